@@ -1,0 +1,67 @@
+//! First fit decreasing, blind to the tree: the baseline.
+//!
+//! Uses at most 11/9 of the fewest bins, plus one, and promises nothing about dispersal. O(n log n).
+
+use std::cmp::Reverse;
+
+use crate::interrupt::{Polled, filled, sort_by_key};
+use crate::{BinId, LeafId, Placement, Tree, Weight};
+
+pub fn ffd(tree: &Tree, capacity: Weight) -> Placement {
+    // Any two bins of a first fit hold more than one capacity together.
+    let enough = (tree.total_weight() / capacity.max(1)).saturating_mul(2).saturating_add(2);
+    let enough = if capacity == 0 { tree.leaf_count() } else { enough.min(tree.leaf_count() as u64) as usize };
+    let mut rooms = Rooms::new(&filled(capacity, enough));
+    let mut bins = filled(BinId::NONE, tree.leaf_count());
+    let mut heavy = 0;
+    for (weight, leaf) in heaviest_first(tree).into_iter().polled() {
+        bins[leaf] = rooms.take(weight).unwrap_or_else(|| {
+            heavy += 1;
+            BinId::new(enough + heavy - 1)
+        });
+    }
+    Placement { bins, bin_count: enough + heavy }.in_tree_order()
+}
+
+fn heaviest_first(tree: &Tree) -> Vec<(Weight, LeafId)> {
+    let mut leaves: Vec<_> = tree.leaf_ids().map(|leaf| (tree.weights()[leaf], leaf)).collect();
+    sort_by_key(&mut leaves, |&(weight, leaf)| (Reverse(weight), leaf));
+    leaves
+}
+
+/// A tournament tree over the room in each bin.
+struct Rooms {
+    most: Vec<Weight>,
+    bin_count: usize,
+}
+
+impl Rooms {
+    fn new(rooms: &[Weight]) -> Self {
+        let width = rooms.len().next_power_of_two();
+        let mut most = filled(0, 2 * width);
+        most[width..width + rooms.len()].copy_from_slice(rooms);
+        for slot in (1..width).rev().polled() {
+            most[slot] = most[2 * slot].max(most[2 * slot + 1]);
+        }
+        Self { most, bin_count: rooms.len() }
+    }
+
+    /// Puts `weight` in the first bin that has room for it.
+    fn take(&mut self, weight: Weight) -> Option<BinId> {
+        if self.bin_count == 0 || self.most[1] < weight {
+            return None;
+        }
+        let width = self.most.len() / 2;
+        let mut slot = 1;
+        while slot < width {
+            slot = 2 * slot + usize::from(self.most[2 * slot] < weight);
+        }
+        let bin = BinId::new(slot - width);
+        self.most[slot] -= weight;
+        while slot > 1 {
+            slot /= 2;
+            self.most[slot] = self.most[2 * slot].max(self.most[2 * slot + 1]);
+        }
+        Some(bin)
+    }
+}

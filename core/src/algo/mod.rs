@@ -1,0 +1,35 @@
+//! The packing algorithms, one to a file.
+//!
+//! Each takes a capacity, gives a leaf that is heavier than it a bin of its own, and numbers the
+//! bins in tree order.
+
+mod approx;
+mod ffd;
+mod range;
+mod simple;
+mod smart_simple;
+
+pub use approx::approx;
+pub use ffd::ffd;
+pub use range::range;
+pub use simple::simple;
+pub use smart_simple::smart_simple;
+
+use crate::{BinId, LeafId, Placement, Tree, Weight, dispersal};
+
+/// The better of [`approx`] and [`range`].
+pub fn auto(tree: &Tree, capacity: Weight) -> Placement {
+    let (approx, range) = (approx(tree, capacity), range(tree, capacity));
+    let rank = |placement: &Placement| (dispersal::total(tree, placement), placement.bin_count);
+    if rank(&range) < rank(&approx) { range } else { approx }
+}
+
+/// The placement whose bins are runs of leaves. `starts_bin` is asked about each leaf in turn.
+fn runs(tree: &Tree, mut starts_bin: impl FnMut(LeafId) -> bool) -> Placement {
+    let mut bin_count = 0;
+    let bins = tree.leaf_ids().map(|leaf| {
+        bin_count += usize::from(starts_bin(leaf) || bin_count == 0);
+        BinId::new(bin_count - 1)
+    });
+    Placement { bins: bins.collect(), bin_count }
+}

@@ -1,0 +1,13 @@
+//! What can go wrong, as data. The host words it.
+
+use crate::{LeafId, RowId};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// Each of these rows is the child of the next, and the last is the child of the first.
+    Cycle(Vec<RowId>),
+    /// The weights add up to more than [`crate::MAX_TOTAL_WEIGHT`].
+    TotalWeight,
+    /// The algorithm needs equal weights, and these two leaves differ.
+    UnequalWeights(LeafId, LeafId),
+}

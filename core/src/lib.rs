@@ -1,0 +1,20 @@
+//! Packs the leaves of a tree into bins of bounded capacity so that each subtree touches few bins.
+//!
+//! Everything works on flat arrays of integers, without recursion, so no shape of tree can overflow
+//! the stack. Every long loop calls the host through [`interrupt`].
+
+#![forbid(unsafe_code)]
+
+pub mod algo;
+pub mod decimal;
+pub mod dispersal;
+mod error;
+mod ids;
+pub mod interrupt;
+mod placement;
+mod tree;
+
+pub use error::Error;
+pub use ids::{BinId, Cost, LeafId, NodeId, RowId, Weight};
+pub use placement::Placement;
+pub use tree::{Child, MAX_TOTAL_WEIGHT, Node, Path, Tree};

@@ -1,0 +1,51 @@
+//! Which bin each leaf is in.
+
+use crate::interrupt::{Polled, filled};
+use crate::{BinId, Tree, Weight};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Placement {
+    /// By leaf. `NONE` means not placed.
+    pub bins: Vec<BinId>,
+    /// Every bin id is below this. Some may be unused.
+    pub bin_count: usize,
+}
+
+impl Placement {
+    pub fn new(bins: Vec<BinId>) -> Self {
+        let bin_count = bins.iter().polled().map(|bin| bin.0.wrapping_add(1)).max().unwrap_or(0) as usize;
+        Self { bins, bin_count }
+    }
+
+    /// Renumbers the bins in the order of their first leaves, without gaps.
+    pub fn in_tree_order(mut self) -> Self {
+        let mut numbers = filled(BinId::NONE, self.bin_count);
+        self.bin_count = 0;
+        for bin in self.bins.iter_mut().polled().filter(|bin| bin.is_some()) {
+            if !numbers[*bin].is_some() {
+                numbers[*bin] = BinId::new(self.bin_count);
+                self.bin_count += 1;
+            }
+            *bin = numbers[*bin];
+        }
+        self
+    }
+
+    /// The weight in each bin.
+    pub fn loads(&self, tree: &Tree) -> Vec<Weight> {
+        self.sum_by_bin(tree.weights().iter().copied())
+    }
+
+    /// The number of leaves in each bin.
+    pub fn sizes(&self) -> Vec<u64> {
+        self.sum_by_bin(std::iter::repeat(1))
+    }
+
+    fn sum_by_bin(&self, values: impl Iterator<Item = u64>) -> Vec<u64> {
+        let mut sums = filled(0, self.bin_count);
+        for (&bin, value) in self.bins.iter().zip(values).polled().filter(|(bin, _)| bin.is_some()) {
+            sums[bin] += value;
+        }
+        sums
+    }
+}

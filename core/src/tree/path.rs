@@ -1,0 +1,43 @@
+//! Common ancestors, for a walk over the leaves from left to right.
+
+use super::Tree;
+use crate::interrupt::poll;
+use crate::{LeafId, NodeId};
+
+/// The nodes from the root down to the current leaf. A whole walk takes linear time.
+pub struct Path<'a> {
+    tree: &'a Tree,
+    nodes: Vec<NodeId>,
+}
+
+impl<'a> Path<'a> {
+    pub fn new(tree: &'a Tree) -> Self {
+        Self { tree, nodes: vec![NodeId::ROOT] }
+    }
+
+    /// Moves on to `leaf`, and returns its deepest common ancestor with an earlier leaf, or `NONE`
+    /// if `earlier` is.
+    #[inline]
+    pub fn meet(&mut self, leaf: LeafId, earlier: LeafId) -> NodeId {
+        let nodes = self.tree.nodes();
+        let parent = self.tree.leaf_parents()[leaf];
+        if !earlier.is_some() {
+            return NodeId::NONE;
+        }
+        if nodes[parent].first_leaf <= earlier {
+            return parent;
+        }
+        while self.nodes.pop_if(|&mut top| !nodes[top].holds(leaf)).is_some() {
+            poll();
+        }
+        let kept = self.nodes.len();
+        let mut node = parent;
+        while node != self.nodes[kept - 1] {
+            poll();
+            self.nodes.push(node);
+            node = nodes[node].parent;
+        }
+        self.nodes[kept..].reverse();
+        self.nodes[self.nodes.partition_point(|&node| nodes[node].first_leaf <= earlier) - 1]
+    }
+}
