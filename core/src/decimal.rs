@@ -74,7 +74,11 @@ impl Decimal {
     #[inline]
     pub fn in_units(self, exponent: i32, round: Round) -> u128 {
         let power = 10u128.checked_pow(self.exponent.abs_diff(exponent)).unwrap_or(u128::MAX);
-        if self.exponent >= exponent { self.digits.saturating_mul(power) } else { divide(self.digits, power, round) }
+        if self.exponent >= exponent {
+            self.digits.saturating_mul(power)
+        } else {
+            divide(self.digits, power, round)
+        }
     }
 
     pub fn to_f64(self) -> f64 {
@@ -144,7 +148,8 @@ impl Unit {
         let largest = nonzero().map(|number| number.exponent + number.digits.ilog10() as i32).max();
         let mut exponent = finest.max(largest.unwrap_or(finest) - limit.ilog10() as i32);
         loop {
-            let total = nonzero().fold(0u128, |sum, number| sum.saturating_add(number.in_units(exponent, Round::Up)));
+            let total =
+                nonzero().fold(0u128, |sum, number| sum.saturating_add(number.in_units(exponent, Round::Up)));
             if total <= limit.into() {
                 return Self { exponent, exact: exponent == finest };
             }

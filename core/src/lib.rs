@@ -14,7 +14,7 @@ pub mod interrupt;
 mod placement;
 mod tree;
 
-pub use error::Error;
+pub use error::{Error, TreeError};
 pub use ids::{BinId, Cost, LeafId, NodeId, RowId, Weight};
 pub use placement::Placement;
 pub use tree::{Child, MAX_TOTAL_WEIGHT, Node, Path, Tree};

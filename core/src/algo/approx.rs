@@ -22,11 +22,13 @@ enum Item {
 }
 
 pub fn approx(tree: &Tree, capacity: Weight) -> Placement {
-    let mut packer = Packer { capacity, set_of: filled(BinId::NONE, tree.leaf_count()), merged_into: Vec::new() };
+    let mut packer =
+        Packer { capacity, set_of: filled(BinId::NONE, tree.leaf_count()), merged_into: Vec::new() };
     // The sets of finished nodes. Going backwards in preorder leaves a node's children on top.
     let mut finished: Vec<Sets> = Vec::new();
     let mut items = Vec::new();
-    for node in tree.bottom_up().filter(|&node| tree.nodes()[node].weight > capacity || node == NodeId::ROOT) {
+    for node in tree.bottom_up().filter(|&node| tree.nodes()[node].weight > capacity || node == NodeId::ROOT)
+    {
         let mut sets = Sets::new();
         for child in tree.children(node) {
             let (weight, leaves) = (tree.weight_of(child), tree.leaves_of(child));
@@ -74,7 +76,8 @@ impl Packer {
         for mut equal in items.chunk_by(|a, b| a.0 == b.0).polled() {
             while let Some(&(weight, _)) = equal.first() {
                 let best = sets.range((weight, BinId(0))..).next().copied();
-                let (room, set) = best.and_then(|best| sets.take(&best)).unwrap_or_else(|| (self.capacity, self.open()));
+                let (room, set) =
+                    best.and_then(|best| sets.take(&best)).unwrap_or_else(|| (self.capacity, self.open()));
                 let count = room.checked_div(weight).unwrap_or(u64::MAX).min(equal.len() as u64);
                 let (fitting, rest) = equal.split_at(count as usize);
                 for &(_, item) in fitting.iter().polled() {

@@ -10,7 +10,8 @@ use crate::{BinId, LeafId, Placement, Tree, Weight};
 pub fn ffd(tree: &Tree, capacity: Weight) -> Placement {
     // Any two bins of a first fit hold more than one capacity together.
     let enough = (tree.total_weight() / capacity.max(1)).saturating_mul(2).saturating_add(2);
-    let enough = if capacity == 0 { tree.leaf_count() } else { enough.min(tree.leaf_count() as u64) as usize };
+    let enough =
+        if capacity == 0 { tree.leaf_count() } else { enough.min(tree.leaf_count() as u64) as usize };
     let mut rooms = Rooms::new(&filled(capacity, enough));
     let mut bins = filled(BinId::NONE, tree.leaf_count());
     let mut heavy = 0;

@@ -24,7 +24,8 @@ pub fn range(tree: &Tree, capacity: Weight) -> Placement {
     let mut best = Start { cost: 0, bins: 0, leaf: LeafId(0), weight_before: 0 };
     let mut weight = 0;
     for leaf in tree.leaf_ids() {
-        let start = Start { cost: best.cost + tree.cut_cost(leaf), bins: best.bins + 1, leaf, weight_before: weight };
+        let start =
+            Start { cost: best.cost + tree.cut_cost(leaf), bins: best.bins + 1, leaf, weight_before: weight };
         while starts.back().is_some_and(|last| (last.cost, last.bins) >= (start.cost, start.bins)) {
             starts.pop_back();
         }

@@ -11,7 +11,8 @@ pub fn smart_simple(tree: &Tree, capacity: Weight) -> Result<Placement, Error> {
     if let Some(other) = tree.leaf_ids().find(|&leaf| tree.weights()[leaf] != weight) {
         return Err(Error::UnequalWeights(LeafId(0), other));
     }
-    let per_bin = capacity.checked_div(weight).unwrap_or(Weight::MAX).clamp(1, tree.leaf_count() as u64) as usize;
+    let per_bin =
+        capacity.checked_div(weight).unwrap_or(Weight::MAX).clamp(1, tree.leaf_count() as u64) as usize;
     let mut scores = filled((0, 0u32), per_bin);
     for leaf in tree.leaf_ids().skip(1) {
         let (cost, cuts) = &mut scores[leaf.index() % per_bin];

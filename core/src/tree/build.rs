@@ -2,7 +2,7 @@
 
 use super::{MAX_TOTAL_WEIGHT, Node, Tree};
 use crate::interrupt::{Polled, filled};
-use crate::{Error, LeafId, NodeId, RowId, Weight};
+use crate::{LeafId, NodeId, RowId, TreeError, Weight};
 
 impl Tree {
     /// Builds the tree in which row `i` hangs under `parents[i]`, or under the implicit root if that
@@ -13,7 +13,7 @@ impl Tree {
     pub fn build(
         parents: &[RowId],
         mut leaf_weight: impl FnMut(RowId, bool) -> Option<Weight>,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, TreeError> {
         let children = Children::new(parents);
         let mut tree = Self::with_capacity(children.parent_count + 1, parents.len());
         let mut reached = 0;
@@ -39,7 +39,7 @@ impl Tree {
             }
         }
         if reached < parents.len() {
-            return Err(Error::Cycle(find_cycle(parents)));
+            return Err(TreeError::Cycle(find_cycle(parents)));
         }
         tree.set_costs(|_| 1);
         Ok(tree)
@@ -64,7 +64,7 @@ impl Tree {
     }
 
     #[inline]
-    fn add_leaf(&mut self, parent: NodeId, row: RowId, weight: Weight) -> Result<(), Error> {
+    fn add_leaf(&mut self, parent: NodeId, row: RowId, weight: Weight) -> Result<(), TreeError> {
         self.weights.push(weight);
         self.leaf_parents.push(parent);
         self.leaf_rows.push(row);
@@ -72,7 +72,7 @@ impl Tree {
     }
 
     /// Ends a node, drops it if it holds no leaf, and returns its parent.
-    fn close(&mut self, id: NodeId) -> Result<NodeId, Error> {
+    fn close(&mut self, id: NodeId) -> Result<NodeId, TreeError> {
         self.nodes[id].end = NodeId::new(self.nodes.len());
         self.nodes[id].end_leaf = LeafId::new(self.weights.len());
         let node = self.nodes[id];
@@ -87,10 +87,10 @@ impl Tree {
     }
 
     #[inline]
-    fn add_weight(&mut self, node: NodeId, weight: Weight) -> Result<(), Error> {
+    fn add_weight(&mut self, node: NodeId, weight: Weight) -> Result<(), TreeError> {
         let total = &mut self.nodes[node].weight;
         *total = total.saturating_add(weight);
-        if *total > MAX_TOTAL_WEIGHT { Err(Error::TotalWeight) } else { Ok(()) }
+        if *total > MAX_TOTAL_WEIGHT { Err(TreeError::TotalWeight) } else { Ok(()) }
     }
 }
 
@@ -132,7 +132,8 @@ impl Children {
 fn find_cycle(parents: &[RowId]) -> Vec<RowId> {
     let mut seen_from = filled(RowId::NONE, parents.len());
     for start in (0..parents.len()).map(RowId::new).polled() {
-        let ancestry = |row: RowId| std::iter::successors(Some(row), |&row| parents.get(row.index()).copied());
+        let ancestry =
+            |row: RowId| std::iter::successors(Some(row), |&row| parents.get(row.index()).copied());
         let first_seen = ancestry(start).take_while(|row| row.is_some()).polled().find(|&row| {
             let seen = seen_from[row].is_some();
             seen_from[row] = seen_from[row].min(start);

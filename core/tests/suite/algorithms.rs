@@ -65,7 +65,8 @@ fn smart_simple_is_the_best_of_all_first_bins() {
         let mut rng = Rng::with_seed(seed);
         let (leaves, per_bin) = (rng.usize(1..40), rng.usize(1..9));
         let tree = shapes::random(&mut rng, leaves, |_| 3);
-        let shifted = |shift| (0..leaves).map(|leaf| BinId::new((leaf + shift) / per_bin)).collect::<Vec<_>>();
+        let shifted =
+            |shift| (0..leaves).map(|leaf| BinId::new((leaf + shift) / per_bin)).collect::<Vec<_>>();
         let best = (0..per_bin).map(|shift| oracle::dispersal(&tree, &shifted(shift))).min();
         let capacity = 3 * per_bin as u64 + 2;
         let ours = smart_simple(&tree, capacity).unwrap();

@@ -6,7 +6,9 @@ fn number(text: &str) -> Decimal {
 
 #[test]
 fn numbers_print_as_they_were_read() {
-    for (text, printed) in [("0", "0"), ("1.50", "1.5"), ("1e3", "1000"), ("12.5E-4", "0.00125"), ("0.000", "0")] {
+    for (text, printed) in
+        [("0", "0"), ("1.50", "1.5"), ("1e3", "1000"), ("12.5E-4", "0.00125"), ("0.000", "0")]
+    {
         assert_eq!(number(text).to_string(), printed);
     }
     for text in ["", ".", "-1", "NaN", "inf", "1.2.3", "1e"] {

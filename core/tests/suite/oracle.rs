@@ -16,7 +16,10 @@ pub fn dispersal_by_node(tree: &Tree, bins: &[BinId]) -> Vec<u32> {
 }
 
 pub fn dispersal(tree: &Tree, bins: &[BinId]) -> Cost {
-    tree.top_down().zip(dispersal_by_node(tree, bins)).map(|(node, count)| tree.cost(node) * Cost::from(count)).sum()
+    tree.top_down()
+        .zip(dispersal_by_node(tree, bins))
+        .map(|(node, count)| tree.cost(node) * Cost::from(count))
+        .sum()
 }
 
 /// Calls `visit` with every way to group the leaves within the capacity, each once.
@@ -24,7 +27,8 @@ pub fn for_each_packing(tree: &Tree, capacity: Weight, visit: &mut dyn FnMut(&[B
     fn extend(weights: &[Weight], capacity: Weight, bins: &mut Vec<BinId>, visit: &mut dyn FnMut(&[BinId])) {
         let Some(weight) = weights.get(bins.len()) else { return visit(bins) };
         for bin in (0..=bins.iter().map(|bin| bin.0 + 1).max().unwrap_or(0)).map(BinId) {
-            let load: Weight = bins.iter().zip(weights).filter(|(other, _)| **other == bin).map(|(_, w)| w).sum();
+            let load: Weight =
+                bins.iter().zip(weights).filter(|(other, _)| **other == bin).map(|(_, w)| w).sum();
             if load + weight <= capacity {
                 bins.push(bin);
                 extend(weights, capacity, bins, visit);
@@ -39,7 +43,10 @@ pub fn for_each_packing(tree: &Tree, capacity: Weight, visit: &mut dyn FnMut(&[B
 pub fn fewest_by_node(tree: &Tree, capacity: Weight) -> Vec<u32> {
     let mut fewest = vec![u32::MAX; tree.nodes().len()];
     for_each_packing(tree, capacity, &mut |bins| {
-        fewest.iter_mut().zip(dispersal_by_node(tree, bins)).for_each(|(least, count)| *least = count.min(*least));
+        fewest
+            .iter_mut()
+            .zip(dispersal_by_node(tree, bins))
+            .for_each(|(least, count)| *least = count.min(*least));
     });
     fewest
 }
@@ -56,6 +63,9 @@ pub fn assert_packing(tree: &Tree, capacity: Weight, placement: &Placement) {
     }
     assert_eq!(contents.len(), placement.bin_count);
     for weights in contents {
-        assert!(weights.len() == 1 || weights.iter().sum::<Weight>() <= capacity, "{weights:?} in {capacity}");
+        assert!(
+            weights.len() == 1 || weights.iter().sum::<Weight>() <= capacity,
+            "{weights:?} in {capacity}"
+        );
     }
 }

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use sbp_core::interrupt::sort_by_key;
-use sbp_core::{BinId, Error, MAX_TOTAL_WEIGHT, Placement, RowId, Tree, dispersal};
+use sbp_core::{BinId, MAX_TOTAL_WEIGHT, Placement, RowId, Tree, TreeError, dispersal};
 
 use crate::shapes::Rows;
 use crate::{oracle, shapes};
@@ -35,14 +35,17 @@ fn the_implicit_root_counts_only_over_several_things_with_leaves() {
 #[test]
 fn a_cycle_is_named_without_what_hangs_under_it() {
     let parents = [u32::MAX, 4, 3, 4, 2, 0].map(RowId);
-    assert_eq!(Tree::build(&parents, |_, _| Some(1)).err(), Some(Error::Cycle([2, 3, 4].map(RowId).to_vec())));
+    assert_eq!(
+        Tree::build(&parents, |_, _| Some(1)).err(),
+        Some(TreeError::Cycle([2, 3, 4].map(RowId).to_vec()))
+    );
 }
 
 #[test]
 fn the_total_weight_is_limited() {
     let build = |weight| Tree::build(&[RowId::NONE; 2], |_, _| Some(weight)).map(|tree| tree.total_weight());
     assert_eq!(build(MAX_TOTAL_WEIGHT / 2), Ok(MAX_TOTAL_WEIGHT - 1));
-    assert_eq!(build(MAX_TOTAL_WEIGHT / 2 + 1), Err(Error::TotalWeight));
+    assert_eq!(build(MAX_TOTAL_WEIGHT / 2 + 1), Err(TreeError::TotalWeight));
 }
 
 #[test]

@@ -1,0 +1,49 @@
+-- The read-only functions. They are PARALLEL UNSAFE because the relations they read may be
+-- temporary, or views over functions that are.
+
+CREATE FUNCTION sbp_partition(
+    parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
+    leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
+RETURNS TABLE (leaf_id bigint, bin_id integer)
+LANGUAGE c STABLE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_partition IS 'pack the leaves of a tree into bins, keeping subtrees together';
+
+CREATE FUNCTION sbp_partition_as(
+    id_type anyelement,
+    parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
+    leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
+RETURNS TABLE (leaf_id anyelement, bin_id integer)
+LANGUAGE c STABLE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_partition_as IS 'sbp_partition for keys of the type of the first argument';
+
+CREATE FUNCTION _sbp_dispersal_step(internal, anycompatible, anycompatible, anyelement) RETURNS internal
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'sbp_dispersal_step';
+COMMENT ON FUNCTION _sbp_dispersal_step IS 'transition function of sbp_dispersal';
+
+CREATE FUNCTION _sbp_dispersal_combine(internal, internal) RETURNS internal
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'sbp_dispersal_combine';
+COMMENT ON FUNCTION _sbp_dispersal_combine IS 'combine function of sbp_dispersal';
+
+CREATE FUNCTION _sbp_dispersal_serialize(internal) RETURNS bytea
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'sbp_dispersal_serialize';
+COMMENT ON FUNCTION _sbp_dispersal_serialize IS 'serialization function of sbp_dispersal';
+
+CREATE FUNCTION _sbp_dispersal_deserialize(bytea, internal) RETURNS internal
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'sbp_dispersal_deserialize';
+COMMENT ON FUNCTION _sbp_dispersal_deserialize IS 'deserialization function of sbp_dispersal';
+
+CREATE FUNCTION _sbp_dispersal_final(internal) RETURNS bigint
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'sbp_dispersal_final';
+COMMENT ON FUNCTION _sbp_dispersal_final IS 'final function of sbp_dispersal';
+
+CREATE AGGREGATE sbp_dispersal(id anycompatible, parent_id anycompatible, bin anyelement) (
+    SFUNC = _sbp_dispersal_step,
+    STYPE = internal,
+    COMBINEFUNC = _sbp_dispersal_combine,
+    SERIALFUNC = _sbp_dispersal_serialize,
+    DESERIALFUNC = _sbp_dispersal_deserialize,
+    FINALFUNC = _sbp_dispersal_final,
+    PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE sbp_dispersal(anycompatible, anycompatible, anyelement) IS
+    'the number of bins under each internal node, summed, for any placement';

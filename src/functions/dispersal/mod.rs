@@ -1,0 +1,47 @@
+//! The aggregate `sbp_dispersal`. Its state is the rows it has seen; the work is in the final function.
+
+mod score;
+mod state;
+
+use pgrx::pg_sys::{self, Datum};
+
+use crate::pg::{Type, sql_function};
+use state::State;
+
+sql_function!(sbp_dispersal_step, |call| {
+    let state =
+        call.state(0).unwrap_or_else(|| call.keep(State::new(call.type_of(1), call.type_of(3)), true));
+    let parent = state.parents.number(call.value(2, state.ids.of));
+    let bin = state.bins.number(call.value(3, state.bins.keys.of));
+    state.add(call.value(1, state.ids.of), parent, bin);
+    pointer(state)
+});
+
+sql_function!(sbp_dispersal_combine, |call| {
+    let (state, other) = (call.state::<State>(0), call.state::<State>(1));
+    let Some(other) = other else { return state.map_or_else(|| call.null(), pointer) };
+    let state = state.unwrap_or_else(|| call.keep(State::new(other.ids.of, other.bins.keys.of), true));
+    state.absorb(other);
+    pointer(state)
+});
+
+sql_function!(sbp_dispersal_serialize, |call| match call.state::<State>(0) {
+    Some(state) => call.bytes(&state.serialize()),
+    None => call.null(),
+});
+
+sql_function!(sbp_dispersal_deserialize, |call| {
+    match call.value(0, Type::of(pg_sys::BYTEAOID)).map(|bytes| State::deserialize(bytes.bytes())) {
+        Some(state) => pointer(call.keep(state, false)),
+        None => call.null(),
+    }
+});
+
+sql_function!(sbp_dispersal_final, |call| match call.state::<State>(0) {
+    Some(state) => Datum::from(score::dispersal(state)),
+    None => call.null(),
+});
+
+fn pointer(state: &mut State) -> Datum {
+    std::ptr::from_mut(state).into()
+}

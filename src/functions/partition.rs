@@ -1,0 +1,43 @@
+//! `sbp_partition` and `sbp_partition_as`.
+
+use pgrx::pg_sys::Datum;
+use sbp_core::LeafId;
+use sbp_core::interrupt::{Polled, filled};
+
+use crate::pg::{Call, Cell, sql_function};
+use crate::read::Dataset;
+use crate::resolve::{Purpose, Request};
+use crate::solve;
+
+sql_function!(sbp_partition, |call| {
+    let request = Request::new(call, 0, Purpose::Partition);
+    super::require_integer_keys(&request, "sbp_partition");
+    partition(call, &request)
+});
+
+sql_function!(sbp_partition_as, |call| {
+    let request = Request::new(call, 1, Purpose::Partition);
+    partition(call, &request)
+});
+
+fn partition(call: &mut Call, request: &Request) -> Datum {
+    let data = Dataset::read(request);
+    let placement = solve::pack(request, &data);
+    let keys = &data.rows.leaves;
+    let mut leaves = filled(LeafId::NONE, keys.len());
+    for leaf in data.tree.leaf_ids() {
+        leaves[data.tree.leaf_rows()[leaf]] = leaf;
+    }
+    call.rows(|rows| {
+        for (row, &leaf) in leaves.iter().enumerate().polled().filter(|(_, leaf)| leaf.is_some()) {
+            let bin = match &placement {
+                Some(placement) => Some(placement.bins[leaf].0 as i32 + 1),
+                None => data.stored_bin(leaf),
+            };
+            rows.push([
+                Cell::Typed(keys.of, keys.get(row)),
+                bin.map_or(Cell::Null, |bin| Cell::Integer(bin.into())),
+            ]);
+        }
+    })
+}

@@ -1,0 +1,13 @@
+//! The PostgreSQL side of sbp. A call flows one way: [`resolve`] the arguments, [`read`] the rows,
+//! [`solve`] in the core, and emit the answer in [`functions`]. Only [`pg`] is unsafe.
+
+#![deny(unsafe_code)]
+
+mod functions;
+#[allow(unsafe_code)]
+mod pg;
+mod read;
+mod resolve;
+mod schema;
+mod solve;
+mod wording;

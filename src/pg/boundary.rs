@@ -1,0 +1,60 @@
+//! Errors crossing between C and Rust: a `longjmp` on one side, unwinding on the other.
+//!
+//! pgrx's own crossing rebuilds an error from UTF-8 text, which drops its context and garbles it in
+//! other encodings. These carry the server's `ErrorData` through untouched.
+
+use std::mem::MaybeUninit;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use pgrx::pg_sys::{self, ErrorData};
+
+// Declared again because the versions in `pg_sys` would catch the `longjmp` they exist to make.
+unsafe extern "C-unwind" {
+    fn ReThrowError(error: *mut ErrorData) -> !;
+    pub(super) fn ThrowErrorData(error: *mut ErrorData);
+}
+
+/// An error on its way up through Rust frames. It lives in `CurTransactionContext`.
+struct InFlight(*mut ErrorData);
+
+// SAFETY: a backend has one thread.
+unsafe impl Send for InFlight {}
+
+/// Runs Rust code that the server called. Errors leave once every Rust value has been dropped.
+#[inline]
+pub fn enter<T>(body: impl FnOnce() -> T) -> T {
+    match catch_unwind(AssertUnwindSafe(body)).map_err(|payload| payload.downcast::<InFlight>().map(|e| e.0))
+    {
+        Ok(value) => value,
+        // SAFETY: only C and frames with nothing to drop lie between here and the handler.
+        Err(Ok(error)) => unsafe { ReThrowError(error) },
+        Err(Err(other)) => unsafe { pg_sys::panic::pgrx_extern_c_guard(|| resume_unwind(other)) },
+    }
+}
+
+/// Runs C code that may raise an error, and turns the error into unwinding.
+///
+/// # Safety
+/// `body` must not panic, nor own anything that needs dropping.
+#[inline]
+pub(super) unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
+    // SAFETY: this is PG_TRY and PG_CATCH, as elog.h spells them.
+    unsafe {
+        let saved = (pg_sys::PG_exception_stack, pg_sys::error_context_stack, pg_sys::CurrentMemoryContext);
+        let mut result = MaybeUninit::uninit();
+        let jumped = cee_scape::call_with_sigsetjmp(false, |buffer| {
+            pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
+            result.write(body());
+            0
+        });
+        (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (saved.0, saved.1);
+        if jumped == 0 {
+            return result.assume_init();
+        }
+        pg_sys::CurrentMemoryContext = pg_sys::CurTransactionContext;
+        let error = pg_sys::CopyErrorData();
+        pg_sys::FlushErrorState();
+        pg_sys::CurrentMemoryContext = saved.2;
+        resume_unwind(Box::new(InFlight(error)))
+    }
+}

@@ -1,0 +1,28 @@
+//! Safe wrappers over the server. All of the extension's unsafe code is here.
+
+mod boundary;
+mod call;
+mod catalog;
+mod failure;
+mod query;
+mod text;
+mod types;
+
+pub use boundary::enter;
+pub(crate) use call::sql_function;
+pub use call::{Call, Cell};
+pub use catalog::{Column, relation_entry};
+pub use failure::Failure;
+pub use query::{Row, scan};
+pub use types::{Comparator, Kind, Type, Value};
+
+use pgrx::pg_guard;
+
+pgrx::pg_module_magic!(name, version);
+
+#[pg_guard]
+extern "C-unwind" fn _PG_init() {
+    sbp_core::interrupt::set_hook(|| {
+        pgrx::check_for_interrupts!();
+    });
+}

@@ -1,0 +1,44 @@
+//! Text between the database's encoding and Rust's.
+
+use std::ffi::{CStr, CString, c_char, c_int};
+
+use pgrx::pg_sys::{self, pg_enc};
+
+/// Text to show or to match. Bytes that SQL_ASCII gives no meaning to are replaced.
+pub fn from_server(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(&convert(bytes, |text, len, to| unsafe {
+        pg_sys::pg_server_to_any(text, len, to)
+    }))
+    .into()
+}
+
+pub fn to_server(text: &str) -> CString {
+    let bytes = text.replace('\0', " ").into_bytes();
+    CString::new(convert(&bytes, |text, len, from| unsafe { pg_sys::pg_any_to_server(text, len, from) }))
+        .expect("conversion adds no NUL")
+}
+
+fn convert(bytes: &[u8], how: impl Fn(*const c_char, c_int, c_int) -> *mut c_char) -> Vec<u8> {
+    // SAFETY: both conversions read `len` bytes, and return their input or a new C string.
+    unsafe {
+        if bytes.is_ascii()
+            || matches!(pg_sys::GetDatabaseEncoding() as _, pg_enc::PG_UTF8 | pg_enc::PG_SQL_ASCII)
+        {
+            return bytes.to_vec();
+        }
+        let converted = how(bytes.as_ptr().cast(), bytes.len() as c_int, pg_enc::PG_UTF8 as c_int);
+        if converted.cast_const() == bytes.as_ptr().cast() { bytes.to_vec() } else { take(converted) }
+    }
+}
+
+/// Copies and frees a palloc'd C string.
+///
+/// # Safety
+/// `text` is one, and is not used again.
+pub(super) unsafe fn take(text: *mut c_char) -> Vec<u8> {
+    unsafe {
+        let bytes = CStr::from_ptr(text).to_bytes().to_vec();
+        pg_sys::pfree(text.cast());
+        bytes
+    }
+}

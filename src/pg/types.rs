@@ -1,0 +1,233 @@
+//! Values of any SQL type as plain integers or bytes, and the type's own functions over them.
+
+use std::cell::RefCell;
+use std::cmp::Ordering;
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::varlena;
+
+use super::boundary::guard;
+use super::text;
+
+/// A value that is not NULL: the word of a by-value type, or the bytes of any other, without header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Value<'a> {
+    Word(i64),
+    Bytes(&'a [u8]),
+}
+
+impl<'a> Value<'a> {
+    #[inline]
+    pub fn word(self) -> i64 {
+        if let Self::Word(word) = self { word } else { 0 }
+    }
+
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        if let Self::Bytes(bytes) = self { bytes } else { &[] }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Integer,
+    Numeric,
+    Float4,
+    Float8,
+    Text,
+    Uuid,
+    Other,
+}
+
+/// A type with its domains stripped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Type {
+    pub oid: Oid,
+    pub collation: Oid,
+    pub kind: Kind,
+    len: i16,
+    by_value: bool,
+}
+
+impl Type {
+    pub fn new(oid: Oid, collation: Oid) -> Self {
+        let (mut len, mut by_value) = (0, false);
+        // SAFETY: catalog lookups, which raise an error for an unknown type.
+        let oid = unsafe { pg_sys::getBaseType(oid) };
+        unsafe { pg_sys::get_typlenbyval(oid, &mut len, &mut by_value) };
+        let kind = match oid {
+            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Kind::Integer,
+            pg_sys::NUMERICOID => Kind::Numeric,
+            pg_sys::FLOAT4OID => Kind::Float4,
+            pg_sys::FLOAT8OID => Kind::Float8,
+            pg_sys::TEXTOID | pg_sys::VARCHAROID => Kind::Text,
+            pg_sys::UUIDOID => Kind::Uuid,
+            _ => Kind::Other,
+        };
+        let collation = if collation == Oid::INVALID { pg_sys::DEFAULT_COLLATION_OID } else { collation };
+        Self { oid, collation, kind, len, by_value }
+    }
+
+    pub fn of(oid: Oid) -> Self {
+        Self::new(oid, Oid::INVALID)
+    }
+
+    pub fn is_word(self) -> bool {
+        self.by_value
+    }
+
+    /// The name for messages.
+    pub fn name(self) -> String {
+        // SAFETY: returns a new C string.
+        text::from_server(&unsafe { text::take(pg_sys::format_type_be(self.oid)) })
+    }
+
+    /// The name for a cast, which means this type, of any length, on any search path.
+    pub fn sql_name(self) -> Vec<u8> {
+        let flags = pg_sys::FORMAT_TYPE_FORCE_QUALIFY | pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN;
+        // SAFETY: returns a new C string.
+        unsafe { text::take(pg_sys::format_type_extended(self.oid, -1, flags as u16)) }
+    }
+
+    pub fn casts_implicitly_to(self, other: Self) -> bool {
+        // SAFETY: a catalog lookup on two arrays of one element.
+        unsafe {
+            pg_sys::can_coerce_type(1, &self.oid, &other.oid, pg_sys::CoercionContext::COERCION_IMPLICIT)
+        }
+    }
+
+    pub fn has_equality(self) -> bool {
+        self.operators().eq_opr != Oid::INVALID
+    }
+
+    fn operators(self) -> &'static pg_sys::TypeCacheEntry {
+        // SAFETY: type cache entries are never freed.
+        unsafe {
+            &*pg_sys::lookup_type_cache(
+                self.oid,
+                (pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_LT_OPR) as i32,
+            )
+        }
+    }
+
+    /// The type's own ordering, or `None` if comparing [`Value`]s tells equal from unequal as well.
+    pub fn comparator(self) -> Option<Comparator> {
+        let by_image = match self.kind {
+            Kind::Integer | Kind::Uuid => true,
+            // SAFETY: a catalog lookup.
+            Kind::Text => unsafe { pg_sys::get_collation_isdeterministic(self.collation) },
+            _ => self.operators().lt_opr == Oid::INVALID,
+        };
+        (!by_image).then(|| {
+            let mut support = Box::<pg_sys::SortSupportData>::default();
+            support.ssup_collation = self.collation;
+            // SAFETY: set up as sortsupport.h asks. The context outlives the call that sorts.
+            unsafe {
+                support.ssup_cxt = pg_sys::CurrentMemoryContext;
+                pg_sys::PrepareSortSupportFromOrderingOp(self.operators().lt_opr, &raw mut *support);
+            }
+            Comparator { of: self, state: RefCell::new((support, Vec::new(), Vec::new())) }
+        })
+    }
+
+    /// What the type's output function prints, in the database's encoding.
+    pub fn print(self, value: Value) -> Vec<u8> {
+        match self.kind {
+            Kind::Integer => value.word().to_string().into_bytes(),
+            Kind::Text => value.bytes().to_vec(),
+            // SAFETY: the datum is of this type, and lives as long as the buffer.
+            _ => unsafe {
+                let (mut function, mut is_varlena, mut buffer) = (Oid::INVALID, false, Vec::new());
+                pg_sys::getTypeOutputInfo(self.oid, &mut function, &mut is_varlena);
+                text::take(pg_sys::OidOutputFunctionCall(function, self.datum(value, &mut buffer)))
+            },
+        }
+    }
+
+    /// [`Self::print`], for a message.
+    pub fn show(self, value: Value) -> String {
+        text::from_server(&self.print(value))
+    }
+
+    /// Runs the input function of `oid`, which may be a domain. The datum is in the current context.
+    pub(super) fn input(oid: Oid, text: &CStr) -> Datum {
+        let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
+        // SAFETY: input functions take any C string, and do not change it.
+        unsafe {
+            pg_sys::getTypeInputInfo(oid, &mut function, &mut parameter);
+            pg_sys::OidInputFunctionCall(function, text.as_ptr().cast_mut(), parameter, -1)
+        }
+    }
+
+    /// # Safety
+    /// `datum` is of this type, is not NULL, and lives for `'a`.
+    #[inline]
+    pub(super) unsafe fn value<'a>(self, datum: Datum, buffer: &'a mut Vec<u8>) -> Value<'a> {
+        let word = datum.value() as i64;
+        unsafe {
+            match (self.by_value, self.len) {
+                (true, 8) => Value::Word(word),
+                (true, 4) => Value::Word((word as i32).into()),
+                (true, 2) => Value::Word((word as i16).into()),
+                (true, _) => Value::Word((word as i8).into()),
+                (false, -1) => Value::Bytes(payload(datum.cast_mut_ptr(), buffer)),
+                (false, -2) => Value::Bytes(CStr::from_ptr(datum.cast_mut_ptr()).to_bytes_with_nul()),
+                (false, len) => Value::Bytes(std::slice::from_raw_parts(datum.cast_mut_ptr(), len as usize)),
+            }
+        }
+    }
+
+    /// A value that came from this type, as a datum that lives in `buffer`.
+    #[inline]
+    pub(super) fn datum(self, value: Value, buffer: &mut Vec<u64>) -> Datum {
+        let bytes = match value {
+            Value::Word(word) => return word.into(),
+            Value::Bytes(bytes) => bytes,
+        };
+        let header = if self.len == -1 { pg_sys::VARHDRSZ } else { 0 };
+        buffer.resize((header + bytes.len()).div_ceil(8), 0);
+        let start = buffer.as_mut_ptr().cast::<u8>();
+        // SAFETY: the buffer is long enough, and aligned for any type.
+        unsafe {
+            if header > 0 {
+                varlena::set_varsize_4b(start.cast(), (header + bytes.len()) as i32);
+            }
+            start.add(header).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        }
+        start.into()
+    }
+}
+
+/// The bytes of a varlena, copied to `buffer` if they were compressed or out of line.
+unsafe fn payload(datum: *mut pg_sys::varlena, buffer: &mut Vec<u8>) -> &[u8] {
+    unsafe {
+        if varlena::varatt_is_4b_u(datum) || (varlena::varatt_is_1b(datum) && !varlena::varatt_is_1b_e(datum))
+        {
+            return varlena::varlena_to_byte_slice(datum);
+        }
+        let plain = pg_sys::pg_detoast_datum_packed(datum);
+        varlena::varlena_to_byte_slice(plain).clone_into(buffer);
+        if plain != datum {
+            pg_sys::pfree(plain.cast());
+        }
+        buffer
+    }
+}
+
+/// A type's default btree ordering.
+pub struct Comparator {
+    of: Type,
+    state: RefCell<(Box<pg_sys::SortSupportData>, Vec<u64>, Vec<u64>)>,
+}
+
+impl Comparator {
+    pub fn compare(&self, a: Value, b: Value) -> Ordering {
+        sbp_core::interrupt::poll();
+        let (support, a_buffer, b_buffer) = &mut *self.state.borrow_mut();
+        let (a, b) = (self.of.datum(a, a_buffer), self.of.datum(b, b_buffer));
+        let compare = support.comparator.expect("sort support has a comparator");
+        // SAFETY: both datums are of the type that the support was prepared for.
+        unsafe { guard(|| compare(a, b, &raw mut **support)) }.cmp(&0)
+    }
+}

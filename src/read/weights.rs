@@ -1,0 +1,119 @@
+//! Decides which rows are leaves, checks their weights, and turns those into whole units.
+
+use pgrx::PgSqlErrorCode::*;
+use sbp_core::decimal::{Decimal, Round, Unit};
+use sbp_core::interrupt::{Polled, filled};
+use sbp_core::{MAX_TOTAL_WEIGHT, RowId, Weight};
+
+use super::Keys;
+use super::numbers::{Flaw, Numbers};
+use crate::pg::{Failure, Kind};
+use crate::resolve::Request;
+use crate::wording::{counted, some_of};
+
+pub struct Weights {
+    /// `None` if every leaf weighs 1.
+    numbers: Option<Numbers>,
+    is_leaf: Vec<bool>,
+    pub unit: Unit,
+    capacity: Decimal,
+}
+
+impl Weights {
+    /// `keys` and `numbers` are those of the leaves' table, whose rows come first in `parents`.
+    pub fn new(request: &Request, keys: &Keys, numbers: Option<Numbers>, parents: &[RowId]) -> Self {
+        let mut is_leaf = filled(true, keys.len());
+        for parent in parents.iter().polled().filter(|parent| parent.index() < keys.len()) {
+            is_leaf[*parent] = false;
+        }
+        let mut weights = Self { numbers, is_leaf, unit: Unit::ONE, capacity: request.capacity };
+        weights.settle_inner_rows(request, keys);
+        weights.check(request, keys);
+        if let Some(numbers) = weights.numbers.as_ref().filter(|numbers| numbers.kind != Kind::Integer) {
+            let of_leaves =
+                (0..keys.len()).filter(|&row| weights.is_leaf[row]).filter_map(|row| numbers.get(row).ok());
+            weights.unit = Unit::fitting(of_leaves, MAX_TOTAL_WEIGHT);
+        }
+        weights
+    }
+
+    /// The weight of a row that is a leaf.
+    #[inline]
+    pub fn of(&self, row: RowId) -> Option<Weight> {
+        self.is_leaf.get(row.index()).filter(|is_leaf| **is_leaf)?;
+        let number = self.number(row.index()).unwrap_or_default();
+        if number.exponent == self.unit.exponent {
+            return Some(number.digits as Weight);
+        }
+        let weight = self.unit.count(number, Round::Up);
+        // Rounding must not push a leaf that fits past the capacity. It then fills a bin alone.
+        let fits = !self.unit.exact && number <= self.capacity;
+        Some(if fits { weight.min(self.unit.count(self.capacity, Round::Down).max(1)) } else { weight })
+    }
+
+    #[inline]
+    fn number(&self, row: usize) -> Result<Decimal, Flaw> {
+        self.numbers.as_ref().map_or(Ok(Decimal::ONE), |numbers| numbers.get(row))
+    }
+
+    fn settle_inner_rows(&mut self, request: &Request, keys: &Keys) {
+        if request.options.place_inner_weights {
+            for row in (0..keys.len()).polled() {
+                self.is_leaf[row] |= self.number(row) != Err(Flaw::Null);
+            }
+        } else if let Some(numbers) = &self.numbers {
+            let weighs =
+                |row| numbers.get(row).map_or_else(|flaw| flaw != Flaw::Null, |number| number.digits > 0);
+            let ignored = || (0..keys.len()).polled().filter(|&row| !self.is_leaf[row] && weighs(row));
+            if let count @ 1.. = ignored().count() {
+                Failure::remark(format!(
+                    "ignoring the weight of {} with children",
+                    counted(count, "row", "rows")
+                ))
+                .detail(format!("Rows: {}.", some_of(ignored(), |row| keys.show(row))))
+                .hint("Set option \"inner_weights\" to \"place\" to pack them as leaves under themselves.")
+                .notice();
+            }
+        }
+    }
+
+    fn check(&self, request: &Request, keys: &Keys) {
+        let table = &request.leaves().name;
+        let leaves = || (0..keys.len()).polled().filter(|&row| self.is_leaf[row]);
+        let capacity = request.capacity.shortened(Round::Up);
+        let whole_capacity = capacity.in_units(0, Round::Down);
+        let above = |number: Decimal| {
+            if number.exponent == 0 { number.digits > whole_capacity } else { number > capacity }
+        };
+        let oversize = |number| !request.options.isolate_oversize && above(number);
+        let suspects = || leaves().filter(|&row| self.number(row).map_or(true, oversize));
+        if suspects().next().is_none() {
+            return;
+        }
+        let flawed = |flaw| suspects().filter(move |&row| self.number(row) == Err(flaw));
+
+        for (flaw, what) in [(Flaw::Negative, "negative"), (Flaw::NaN, "NaN"), (Flaw::Infinite, "infinite")] {
+            if flawed(flaw).next().is_some() {
+                Failure::new(ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, format!("relation \"{table}\" has {what} weights"))
+                    .detail(format!("Leaves: {}.", some_of(flawed(flaw), |row| keys.show(row))))
+                    .hint("A weight must be zero or a positive, finite number. Mend these rows, or filter them in a view.")
+                    .raise()
+            }
+        }
+        let heavy = || suspects().filter_map(|row| Some((row, self.number(row).ok()?)));
+        if heavy().next().is_some() {
+            let message =
+                format!("relation \"{table}\" has leaves heavier than the capacity {}", request.capacity);
+            Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, message)
+                .detail(format!("Leaves: {}.", some_of(heavy(), |(row, number)| format!("{} (weight {number})", keys.show(row)))))
+                .hint("Raise the capacity, or set option \"oversize\" to \"isolate\" to give each a bin of its own.")
+                .raise()
+        }
+        Failure::remark(format!(
+            "placing {} with a null weight at weight 0",
+            counted(suspects().count(), "leaf", "leaves")
+        ))
+        .detail(format!("Leaves: {}.", some_of(suspects(), |row| keys.show(row))))
+        .notice();
+    }
+}

@@ -1,0 +1,126 @@
+//! What the catalog says about a table: its columns and its keys.
+
+use pgrx::PgSqlErrorCode::*;
+use pgrx::pg_sys::{self, Oid};
+
+use crate::pg::{self, Column, Failure, Row, Type, Value};
+
+/// A foreign key of one column.
+pub struct Reference {
+    pub column: i64,
+    pub target: Oid,
+    pub target_column: i64,
+}
+
+pub struct Relation {
+    pub oid: Oid,
+    pub name: String,
+    /// Schema-qualified and quoted.
+    pub sql: Vec<u8>,
+    pub columns: Vec<Column>,
+    pub primary_key: Vec<i64>,
+    pub references: Vec<Reference>,
+}
+
+impl Relation {
+    pub fn open(oid: Oid) -> Self {
+        let Some(mut relation) = describe(oid) else {
+            Failure::new(
+                ERRCODE_UNDEFINED_TABLE,
+                format!("relation with OID {} does not exist", oid.to_u32()),
+            )
+            .hint("It may have been dropped. Name an existing table or view.")
+            .raise()
+        };
+        relation.read_keys();
+        relation
+    }
+
+    fn read_keys(&mut self) {
+        let sql = format!(
+            "SELECT confrelid, pg_catalog.unnest(conkey), confkey[1] FROM pg_catalog.pg_constraint
+             WHERE conrelid OPERATOR(pg_catalog.=) '{}'::pg_catalog.oid
+               AND (contype OPERATOR(pg_catalog.=) 'p' OR contype OPERATOR(pg_catalog.=) 'f' AND conkey[2] IS NULL)",
+            self.oid.to_u32()
+        );
+        pg::scan(
+            sql.as_bytes(),
+            &[pg_sys::OIDOID, pg_sys::INT2OID, pg_sys::INT2OID].map(Type::of),
+            |row: &mut Row| {
+                let [target, column, target_column] =
+                    [0, 1, 2].map(|field| row.get(field).map_or(0, Value::word));
+                match Oid::from(target as u32) {
+                    Oid::INVALID => self.primary_key.push(column),
+                    target => self.references.push(Reference { column, target, target_column }),
+                }
+            },
+        );
+    }
+
+    pub fn numbered(&self, number: i64) -> Option<&Column> {
+        self.columns.iter().find(|column| column.number == number)
+    }
+
+    /// The column of exactly this name, or else the only one that differs by case or quotes.
+    pub fn find(&self, name: &str, argument: &str) -> Option<&Column> {
+        let unquoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"'));
+        let unquoted = unquoted.map_or(name.to_owned(), |name| name.replace("\"\"", "\""));
+        let exactly = |name: &str| self.columns.iter().find(|column| column.name.text == name);
+        exactly(name).or_else(|| exactly(&unquoted)).or_else(|| {
+            let similar = |column: &&Column| column.name.text.to_lowercase() == unquoted.to_lowercase();
+            self.only(self.columns.iter().filter(similar).collect(), argument)
+        })
+    }
+
+    /// [`Self::find`], for a column that the caller asked for.
+    pub fn require(&self, name: &str, argument: &str) -> &Column {
+        self.find(name, argument).unwrap_or_else(|| {
+            let message = format!("column \"{name}\" of relation \"{}\" does not exist", self.name);
+            self.lacks(message, argument)
+        })
+    }
+
+    pub fn lacks(&self, message: String, argument: &str) -> ! {
+        Failure::new(ERRCODE_UNDEFINED_COLUMN, message)
+            .detail(format!("Its columns are {}.", quoted(self.columns.iter())))
+            .hint(format!("Set {argument} to one of them."))
+            .raise()
+    }
+
+    /// The one candidate, if any. Several are an error.
+    pub fn only<'a>(&self, mut candidates: Vec<&'a Column>, argument: &str) -> Option<&'a Column> {
+        candidates.sort_by_key(|column| column.number);
+        candidates.dedup();
+        if candidates.len() > 1 {
+            Failure::new(
+                ERRCODE_AMBIGUOUS_COLUMN,
+                format!("{argument} is ambiguous in relation \"{}\"", self.name),
+            )
+            .detail(format!("The candidates are {}.", quoted(candidates.into_iter())))
+            .hint(format!("Set {argument} to the exact name of one of them."))
+            .raise()
+        }
+        candidates.pop()
+    }
+}
+
+fn describe(oid: Oid) -> Option<Relation> {
+    let entry = pg::relation_entry(oid)?;
+    if !b"rpfvm".contains(&entry.kind) {
+        Failure::new(ERRCODE_WRONG_OBJECT_TYPE, format!("\"{}\" is not a table or a view", entry.name.text))
+            .hint("Name a table, a partitioned or foreign table, a view or a materialized view.")
+            .raise()
+    }
+    Some(Relation {
+        oid,
+        sql: [&entry.schema.sql[..], b".", &entry.name.sql].concat(),
+        name: entry.name.text,
+        columns: entry.columns,
+        primary_key: Vec::new(),
+        references: Vec::new(),
+    })
+}
+
+fn quoted<'a>(columns: impl Iterator<Item = &'a Column>) -> String {
+    columns.map(|column| format!("\"{}\"", column.name.text)).collect::<Vec<_>>().join(", ")
+}
