@@ -1,0 +1,40 @@
+PG_CONFIG ?= pg_config
+
+# These reach the scripts through the environment, unexpanded, so any file name is safe.
+override DIR := $(value DIR)
+override DATA := $(value DATA)
+override T := $(value T)
+export PG_CONFIG DESTDIR DIR DATA T
+
+.NOTPARALLEL:
+.PHONY: help setup demo psql install test lint
+
+help: ## list these commands
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 16
+
+setup: ## install the missing system packages; the commands below do this themselves
+	@scripts/setup
+
+demo: setup ## pack a directory tree on a throw-away server (DIR=/usr/share)
+	@scripts/with-postgres scripts/demo/run
+
+psql: setup ## open psql on the demo's data (DIR=/usr/share)
+	@scripts/with-postgres scripts/demo/run --prompt
+
+install: setup ## build and install into the PostgreSQL that PG_CONFIG names (DESTDIR=)
+	@scripts/install
+
+test: setup ## run the tests (T=filter for some SQL tests only, DATA=dir to add the real trees)
+	$(if $(T),,cargo test --locked -p sbp-core)
+	scripts/with-postgres cargo test --locked -p sbp-tests --test suite -- "$$T"
+ifneq ($(DATA),)
+	DATA="$$(realpath -- "$$DATA")" scripts/with-postgres \
+		cargo test --locked -p sbp-tests --test data -- --nocapture --test-threads 1 "$$T"
+endif
+
+lint: ## run rustfmt, clippy and shellcheck
+	@scripts/setup --lint
+	cargo fmt --all --check
+	scripts/cargo-extension clippy --all-targets -- -D warnings
+	cargo clippy --locked --workspace --exclude sbp --all-targets -- -D warnings
+	grep -rlZ '^#!/usr/bin/env bash' scripts .ci | xargs -0 shellcheck -x
