@@ -1,0 +1,41 @@
+//! The extension as its users see it: SQL in, rows and errors out. One module a topic.
+
+mod aggregate;
+mod algorithms;
+mod arguments;
+mod bad_rows;
+mod columns;
+mod docs;
+mod keys;
+mod leaf_table;
+mod paper;
+mod relations;
+mod security;
+mod servers;
+mod shapes;
+mod weights;
+
+/// Two nodes whose leaves fill one bin each at capacity 10.
+const SMALL_TREE: &str = "
+    CREATE TABLE t (id int, parent_id int, weight int);
+    INSERT INTO t VALUES (1, NULL, NULL), (2, 1, NULL), (3, 1, NULL),
+                         (4, 2, 6), (5, 3, 7), (6, 2, 4), (7, 3, 3);";
+
+/// The only optimal packing of [`SMALL_TREE`] at capacity 10.
+const SMALL_PACKING: &str = "4:1 5:2 6:1 7:2";
+
+/// A database with `t (id, parent_id, weight)` holding these rows.
+#[track_caller]
+fn tree_of(rows: &str) -> sbp_tests::Db {
+    sbp_tests::Db::with(&format!(
+        "CREATE TABLE t (id int, parent_id int, weight numeric); INSERT INTO t VALUES {rows}"
+    ))
+}
+
+/// The call that packs `t` by `weight` at capacity 10 with these options.
+fn pack_with(options: &str) -> String {
+    format!("sbp_partition('t', 'weight', 10, options => '{options}')")
+}
+
+/// The call that packs `t` by `weight` at capacity 10.
+const PACK: &str = "sbp_partition('t', 'weight', 10)";
