@@ -40,12 +40,11 @@ pub trait Polled: Iterator + Sized {
     #[inline]
     fn polled(self) -> impl Iterator<Item = Self::Item> {
         let mut steps = 0u32;
-        self.map(move |item| {
+        self.inspect(move |_| {
             steps = steps.wrapping_add(1);
             if steps.is_multiple_of(PERIOD) {
                 check();
             }
-            item
         })
     }
 }

@@ -5,20 +5,40 @@ mod partition;
 
 use pgrx::PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH;
 
-use crate::pg::{Failure, Kind};
+use crate::pg::{Failure, Kind, Type};
 use crate::resolve::Request;
 
-/// Refuses keys that a `bigint` result cannot hold, and spells out the call that can.
+/// Refuses keys that a `bigint` result cannot hold.
 fn require_integer_keys(request: &Request, function: &str) {
-    let leaves = request.leaves();
-    if leaves.id.of.kind != Kind::Integer {
-        let (table, key_type) = (&request.tree.name, leaves.id.of.name());
-        Failure::new(ERRCODE_DATATYPE_MISMATCH, format!("{function} needs integer keys"))
-            .detail(format!(
-                "Column \"{}\" of relation \"{}\" has type {key_type}.",
-                leaves.id.name.text, leaves.name
-            ))
-            .hint(format!("Call {function}_as(NULL::{key_type}, '{table}', ...) with the same arguments."))
-            .raise()
+    if request.leaves().id.of.kind != Kind::Integer {
+        wrong_keys(request, function, format!("{function} needs integer keys"))
     }
+}
+
+/// Refuses to return the keys as a type that makes no sense of them.
+fn require_id_type(request: &Request, function: &str, wanted: Type) {
+    let keys = request.leaves().id.of;
+    let convertible = [keys.kind, wanted.kind].contains(&Kind::Text)
+        || keys.casts_implicitly_to(wanted)
+        || wanted.casts_implicitly_to(keys);
+    if !convertible {
+        wrong_keys(
+            request,
+            function,
+            format!("{function}_as cannot return these keys as type {}", wanted.name()),
+        )
+    }
+}
+
+/// Spells out the call that works.
+fn wrong_keys(request: &Request, function: &str, message: String) -> ! {
+    let leaves = request.leaves();
+    let (table, key_type) = (&request.tree.name, leaves.id.of.name());
+    Failure::new(ERRCODE_DATATYPE_MISMATCH, message)
+        .detail(format!(
+            "Column \"{}\" of relation \"{}\" has type {key_type}.",
+            leaves.id.name.text, leaves.name
+        ))
+        .hint(format!("Call {function}_as(NULL::{key_type}, '{table}', ...) with the same arguments."))
+        .raise()
 }

@@ -17,6 +17,7 @@ sql_function!(sbp_partition, |call| {
 
 sql_function!(sbp_partition_as, |call| {
     let request = Request::new(call, 1, Purpose::Partition);
+    super::require_id_type(&request, "sbp_partition", call.type_of(0));
     partition(call, &request)
 });
 

@@ -22,6 +22,13 @@ pgrx::pg_module_magic!(name, version);
 
 #[pg_guard]
 extern "C-unwind" fn _PG_init() {
+    // With RUST_BACKTRACE set, pgrx would add a backtrace to the server's own errors.
+    let on_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !panic.payload().is::<pgrx::pg_sys::panic::CaughtError>() {
+            on_panic(panic);
+        }
+    }));
     sbp_core::interrupt::set_hook(|| {
         pgrx::check_for_interrupts!();
     });
