@@ -58,7 +58,7 @@ macro_rules! index_by {
     };
 }
 
-pub(crate) use index_by;
+pub(crate) use {id, index_by};
 
 id! {
     /// A row of the input, numbered so that siblings are in key order.

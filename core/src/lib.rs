@@ -6,15 +6,21 @@
 #![forbid(unsafe_code)]
 
 pub mod algo;
+pub mod auto;
+pub mod bound;
 pub mod decimal;
 pub mod dispersal;
 mod error;
 mod ids;
 pub mod interrupt;
 mod placement;
+mod problem;
+mod search;
 mod tree;
+mod units;
 
 pub use error::{Error, TreeError};
 pub use ids::{BinId, Cost, LeafId, NodeId, RowId, Weight};
 pub use placement::Placement;
+pub use problem::{Bins, Effort, Problem, Rules, Size};
 pub use tree::{Child, MAX_TOTAL_WEIGHT, Node, Path, Tree};

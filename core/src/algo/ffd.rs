@@ -12,22 +12,24 @@ pub fn ffd(tree: &Tree, capacity: Weight) -> Placement {
     let enough = (tree.total_weight() / capacity.max(1)).saturating_mul(2).saturating_add(2);
     let enough =
         if capacity == 0 { tree.leaf_count() } else { enough.min(tree.leaf_count() as u64) as usize };
-    let mut rooms = Rooms::new(&filled(capacity, enough));
-    let mut bins = filled(BinId::NONE, tree.leaf_count());
-    let mut heavy = 0;
-    for (weight, leaf) in heaviest_first(tree).into_iter().polled() {
-        bins[leaf] = rooms.take(weight).unwrap_or_else(|| {
-            heavy += 1;
-            BinId::new(enough + heavy - 1)
-        });
+    let mut placement = Placement { bins: filled(BinId::NONE, tree.leaf_count()), bin_count: enough };
+    first_fit(tree, &filled(capacity, enough), &mut placement.bins);
+    for bin in placement.bins.iter_mut().polled().filter(|bin| !bin.is_some()) {
+        *bin = BinId::new(placement.bin_count);
+        placement.bin_count += 1;
     }
-    Placement { bins, bin_count: enough + heavy }.in_tree_order()
+    placement.in_tree_order()
 }
 
-fn heaviest_first(tree: &Tree) -> Vec<(Weight, LeafId)> {
-    let mut leaves: Vec<_> = tree.leaf_ids().map(|leaf| (tree.weights()[leaf], leaf)).collect();
+/// Puts the leaves that have no bin yet in bins with this much room, where they fit.
+pub(crate) fn first_fit(tree: &Tree, rooms: &[Weight], bins: &mut [BinId]) {
+    let mut rooms = Rooms::new(rooms);
+    let unplaced = tree.leaf_ids().filter(|&leaf| !bins[leaf].is_some());
+    let mut leaves: Vec<(Weight, LeafId)> = unplaced.map(|leaf| (tree.weights()[leaf], leaf)).collect();
     sort_by_key(&mut leaves, |&(weight, leaf)| (Reverse(weight), leaf));
-    leaves
+    for (weight, leaf) in leaves.into_iter().polled() {
+        bins[leaf] = rooms.take(weight).unwrap_or(BinId::NONE);
+    }
 }
 
 /// A tournament tree over the room in each bin.

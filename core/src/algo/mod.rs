@@ -1,4 +1,4 @@
-//! The packing algorithms, one to a file.
+//! The plain packing algorithms, one to a file.
 //!
 //! Each takes a capacity, gives a leaf that is heavier than it a bin of its own, and numbers the
 //! bins in tree order.
@@ -11,18 +11,12 @@ mod smart_simple;
 
 pub use approx::approx;
 pub use ffd::ffd;
+pub(crate) use ffd::first_fit;
 pub use range::range;
 pub use simple::simple;
 pub use smart_simple::smart_simple;
 
-use crate::{BinId, LeafId, Placement, Tree, Weight, dispersal};
-
-/// The better of [`approx`] and [`range`].
-pub fn auto(tree: &Tree, capacity: Weight) -> Placement {
-    let (approx, range) = (approx(tree, capacity), range(tree, capacity));
-    let rank = |placement: &Placement| (dispersal::total(tree, placement), placement.bin_count);
-    if rank(&range) < rank(&approx) { range } else { approx }
-}
+use crate::{BinId, LeafId, Placement, Tree};
 
 /// The placement whose bins are runs of leaves. `starts_bin` is asked about each leaf in turn.
 fn runs(tree: &Tree, mut starts_bin: impl FnMut(LeafId) -> bool) -> Placement {

@@ -55,7 +55,7 @@ impl Tree {
         }
     }
 
-    fn open(&mut self, parent: NodeId, row: RowId) -> NodeId {
+    pub(super) fn open(&mut self, parent: NodeId, row: RowId) -> NodeId {
         let first_leaf = LeafId::new(self.weights.len());
         let (end, end_leaf) = (NodeId::NONE, LeafId::NONE);
         self.nodes.push(Node { parent, end, first_leaf, end_leaf, weight: 0, path_cost: 0 });
@@ -64,7 +64,7 @@ impl Tree {
     }
 
     #[inline]
-    fn add_leaf(&mut self, parent: NodeId, row: RowId, weight: Weight) -> Result<(), TreeError> {
+    pub(super) fn add_leaf(&mut self, parent: NodeId, row: RowId, weight: Weight) -> Result<(), TreeError> {
         self.weights.push(weight);
         self.leaf_parents.push(parent);
         self.leaf_rows.push(row);
@@ -72,7 +72,7 @@ impl Tree {
     }
 
     /// Ends a node, drops it if it holds no leaf, and returns its parent.
-    fn close(&mut self, id: NodeId) -> Result<NodeId, TreeError> {
+    pub(super) fn close(&mut self, id: NodeId) -> Result<NodeId, TreeError> {
         self.nodes[id].end = NodeId::new(self.nodes.len());
         self.nodes[id].end_leaf = LeafId::new(self.weights.len());
         let node = self.nodes[id];

@@ -2,6 +2,7 @@
 
 mod build;
 mod path;
+mod select;
 
 use std::ops::Range;
 

@@ -1,0 +1,96 @@
+//! What a caller may ask of a packing, beyond the tree.
+
+use crate::{Child, Weight};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Size {
+    /// Never exceeded, but by a leaf that is heavier than every capacity, alone in its bin.
+    pub capacity: Weight,
+    /// What to fill to. Exceeded only where a large leaf or a fixed set of bins leaves no other way.
+    pub limit: Weight,
+}
+
+impl Size {
+    pub fn full(capacity: Weight) -> Self {
+        Self { capacity, limit: capacity }
+    }
+}
+
+/// The bins there are. Their numbers count from 1.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Bins {
+    /// As many as needed.
+    Open(Size),
+    /// This many, none empty.
+    Exactly(u32, Size),
+    /// These and no others.
+    Listed(Vec<Size>),
+}
+
+impl Bins {
+    pub fn count(&self) -> Option<u32> {
+        match self {
+            Self::Open(_) => None,
+            Self::Exactly(count, _) => Some(*count),
+            Self::Listed(sizes) => Some(sizes.len() as u32),
+        }
+    }
+
+    /// The size of a bin, if there is one of this number.
+    pub fn size(&self, number: u32) -> Option<Size> {
+        match self {
+            Self::Open(size) => Some(*size),
+            Self::Exactly(count, size) => (1..=*count).contains(&number).then_some(*size),
+            Self::Listed(sizes) => sizes.get((number as usize).checked_sub(1)?).copied(),
+        }
+    }
+
+    pub fn largest(&self) -> Size {
+        match self {
+            Self::Open(size) | Self::Exactly(_, size) => *size,
+            Self::Listed(sizes) => sizes.iter().copied().max().unwrap_or(Size::full(0)),
+        }
+    }
+
+    /// The same bins with other sizes.
+    pub fn resized(&self, resize: impl Fn(Size) -> Size) -> Self {
+        match self {
+            Self::Open(size) => Self::Open(resize(*size)),
+            Self::Exactly(count, size) => Self::Exactly(*count, resize(*size)),
+            Self::Listed(sizes) => Self::Listed(sizes.iter().copied().map(resize).collect()),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Rules {
+    /// Subtrees that are never split.
+    pub keep_together: Vec<Child>,
+    /// Subtrees that share no bin with other leaves.
+    pub isolate: Vec<Child>,
+    /// Subtrees that go in the bin of this number.
+    pub pins: Vec<(Child, u32)>,
+}
+
+/// A budget of work, never of time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effort {
+    Fast,
+    Normal,
+    Thorough,
+}
+
+#[derive(Clone, Debug)]
+pub struct Problem {
+    pub bins: Bins,
+    pub rules: Rules,
+    pub effort: Effort,
+    /// The weights were rounded up, by less than 1 each. Proofs must allow for it.
+    pub rounded: bool,
+}
+
+impl Problem {
+    pub fn new(bins: Bins) -> Self {
+        Self { bins, rules: Rules::default(), effort: Effort::Normal, rounded: false }
+    }
+}

@@ -1,0 +1,111 @@
+//! First packings for the search to start from.
+
+use super::Task;
+use super::carve::{Carver, Load, Style};
+use super::parts::{PartId, Parts};
+use crate::algo::{approx, first_fit, range};
+use crate::interrupt::{Polled, filled, poll};
+use crate::{BinId, Cost, Placement, dispersal};
+
+/// A placement with its cost and the number of bins it uses.
+pub struct Ranked(pub (Cost, usize), pub Placement);
+
+impl Ranked {
+    pub fn new(task: &Task, placement: Placement) -> Self {
+        let used = placement.sizes().into_iter().filter(|&size| size > 0).count();
+        Self((dispersal::total(task.tree, &placement), used), placement)
+    }
+}
+
+/// The better of `approx` and `range`, where the task lets them be used. It stops at one that meets `goal`.
+pub fn plain(task: &Task, goal: (Cost, usize)) -> Option<Ranked> {
+    let size = task.largest_bin();
+    if !task.pins.is_empty() || task.sizes.iter().any(|&other| other != size) {
+        return None;
+    }
+    let pack = |algorithm: fn(_, _) -> Placement| {
+        let placement = algorithm(task.tree, size);
+        (task.more.is_some() || placement.bin_count <= task.sizes.len()).then(|| Ranked::new(task, placement))
+    };
+    match pack(approx) {
+        Some(best) if best.0 <= goal => Some(best),
+        first => first.into_iter().chain(pack(range)).min_by_key(|ranked| ranked.0),
+    }
+}
+
+/// Poor dispersal, but it works at any size.
+pub fn first_fit_around_pins(task: &Task) -> Option<Placement> {
+    let mut rooms: Vec<_> = (0..task.enough_bins()).polled().map(|bin| task.size(bin)).collect();
+    let mut bins = filled(BinId::NONE, task.tree.leaf_count());
+    for &(leaf, bin) in task.pins {
+        bins[leaf] = bin;
+        rooms[bin] -= task.tree.weights()[leaf];
+    }
+    first_fit(task.tree, &rooms, &mut bins);
+    let all_placed = bins.iter().polled().all(|bin| bin.is_some());
+    all_placed.then_some(Placement { bins, bin_count: rooms.len() })
+}
+
+/// Carves the whole tree into `count` bins: those with pins first, then from the largest down,
+/// then any that the task does not list.
+pub fn carve(
+    task: &Task,
+    parts: &mut Parts,
+    carver: &mut Carver,
+    count: usize,
+    style: Style,
+    until: u64,
+) -> Option<Vec<Load>> {
+    parts.work += 10 * count as u64;
+    let pieces = cover(parts, until, |_, _| true)?;
+    carver.heap.pour(parts, pieces.into_iter());
+    let mut has_pins = filled(false, count);
+    task.pins.iter().for_each(|pin| has_pins[pin.1] = true);
+    let mut ids: Vec<_> = (0..count).map(BinId::new).collect();
+    ids[..task.sizes.len()].sort_by_key(|&bin| (!has_pins[bin], std::cmp::Reverse(task.sizes[bin])));
+    let mut carved: Vec<_> = ids.iter().polled().map(|bin| Load::of_size(task.size(bin.index()))).collect();
+    carver.carve(parts, &ids, &mut carved, style, until).then_some(())?;
+    let mut loads = filled(Load::default(), count);
+    ids.iter().zip(carved).polled().for_each(|(&bin, load)| loads[bin] = load);
+    while loads.len() > task.sizes.len() && loads.pop_if(|load| load.pieces.is_empty()).is_some() {}
+    Some(loads)
+}
+
+/// A placement as pieces.
+pub fn adopt(task: &Task, parts: &mut Parts, placement: &Placement, until: u64) -> Option<Vec<Load>> {
+    let (bins, count) = (&placement.bins, placement.bin_count.max(task.sizes.len()));
+    parts.work += 10 * count as u64;
+    // Where the run of leaves in one bin that each leaf belongs to ends.
+    let mut run_ends = filled(bins.len() as u32, bins.len());
+    for leaf in (1..bins.len()).rev().polled() {
+        run_ends[leaf - 1] = if bins[leaf - 1] == bins[leaf] { run_ends[leaf] } else { leaf as u32 };
+    }
+    let bin_of = |parts: &Parts, part| parts.runs(part).next().map_or(BinId::NONE, |run| bins[run.start]);
+    let pieces = cover(parts, until, |parts, part| {
+        let bin = bin_of(parts, part);
+        parts.runs(part).all(|run| bins[run.start] == bin && run_ends[run.start] as usize >= run.end)
+    })?;
+    let mut loads: Vec<_> = (0..count).polled().map(|bin| Load::of_size(task.size(bin))).collect();
+    for piece in pieces.into_iter().polled() {
+        let load = &mut loads[bin_of(parts, piece)];
+        load.weight += parts.all[piece].weight;
+        load.pieces.push(piece);
+    }
+    Some(loads)
+}
+
+/// The largest parts for which `whole` holds and that hide no pin, or `None` if the work reaches `until`.
+fn cover(parts: &mut Parts, until: u64, whole: impl Fn(&Parts, PartId) -> bool) -> Option<Vec<PartId>> {
+    let (mut pieces, mut stack) = (Vec::new(), vec![Parts::ROOT]);
+    while let Some(part) = stack.pop() {
+        poll();
+        if parts.work >= until {
+            return None;
+        } else if whole(parts, part) && !parts.must_open(part) {
+            pieces.push(part);
+        } else {
+            stack.extend(parts.open(part));
+        }
+    }
+    Some(pieces)
+}
