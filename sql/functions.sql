@@ -16,6 +16,22 @@ RETURNS TABLE (leaf_id anyelement, bin_id integer)
 LANGUAGE c STABLE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION sbp_partition_as IS 'sbp_partition for keys of the type of the first argument';
 
+CREATE FUNCTION sbp_report(
+    parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
+    leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
+RETURNS jsonb
+LANGUAGE c STABLE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_report IS 'how good a packing is, and how far from the optimum it can at most be';
+
+CREATE FUNCTION sbp_node_dispersal(
+    parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
+    leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
+RETURNS TABLE (
+    node_id text, depth integer, weight numeric, leaves bigint, dispersal integer, lower_bound integer,
+    bins integer[])
+LANGUAGE c STABLE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_node_dispersal IS 'the bins under each internal node of a packing';
+
 CREATE FUNCTION _sbp_dispersal_step(internal, anycompatible, anycompatible, anyelement) RETURNS internal
 LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'sbp_dispersal_step';
 COMMENT ON FUNCTION _sbp_dispersal_step IS 'transition function of sbp_dispersal';

@@ -1,26 +1,83 @@
 //! Runs the algorithm that a request names.
 
-use sbp_core::decimal::Round;
-use sbp_core::{MAX_TOTAL_WEIGHT, Placement, algo};
+use sbp_core::interrupt::{Polled, sort_by_key};
+use sbp_core::{BinId, Cost, Placement, Problem, algo, auto};
 
-use crate::read::Dataset;
+use crate::read::{self, Dataset};
 use crate::resolve::{Algo, Request};
 use crate::wording;
 
-/// A new packing, or `None` for `current`.
-pub fn pack(request: &Request, data: &Dataset) -> Option<Placement> {
-    let limit =
-        data.unit.count(request.capacity.times(request.options.fill), Round::Down).min(MAX_TOTAL_WEIGHT);
-    let tree = &data.tree;
-    Some(match request.algo {
-        Algo::Auto => algo::auto(tree, limit),
-        Algo::Approx => algo::approx(tree, limit),
-        Algo::Simple => algo::simple(tree, limit),
-        Algo::SmartSimple => {
-            algo::smart_simple(tree, limit).unwrap_or_else(|error| wording::of_packing(&error, data).raise())
+pub struct Solved {
+    pub problem: Problem,
+    pub placement: Placement,
+    /// The number that the user knows each bin by, ascending.
+    pub numbers: Vec<u32>,
+    lower_bound: Option<Cost>,
+}
+
+impl Solved {
+    pub fn new(request: &Request, data: &Dataset) -> Self {
+        let (problem, tree) = (problem(request, data), &data.tree);
+        let limit = problem.bins.largest().limit;
+        let refuse = |error| -> ! { wording::of_packing(&error, data).raise() };
+        if request.algo != Algo::Current {
+            check_oversize(request, data, &problem);
         }
-        Algo::Range => algo::range(tree, limit),
-        Algo::Ffd => algo::ffd(tree, limit),
-        Algo::Current => return None,
-    })
+        let placement = match request.algo {
+            Algo::Approx => algo::approx(tree, limit),
+            Algo::Simple => algo::simple(tree, limit),
+            Algo::SmartSimple => algo::smart_simple(tree, limit).unwrap_or_else(|error| refuse(error)),
+            Algo::Range => algo::range(tree, limit),
+            Algo::Ffd => algo::ffd(tree, limit),
+            Algo::Auto => {
+                let auto::Solution { placement, numbers, lower_bound } =
+                    auto::solve(tree, &problem).unwrap_or_else(|error| refuse(error));
+                return Self { problem, placement, numbers, lower_bound: Some(lower_bound) };
+            }
+            Algo::Current => {
+                let (placement, numbers) = stored(data);
+                return Self { problem, placement, numbers, lower_bound: None };
+            }
+        };
+        let numbers = (1..=placement.bin_count as u32).collect();
+        Self { problem, placement, numbers, lower_bound: None }
+    }
+
+    pub fn lower_bound(&self, data: &Dataset) -> Cost {
+        let bound = self.lower_bound.map_or_else(|| auto::lower_bound(&data.tree, &self.problem), Ok);
+        bound.unwrap_or_else(|error| wording::of_packing(&error, data).raise())
+    }
+}
+
+fn problem(request: &Request, data: &Dataset) -> Problem {
+    Problem {
+        bins: request.supply.bins(data.unit, data.tree.total_weight()),
+        rules: read::rules(request, data),
+        effort: request.options.effort,
+        rounded: !data.unit.exact,
+    }
+}
+
+fn check_oversize(request: &Request, data: &Dataset, problem: &Problem) {
+    let capacity = problem.bins.largest().capacity;
+    let heavy = || data.tree.leaf_ids().filter(|&leaf| data.tree.weights()[leaf] > capacity);
+    if !request.options.isolate_oversize && heavy().next().is_some() {
+        wording::oversize(request, data, capacity, heavy()).raise();
+    }
+}
+
+/// The placement in `bin_col`, and the numbers of its bins.
+fn stored(data: &Dataset) -> (Placement, Vec<u32>) {
+    let stored =
+        || data.tree.leaf_ids().map(|leaf| data.stored_bin(leaf).and_then(|bin| u32::try_from(bin).ok()));
+    let mut last = None;
+    let mut numbers: Vec<u32> =
+        stored().flatten().filter(|&number| last.replace(number) != Some(number)).collect();
+    sort_by_key(&mut numbers, |&number| number);
+    numbers.dedup();
+    numbers.shrink_to_fit();
+    let bin = |number: Option<u32>| {
+        number.and_then(|number| numbers.binary_search(&number).ok()).map_or(BinId::NONE, BinId::new)
+    };
+    (Placement { bins: stored().polled().map(bin).collect(), bin_count: numbers.len() }, numbers)
 }

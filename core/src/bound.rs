@@ -8,9 +8,14 @@
 //!    at most one bin, and costs at least 1 at the item's own node. So if the items need `d` bins
 //!    more than the leaves, `d` is paid at the node or inside it. A split may serve several
 //!    ancestors, so these payments are added only over nodes of which none is above another.
+//! 3. Take a node's own children as items, a heavy child as k - 1 full bins and a remainder, where
+//!    k = ⌈weight / capacity⌉. Suppose that child is in k + j bins. What else is in those bins weighs,
+//!    with the remainder, at most j + 1 bins, so any fit repacks it in 2j + 1. That makes k + 2j
+//!    bins, so j more bins at the child save at most j at the node, and argument 2 applies again.
+//!    It charges only the node and its children, and so adds to what is charged further down.
 
 use crate::interrupt::{Polled, filled};
-use crate::{Child, Cost, LeafId, NodeId, Tree, Weight};
+use crate::{Bins, Child, Cost, LeafId, NodeId, Problem, Tree, Weight};
 
 /// Thresholds are multiples of this share of the capacity, and lighter items are left out.
 const STEPS: u64 = 24;
@@ -22,7 +27,7 @@ pub struct Bound {
     pub by_node: Vec<u32>,
     /// The sum of cost times [`Self::by_node`].
     pub of_nodes: Cost,
-    /// What argument 2 adds to that.
+    /// What arguments 2 and 3 add to that.
     pub of_splits: Cost,
 }
 
@@ -36,7 +41,7 @@ impl Bound {
         let mut of_splits = 0;
         if !heavy.is_empty() {
             let leaves = tree.leaf_ids().map(|leaf| (leaf, tree.weights()[leaf]));
-            let by_leaves = bins_needed(tree, &heavy, notable(leaves, capacity), capacity);
+            let by_leaves = bins_below(tree, &heavy, notable(leaves, capacity), capacity);
             for ((&node, by_leaves), by_weight) in
                 heavy.iter().zip(by_leaves).zip(by_weight(tree, &heavy, capacity, listed)).polled()
             {
@@ -48,6 +53,18 @@ impl Bound {
         Self { by_node, of_nodes, of_splits }
     }
 
+    /// For the limits of a problem's bins, whatever its rules. Where a fixed set of bins may have to
+    /// go past them, for their capacities.
+    pub fn of_problem(tree: &Tree, problem: &Problem) -> Self {
+        let allowance = if problem.rounded { tree.leaf_count() as Weight } else { 0 };
+        let strict = problem.bins.count().is_none()
+            && problem.rules.pins.is_empty()
+            && problem.rules.keep_together.is_empty();
+        let size = problem.bins.largest();
+        let listed: Vec<_> = problem.bins.listed().iter().map(|size| size.capacity + allowance).collect();
+        Self::new(tree, allowance + if strict { size.limit } else { size.capacity }, &listed)
+    }
+
     pub fn total(&self) -> Cost {
         self.of_nodes + self.of_splits
     }
@@ -55,6 +72,13 @@ impl Bound {
     pub fn bins(&self) -> usize {
         self.by_node[NodeId::ROOT] as usize
     }
+}
+
+/// The bins that the total weight alone calls for.
+pub fn min_bins(tree: &Tree, bins: &Bins) -> usize {
+    let listed: Vec<_> = bins.listed().iter().map(|size| size.capacity).collect();
+    let needed = by_weight(tree, &[NodeId::ROOT], bins.largest().capacity.max(1), &listed)[0] as usize;
+    needed.max(tree.leaf_count().min(1))
 }
 
 /// A bin's load is a multiple of the weights' common divisor, so the rest of it is of no use.
@@ -100,23 +124,25 @@ fn notable(items: impl Iterator<Item = (LeafId, Weight)>, capacity: Weight) -> V
 }
 
 /// For each node, the bins that the items below it need. Items come with their first leaves, in order.
-fn bins_needed(tree: &Tree, nodes: &[NodeId], items: Vec<(LeafId, Weight)>, capacity: Weight) -> Vec<u32> {
-    let mut needed = filled(0, nodes.len());
+fn bins_below(tree: &Tree, nodes: &[NodeId], items: Vec<(LeafId, Weight)>, capacity: Weight) -> Vec<u32> {
+    let position = |leaf| items.partition_point(|item| item.0 < leaf) as u32;
+    let span =
+        |&node: &NodeId| (position(tree.nodes()[node].first_leaf), position(tree.nodes()[node].end_leaf));
+    let spans: Vec<_> = nodes.iter().polled().map(span).collect();
+    bins_needed(&items.into_iter().map(|item| item.1).collect::<Vec<_>>(), &spans, capacity)
+}
+
+/// For each span of the items, the most bins that any of the dual feasible functions calls for.
+fn bins_needed(items: &[Weight], spans: &[(u32, u32)], capacity: Weight) -> Vec<u32> {
+    let mut needed = filled(0, spans.len());
     if items.is_empty() {
         return needed;
     }
-    let position = |leaf| items.partition_point(|item| item.0 < leaf) as u32;
-    let spans = nodes
-        .iter()
-        .polled()
-        .map(|&node| tree.nodes()[node])
-        .map(|node| (position(node.first_leaf), position(node.end_leaf)));
-    let spans: Vec<_> = spans.collect();
     let mut sums = filled(0u64, items.len() + 1);
     let mut apply = |full: u64, rescale: &dyn Fn(Weight) -> u64| {
         // No function more than doubles a weight, so the sums fit.
-        items.iter().enumerate().polled().for_each(|(at, item)| sums[at + 1] = sums[at] + rescale(item.1));
-        for (needed, &(first, end)) in needed.iter_mut().zip(&spans).polled() {
+        items.iter().enumerate().polled().for_each(|(at, item)| sums[at + 1] = sums[at] + rescale(*item));
+        for (needed, &(first, end)) in needed.iter_mut().zip(spans).polled() {
             *needed = (sums[end as usize] - sums[first as usize]).div_ceil(full).max((*needed).into()) as u32;
         }
     };
@@ -148,7 +174,32 @@ fn bins_needed(tree: &Tree, nodes: &[NodeId], items: Vec<(LeafId, Weight)>, capa
     needed
 }
 
-/// Argument 2.
+/// Argument 3: for each heavy node, what it and its children must pay beyond `by_node`.
+fn among_children(tree: &Tree, heavy: &[NodeId], by_node: &[u32], capacity: Weight) -> Vec<Cost> {
+    if tree.weights().iter().polled().any(|&weight| weight > capacity) {
+        return filled(0, heavy.len());
+    }
+    let (mut items, mut spans, mut terms) = (Vec::new(), Vec::new(), Vec::new());
+    for &node in heavy.iter().polled() {
+        let (first, mut price, mut known) = (items.len() as u32, tree.cost(node), i64::from(by_node[node]));
+        for child in tree.children(node).filter(|&child| tree.weight_of(child) > capacity / STEPS) {
+            let full_bins = (tree.weight_of(child) - 1) / capacity;
+            items.push(tree.weight_of(child) - full_bins * capacity);
+            if let Child::Node(child) = child {
+                price = price.min(tree.cost(child));
+                // Bins that the child is already known to need beyond k have been paid for.
+                known += i64::from(by_node[child]) - (full_bins as i64 + 1) - full_bins as i64;
+            }
+        }
+        spans.push((first, items.len() as u32));
+        terms.push((price, known));
+    }
+    let owed =
+        |(needed, (price, known)): (u32, (Cost, i64))| price * (i64::from(needed) - known).max(0) as Cost;
+    bins_needed(&items, &spans, capacity).into_iter().zip(terms).polled().map(owed).collect()
+}
+
+/// Arguments 2 and 3, combined so that no node is charged twice.
 fn splits(tree: &Tree, heavy: &[NodeId], by_node: &[u32], capacity: Weight) -> Cost {
     let (mut items, mut cheapest_split) = (Vec::new(), filled(Cost::MAX, heavy.len()));
     for (&node, cheapest) in heavy.iter().zip(&mut cheapest_split).polled() {
@@ -162,15 +213,20 @@ fn splits(tree: &Tree, heavy: &[NodeId], by_node: &[u32], capacity: Weight) -> C
         }
     }
     crate::interrupt::sort_by_key(&mut items, |item| item.0);
-    let by_items = bins_needed(tree, heavy, items, capacity);
-    let mut paid = filled(0, heavy.len());
+    let by_items = bins_below(tree, heavy, items, capacity);
+    let among_children = among_children(tree, heavy, by_node, capacity);
+    // What is paid strictly below each node, and strictly below its children.
+    let (mut below, mut further_below) = (filled(0, heavy.len()), filled(0, heavy.len()));
+    let mut paid = 0;
     for (at, &node) in heavy.iter().enumerate().rev().polled() {
         let price = tree.cost(node).min(cheapest_split[at]);
-        paid[at] = Cost::max(paid[at], price * Cost::from(by_items[at].saturating_sub(by_node[node])));
+        let among_items = price * Cost::from(by_items[at].saturating_sub(by_node[node]));
+        paid = among_items.max(below[at]).max(among_children[at] + further_below[at]);
         if let Ok(parent) = heavy.binary_search(&tree.nodes()[node].parent) {
-            paid[parent] += paid[at];
+            below[parent] += paid;
+            further_below[parent] += below[at];
             cheapest_split[parent] = cheapest_split[parent].min(cheapest_split[at]);
         }
     }
-    paid[0]
+    paid
 }

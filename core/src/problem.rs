@@ -45,6 +45,11 @@ impl Bins {
         }
     }
 
+    /// The sizes, if they are given one by one.
+    pub fn listed(&self) -> &[Size] {
+        if let Self::Listed(sizes) = self { sizes } else { &[] }
+    }
+
     pub fn largest(&self) -> Size {
         match self {
             Self::Open(size) | Self::Exactly(_, size) => *size,

@@ -1,7 +1,9 @@
 //! The functions that `sql/functions.sql` declares, one file for each kind of answer.
 
 mod dispersal;
+mod node_dispersal;
 mod partition;
+mod report;
 
 use pgrx::PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH;
 

@@ -6,8 +6,8 @@ use sbp_core::interrupt::{Polled, filled};
 
 use crate::pg::{Call, Cell, sql_function};
 use crate::read::Dataset;
-use crate::resolve::{Purpose, Request};
-use crate::solve;
+use crate::resolve::{Algo, Purpose, Request};
+use crate::solve::Solved;
 
 sql_function!(sbp_partition, |call| {
     let request = Request::new(call, 0, Purpose::Partition);
@@ -23,7 +23,7 @@ sql_function!(sbp_partition_as, |call| {
 
 fn partition(call: &mut Call, request: &Request) -> Datum {
     let data = Dataset::read(request);
-    let placement = solve::pack(request, &data);
+    let solved = Solved::new(request, &data);
     let keys = &data.rows.leaves;
     let mut leaves = filled(LeafId::NONE, keys.len());
     for leaf in data.tree.leaf_ids() {
@@ -31,9 +31,9 @@ fn partition(call: &mut Call, request: &Request) -> Datum {
     }
     call.rows(|rows| {
         for (row, &leaf) in leaves.iter().enumerate().polled().filter(|(_, leaf)| leaf.is_some()) {
-            let bin = match &placement {
-                Some(placement) => Some(placement.bins[leaf].0 as i32 + 1),
-                None => data.stored_bin(leaf),
+            let bin = match request.algo {
+                Algo::Current => data.stored_bin(leaf),
+                _ => Some(solved.numbers[solved.placement.bins[leaf]] as i32),
             };
             rows.push([
                 Cell::Typed(keys.of, keys.get(row)),

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{PgMemoryContexts, PgTupleDesc};
 
 use super::boundary::guard;
-use super::{Failure, Kind, Type, Value};
+use super::{Failure, Kind, Type, Value, text};
 
 // Declared again because `guard` is cheaper than pgrx's wrapper, and this runs once a row.
 unsafe extern "C-unwind" {
@@ -94,7 +94,12 @@ impl Call {
         Datum::null()
     }
 
-    /// A `bytea` result, or a `text` one in the database's encoding.
+    /// A result of a built-in type, from its text.
+    pub fn parsed(&self, of: Oid, text: &str) -> Datum {
+        Type::input(of, &text::to_server(text))
+    }
+
+    /// A `bytea` result.
     pub fn bytes(&self, bytes: &[u8]) -> Datum {
         // SAFETY: palloc refuses a length that the header could not hold.
         unsafe {
@@ -159,6 +164,7 @@ impl Call {
 pub enum Cell<'a> {
     Null,
     Integer(i64),
+    Text(&'a str),
     Typed(Type, Value<'a>),
 }
 
@@ -218,6 +224,7 @@ fn convert(
         let printed = match cell {
             Cell::Null => unreachable!("NULL needs no conversion"),
             Cell::Integer(word) => CString::new(word.to_string()),
+            Cell::Text(text) => Ok(text::to_server(text)),
             Cell::Typed(of, value) => CString::new(of.print(value)),
         };
         let datum = Type::input(declared, &printed.expect("output functions print C strings"));

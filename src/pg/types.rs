@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Datum, Oid};
-use pgrx::varlena;
+use pgrx::{PgSqlErrorCode, PgTryBuilder, varlena};
 
 use super::boundary::guard;
 use super::text;
@@ -148,6 +148,18 @@ impl Type {
     /// [`Self::print`], for a message.
     pub fn show(self, value: Value) -> String {
         text::from_server(&self.print(value))
+    }
+
+    /// Passes on the value that `text` spells, if it spells one.
+    pub fn parse<T>(self, text: &str, use_value: impl FnOnce(Value) -> T) -> Option<T> {
+        let text = text::to_server(text);
+        let datum = PgTryBuilder::new(|| Some(Self::input(self.oid, &text)))
+            .catch_when(PgSqlErrorCode::ERRCODE_INVALID_TEXT_REPRESENTATION, |_| None)
+            .catch_when(PgSqlErrorCode::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, |_| None)
+            .execute()?;
+        let mut buffer = Vec::new();
+        // SAFETY: the datum was just made with this type.
+        Some(use_value(unsafe { self.value(datum, &mut buffer) }))
     }
 
     /// Runs the input function of `oid`, which may be a domain. The datum is in the current context.

@@ -61,16 +61,15 @@ impl Keys {
     pub fn sorted(&self) -> (SortedKeys, Order) {
         let comparator = self.of.comparator();
         let order = self.order(comparator.as_ref());
-        let keys = match &order.0 {
-            None => self.clone(),
-            Some(rows) => {
-                let (words, bytes) = (Vec::with_capacity(self.len()), Vec::with_capacity(self.bytes.len()));
-                let mut keys = Self { of: self.of, words, bytes };
-                rows.iter().polled().for_each(|&row| keys.push(self.get(row as usize)));
-                keys
-            }
-        };
-        (SortedKeys { keys, comparator }, order)
+        (SortedKeys { keys: self.reordered(&order), comparator }, order)
+    }
+
+    pub fn reordered(&self, order: &Order) -> Self {
+        let Some(rows) = &order.0 else { return self.clone() };
+        let (words, bytes) = (Vec::with_capacity(self.len()), Vec::with_capacity(self.bytes.len()));
+        let mut keys = Self { of: self.of, words, bytes };
+        rows.iter().polled().for_each(|&row| keys.push(self.get(row as usize)));
+        keys
     }
 
     fn order(&self, comparator: Option<&Comparator>) -> Order {

@@ -1,16 +1,20 @@
 //! From tables to a [`Dataset`]: the core's tree, and the way back from its numbers to the user's keys.
 
+mod costs;
 mod keys;
 mod numbers;
+mod rules;
 mod table;
 mod weights;
 
 pub use keys::{Distinct, Keys, SortedKeys};
+pub use rules::rules;
 
 use sbp_core::decimal::Unit;
 use sbp_core::interrupt::Polled;
 use sbp_core::{LeafId, RowId, Tree};
 
+use crate::pg::Cell;
 use crate::resolve::Request;
 use crate::wording;
 use table::Table;
@@ -21,6 +25,10 @@ pub struct Dataset {
     pub rows: RowKeys,
     /// What one unit of the tree's weights stands for.
     pub unit: Unit,
+    /// And one unit of its costs.
+    pub cost_unit: Unit,
+    /// For the rows of the tree's table.
+    labels: Option<Keys>,
     /// `bin_col` by row, if it was read.
     bins: Vec<Option<i32>>,
 }
@@ -40,6 +48,23 @@ impl RowKeys {
         }
     }
 
+    /// The keys of the tree's table, and the row of the first.
+    fn of_tree(&self) -> (&SortedKeys, usize) {
+        self.nodes.as_ref().map_or((&self.leaves, 0), |nodes| (nodes, self.leaves.len()))
+    }
+
+    #[inline]
+    pub fn cell(&self, row: RowId) -> Cell<'_> {
+        let (keys, index) = self.locate(row);
+        Cell::Typed(keys.of, keys.get(index))
+    }
+
+    pub fn text(&self, row: RowId) -> String {
+        let (keys, index) = self.locate(row);
+        keys.of.show(keys.get(index))
+    }
+
+    /// The key as a message shows it.
     pub fn show(&self, row: RowId) -> String {
         let (keys, index) = self.locate(row);
         keys.show(index)
@@ -51,6 +76,7 @@ impl Dataset {
         let orphans_are_roots = request.options.orphans_are_roots;
         let mut tree = Table::read(&request.tree);
         let mut parents = tree.take_parents(&request.tree, None, orphans_are_roots);
+        let (costs, labels) = (tree.costs.take(), tree.labels.take());
         let (leaves, nodes) = match &request.leaf_table {
             None => (tree, None),
             Some(source) => {
@@ -69,10 +95,19 @@ impl Dataset {
 
         let rows = RowKeys { leaves: leaves.keys, nodes };
         let weights = Weights::new(request, &rows.leaves, leaves.weights, &parents);
-        let tree = Tree::build(&parents, |row, _| weights.of(row)).unwrap_or_else(|error| {
+        let mut tree = Tree::build(&parents, |row, _| weights.of(row)).unwrap_or_else(|error| {
             wording::of_tree(&error, &request.tree.name, |row| rows.show(row)).raise()
         });
-        Self { tree, rows, unit: weights.unit, bins: leaves.bins }
+        let cost_unit =
+            costs.map_or(Unit::ONE, |costs| costs::apply(&mut tree, &rows, &costs, &request.tree.name));
+        Self { tree, rows, unit: weights.unit, cost_unit, labels, bins: leaves.bins }
+    }
+
+    /// A row's `label_col`, if it has one.
+    pub fn label(&self, row: RowId) -> Option<String> {
+        let labels = self.labels.as_ref().filter(|_| row.is_some())?;
+        Some(labels.of.show(labels.get(row.index().checked_sub(self.rows.of_tree().1)?)))
+            .filter(|label| !label.is_empty())
     }
 
     pub fn show_leaf(&self, leaf: LeafId) -> String {

@@ -2,10 +2,12 @@
 
 use std::io::Write;
 
+use pgrx::PgSqlErrorCode::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE;
 use sbp_core::decimal::{Decimal, Round};
 
 use super::keys::Order;
-use crate::pg::{Kind, Value};
+use crate::pg::{Failure, Kind, Value};
+use crate::wording::some_of;
 
 /// Why a value is not a usable number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,10 +58,33 @@ impl Numbers {
         FLAWS.get(!digits as usize).map_or(Ok(Decimal { digits: digits.into(), exponent }), |&flaw| Err(flaw))
     }
 
-    pub fn reorder(&mut self, order: &Order) {
+    pub fn reordered(mut self, order: &Order) -> Self {
         order.apply(&mut self.digits);
         order.apply(&mut self.exponents);
+        self
     }
+}
+
+/// Raises an error that names the rows whose number is negative, NaN or infinite, if any is.
+pub fn refuse_flaws<R: Copy, I: Iterator<Item = R>>(
+    table: &str,
+    what: &str,
+    rows: impl Fn() -> I,
+    number: impl Fn(R) -> Result<Decimal, Flaw>,
+    show: impl Fn(R) -> String,
+) {
+    let Some(flaw) = rows().find_map(|row| number(row).err().filter(|&flaw| flaw != Flaw::Null)) else {
+        return;
+    };
+    let kind = match flaw {
+        Flaw::Negative => "negative",
+        Flaw::Infinite => "infinite",
+        Flaw::NaN | Flaw::Null => "NaN",
+    };
+    Failure::new(ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, format!("relation \"{table}\" has {kind} {what}"))
+        .detail(format!("Rows: {}.", some_of(rows().filter(|&row| number(row).err() == Some(flaw)), show)))
+        .hint("Each must be zero or a positive, finite number. Mend these rows, or filter them in a view.")
+        .raise()
 }
 
 /// A float counts as the decimal that PostgreSQL prints for it, the shortest that reads back.

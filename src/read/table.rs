@@ -7,7 +7,7 @@ use sbp_core::interrupt::Polled;
 
 use super::keys::{Distinct, Keys, SortedKeys};
 use super::numbers::Numbers;
-use crate::pg::{self, Column, Failure, Kind, Row, Type};
+use crate::pg::{self, Column, Failure, Kind, Row, Type, Value};
 use crate::resolve::{Source, Weigh};
 use crate::wording::some_of;
 
@@ -22,6 +22,9 @@ pub struct Table {
     pub weights: Option<Numbers>,
     /// Empty unless the source has a `bin`.
     pub bins: Vec<Option<i32>>,
+    pub costs: Option<Numbers>,
+    /// Empty for NULL.
+    pub labels: Option<Keys>,
 }
 
 impl Table {
@@ -39,6 +42,10 @@ impl Table {
         let (mut keys, mut parent_keys) = (Keys::new(source.id_type), Distinct::new(source.parent_type));
         let (mut parents, mut bins) = (Vec::new(), Vec::new());
         let mut weights = weight.map(|field| (field, Numbers::new(select.types[field].kind)));
+        let mut costs =
+            source.cost.as_ref().map(|column| (select.column(column), Numbers::new(column.of.kind)));
+        let text = Type::of(pg_sys::TEXTOID);
+        let mut labels = source.label.as_ref().map(|column| (select.key(column, text), Keys::new(text)));
         pg::scan(&select.sql(source), &select.types, |row: &mut Row| {
             match row.get(id) {
                 Some(key) => keys.push(key),
@@ -47,6 +54,12 @@ impl Table {
             parents.push(parent_keys.number(row.get(parent)));
             if let Some((field, weights)) = &mut weights {
                 weights.push(row.get(*field));
+            }
+            if let Some((field, costs)) = &mut costs {
+                costs.push(row.get(*field));
+            }
+            if let Some((field, labels)) = &mut labels {
+                labels.push(row.get(*field).unwrap_or(Value::Bytes(b"")));
             }
             if let Some(field) = bin {
                 bins.push(
@@ -59,11 +72,12 @@ impl Table {
         let (sorted, order) = keys.sorted();
         drop(keys);
         check_unique(source, &sorted);
-        let mut weights = weights.map(|(_, weights)| weights);
-        weights.iter_mut().for_each(|weights| weights.reorder(&order));
+        let [weights, costs] =
+            [weights, costs].map(|numbers| numbers.map(|(_, numbers)| numbers.reordered(&order)));
+        let labels = labels.map(|(_, labels)| labels.reordered(&order));
         order.apply(&mut parents);
         order.apply(&mut bins);
-        Self { keys: sorted, parents, parent_keys: parent_keys.keys, weights, bins }
+        Self { keys: sorted, parents, parent_keys: parent_keys.keys, weights, bins, costs, labels }
     }
 
     /// Each row's parent among the rows of `tree`, or among this table's own; `NONE` for a root.

@@ -1,12 +1,11 @@
 //! Decides which rows are leaves, checks their weights, and turns those into whole units.
 
-use pgrx::PgSqlErrorCode::*;
 use sbp_core::decimal::{Decimal, Round, Unit};
 use sbp_core::interrupt::{Polled, filled};
 use sbp_core::{MAX_TOTAL_WEIGHT, RowId, Weight};
 
 use super::Keys;
-use super::numbers::{Flaw, Numbers};
+use super::numbers::{Flaw, Numbers, refuse_flaws};
 use crate::pg::{Failure, Kind};
 use crate::resolve::Request;
 use crate::wording::{counted, some_of};
@@ -16,7 +15,8 @@ pub struct Weights {
     numbers: Option<Numbers>,
     is_leaf: Vec<bool>,
     pub unit: Unit,
-    capacity: Decimal,
+    /// The largest, if known.
+    capacity: Option<Decimal>,
 }
 
 impl Weights {
@@ -26,7 +26,7 @@ impl Weights {
         for parent in parents.iter().polled().filter(|parent| parent.index() < keys.len()) {
             is_leaf[*parent] = false;
         }
-        let mut weights = Self { numbers, is_leaf, unit: Unit::ONE, capacity: request.capacity };
+        let mut weights = Self { numbers, is_leaf, unit: Unit::ONE, capacity: request.supply.largest() };
         weights.settle_inner_rows(request, keys);
         weights.check(request, keys);
         if let Some(numbers) = weights.numbers.as_ref().filter(|numbers| numbers.kind != Kind::Integer) {
@@ -47,8 +47,9 @@ impl Weights {
         }
         let weight = self.unit.count(number, Round::Up);
         // Rounding must not push a leaf that fits past the capacity. It then fills a bin alone.
-        let fits = !self.unit.exact && number <= self.capacity;
-        Some(if fits { weight.min(self.unit.count(self.capacity, Round::Down).max(1)) } else { weight })
+        let fits =
+            self.capacity.filter(|capacity| !self.unit.exact && number <= capacity.shortened(Round::Up));
+        Some(fits.map_or(weight, |capacity| weight.min(self.unit.count(capacity, Round::Down).max(1))))
     }
 
     #[inline]
@@ -78,42 +79,22 @@ impl Weights {
     }
 
     fn check(&self, request: &Request, keys: &Keys) {
-        let table = &request.leaves().name;
-        let leaves = || (0..keys.len()).polled().filter(|&row| self.is_leaf[row]);
-        let capacity = request.capacity.shortened(Round::Up);
-        let whole_capacity = capacity.in_units(0, Round::Down);
-        let above = |number: Decimal| {
-            if number.exponent == 0 { number.digits > whole_capacity } else { number > capacity }
-        };
-        let oversize = |number| !request.options.isolate_oversize && above(number);
-        let suspects = || leaves().filter(|&row| self.number(row).map_or(true, oversize));
-        if suspects().next().is_none() {
-            return;
+        let flawed =
+            || (0..keys.len()).polled().filter(|&row| self.is_leaf[row] && self.number(row).is_err());
+        if let count @ 1.. = flawed().count() {
+            refuse_flaws(
+                &request.leaves().name,
+                "weights",
+                flawed,
+                |row| self.number(row),
+                |row| keys.show(row),
+            );
+            Failure::remark(format!(
+                "placing {} with a null weight at weight 0",
+                counted(count, "leaf", "leaves")
+            ))
+            .detail(format!("Leaves: {}.", some_of(flawed(), |row| keys.show(row))))
+            .notice();
         }
-        let flawed = |flaw| suspects().filter(move |&row| self.number(row) == Err(flaw));
-
-        for (flaw, what) in [(Flaw::Negative, "negative"), (Flaw::NaN, "NaN"), (Flaw::Infinite, "infinite")] {
-            if flawed(flaw).next().is_some() {
-                Failure::new(ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, format!("relation \"{table}\" has {what} weights"))
-                    .detail(format!("Leaves: {}.", some_of(flawed(flaw), |row| keys.show(row))))
-                    .hint("A weight must be zero or a positive, finite number. Mend these rows, or filter them in a view.")
-                    .raise()
-            }
-        }
-        let heavy = || suspects().filter_map(|row| Some((row, self.number(row).ok()?)));
-        if heavy().next().is_some() {
-            let message =
-                format!("relation \"{table}\" has leaves heavier than the capacity {}", request.capacity);
-            Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, message)
-                .detail(format!("Leaves: {}.", some_of(heavy(), |(row, number)| format!("{} (weight {number})", keys.show(row)))))
-                .hint("Raise the capacity, or set option \"oversize\" to \"isolate\" to give each a bin of its own.")
-                .raise()
-        }
-        Failure::remark(format!(
-            "placing {} with a null weight at weight 0",
-            counted(suspects().count(), "leaf", "leaves")
-        ))
-        .detail(format!("Leaves: {}.", some_of(suspects(), |row| keys.show(row))))
-        .notice();
     }
 }

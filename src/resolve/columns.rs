@@ -26,6 +26,8 @@ pub struct Source {
     pub parent_type: Type,
     pub weigh: Weigh,
     pub bin: Option<Column>,
+    pub cost: Option<Column>,
+    pub label: Option<Column>,
 }
 
 /// The tree's source, and the leaf table's if there is one.
@@ -40,14 +42,17 @@ pub fn detect(
     let (node_id, node_parent) = tree.tree_columns();
     let mut node_type = common_type(tree.table, node_parent, node_id, key_type(tree.table, node_id));
     let Some(leaves) = leaves else {
-        return (tree.source(node_id, node_parent, [node_type; 2], weight_col, reads_bins), None);
+        return (
+            tree.as_tree(tree.source(node_id, node_parent, [node_type; 2], weight_col, reads_bins)),
+            None,
+        );
     };
     let leaves = Detector { table: &Relation::open(leaves), options };
     let (leaf_id, leaf_parent) = (leaves.id("leaf_id_col", None), leaves.leaf_parent(tree.table, node_id));
     node_type = common_type(leaves.table, leaf_parent, node_id, node_type);
     let leaf_types = [key_type(leaves.table, leaf_id), node_type];
     (
-        tree.source(node_id, node_parent, [node_type; 2], None, false),
+        tree.as_tree(tree.source(node_id, node_parent, [node_type; 2], None, false)),
         Some(leaves.source(leaf_id, leaf_parent, leaf_types, weight_col, reads_bins)),
     )
 }
@@ -177,7 +182,15 @@ impl<'a> Detector<'a> {
             parent_type: types[1],
             weigh,
             bin: bin.cloned(),
+            cost: None,
+            label: None,
         }
+    }
+
+    /// Adds the columns that only the tree's table has.
+    fn as_tree(&self, source: Source) -> Source {
+        let cost = self.given("cost_col").map(|column| self.number(column, "option cost_col"));
+        Source { cost, label: self.given("label_col").cloned(), ..source }
     }
 
     fn number(&self, column: &Column, argument: &str) -> Column {

@@ -1,50 +1,20 @@
-//! The `algo` and `options` arguments.
+//! The `options` argument: what each option means, and where it applies.
 
 use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
-use sbp_core::decimal::{Decimal, Round};
-use serde_json::{Map, Value as Json};
+use sbp_core::Effort;
+use sbp_core::decimal::Decimal;
+use serde_json::Value as Json;
 
+use super::Algo;
+use super::given::{Given, integer, list, number};
 use crate::pg::Failure;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Algo {
-    Auto,
-    Approx,
-    Simple,
-    SmartSimple,
-    Range,
-    Ffd,
-    Current,
-}
-
-const ALGOS: [(&str, Algo); 7] = [
-    ("auto", Algo::Auto),
-    ("approx", Algo::Approx),
-    ("simple", Algo::Simple),
-    ("smart_simple", Algo::SmartSimple),
-    ("range", Algo::Range),
-    ("ffd", Algo::Ffd),
-    ("current", Algo::Current),
-];
-
-impl Algo {
-    pub fn named(name: &str) -> Self {
-        choose(name, &ALGOS).unwrap_or_else(|| {
-            Failure::invalid(format!("unknown algorithm \"{name}\""))
-                .hint(format!("The algorithms are {}.", names(&ALGOS)))
-                .raise()
-        })
-    }
-
-    pub fn name(self) -> &'static str {
-        ALGOS.iter().find(|(_, algo)| *algo == self).map_or("", |(name, _)| name)
-    }
-}
 
 /// What the calling function does with the problem.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Partition,
+    /// It scores the packing, and may show labels.
+    Report,
 }
 
 /// Where an option has an effect.
@@ -55,39 +25,67 @@ enum Scope {
     TwoTables,
     /// Every algorithm but `current`.
     Packing,
+    /// The algorithms that minimise a cost, and any report.
+    Scoring,
+    /// `auto`, and `current`, which is judged against it.
+    Supply,
+    Auto,
 }
 
-const SCOPES: [(&str, Scope); 9] = [
+const SCOPES: &[(&str, Scope)] = &[
     ("id_col", Scope::Always),
     ("parent_col", Scope::Always),
     ("leaf_id_col", Scope::TwoTables),
     ("leaf_parent_col", Scope::TwoTables),
     ("bin_col", Scope::Always),
+    ("label_col", Scope::Always),
     ("orphans", Scope::Always),
     ("inner_weights", Scope::OneTable),
     ("oversize", Scope::Always),
+    ("bins", Scope::Supply),
+    ("imbalance", Scope::Supply),
+    ("capacities", Scope::Supply),
     ("fill", Scope::Packing),
+    ("effort", Scope::Auto),
+    ("cost_col", Scope::Scoring),
+    ("keep_together", Scope::Auto),
+    ("isolate", Scope::Auto),
+    ("pin", Scope::Auto),
 ];
 
 pub struct Options {
-    given: Given,
+    pub(super) given: Given,
     pub orphans_are_roots: bool,
     pub place_inner_weights: bool,
     pub isolate_oversize: bool,
-    pub fill: Decimal,
+    pub effort: Effort,
+    /// Node ids, as text.
+    pub keep_together: Vec<String>,
+    pub isolate: Vec<String>,
+    pub pins: Vec<(String, u32)>,
 }
 
 impl Options {
     pub fn parse(json: Option<&str>) -> Self {
-        let given = Given::parse(json.unwrap_or("{}"));
-        let share = |fill: &Decimal| fill.digits > 0 && *fill <= Decimal::ONE;
+        let given = Given::parse(json.unwrap_or("{}"), SCOPES);
+        let node_id =
+            |json: &Json| json.as_str().or(json.as_number().map(|id| id.as_str())).map(str::to_owned);
+        let nodes =
+            |name| given.get(name, "an array of node ids", |json| list(json, node_id)).unwrap_or_default();
+        let pins = |json: &Json| {
+            json.as_object()?.iter().map(|(node, bin)| Some((node.clone(), integer(bin, 1)?))).collect()
+        };
+        let efforts = [("normal", Effort::Normal), ("fast", Effort::Fast), ("thorough", Effort::Thorough)];
         Self {
             orphans_are_roots: given.choice("orphans", &[("error", false), ("root", true)]),
             place_inner_weights: given.choice("inner_weights", &[("ignore", false), ("place", true)]),
             isolate_oversize: given.choice("oversize", &[("error", false), ("isolate", true)]),
-            fill: given
-                .get("fill", "a number above 0 and at most 1", |json| number(json).filter(share))
-                .unwrap_or(Decimal::ONE),
+            effort: given.choice("effort", &efforts),
+            keep_together: nodes("keep_together"),
+            isolate: nodes("isolate"),
+            pins: given
+                .get("pin", "an object from node ids to bin numbers, which count from 1", pins)
+                .unwrap_or_default(),
             given,
         }
     }
@@ -97,15 +95,20 @@ impl Options {
         self.given.get(option, "a column name", |json| json.as_str().map(str::to_owned))
     }
 
+    pub fn fill(&self) -> Option<Decimal> {
+        let share = |fill: &Decimal| fill.digits > 0 && *fill <= Decimal::ONE;
+        self.given.get("fill", "a number above 0 and at most 1", |json| number(json).filter(share))
+    }
+
     /// Refuses options that this call would ignore.
-    pub fn check_use(&self, _purpose: Purpose, algo: Algo, two_tables: bool) {
-        for (name, scope) in SCOPES.iter().filter(|(name, _)| self.given.0.contains_key(*name)) {
+    pub fn check_use(&self, purpose: Purpose, algo: Algo, two_tables: bool) {
+        for (name, scope) in SCOPES.iter().filter(|(name, _)| self.given.has(name)) {
             let refuse = |problem: String, hint: &str| -> ! {
                 Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, problem)
                     .hint(format!("Leave it out, or {hint}."))
                     .raise()
             };
-            match scope {
+            let honoured = match scope {
                 Scope::OneTable if two_tables && self.place_inner_weights => refuse(
                     format!("option \"{name}\" does not apply with a leaf_table"),
                     "pack the tree's own rows",
@@ -114,60 +117,17 @@ impl Options {
                     format!("option \"{name}\" does not apply without a leaf_table"),
                     "pass leaf_table",
                 ),
-                Scope::Packing if algo == Algo::Current => refuse(
-                    format!("algorithm \"{}\" cannot honour option \"{name}\"", algo.name()),
-                    "use 'auto'",
-                ),
-                _ => {}
+                Scope::Always | Scope::OneTable | Scope::TwoTables => true,
+                Scope::Packing => algo != Algo::Current,
+                Scope::Scoring => {
+                    purpose == Purpose::Report || matches!(algo, Algo::Auto | Algo::Range | Algo::SmartSimple)
+                }
+                Scope::Supply => matches!(algo, Algo::Auto | Algo::Current),
+                Scope::Auto => algo == Algo::Auto,
+            };
+            if !honoured {
+                refuse(format!("algorithm \"{}\" cannot honour option \"{name}\"", algo.name()), "use 'auto'")
             }
         }
     }
-}
-
-/// The options that were given and are not null.
-struct Given(Map<String, Json>);
-
-impl Given {
-    fn parse(json: &str) -> Self {
-        let Ok(Json::Object(mut given)) = serde_json::from_str(json) else {
-            Failure::invalid("options must be a JSON object").hint("For example: '{\"fill\": 0.9}'.").raise()
-        };
-        if let Some(unknown) = given.keys().find(|key| !SCOPES.iter().any(|(name, _)| name == key)) {
-            Failure::invalid(format!("unknown option \"{unknown}\""))
-                .hint(format!("The options are {}.", names(&SCOPES)))
-                .raise()
-        }
-        given.retain(|_, value| !value.is_null());
-        Self(given)
-    }
-
-    fn get<T>(&self, name: &str, expected: &str, read: impl FnOnce(&Json) -> Option<T>) -> Option<T> {
-        self.0.get(name).map(|json| {
-            read(json).unwrap_or_else(|| {
-                Failure::invalid(format!("invalid value for option \"{name}\""))
-                    .detail(format!("It is {}.", crate::wording::clipped(&json.to_string())))
-                    .hint(format!("Give {expected}."))
-                    .raise()
-            })
-        })
-    }
-
-    /// The first choice is the default.
-    fn choice<T: Copy>(&self, name: &str, choices: &[(&str, T)]) -> T {
-        self.get(name, &format!("one of {}", names(choices)), |json| choose(json.as_str()?, choices))
-            .unwrap_or(choices[0].1)
-    }
-}
-
-fn number(json: &Json) -> Option<Decimal> {
-    Decimal::parse(json.as_number()?.as_str().as_bytes(), Round::Down)
-}
-
-fn choose<T: Copy>(word: &str, choices: &[(&str, T)]) -> Option<T> {
-    let word = word.to_ascii_lowercase().replace('-', "_");
-    choices.iter().find(|(name, _)| *name == word).map(|&(_, choice)| choice)
-}
-
-fn names<T>(choices: &[(&str, T)]) -> String {
-    choices.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ")
 }

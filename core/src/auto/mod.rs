@@ -41,7 +41,12 @@ pub fn solve(tree: &Tree, problem: &Problem) -> Result<Solution, Error> {
 /// A bound on the optimum of a problem, for judging a placement that came from elsewhere.
 pub fn lower_bound(tree: &Tree, problem: &Problem) -> Result<Cost, Error> {
     let units = Units::new(tree, problem)?;
-    let slots = Slots::new(&units, &problem.bins);
+    let slots = match problem.bins {
+        Bins::Exactly(count, size) if count as usize > tree.leaf_count() => {
+            Slots::new(&units, &Bins::Open(size))
+        }
+        _ => Slots::new(&units, &problem.bins),
+    };
     let exact = exact::solve(&units, &slots).filter(|_| !problem.rounded).flatten();
     let bound = match exact {
         Some(optimum) => dispersal::total(&units.tree, &optimum),

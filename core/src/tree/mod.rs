@@ -154,6 +154,13 @@ impl Tree {
         }
     }
 
+    pub fn row_of(&self, child: Child) -> RowId {
+        match child {
+            Child::Node(node) => self.node_rows[node],
+            Child::Leaf(leaf) => self.leaf_rows[leaf],
+        }
+    }
+
     pub fn leaves_of(&self, child: Child) -> Range<usize> {
         match child {
             Child::Node(node) => self.nodes[node].leaves(),

@@ -1,10 +1,13 @@
 //! Words the core's errors, and the phrases that messages share.
 
+mod packing;
+
+pub use packing::{of_packing, oversize};
+
 use pgrx::PgSqlErrorCode::*;
-use sbp_core::{Error, RowId, TreeError};
+use sbp_core::{RowId, TreeError};
 
 use crate::pg::Failure;
-use crate::read::Dataset;
 
 /// How many rows a message names.
 const NAMED: usize = 5;
@@ -31,19 +34,6 @@ pub fn cycle(hierarchy: &str, rows: &[RowId], show: impl Fn(RowId) -> String) ->
     Failure::new(ERRCODE_INVALID_RECURSION, format!("{hierarchy} contains a cycle"))
         .detail(format!("Node {0} is its own ancestor: {1} -> {0}.", steps[0], steps.join(" -> ")))
         .hint("Set the parent of one of these nodes to null.")
-}
-
-pub fn of_packing(error: &Error, data: &Dataset) -> Failure {
-    match *error {
-        Error::UnequalWeights(a, b) => {
-            let [a, b] = [a, b].map(|leaf| {
-                format!("{} weighs {}", data.show_leaf(leaf), data.unit.times(data.tree.weights()[leaf]))
-            });
-            Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, "algorithm \"smart_simple\" needs equal weights")
-                .detail(format!("Leaf {a} and leaf {b}."))
-                .hint("Use 'range', which is never worse, or pass NULL as weight_col.")
-        }
-    }
 }
 
 /// The first few of `items`, and how many more there are.

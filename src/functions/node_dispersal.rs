@@ -1,0 +1,36 @@
+//! `sbp_node_dispersal`.
+
+use std::fmt::Write;
+
+use sbp_core::bound::Bound;
+use sbp_core::interrupt::Polled;
+use sbp_core::report::{self, BinsByNode};
+
+use crate::pg::{Cell, sql_function};
+use crate::read::Dataset;
+use crate::resolve::{Purpose, Request};
+use crate::solve::Solved;
+
+sql_function!(sbp_node_dispersal, |call| {
+    let request = Request::new(call, 0, Purpose::Report);
+    let data = Dataset::read(&request);
+    let (solved, tree) = (Solved::new(&request, &data), &data.tree);
+    let (depths, bounds) = (report::depths(tree), Bound::of_problem(tree, &solved.problem).by_node);
+    let mut bins_by_node = BinsByNode::new(tree, &solved.placement);
+    call.rows(|rows| {
+        for node in report::internal_nodes(tree) {
+            let (row, bins) = (tree.node_rows()[node], bins_by_node.of(node));
+            let mut array = String::new();
+            bins.iter().polled().for_each(|&bin| _ = write!(array, ",{}", solved.numbers[bin]));
+            rows.push([
+                if row.is_some() { data.rows.cell(row) } else { Cell::Null },
+                Cell::Integer(depths[node].into()),
+                Cell::Text(&data.unit.times(tree.nodes()[node].weight).to_string()),
+                Cell::Integer(tree.nodes()[node].leaves().len() as i64),
+                Cell::Integer(bins.len() as i64),
+                Cell::Integer(bounds[node].into()),
+                Cell::Text(&format!("{{{}}}", array.trim_start_matches(','))),
+            ]);
+        }
+    })
+});

@@ -1,0 +1,78 @@
+//! `sbp_report`.
+
+use pgrx::pg_sys;
+use sbp_core::bound::{self, Bound};
+use sbp_core::decimal::Decimal;
+use sbp_core::interrupt::Polled;
+use sbp_core::{Bins, NodeId, dispersal, report};
+use serde_json::{Value as Json, json};
+
+use crate::pg::sql_function;
+use crate::read::Dataset;
+use crate::resolve::{Purpose, Request};
+use crate::solve::Solved;
+
+const MOST_SPLIT: usize = 10;
+
+sql_function!(sbp_report, |call| {
+    let request = Request::new(call, 0, Purpose::Report);
+    let data = Dataset::read(&request);
+    call.parsed(pg_sys::JSONBOID, &report(&request, &data, &Solved::new(&request, &data)).to_string())
+});
+
+fn report(request: &Request, data: &Dataset, solved: &Solved) -> Json {
+    let (tree, placement, bins) = (&data.tree, &solved.placement, &solved.problem.bins);
+    let (total, lower_bound) = (dispersal::total(tree, placement), solved.lower_bound(data));
+    let (loads, sizes) = (placement.loads(tree), placement.sizes());
+    let unplaced = tree.leaf_count() as u64 - sizes.iter().sum::<u64>();
+    let overfull = |&bin: &usize| {
+        let size =
+            if let Bins::Listed(_) = bins { bins.size(solved.numbers[bin]) } else { Some(bins.largest()) };
+        let excused =
+            request.options.isolate_oversize && sizes[bin] == 1 && loads[bin] > bins.largest().capacity;
+        size.is_none_or(|size| loads[bin] > size.capacity) && !excused
+    };
+    let overfull = (0..loads.len()).polled().filter(overfull).count();
+    let min_bins = bound::min_bins(tree, bins);
+    let hashed = report::hash_dispersal(tree, if loads.is_empty() { min_bins } else { loads.len() });
+    json!({
+        "algo": request.algo.name(),
+        "leaves": tree.leaf_count(),
+        "nodes": report::internal_nodes(tree).count(),
+        "total_weight": number(data.unit.times(tree.total_weight())),
+        "capacity": number(request.supply.largest().unwrap_or(data.unit.times(bins.largest().capacity))),
+        "bins": loads.len(),
+        "min_bins": min_bins,
+        "dispersal": number(data.cost_unit.times(total)),
+        "lower_bound": number(data.cost_unit.times(lower_bound)),
+        "gap": total.checked_sub(lower_bound).map(|above| above as f64 / lower_bound.max(1) as f64),
+        "optimal": total == lower_bound && unplaced == 0 && overfull == 0,
+        "hash_dispersal": (hashed * data.cost_unit.times(100).to_f64()).round() / 100.0,
+        "bin_ids": solved.numbers,
+        "bin_loads": loads.iter().polled().map(|&load| number(data.unit.times(load))).collect::<Json>(),
+        "most_split": most_split(data, solved),
+        "unplaced": unplaced,
+        "overfull": overfull,
+    })
+}
+
+fn most_split(data: &Dataset, solved: &Solved) -> Json {
+    let tree = &data.tree;
+    let (by_node, bound) =
+        (dispersal::by_node(tree, &solved.placement), Bound::of_problem(tree, &solved.problem));
+    let describe = |node: NodeId| {
+        let row = tree.node_rows()[node];
+        json!({
+            "node_id": row.is_some().then(|| data.rows.text(row)),
+            "label": data.label(row),
+            "weight": number(data.unit.times(tree.nodes()[node].weight)),
+            "dispersal": by_node[node],
+            "lower_bound": bound.by_node[node],
+        })
+    };
+    report::most_split(tree, &by_node, MOST_SPLIT).into_iter().map(describe).collect()
+}
+
+fn number(value: Decimal) -> Json {
+    Json::Number(value.to_string().parse().expect("a decimal prints as a JSON number"))
+}

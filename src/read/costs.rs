@@ -1,0 +1,24 @@
+//! Gives the nodes the costs in `cost_col`.
+
+use sbp_core::decimal::{Decimal, Round, Unit};
+use sbp_core::{RowId, Tree};
+
+use super::RowKeys;
+use super::numbers::{Flaw, Numbers, refuse_flaws};
+
+/// Returns what one unit of cost stands for. A node without a cost counts once.
+pub fn apply(tree: &mut Tree, rows: &RowKeys, costs: &Numbers, table: &str) -> Unit {
+    let cost = |row: RowId| if row.is_some() { costs.get(rows.locate(row).1) } else { Err(Flaw::Null) };
+    refuse_flaws(
+        table,
+        "costs",
+        || tree.top_down().map(|node| tree.node_rows()[node]),
+        cost,
+        |row| rows.show(row),
+    );
+    let cost = |row| cost(row).unwrap_or(Decimal::ONE);
+    let limit = ((1 << 62) / tree.leaf_count().max(1)).max(tree.nodes().len());
+    let unit = Unit::fitting(tree.node_rows().iter().map(|&row| cost(row)), limit as u64);
+    tree.set_costs(|row| unit.count(cost(row), Round::Up));
+    unit
+}

@@ -1,0 +1,56 @@
+//! Finds the subtrees that the options name.
+
+use foldhash::HashMap;
+use sbp_core::{Child, RowId, Rules};
+
+use super::{Dataset, Keys};
+use crate::pg::Failure;
+use crate::resolve::Request;
+use crate::wording::clipped;
+
+pub fn rules(request: &Request, data: &Dataset) -> Rules {
+    let options = &request.options;
+    let find = |option, ids: &[String]| subtrees(request, data, option, ids);
+    let (pinned, bins): (Vec<_>, Vec<u32>) = options.pins.iter().cloned().unzip();
+    Rules {
+        keep_together: find("keep_together", &options.keep_together).into_iter().flatten().collect(),
+        isolate: find("isolate", &options.isolate).into_iter().flatten().collect(),
+        pins: find("pin", &pinned)
+            .into_iter()
+            .zip(bins)
+            .filter_map(|(subtree, bin)| Some((subtree?, bin)))
+            .collect(),
+    }
+}
+
+/// `None` for a node with no leaves, on which a rule has no effect.
+fn subtrees(request: &Request, data: &Dataset, option: &str, ids: &[String]) -> Vec<Option<Child>> {
+    if ids.is_empty() {
+        return Vec::new();
+    }
+    let unknown = |id: &str| -> ! {
+        Failure::invalid(format!("option \"{option}\" names a node that does not exist"))
+            .detail(format!("Relation \"{}\" has no row with key \"{}\".", request.tree.name, clipped(id)))
+            .hint(format!("Give values of its column \"{}\".", request.tree.id.name.text))
+            .raise()
+    };
+    let (nodes, first_row) = data.rows.of_tree();
+    let mut wanted = Keys::new(nodes.of);
+    for id in ids {
+        nodes.of.parse(id, |key| wanted.push(key)).unwrap_or_else(|| unknown(id));
+    }
+    let row = |(row, id): (RowId, &String)| {
+        if row.is_some() { RowId::new(first_row + row.index()) } else { unknown(id) }
+    };
+    let rows: Vec<_> = nodes.find_all(&wanted).into_iter().zip(ids).map(row).collect();
+
+    let mut found: HashMap<RowId, Option<Child>> = rows.iter().map(|&row| (row, None)).collect();
+    let tree = &data.tree;
+    // Nodes come last, because a row that is placed under itself is both.
+    for subtree in tree.leaf_ids().map(Child::Leaf).chain(tree.top_down().map(Child::Node)) {
+        if let Some(slot) = found.get_mut(&tree.row_of(subtree)) {
+            *slot = Some(subtree);
+        }
+    }
+    rows.iter().map(|row| found[row]).collect()
+}

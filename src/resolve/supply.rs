@@ -1,0 +1,110 @@
+//! Which bins there are: `capacity`, and the options `bins`, `imbalance`, `capacities` and `fill`.
+
+use sbp_core::decimal::{Decimal, Round, Unit};
+use sbp_core::{Bins, MAX_TOTAL_WEIGHT, Size, Weight};
+
+use super::Options;
+use super::given::{integer, list, number};
+use crate::pg::Failure;
+
+const USUAL_IMBALANCE: Decimal = Decimal { digits: 3, exponent: -2 };
+
+pub enum Supply {
+    Open {
+        capacity: Decimal,
+        fill: Decimal,
+    },
+    Exactly {
+        count: u32,
+        capacity: Decimal,
+        fill: Decimal,
+    },
+    /// The capacity follows from the total weight.
+    Even {
+        count: u32,
+        imbalance: Decimal,
+    },
+    Listed {
+        capacities: Vec<Decimal>,
+        fill: Decimal,
+    },
+}
+
+impl Supply {
+    pub fn new(capacity: Option<&str>, options: &Options) -> Self {
+        let given = &options.given;
+        let positive = |json: &_| number(json).filter(|number| number.digits > 0);
+        let capacity = capacity.map(positive_capacity);
+        let count = given.get("bins", "a whole number of 1 or more", |json| integer(json, 1));
+        let imbalance = given.get("imbalance", "a share of the mean, such as 0.03", number);
+        let capacities = given.get("capacities", "an array of positive numbers", |json| {
+            list(json, positive).filter(|capacities| json.is_array() && !capacities.is_empty())
+        });
+        let fill = options.fill().unwrap_or(Decimal::ONE);
+        let clash = |message: &str, hint: &str| -> ! { Failure::invalid(message).hint(hint).raise() };
+        match (capacity, count, capacities) {
+            (None, None, None) => clash(
+                "capacity must not be null",
+                "Give the most weight that one bin may hold, or set option \"bins\" or \"capacities\".",
+            ),
+            (None, Some(_), None) if given.has("fill") => {
+                clash("option \"fill\" needs a capacity", "Pass a capacity, or use option \"imbalance\".")
+            }
+            (None, Some(count), None) => {
+                Self::Even { count, imbalance: imbalance.unwrap_or(USUAL_IMBALANCE) }
+            }
+            _ if imbalance.is_some() => clash(
+                "option \"imbalance\" applies only to option \"bins\" without a capacity",
+                "Leave it out, or set \"bins\" and pass NULL as the capacity.",
+            ),
+            (Some(capacity), None, None) => Self::Open { capacity, fill },
+            (Some(capacity), Some(count), None) => Self::Exactly { count, capacity, fill },
+            (None, None, Some(capacities)) => Self::Listed { capacities, fill },
+            (_, _, Some(_)) => clash(
+                "option \"capacities\" cannot be combined with a capacity or with option \"bins\"",
+                "It gives both the number of bins and their sizes. Pass NULL as the capacity.",
+            ),
+        }
+    }
+
+    /// The largest capacity, if it does not depend on the data.
+    pub fn largest(&self) -> Option<Decimal> {
+        match self {
+            Self::Open { capacity, .. } | Self::Exactly { capacity, .. } => Some(*capacity),
+            Self::Listed { capacities, .. } => capacities.iter().copied().max(),
+            Self::Even { .. } => None,
+        }
+    }
+
+    /// The bins in whole units, rounded so that none can be overfilled.
+    pub fn bins(&self, unit: Unit, total: Weight) -> Bins {
+        let units = |number| unit.count(number, Round::Down).min(MAX_TOTAL_WEIGHT);
+        let size = |capacity: Decimal, fill: Decimal| Size {
+            capacity: units(capacity),
+            limit: units(capacity.times(fill)),
+        };
+        match *self {
+            Self::Open { capacity, fill } => Bins::Open(size(capacity, fill)),
+            Self::Exactly { count, capacity, fill } => Bins::Exactly(count, size(capacity, fill)),
+            Self::Listed { ref capacities, fill } => {
+                Bins::Listed(capacities.iter().map(|&each| size(each, fill)).collect())
+            }
+            Self::Even { count, imbalance } => {
+                let allowance = Decimal::integer(total).times(imbalance).in_units(0, Round::Down);
+                let most =
+                    (allowance.saturating_add(total.into()) / u128::from(count)).min(MAX_TOTAL_WEIGHT.into());
+                // Weights are whole units, so some bin holds the mean rounded up.
+                Bins::Exactly(count, Size::full(total.div_ceil(count.into()).max(most as Weight)))
+            }
+        }
+    }
+}
+
+fn positive_capacity(text: &str) -> Decimal {
+    Decimal::parse(text.as_bytes(), Round::Down).filter(|capacity| capacity.digits > 0).unwrap_or_else(|| {
+        Failure::invalid("capacity must be a positive, finite number")
+            .detail(format!("It is {}.", crate::wording::clipped(text)))
+            .hint("Give the most weight that one bin may hold, in the unit of the weight column.")
+            .raise()
+    })
+}

@@ -1,0 +1,99 @@
+//! Why a request cannot be met.
+
+use pgrx::PgSqlErrorCode::*;
+use sbp_core::{Child, Error, LeafId, Weight};
+
+use super::{counted, some_of};
+use crate::pg::Failure;
+use crate::read::Dataset;
+use crate::resolve::Request;
+
+const MORE_ROOM: &str = "Allow more bins, a larger capacity or a larger \"imbalance\".";
+
+pub fn of_packing(error: &Error, data: &Dataset) -> Failure {
+    let node = |subtree: Child| data.rows.show(data.tree.row_of(subtree));
+    let amount = |weight: Weight| data.unit.times(weight);
+    let bins = |count: usize| counted(count, "bin", "bins");
+    let conflict = |what: &str| Failure::invalid(format!("packing is impossible: {what}"));
+    let no_room =
+        |what: &str| Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, format!("packing is impossible: {what}"));
+    match *error {
+        Error::UnequalWeights(a, b) => {
+            let [a, b] = [a, b].map(|leaf| format!("{} weighs {}", data.show_leaf(leaf), amount(data.tree.weights()[leaf])));
+            Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, "algorithm \"smart_simple\" needs equal weights")
+                .detail(format!("Leaf {a} and leaf {b}."))
+                .hint("Use 'range', which is never worse, or pass NULL as weight_col.")
+        }
+        Error::KeptTooHeavy { subtree, capacity } => no_room("a subtree in \"keep_together\" is heavier than a bin")
+            .detail(format!(
+                "Node {} weighs {}, and the capacity is {}.",
+                node(subtree),
+                amount(data.tree.weight_of(subtree)),
+                amount(capacity)
+            ))
+            .hint("Take it out of \"keep_together\", or raise the capacity."),
+        Error::TwoPins { whole, pins: [(bin_a, a), (bin_b, b)] } => conflict("option \"pin\" splits a subtree that must be in one bin")
+            .detail(format!(
+                "Node {} must be in one bin, but node {} is pinned to bin {bin_a} and node {} to bin {bin_b}.",
+                node(whole),
+                node(a),
+                node(b)
+            ))
+            .hint("Remove one of the pins, or take the node out of \"keep_together\"."),
+        Error::IsolatedInsideWhole { isolated, whole } => conflict("option \"isolate\" splits a subtree that must be in one bin")
+            .detail(format!("Node {} is isolated, but \"keep_together\" or \"pin\" holds it with the rest of node {}.", node(isolated), node(whole)))
+            .hint("Remove one of the two rules."),
+        Error::PinsAcrossIsolation { bin, subtrees: [a, b] } => conflict("options \"pin\" and \"isolate\" conflict")
+            .detail(format!("Nodes {} and {} are both pinned to bin {bin}, but isolation keeps them apart.", node(a), node(b)))
+            .hint("Pin them to different bins."),
+        Error::NoSuchBin { bin, subtree } => conflict("option \"pin\" names a bin that cannot be used")
+            .detail(format!("Node {} is pinned to bin {bin}, which does not exist or is being drained.", node(subtree)))
+            .hint("Pin it to another bin."),
+        Error::PinnedTooHeavy { bin, subtree, weight, capacity } => no_room("option \"pin\" overfills a bin")
+            .detail(format!(
+                "Node {} and whatever else is pinned to bin {bin} weigh {}, which is {} more than its capacity {}.",
+                node(subtree),
+                amount(weight),
+                amount(weight - capacity),
+                amount(capacity)
+            ))
+            .hint("Pin less to that bin, or raise its capacity."),
+        Error::TooHeavy { excess } => no_room("the leaves do not fit in the bins")
+            .detail(format!("They weigh {}, which is {} more than the bins hold.", amount(data.tree.total_weight()), amount(excess)))
+            .hint(MORE_ROOM),
+        Error::TooFewBins { needed, bins: count } => no_room("there are too few bins")
+            .detail(format!("The leaves, with any that are isolated, need at least {}, not {count}.", bins(needed)))
+            .hint(MORE_ROOM),
+        Error::TooManyBins { possible, bins: count } => conflict("option \"bins\" would leave a bin empty")
+            .detail(format!("The leaves can be spread over at most {}, not {count}.", bins(possible)))
+            .hint("Ask for fewer bins, or keep fewer subtrees together."),
+        Error::NoPacking => no_room("the leaves do not fit in the bins")
+            .detail("The bins have enough room in total, but every way to share it out was tried.")
+            .hint(MORE_ROOM),
+        Error::NotFound => Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, "a packing into these bins was not found")
+            .detail("The bins have enough room in total, so one may exist.")
+            .hint(format!("{MORE_ROOM} Or set option \"effort\" to \"thorough\".")),
+    }
+}
+
+pub fn oversize(
+    request: &Request,
+    data: &Dataset,
+    capacity: Weight,
+    leaves: impl Iterator<Item = LeafId>,
+) -> Failure {
+    let show =
+        |leaf| format!("{} (weight {})", data.show_leaf(leaf), data.unit.times(data.tree.weights()[leaf]));
+    let (capacity, remedy) = match request.supply.largest() {
+        Some(capacity) => (capacity, "Raise the capacity"),
+        None => (
+            data.unit.times(capacity),
+            "It is impossible to fill these bins evenly. Use fewer, raise \"imbalance\"",
+        ),
+    };
+    let message =
+        format!("relation \"{}\" has leaves heavier than the capacity {capacity}", request.leaves().name);
+    Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, message)
+        .detail(format!("Leaves: {}.", some_of(leaves, show)))
+        .hint(format!("{remedy}, or set option \"oversize\" to \"isolate\" to give each a bin of its own."))
+}
