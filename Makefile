@@ -7,10 +7,10 @@ override T := $(value T)
 export PG_CONFIG DESTDIR DIR DATA T
 
 .NOTPARALLEL:
-.PHONY: help setup demo psql install test lint
+.PHONY: help setup demo psql install test bench-quality lint
 
 help: ## list these commands
-	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 16
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 20
 
 setup: ## install the missing system packages; the commands below do this themselves
 	@scripts/setup
@@ -31,6 +31,10 @@ ifneq ($(DATA),)
 	DATA="$$(realpath -- "$$DATA")" scripts/with-postgres \
 		cargo test --locked -p sbp-tests --test data -- --nocapture --test-threads 1 "$$T"
 endif
+
+bench-quality: setup ## compare packings with the published results in DATA=dir
+	@test -f "$$DATA/targets.csv" || { echo 'sbp: set DATA to a directory that holds targets.csv' >&2; exit 1; }
+	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- quality
 
 lint: ## run rustfmt, clippy and shellcheck
 	@scripts/setup --lint

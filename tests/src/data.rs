@@ -33,10 +33,19 @@ impl DataDir {
         db.load_tree(name, self.open(&format!("trees/{name}")));
     }
 
+    /// Whether there is a `NAME.csv.gz`.
+    pub fn has(&self, name: &str) -> bool {
+        self.path(name).exists()
+    }
+
     /// The text of `NAME.csv.gz`.
     pub fn open(&self, name: &str) -> impl Read + use<> {
-        let path = self.0.join(format!("{name}.csv.gz"));
+        let path = self.path(name);
         MultiGzDecoder::new(File::open(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display())))
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.join(format!("{name}.csv.gz"))
     }
 }
 

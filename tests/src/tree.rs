@@ -51,6 +51,14 @@ impl Tree {
         tree
     }
 
+    /// A root over leaves of these weights: plain bin packing.
+    pub fn flat(weights: &[u64]) -> Tree {
+        let mut tree = Tree::default();
+        let root = tree.node(None);
+        tree.leaves(root, weights.iter().copied());
+        tree
+    }
+
     /// A root over `nodes` nodes that each have leaves of these weights.
     pub fn two_levels(nodes: usize, weights: &[u64]) -> Tree {
         let mut tree = Tree::default();

@@ -1,0 +1,22 @@
+//! Benchmarks through SQL, one module each. The first argument names the one to run.
+//!
+//! They print Markdown for `docs/benchmarks.md`, and never fail for being slow.
+
+mod quality;
+mod table;
+mod timing;
+
+use std::process::ExitCode;
+
+const BENCHMARKS: &[(&str, fn())] = &[("quality", quality::run)];
+
+fn main() -> ExitCode {
+    let wanted = std::env::args().nth(1).unwrap_or_default();
+    let Some((_, run)) = BENCHMARKS.iter().find(|(name, _)| *name == wanted) else {
+        let names: Vec<_> = BENCHMARKS.iter().map(|(name, _)| *name).collect();
+        eprintln!("usage: bench {}", names.join("|"));
+        return ExitCode::FAILURE;
+    };
+    run();
+    ExitCode::SUCCESS
+}
