@@ -76,6 +76,20 @@ fn a_bad_value_names_its_option() {
         ("oversize", "true"),
         ("inner_weights", "[]"),
         ("id_col", "1"),
+        ("effort", r#""heroic""#),
+        ("bins", "0"),
+        ("bins", "2.5"),
+        ("bins", "3000000000"),
+        ("imbalance", "-0.1"),
+        ("capacities", "[]"),
+        ("capacities", "[10, 0]"),
+        ("capacities", "10"),
+        ("cost_col", "1"),
+        ("label_col", "true"),
+        ("keep_together", "[null]"),
+        ("isolate", "[[2]]"),
+        ("pin", "[2]"),
+        ("pin", r#"{"2": 0}"#),
     ] {
         db.refuses(&pack_with(&format!(r#"{{"{option}": {value}}}"#)), INVALID_PARAMETER_VALUE).names(option);
     }

@@ -3,16 +3,23 @@
 mod aggregate;
 mod algorithms;
 mod arguments;
+mod auto;
 mod bad_rows;
 mod columns;
+mod costs;
 mod docs;
 mod keys;
 mod leaf_table;
+mod node_dispersal;
 mod paper;
+mod placed;
 mod relations;
+mod report;
+mod rules;
 mod security;
 mod servers;
 mod shapes;
+mod supply;
 mod weights;
 
 /// Two nodes whose leaves fill one bin each at capacity 10.

@@ -23,6 +23,14 @@ fn theorem_3_approx_nears_its_factor_of_two() {
 }
 
 #[test]
+fn theorem_3_does_not_fool_auto() {
+    let db = Db::with("");
+    Tree::theorem_3(50).load(&db, "t");
+    let dispersal = db.dispersal("t", 200, "auto");
+    assert!(dispersal <= 2696, "{dispersal}");
+}
+
+#[test]
 fn figure_4_no_first_bin_helps_simple() {
     let expected = [("simple", 12), ("smart_simple", 12), ("range", 10), ("auto", 10)];
     assert_dispersals(&Tree::two_levels(5, &[1; 4]), 5, &expected);
@@ -31,9 +39,7 @@ fn figure_4_no_first_bin_helps_simple() {
 
 #[test]
 fn alternating_weights_give_simple_a_bin_for_each_leaf() {
-    let mut tree = Tree::default();
-    let root = tree.node(None);
-    tree.leaves(root, [1, 10].repeat(10));
+    let tree = Tree::flat(&[1, 10].repeat(10));
     assert_dispersals(&tree, 10, &[("simple", 20), ("approx", 11), ("auto", 11)]);
 }
 

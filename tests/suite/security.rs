@@ -19,6 +19,21 @@ fn a_role_needs_select_on_the_columns_that_are_read() {
 }
 
 #[test]
+fn labels_and_costs_need_select_too() {
+    let db = Db::with(&format!(
+        "{SMALL_TREE} ALTER TABLE t ADD secret int; GRANT SELECT (id, parent_id, weight) ON t TO PUBLIC"
+    ));
+    let user = db.session(&db.create_role());
+    user.run("SELECT sbp_report('t', 'weight', 10), sbp_node_dispersal('t', 'weight', 10)");
+    for option in ["label_col", "cost_col"] {
+        user.error(&format!(
+            r#"SELECT sbp_report('t', 'weight', 10, options => '{{"{option}": "secret"}}')"#
+        ))
+        .is(INSUFFICIENT_PRIVILEGE);
+    }
+}
+
+#[test]
 fn the_leaf_table_needs_select_too() {
     let db = Db::with(&format!("{SMALL_TREE} CREATE TABLE leaves (LIKE t); GRANT SELECT ON t TO PUBLIC"));
     let user = db.session(&db.create_role());
@@ -46,7 +61,7 @@ fn sql_in_a_column_name_is_a_name_that_does_not_exist() {
     let db = Db::with(SMALL_TREE);
     for name in ["weight + 1", "(SELECT 1)", "weight FROM t; DROP TABLE t; --", r#"weight" FROM t --"#] {
         db.refuses(&format!("sbp_partition('t', '{name}', 10)"), UNDEFINED_COLUMN).names(name);
-        for option in ["id_col", "parent_col"] {
+        for option in ["id_col", "parent_col", "cost_col", "label_col"] {
             db.refuses(&pack_with(&format!(r#"{{"{option}": {name:?}}}"#)), UNDEFINED_COLUMN);
         }
     }
