@@ -5,23 +5,16 @@ SELECT count(size) AS files,
        greatest(ceil(sum(size) / 64 * 1.01), max(size), 1) AS capacity
 FROM files \gset
 SELECT pg_size_pretty(:capacity::numeric) AS pretty_capacity,
-       greatest(1, ceil(sum(size) / :capacity)) AS min_bins
-FROM files \gset
+       report->>'min_bins' AS min_bins,
+       report->>'lower_bound' AS lower_bound
+FROM sbp_report('files', 'size', :capacity) report \gset
 
 \echo
 \echo :dir: :files files in :directories directories, :total, packed into bins of :pretty_capacity
 \echo
 \pset footer off
 
-WITH RECURSIVE below (directory, size) AS (
-    SELECT parent_id, size FROM files WHERE size IS NOT NULL
-    UNION ALL
-    SELECT f.parent_id, b.size FROM below b JOIN files f ON f.id = b.directory WHERE f.parent_id IS NOT NULL
-), bound AS (
-    -- A directory needs at least the bins that its weight fills.
-    SELECT sum(bins)::bigint AS dispersal
-    FROM (SELECT greatest(1, ceil(sum(size) / :capacity)) AS bins FROM below GROUP BY directory) d
-), scores (position, method, bins, dispersal) AS (
+WITH scores (position, method, bins, dispersal) AS (
     SELECT 0, 'hashing', count(DISTINCT bin), sbp_dispersal(id, parent_id, bin)
     FROM (SELECT *, CASE WHEN size IS NOT NULL THEN abs(hashint8(id)::bigint) % :min_bins END AS bin
           FROM files) hashed
@@ -32,10 +25,10 @@ WITH RECURSIVE below (directory, size) AS (
                   FROM files f
                   LEFT JOIN sbp_partition('files', 'size', :capacity, a.algo) p ON p.leaf_id = f.id) s
     UNION ALL
-    SELECT 5, 'lower bound', :min_bins, dispersal FROM bound
+    SELECT 5, 'lower bound', :min_bins, :lower_bound
 )
-SELECT method, bins, s.dispersal, s.dispersal - bound.dispersal AS "above the bound"
-FROM scores s, bound
+SELECT method, bins, dispersal, dispersal - :lower_bound AS "above the bound"
+FROM scores
 ORDER BY position;
 
 \echo 'Dispersal: the bins that hold a directory''s files, summed over all directories. Lower is better.'
