@@ -1,11 +1,19 @@
 -- The read-only functions. They are PARALLEL UNSAFE because the relations they read may be
 -- temporary, or views over functions that are.
 
+CREATE FUNCTION _sbp_leaf_rows(internal) RETURNS internal
+LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'sbp_leaf_rows';
+COMMENT ON FUNCTION _sbp_leaf_rows IS 'planner support for functions that return a row for each leaf';
+
+CREATE FUNCTION _sbp_node_rows(internal) RETURNS internal
+LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'sbp_node_rows';
+COMMENT ON FUNCTION _sbp_node_rows IS 'planner support for functions that return a row for each internal node';
+
 CREATE FUNCTION sbp_partition(
     parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
     leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
 RETURNS TABLE (leaf_id bigint, bin_id integer)
-LANGUAGE c STABLE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+LANGUAGE c STABLE PARALLEL UNSAFE COST 100000 ROWS 100000 SUPPORT _sbp_leaf_rows AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION sbp_partition IS 'pack the leaves of a tree into bins, keeping subtrees together';
 
 CREATE FUNCTION sbp_partition_as(
@@ -13,14 +21,14 @@ CREATE FUNCTION sbp_partition_as(
     parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
     leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
 RETURNS TABLE (leaf_id anyelement, bin_id integer)
-LANGUAGE c STABLE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+LANGUAGE c STABLE PARALLEL UNSAFE COST 100000 ROWS 100000 SUPPORT _sbp_leaf_rows AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION sbp_partition_as IS 'sbp_partition for keys of the type of the first argument';
 
 CREATE FUNCTION sbp_report(
     parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
     leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
 RETURNS jsonb
-LANGUAGE c STABLE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+LANGUAGE c STABLE PARALLEL UNSAFE COST 100000 AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION sbp_report IS 'how good a packing is, and how far from the optimum it can at most be';
 
 CREATE FUNCTION sbp_node_dispersal(
@@ -29,7 +37,7 @@ CREATE FUNCTION sbp_node_dispersal(
 RETURNS TABLE (
     node_id text, depth integer, weight numeric, leaves bigint, dispersal integer, lower_bound integer,
     bins integer[])
-LANGUAGE c STABLE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+LANGUAGE c STABLE PARALLEL UNSAFE COST 100000 ROWS 10000 SUPPORT _sbp_node_rows AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION sbp_node_dispersal IS 'the bins under each internal node of a packing';
 
 CREATE FUNCTION _sbp_dispersal_step(internal, anycompatible, anycompatible, anyelement) RETURNS internal
@@ -55,6 +63,8 @@ COMMENT ON FUNCTION _sbp_dispersal_final IS 'final function of sbp_dispersal';
 CREATE AGGREGATE sbp_dispersal(id anycompatible, parent_id anycompatible, bin anyelement) (
     SFUNC = _sbp_dispersal_step,
     STYPE = internal,
+    -- The state grows with the group, and lives where a hash aggregate cannot spill it.
+    SSPACE = 65536,
     COMBINEFUNC = _sbp_dispersal_combine,
     SERIALFUNC = _sbp_dispersal_serialize,
     DESERIALFUNC = _sbp_dispersal_deserialize,

@@ -6,6 +6,7 @@
 mod functions;
 #[allow(unsafe_code)]
 mod pg;
+mod phase;
 mod read;
 mod resolve;
 mod schema;

@@ -3,6 +3,7 @@
 use sbp_core::interrupt::{Polled, sort_by_key};
 use sbp_core::{BinId, Cost, Placement, Problem, algo, auto};
 
+use crate::phase::Phase;
 use crate::read::{self, Dataset};
 use crate::resolve::{Algo, Request};
 use crate::wording;
@@ -17,6 +18,13 @@ pub struct Solved {
 
 impl Solved {
     pub fn new(request: &Request, data: &Dataset) -> Self {
+        let mut phase = Phase::start();
+        let solved = Self::run(request, data);
+        phase.done(&format!("solve with {}", request.algo.name()), data.tree.leaf_count());
+        solved
+    }
+
+    fn run(request: &Request, data: &Dataset) -> Self {
         let (problem, tree) = (problem(request, data), &data.tree);
         let limit = problem.bins.largest().limit;
         let refuse = |error| -> ! { wording::of_packing(&error, data).raise() };
@@ -68,8 +76,11 @@ fn check_oversize(request: &Request, data: &Dataset, problem: &Problem) {
 
 /// The placement in `bin_col`, and the numbers of its bins.
 fn stored(data: &Dataset) -> (Placement, Vec<u32>) {
-    let stored =
-        || data.tree.leaf_ids().map(|leaf| data.stored_bin(leaf).and_then(|bin| u32::try_from(bin).ok()));
+    let stored = || {
+        data.tree
+            .leaf_ids()
+            .map(|leaf| data.stored_bin(data.tree.leaf_rows()[leaf]).and_then(|bin| u32::try_from(bin).ok()))
+    };
     let mut last = None;
     let mut numbers: Vec<u32> =
         stored().flatten().filter(|&number| last.replace(number) != Some(number)).collect();

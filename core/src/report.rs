@@ -1,6 +1,6 @@
 //! Figures that judge a placement.
 
-use crate::dispersal::{by_node, for_each_stretch};
+use crate::dispersal::for_each_stretch;
 use crate::interrupt::{Polled, filled, poll, sort_by_key};
 use crate::{BinId, NodeId, Placement, Tree};
 
@@ -43,13 +43,14 @@ pub struct BinsByNode {
 }
 
 impl BinsByNode {
-    pub fn new(tree: &Tree, placement: &Placement) -> Self {
+    /// `counts` is [`crate::dispersal::by_node`].
+    pub fn new(tree: &Tree, placement: &Placement, counts: &[u32]) -> Self {
         let mut total = 0;
         let start = |count: u32| {
             total += count as usize;
             total - count as usize
         };
-        let mut ends: Vec<_> = by_node(tree, placement).into_iter().polled().map(start).collect();
+        let mut ends: Vec<_> = counts.iter().copied().polled().map(start).collect();
         let mut bins = filled(BinId::NONE, total);
         for_each_stretch(tree, placement, |bin, mut node, above| {
             while node != above {

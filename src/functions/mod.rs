@@ -1,6 +1,7 @@
 //! The functions that `sql/functions.sql` declares, one file for each kind of answer.
 
 mod dispersal;
+mod estimates;
 mod node_dispersal;
 mod partition;
 mod report;

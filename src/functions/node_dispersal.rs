@@ -5,8 +5,9 @@ use std::fmt::Write;
 use sbp_core::bound::Bound;
 use sbp_core::interrupt::Polled;
 use sbp_core::report::{self, BinsByNode};
+use sbp_core::{BinId, dispersal};
 
-use crate::pg::{Cell, sql_function};
+use crate::pg::{Cell, memory, sql_function};
 use crate::read::Dataset;
 use crate::resolve::{Purpose, Request};
 use crate::solve::Solved;
@@ -16,7 +17,14 @@ sql_function!(sbp_node_dispersal, |call| {
     let data = Dataset::read(&request);
     let (solved, tree) = (Solved::new(&request, &data), &data.tree);
     let (depths, bounds) = (report::depths(tree), Bound::of_problem(tree, &solved.problem).by_node);
-    let mut bins_by_node = BinsByNode::new(tree, &solved.placement);
+    let counts = dispersal::by_node(tree, &solved.placement);
+    let entries: usize = counts.iter().polled().map(|&count| count as usize).sum();
+    let reason = || (0, format!("The arrays of bins have {entries} elements in all."));
+    memory::admit(
+        memory::in_use() + entries * size_of::<BinId>() + counts.len() * size_of::<usize>(),
+        reason,
+    );
+    let mut bins_by_node = BinsByNode::new(tree, &solved.placement, &counts);
     call.rows(|rows| {
         for node in report::internal_nodes(tree) {
             let (row, bins) = (tree.node_rows()[node], bins_by_node.of(node));

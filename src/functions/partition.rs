@@ -1,13 +1,15 @@
 //! `sbp_partition` and `sbp_partition_as`.
 
 use pgrx::pg_sys::Datum;
-use sbp_core::LeafId;
+use sbp_core::RowId;
 use sbp_core::interrupt::{Polled, filled};
 
 use crate::pg::{Call, Cell, sql_function};
 use crate::read::Dataset;
 use crate::resolve::{Algo, Purpose, Request};
 use crate::solve::Solved;
+
+const NOT_A_LEAF: u32 = u32::MAX;
 
 sql_function!(sbp_partition, |call| {
     let request = Request::new(call, 0, Purpose::Partition);
@@ -24,21 +26,20 @@ sql_function!(sbp_partition_as, |call| {
 fn partition(call: &mut Call, request: &Request) -> Datum {
     let data = Dataset::read(request);
     let solved = Solved::new(request, &data);
-    let keys = &data.rows.leaves;
-    let mut leaves = filled(LeafId::NONE, keys.len());
-    for leaf in data.tree.leaf_ids() {
-        leaves[data.tree.leaf_rows()[leaf]] = leaf;
+    let (tree, keys) = (&data.tree, &data.rows.leaves);
+    let mut numbers = filled(NOT_A_LEAF, keys.len());
+    for (&row, &bin) in tree.leaf_rows().iter().zip(&solved.placement.bins).polled() {
+        numbers[row] = solved.numbers.get(bin.index()).copied().unwrap_or(0);
     }
     call.rows(|rows| {
-        for (row, &leaf) in leaves.iter().enumerate().polled().filter(|(_, leaf)| leaf.is_some()) {
-            let bin = match request.algo {
-                Algo::Current => data.stored_bin(leaf),
-                _ => Some(solved.numbers[solved.placement.bins[leaf]] as i32),
+        for (row, &number) in numbers.iter().enumerate().polled().filter(|(_, number)| **number != NOT_A_LEAF)
+        {
+            let bin = if request.algo == Algo::Current {
+                data.stored_bin(RowId::new(row))
+            } else {
+                Some(number as i32)
             };
-            rows.push([
-                Cell::Typed(keys.of, keys.get(row)),
-                bin.map_or(Cell::Null, |bin| Cell::Integer(bin.into())),
-            ]);
+            rows.push([Cell::Typed(keys.of, keys.get(row)), bin.into()]);
         }
     })
 }

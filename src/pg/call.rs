@@ -8,6 +8,7 @@ use pgrx::{PgMemoryContexts, PgTupleDesc};
 
 use super::boundary::guard;
 use super::{Failure, Kind, Type, Value, text};
+use crate::phase::Phase;
 
 // Declared again because `guard` is cheaper than pgrx's wrapper, and this runs once a row.
 unsafe extern "C-unwind" {
@@ -118,6 +119,7 @@ impl Call {
             let result = &*(*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             let columns = PgTupleDesc::from_pg_unchecked(pg_sys::CreateTupleDescCopy(result.setDesc));
             ResultSet {
+                count: 0,
                 store: result.setResult,
                 descriptor: result.setDesc,
                 columns: columns
@@ -133,15 +135,17 @@ impl Call {
                 ),
             }
         };
+        let mut phase = Phase::start();
         fill(&mut rows);
+        phase.done("emit", rows.count);
         Datum::null()
     }
 
-    /// An `internal` argument that [`Self::keep`] made from a `T`.
+    /// An `internal` argument that points to a `T`, such as one from [`Self::keep`].
     #[inline]
     pub fn state<'a, T>(&self, position: usize) -> Option<&'a mut T> {
-        // SAFETY: SQL cannot make a value of type `internal`, so only the aggregate's own functions
-        // can have passed it. Its context outlives the call.
+        // SAFETY: SQL cannot make a value of type `internal`, so only the server or the aggregate's own
+        // functions can have passed it. Its context outlives the call.
         self.datum(position).map(|datum| unsafe { &mut *datum.cast_mut_ptr::<T>() })
     }
 
@@ -168,7 +172,14 @@ pub enum Cell<'a> {
     Typed(Type, Value<'a>),
 }
 
+impl From<Option<i32>> for Cell<'_> {
+    fn from(integer: Option<i32>) -> Self {
+        integer.map_or(Self::Null, |integer| Self::Integer(integer.into()))
+    }
+}
+
 pub struct ResultSet {
+    count: usize,
     store: *mut pg_sys::Tuplestorestate,
     descriptor: pg_sys::TupleDesc,
     columns: Vec<(Oid, Type, Vec<u64>)>,
@@ -180,6 +191,7 @@ impl ResultSet {
     #[inline]
     pub fn push<const N: usize>(&mut self, cells: [Cell; N]) {
         sbp_core::interrupt::poll();
+        self.count += 1;
         assert_eq!(N, self.columns.len());
         let mut values = [Datum::null(); N];
         for (((declared, base, buffer), cell), value) in self.columns.iter_mut().zip(cells).zip(&mut values) {

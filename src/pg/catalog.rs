@@ -31,10 +31,11 @@ pub struct Column {
 }
 
 pub struct RelationEntry {
-    pub schema: Name,
-    pub name: Name,
-    /// `pg_class.relkind`.
-    pub kind: u8,
+    pub name: String,
+    /// Schema-qualified and quoted.
+    pub sql: Vec<u8>,
+    /// It is a table of any kind, or a view of any kind.
+    pub has_rows: bool,
     pub columns: Vec<Column>,
 }
 
@@ -51,10 +52,11 @@ pub fn relation_entry(oid: Oid) -> Option<RelationEntry> {
             number: column.attnum.into(),
             of: Type::new(column.atttypid, column.attcollation),
         });
+        let schema = Name::new(&text::take(pg_sys::get_namespace_name(class.relnamespace)));
         let entry = RelationEntry {
-            schema: Name::new(&text::take(pg_sys::get_namespace_name(class.relnamespace))),
-            name: name(&class.relname),
-            kind: class.relkind as u8,
+            name: name(&class.relname).text,
+            sql: [schema.sql, name(&class.relname).sql].join(&b'.'),
+            has_rows: b"rpfvm".contains(&(class.relkind as u8)),
             columns: columns.collect(),
         };
         pg_sys::relation_close(relation, pg_sys::NoLock as i32);

@@ -46,6 +46,10 @@ impl Failure {
         self.report(pg_sys::NOTICE);
     }
 
+    pub fn debug(self) {
+        self.report(pg_sys::DEBUG1);
+    }
+
     #[cold]
     fn report(self, level: u32) {
         let texts =

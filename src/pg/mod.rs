@@ -4,6 +4,8 @@ mod boundary;
 mod call;
 mod catalog;
 mod failure;
+pub mod memory;
+mod planner;
 mod query;
 mod text;
 mod types;
@@ -13,6 +15,7 @@ pub(crate) use call::sql_function;
 pub use call::{Call, Cell};
 pub use catalog::{Column, relation_entry};
 pub use failure::Failure;
+pub use planner::{expected_rows, support_rows};
 pub use query::{Row, scan};
 pub use types::{Comparator, Kind, Type, Value};
 
@@ -31,5 +34,7 @@ extern "C-unwind" fn _PG_init() {
     }));
     sbp_core::interrupt::set_hook(|| {
         pgrx::check_for_interrupts!();
+        memory::check();
     });
+    memory::define_setting();
 }

@@ -20,7 +20,7 @@ pub struct Row<'a> {
 }
 
 impl Row<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn get(&mut self, column: usize) -> Option<Value<'_>> {
         // SAFETY: the types were checked at startup, and the slot outlives the row.
         (!self.nulls[column]).then(|| unsafe { self.types[column].value(self.values[column], self.buffer) })

@@ -174,7 +174,7 @@ impl Type {
 
     /// # Safety
     /// `datum` is of this type, is not NULL, and lives for `'a`.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn value<'a>(self, datum: Datum, buffer: &'a mut Vec<u8>) -> Value<'a> {
         let word = datum.value() as i64;
         unsafe {
@@ -212,6 +212,7 @@ impl Type {
 }
 
 /// The bytes of a varlena, copied to `buffer` if they were compressed or out of line.
+#[inline(never)]
 unsafe fn payload(datum: *mut pg_sys::varlena, buffer: &mut Vec<u8>) -> &[u8] {
     unsafe {
         if varlena::varatt_is_4b_u(datum) || (varlena::varatt_is_1b(datum) && !varlena::varatt_is_1b_e(datum))

@@ -1,10 +1,7 @@
 //! Columns of keys of any type: storing, sorting and looking them up.
 
 use std::cmp::Ordering;
-use std::hash::BuildHasher;
 
-use foldhash::fast::RandomState;
-use hashbrown::HashTable;
 use sbp_core::RowId;
 use sbp_core::interrupt::{Polled, filled, poll, sort_by, sort_by_key};
 
@@ -38,6 +35,11 @@ impl Keys {
         }
     }
 
+    pub fn clear(&mut self) {
+        self.words.clear();
+        self.bytes.clear();
+    }
+
     #[inline]
     pub fn get(&self, index: usize) -> Value<'_> {
         if self.of.is_word() {
@@ -66,6 +68,10 @@ impl Keys {
 
     pub fn reordered(&self, order: &Order) -> Self {
         let Some(rows) = &order.0 else { return self.clone() };
+        if self.of.is_word() {
+            let words = rows.iter().polled().map(|&row| self.words[row as usize]).collect();
+            return Self { of: self.of, words, bytes: Vec::new() };
+        }
         let (words, bytes) = (Vec::with_capacity(self.len()), Vec::with_capacity(self.bytes.len()));
         let mut keys = Self { of: self.of, words, bytes };
         rows.iter().polled().for_each(|&row| keys.push(self.get(row as usize)));
@@ -75,7 +81,11 @@ impl Keys {
     fn order(&self, comparator: Option<&Comparator>) -> Order {
         let by_key = |a: u32, b: u32| compare(comparator, self.get(a as usize), self.get(b as usize));
         let rows = 0..self.len() as u32;
-        if rows.clone().skip(1).polled().all(|row| by_key(row - 1, row).is_le()) {
+        let sorted = match comparator {
+            None if self.of.is_word() => self.words.iter().polled().is_sorted(),
+            _ => rows.clone().skip(1).polled().all(|row| by_key(row - 1, row).is_le()),
+        };
+        if sorted {
             return Order(None);
         }
         // Most comparisons are settled by a key's first eight bytes, without a trip to the column.
@@ -173,47 +183,5 @@ impl SortedKeys {
             }
         }
         found
-    }
-}
-
-/// Numbers the values of a column that repeats itself, such as parents. Values that are equal but
-/// stored differently get different numbers, so compare them before concluding anything.
-pub struct Distinct {
-    pub keys: Keys,
-    numbers: HashTable<u32>,
-    hasher: RandomState,
-    last: u32,
-}
-
-impl Distinct {
-    /// The number that stands for NULL.
-    pub const NULL: u32 = u32::MAX;
-
-    pub fn new(of: Type) -> Self {
-        Self {
-            keys: Keys::new(of),
-            numbers: HashTable::new(),
-            hasher: RandomState::default(),
-            last: Self::NULL,
-        }
-    }
-
-    #[inline]
-    pub fn number(&mut self, key: Option<Value>) -> u32 {
-        let Some(key) = key else { return Self::NULL };
-        if self.last == Self::NULL || self.keys.get(self.last as usize) != key {
-            let Self { keys, numbers, hasher, .. } = self;
-            let rehash = |&number: &u32| {
-                poll();
-                hasher.hash_one(keys.get(number as usize))
-            };
-            let entry =
-                numbers.entry(hasher.hash_one(key), |&number| keys.get(number as usize) == key, rehash);
-            self.last = *entry.or_insert(keys.len() as u32).get();
-            if self.last as usize == keys.len() {
-                keys.push(key);
-            }
-        }
-        self.last
     }
 }

@@ -1,13 +1,16 @@
 //! From tables to a [`Dataset`]: the core's tree, and the way back from its numbers to the user's keys.
 
 mod costs;
+mod distinct;
+pub mod footprint;
 mod keys;
 mod numbers;
 mod rules;
 mod table;
 mod weights;
 
-pub use keys::{Distinct, Keys, SortedKeys};
+pub use distinct::Distinct;
+pub use keys::{Keys, SortedKeys};
 pub use rules::rules;
 
 use sbp_core::decimal::Unit;
@@ -15,6 +18,7 @@ use sbp_core::interrupt::Polled;
 use sbp_core::{LeafId, RowId, Tree};
 
 use crate::pg::Cell;
+use crate::phase::Phase;
 use crate::resolve::Request;
 use crate::wording;
 use table::Table;
@@ -75,31 +79,34 @@ impl Dataset {
     pub fn read(request: &Request) -> Self {
         let orphans_are_roots = request.options.orphans_are_roots;
         let mut tree = Table::read(&request.tree);
+        let leaf_table = request.leaf_table.as_ref().map(|source| (source, Table::read(source)));
+
+        let mut phase = Phase::start();
         let mut parents = tree.take_parents(&request.tree, None, orphans_are_roots);
         let (costs, labels) = (tree.costs.take(), tree.labels.take());
-        let (leaves, nodes) = match &request.leaf_table {
+        let (leaves, nodes) = match leaf_table {
             None => (tree, None),
-            Some(source) => {
-                let mut leaves = Table::read(source);
-                let node_parents = std::mem::replace(
-                    &mut parents,
-                    leaves.take_parents(source, Some(&tree), orphans_are_roots),
-                );
-                parents.extend(node_parents);
+            Some((source, mut leaves)) => {
+                let of_leaves = leaves.take_parents(source, Some(&tree), orphans_are_roots);
+                let of_nodes = std::mem::replace(&mut parents, of_leaves);
+                parents.reserve_exact(of_nodes.len());
+                parents.extend(of_nodes);
                 for parent in parents.iter_mut().polled().filter(|parent| parent.is_some()) {
                     *parent = RowId::new(parent.index() + leaves.keys.len());
                 }
                 (leaves, Some(tree.keys))
             }
         };
+        phase.done("link parents", parents.len());
 
         let rows = RowKeys { leaves: leaves.keys, nodes };
         let weights = Weights::new(request, &rows.leaves, leaves.weights, &parents);
-        let mut tree = Tree::build(&parents, |row, _| weights.of(row)).unwrap_or_else(|error| {
+        let mut tree = Tree::build(&parents, |row| weights.of(row)).unwrap_or_else(|error| {
             wording::of_tree(&error, &request.tree.name, |row| rows.show(row)).raise()
         });
         let cost_unit =
             costs.map_or(Unit::ONE, |costs| costs::apply(&mut tree, &rows, &costs, &request.tree.name));
+        phase.done("build tree", parents.len());
         Self { tree, rows, unit: weights.unit, cost_unit, labels, bins: leaves.bins }
     }
 
@@ -115,7 +122,7 @@ impl Dataset {
     }
 
     /// A leaf's `bin_col`, as found.
-    pub fn stored_bin(&self, leaf: LeafId) -> Option<i32> {
-        self.bins[self.tree.leaf_rows()[leaf]]
+    pub fn stored_bin(&self, row: RowId) -> Option<i32> {
+        self.bins[row]
     }
 }

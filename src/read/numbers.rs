@@ -39,6 +39,10 @@ impl Numbers {
             let digits = value.map(|value| value.word().try_into().unwrap_or(!(Flaw::Negative as u64)));
             return self.digits.push(digits.unwrap_or(!(Flaw::Null as u64)));
         }
+        self.push_decimal(value);
+    }
+
+    fn push_decimal(&mut self, value: Option<Value>) {
         let number = value.ok_or(Flaw::Null).and_then(|value| match self.kind {
             Kind::Float4 => float(f32::from_bits(value.word() as u32)),
             Kind::Float8 => float(f64::from_bits(value.word() as u64)),

@@ -5,9 +5,12 @@ use pgrx::pg_sys;
 use sbp_core::RowId;
 use sbp_core::interrupt::Polled;
 
-use super::keys::{Distinct, Keys, SortedKeys};
+use super::distinct::Numbered;
+use super::footprint;
+use super::keys::{Keys, SortedKeys};
 use super::numbers::Numbers;
 use crate::pg::{self, Column, Failure, Kind, Row, Type, Value};
+use crate::phase::Phase;
 use crate::resolve::{Source, Weigh};
 use crate::wording::some_of;
 
@@ -39,19 +42,23 @@ impl Table {
         };
         let bin = source.bin.as_ref().map(|column| select.column(column));
 
-        let (mut keys, mut parent_keys) = (Keys::new(source.id_type), Distinct::new(source.parent_type));
-        let (mut parents, mut bins) = (Vec::new(), Vec::new());
+        let (mut keys, mut parents, mut bins) =
+            (Keys::new(source.id_type), Numbered::new(source.parent_type), Vec::new());
         let mut weights = weight.map(|field| (field, Numbers::new(select.types[field].kind)));
         let mut costs =
             source.cost.as_ref().map(|column| (select.column(column), Numbers::new(column.of.kind)));
         let text = Type::of(pg_sys::TEXTOID);
         let mut labels = source.label.as_ref().map(|column| (select.key(column, text), Keys::new(text)));
+        let mut phase = Phase::start();
         pg::scan(&select.sql(source), &select.types, |row: &mut Row| {
             match row.get(id) {
                 Some(key) => keys.push(key),
                 None => null_key(source, row.get(parent).map(|parent| source.parent_type.show(parent))),
             }
-            parents.push(parent_keys.number(row.get(parent)));
+            parents.push(row.get(parent));
+            if keys.len().is_multiple_of(footprint::ROWS_BETWEEN_CHECKS) {
+                footprint::admit(keys.len(), parents.distinct.keys.len(), Some(&source.sql));
+            }
             if let Some((field, weights)) = &mut weights {
                 weights.push(row.get(*field));
             }
@@ -69,6 +76,9 @@ impl Table {
             }
         });
 
+        let (mut parents, parent_keys) = parents.finish();
+        phase.done(&format!("read \"{}\"", source.name), keys.len());
+
         let (sorted, order) = keys.sorted();
         drop(keys);
         check_unique(source, &sorted);
@@ -77,7 +87,8 @@ impl Table {
         let labels = labels.map(|(_, labels)| labels.reordered(&order));
         order.apply(&mut parents);
         order.apply(&mut bins);
-        Self { keys: sorted, parents, parent_keys: parent_keys.keys, weights, bins, costs, labels }
+        phase.done("sort", sorted.len());
+        Self { keys: sorted, parents, parent_keys, weights, bins, costs, labels }
     }
 
     /// Each row's parent among the rows of `tree`, or among this table's own; `NONE` for a root.

@@ -42,14 +42,20 @@ impl Weights {
     pub fn of(&self, row: RowId) -> Option<Weight> {
         self.is_leaf.get(row.index()).filter(|is_leaf| **is_leaf)?;
         let number = self.number(row.index()).unwrap_or_default();
-        if number.exponent == self.unit.exponent {
-            return Some(number.digits as Weight);
-        }
+        Some(if number.exponent == self.unit.exponent {
+            number.digits as Weight
+        } else {
+            self.rescaled(number)
+        })
+    }
+
+    #[inline(never)]
+    fn rescaled(&self, number: Decimal) -> Weight {
         let weight = self.unit.count(number, Round::Up);
         // Rounding must not push a leaf that fits past the capacity. It then fills a bin alone.
         let fits =
             self.capacity.filter(|capacity| !self.unit.exact && number <= capacity.shortened(Round::Up));
-        Some(fits.map_or(weight, |capacity| weight.min(self.unit.count(capacity, Round::Down).max(1))))
+        fits.map_or(weight, |capacity| weight.min(self.unit.count(capacity, Round::Down).max(1)))
     }
 
     #[inline]

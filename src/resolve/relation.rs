@@ -106,15 +106,15 @@ impl Relation {
 
 fn describe(oid: Oid) -> Option<Relation> {
     let entry = pg::relation_entry(oid)?;
-    if !b"rpfvm".contains(&entry.kind) {
-        Failure::new(ERRCODE_WRONG_OBJECT_TYPE, format!("\"{}\" is not a table or a view", entry.name.text))
+    if !entry.has_rows {
+        Failure::new(ERRCODE_WRONG_OBJECT_TYPE, format!("\"{}\" is not a table or a view", entry.name))
             .hint("Name a table, a partitioned or foreign table, a view or a materialized view.")
             .raise()
     }
     Some(Relation {
         oid,
-        sql: [&entry.schema.sql[..], b".", &entry.name.sql].concat(),
-        name: entry.name.text,
+        sql: entry.sql,
+        name: entry.name,
         columns: entry.columns,
         primary_key: Vec::new(),
         references: Vec::new(),

@@ -9,8 +9,7 @@ impl Tree {
     /// node to hang it under and its weight. Paths cost what they do here. The new tree's rows are
     /// this tree's ids: see [`Self::origin`].
     pub fn select(&self, top: NodeId, leaves: impl Iterator<Item = (LeafId, NodeId, Weight)>) -> Self {
-        const PART_OF_A_TOTAL: &str = "part of a tree weighs no more than all of it";
-        let mut tree = Self::default();
+        let (mut tree, mut weights) = (Self::default(), Vec::new());
         let open = |tree: &mut Self, parent, old: NodeId| {
             let new = tree.open(parent, RowId(old.0));
             tree.nodes[new].path_cost = self.nodes[old].path_cost;
@@ -21,18 +20,20 @@ impl Tree {
         for (leaf, parent, weight) in leaves.polled() {
             let old = |tree: &Self, node: NodeId| NodeId(tree.node_rows[node].0);
             while !(old(&tree, node)..self.nodes[old(&tree, node)].end).contains(&parent) {
-                node = tree.close(node).expect(PART_OF_A_TOTAL);
+                node = tree.close(node);
                 poll();
             }
             let above = std::iter::successors(Some(parent), |&node| Some(self.nodes[node].parent));
             way_down.extend(above.take_while(|&above| above != old(&tree, node)).polled());
             node = way_down.drain(..).rev().polled().fold(node, |parent, old| open(&mut tree, parent, old));
-            tree.add_leaf(node, RowId(leaf.0), weight).expect(PART_OF_A_TOTAL);
+            tree.add_leaf(node, RowId(leaf.0));
+            weights.push(weight);
         }
         while node.is_some() {
-            node = tree.close(node).expect(PART_OF_A_TOTAL);
+            node = tree.close(node);
             poll();
         }
+        tree.set_weights(weights).expect("part of a tree weighs no more than all of it");
         tree
     }
 

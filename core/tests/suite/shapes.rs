@@ -36,7 +36,7 @@ impl Rows {
     }
 
     pub fn tree(&self) -> Tree {
-        Tree::build(&self.parents, |row, _| self.weights[row]).unwrap()
+        Tree::build(&self.parents, |row| self.weights[row]).unwrap()
     }
 }
 

@@ -36,14 +36,14 @@ fn the_implicit_root_counts_only_over_several_things_with_leaves() {
 fn a_cycle_is_named_without_what_hangs_under_it() {
     let parents = [u32::MAX, 4, 3, 4, 2, 0].map(RowId);
     assert_eq!(
-        Tree::build(&parents, |_, _| Some(1)).err(),
+        Tree::build(&parents, |_| Some(1)).err(),
         Some(TreeError::Cycle([2, 3, 4].map(RowId).to_vec()))
     );
 }
 
 #[test]
 fn the_total_weight_is_limited() {
-    let build = |weight| Tree::build(&[RowId::NONE; 2], |_, _| Some(weight)).map(|tree| tree.total_weight());
+    let build = |weight| Tree::build(&[RowId::NONE; 2], |_| Some(weight)).map(|tree| tree.total_weight());
     assert_eq!(build(MAX_TOTAL_WEIGHT / 2), Ok(MAX_TOTAL_WEIGHT - 1));
     assert_eq!(build(MAX_TOTAL_WEIGHT / 2 + 1), Err(TreeError::TotalWeight));
 }

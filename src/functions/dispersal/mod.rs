@@ -6,6 +6,7 @@ mod state;
 use pgrx::pg_sys::{self, Datum};
 
 use crate::pg::{Type, sql_function};
+use crate::phase::Phase;
 use state::State;
 
 sql_function!(sbp_dispersal_step, |call| {
@@ -38,7 +39,12 @@ sql_function!(sbp_dispersal_deserialize, |call| {
 });
 
 sql_function!(sbp_dispersal_final, |call| match call.state::<State>(0) {
-    Some(state) => Datum::from(score::dispersal(state)),
+    Some(state) => {
+        let mut phase = Phase::start();
+        let dispersal = score::dispersal(state);
+        phase.done("score", state.len());
+        dispersal.into()
+    }
     None => call.null(),
 });
 

@@ -25,14 +25,10 @@ pub fn dispersal(state: &State) -> Cost {
     settle_repeats(&ids, &mut parents);
 
     let tree =
-        Tree::build(&parents, |row, _| bins[row].is_some().then_some(0)).unwrap_or_else(
-            |error| match error {
-                TreeError::Cycle(rows) => {
-                    wording::cycle("hierarchy", &rows, |row| ids.show(row.index())).raise()
-                }
-                TreeError::TotalWeight => unreachable!("every weight is 0"),
-            },
-        );
+        Tree::build(&parents, |row| bins[row].is_some().then_some(0)).unwrap_or_else(|error| match error {
+            TreeError::Cycle(rows) => wording::cycle("hierarchy", &rows, |row| ids.show(row.index())).raise(),
+            TreeError::TotalWeight => unreachable!("every weight is 0"),
+        });
     let bins = tree.leaf_rows().iter().polled().map(|&row| bins[row]).collect();
     dispersal::total(&tree, &Placement { bins, bin_count: bin_rows.len() })
 }

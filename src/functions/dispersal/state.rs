@@ -4,8 +4,8 @@ use pgrx::PgSqlErrorCode::ERRCODE_UNDEFINED_FUNCTION;
 use pgrx::pg_sys::Oid;
 use sbp_core::interrupt::Polled;
 
-use crate::pg::{Failure, Type, Value};
-use crate::read::{Distinct, Keys};
+use crate::pg::{Failure, Type, Value, memory};
+use crate::read::{Distinct, Keys, footprint};
 
 /// A row's parent and bin, as their numbers in [`State::parents`] and [`State::bins`].
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,6 +22,7 @@ pub struct State {
     pub anonymous: Vec<Link>,
     pub parents: Distinct,
     pub bins: Distinct,
+    seen: usize,
 }
 
 impl State {
@@ -34,8 +35,10 @@ impl State {
             .hint("Cast the argument of sbp_dispersal to text.")
             .raise()
         }
+        // Each group has a state, so very many small ones must meet the limit too.
+        memory::check();
         let (parents, bins) = (Distinct::new(keys), Distinct::new(bins));
-        Self { ids: Keys::new(keys), declared: Vec::new(), anonymous: Vec::new(), parents, bins }
+        Self { ids: Keys::new(keys), declared: Vec::new(), anonymous: Vec::new(), parents, bins, seen: 0 }
     }
 
     #[inline]
@@ -48,6 +51,18 @@ impl State {
             // A second row can make the implicit root count. A third adds nothing.
             self.anonymous.push(link);
         }
+        self.seen += 1;
+        if self.seen.is_multiple_of(footprint::ROWS_BETWEEN_CHECKS) {
+            self.admit();
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.declared.len() + self.anonymous.len()
+    }
+
+    pub fn admit(&self) {
+        footprint::admit(self.len(), self.parents.keys.len(), None);
     }
 
     pub fn absorb(&mut self, other: &Self) {
@@ -62,6 +77,7 @@ impl State {
         other.ids.iter().for_each(|id| self.ids.push(id));
         self.declared.extend(other.declared.iter().polled().map(relink));
         self.anonymous.extend(other.anonymous.iter().polled().map(relink));
+        self.admit();
     }
 
     /// Lists of pairs of 32-bit numbers and lists of keys, each after its length. It is never stored.

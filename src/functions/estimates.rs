@@ -1,0 +1,22 @@
+//! Tells the planner how many rows each function returns, so that joins with them are planned well.
+
+use pgrx::pg_sys::Oid;
+
+use crate::pg::{self, sql_function};
+
+/// The share of a tree's rows that are internal nodes, where one table holds both kinds.
+const NODE_SHARE: f64 = 0.1;
+
+sql_function!(sbp_leaf_rows, |call| pg::support_rows(call, leaves));
+
+sql_function!(sbp_node_rows, |call| {
+    pg::support_rows(call, |tree, leaves| Some(rows(tree)? * if leaves.is_some() { 1.0 } else { NODE_SHARE }))
+});
+
+fn leaves(tree: Oid, leaf_table: Option<Oid>) -> Option<f64> {
+    leaf_table.map_or_else(|| Some(rows(tree)? * (1.0 - NODE_SHARE)), rows)
+}
+
+fn rows(relation: Oid) -> Option<f64> {
+    pg::relation_entry(relation).filter(|entry| entry.has_rows).map(|entry| pg::expected_rows(&entry.sql))
+}

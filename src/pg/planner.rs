@@ -1,0 +1,51 @@
+//! Row estimates, from the planner and for it.
+
+use std::ffi::CString;
+use std::ptr::{null, null_mut};
+
+use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
+
+use super::Call;
+
+/// How many rows the planner expects of a relation, given by its name in SQL.
+pub fn expected_rows(relation: &[u8]) -> f64 {
+    let sql = CString::new([b"SELECT FROM ", relation].concat()).expect("names hold no NUL");
+    // SAFETY: one SELECT parses and rewrites to one query. All of it is in the current context.
+    unsafe {
+        let parsed = pg_sys::list_nth(pg_sys::pg_parse_query(sql.as_ptr()), 0).cast();
+        let queries = pg_sys::pg_analyze_and_rewrite_fixedparams(parsed, sql.as_ptr(), null(), 0, null_mut());
+        let plan = pg_sys::pg_plan_query(pg_sys::list_nth(queries, 0).cast(), sql.as_ptr(), 0, null_mut());
+        (*(*plan).planTree).plan_rows
+    }
+}
+
+/// The body of a planner support function for one that takes the usual six arguments, last.
+/// `estimate` gets `parent_table` and `leaf_table`, where both are known.
+pub fn support_rows(call: &mut Call, estimate: impl FnOnce(Oid, Option<Oid>) -> Option<f64>) -> Datum {
+    let Some(request) = call.state::<pg_sys::Node>(0) else { return Datum::null() };
+    // SAFETY: each node is cast to the type that its tag names.
+    unsafe {
+        if request.type_ != NodeTag::T_SupportRequestRows {
+            return Datum::null();
+        }
+        let request = &mut *std::ptr::from_mut(request).cast::<pg_sys::SupportRequestRows>();
+        if request.root.is_null() || !pgrx::is_a(request.node, NodeTag::T_FuncExpr) {
+            return Datum::null();
+        }
+        let arguments = (*request.node.cast::<pg_sys::FuncExpr>()).args;
+        let table = |from_end: i32| {
+            let position =
+                Some(pg_sys::list_length(arguments) - from_end).filter(|&position| position >= 0)?;
+            let value =
+                pg_sys::estimate_expression_value(request.root, pg_sys::list_nth(arguments, position).cast());
+            let value = pgrx::is_a(value, NodeTag::T_Const).then(|| &*value.cast::<pg_sys::Const>())?;
+            Some((!value.constisnull).then(|| Oid::from(value.constvalue.value() as u32)))
+        };
+        let Some(rows) = table(6).flatten().zip(table(2)).and_then(|(tree, leaves)| estimate(tree, leaves))
+        else {
+            return Datum::null();
+        };
+        request.rows = rows.max(1.0);
+        std::ptr::from_mut(request).into()
+    }
+}

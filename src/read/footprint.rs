@@ -1,0 +1,31 @@
+//! Foresees the memory that rows will need, while they are still being read.
+
+use pgrx::PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
+
+use crate::pg::{self, Failure, memory};
+
+/// What solving adds for each row, and for each that is a parent, to the columns that were read.
+const PER_ROW: usize = 44;
+const PER_PARENT: usize = 64;
+pub const ROWS_BETWEEN_CHECKS: usize = 4096;
+/// For each of two tables.
+const MOST_ROWS: usize = sbp_core::Tree::MOST_ROWS / 2 - ROWS_BETWEEN_CHECKS;
+
+/// `relation` is where the rows come from, by its name in SQL, if that is known.
+pub fn admit(rows: usize, parents: usize, relation: Option<&[u8]>) {
+    if rows > MOST_ROWS {
+        Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, format!("sbp cannot work on more than {MOST_ROWS} rows"))
+            .hint("Work on part of the tree through a view.")
+            .raise()
+    }
+    let need = memory::in_use() + rows * PER_ROW + parents * PER_PARENT;
+    memory::admit(need, || {
+        match relation.map(pg::expected_rows).filter(|&expected| expected > rows as f64) {
+            Some(expected) => (
+                (need as f64 * expected / rows.max(1) as f64) as usize,
+                format!("That is an estimate for {expected:.0} rows, from the first {rows}."),
+            ),
+            None => (need, format!("That is for the first {rows} rows; any further rows need more.")),
+        }
+    });
+}
