@@ -59,7 +59,7 @@ impl Solved {
 
 fn problem(request: &Request, data: &Dataset) -> Problem {
     Problem {
-        bins: request.supply.bins(data.unit, data.tree.total_weight()),
+        bins: request.supply.bins(data.unit, &data.tree),
         rules: read::rules(request, data),
         effort: request.options.effort,
         rounded: !data.unit.exact,

@@ -56,7 +56,7 @@ impl Bound {
     /// For the limits of a problem's bins, whatever its rules. Where a fixed set of bins may have to
     /// go past them, for their capacities.
     pub fn of_problem(tree: &Tree, problem: &Problem) -> Self {
-        let allowance = if problem.rounded { tree.leaf_count() as Weight } else { 0 };
+        let allowance = problem.allowance(tree);
         let strict = problem.bins.count().is_none()
             && problem.rules.pins.is_empty()
             && problem.rules.keep_together.is_empty();
@@ -75,16 +75,22 @@ impl Bound {
 }
 
 /// The bins that the total weight alone calls for.
-pub fn min_bins(tree: &Tree, bins: &Bins) -> usize {
-    let listed: Vec<_> = bins.listed().iter().map(|size| size.capacity).collect();
-    let needed = by_weight(tree, &[NodeId::ROOT], bins.largest().capacity.max(1), &listed)[0] as usize;
+pub fn min_bins(tree: &Tree, problem: &Problem) -> usize {
+    let (bins, allowance) = (&problem.bins, problem.allowance(tree));
+    let listed: Vec<_> = bins.listed().iter().map(|size| size.capacity + allowance).collect();
+    let needed = by_weight(tree, &[NodeId::ROOT], (bins.largest().capacity + allowance).max(1), &listed)[0] as usize;
     needed.max(tree.leaf_count().min(1))
 }
 
 /// A bin's load is a multiple of the weights' common divisor, so the rest of it is of no use.
 fn usable(tree: &Tree, capacity: Weight) -> Weight {
+    (capacity - capacity % common_divisor(tree, capacity)).max(1)
+}
+
+/// The greatest common divisor of the weights up to `most`, and at least 1.
+pub fn common_divisor(tree: &Tree, most: Weight) -> Weight {
     let mut divisor = 0;
-    for &weight in tree.weights().iter().polled().filter(|&&weight| weight <= capacity) {
+    for &weight in tree.weights().iter().polled().filter(|&&weight| weight <= most) {
         let mut other = weight;
         while other > 0 {
             (divisor, other) = (other, divisor % other);
@@ -93,7 +99,7 @@ fn usable(tree: &Tree, capacity: Weight) -> Weight {
             break;
         }
     }
-    (capacity - capacity.checked_rem(divisor).unwrap_or(0)).max(1)
+    divisor.max(1)
 }
 
 fn by_weight(tree: &Tree, nodes: &[NodeId], capacity: Weight, listed: &[Weight]) -> Vec<u32> {

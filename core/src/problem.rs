@@ -1,6 +1,6 @@
 //! What a caller may ask of a packing, beyond the tree.
 
-use crate::{Child, Weight};
+use crate::{Child, Tree, Weight};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size {
@@ -97,5 +97,10 @@ pub struct Problem {
 impl Problem {
     pub fn new(bins: Bins) -> Self {
         Self { bins, rules: Rules::default(), effort: Effort::Normal, rounded: false }
+    }
+
+    /// The most that rounding can have added to any sum of the tree's weights.
+    pub fn allowance(&self, tree: &Tree) -> Weight {
+        if self.rounded { tree.leaf_count() as Weight } else { 0 }
     }
 }

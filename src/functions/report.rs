@@ -33,7 +33,8 @@ fn report(request: &Request, data: &Dataset, solved: &Solved) -> Json {
         size.is_none_or(|size| loads[bin] > size.capacity) && !excused
     };
     let overfull = (0..loads.len()).polled().filter(overfull).count();
-    let min_bins = bound::min_bins(tree, bins);
+    let miscounted = matches!(*bins, Bins::Exactly(count, _) if count as usize != loads.len() && !loads.is_empty());
+    let min_bins = bound::min_bins(tree, &solved.problem);
     let hashed = report::hash_dispersal(tree, if loads.is_empty() { min_bins } else { loads.len() });
     json!({
         "algo": request.algo.name(),
@@ -46,7 +47,7 @@ fn report(request: &Request, data: &Dataset, solved: &Solved) -> Json {
         "dispersal": number(data.cost_unit.times(total)),
         "lower_bound": number(data.cost_unit.times(lower_bound)),
         "gap": total.checked_sub(lower_bound).map(|above| above as f64 / lower_bound.max(1) as f64),
-        "optimal": total == lower_bound && unplaced == 0 && overfull == 0,
+        "optimal": total == lower_bound && unplaced == 0 && overfull == 0 && !miscounted,
         "hash_dispersal": (hashed * data.cost_unit.times(100).to_f64()).round() / 100.0,
         "bin_ids": solved.numbers,
         "bin_loads": loads.iter().polled().map(|&load| number(data.unit.times(load))).collect::<Json>(),

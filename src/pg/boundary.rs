@@ -6,6 +6,7 @@
 use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
+use pgrx::PgSqlErrorCode::ERRCODE_DATA_EXCEPTION;
 use pgrx::pg_sys::{self, ErrorData};
 
 // Declared again because the versions in `pg_sys` would catch the `longjmp` they exist to make.
@@ -56,5 +57,17 @@ pub(super) unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
         pg_sys::FlushErrorState();
         pg_sys::CurrentMemoryContext = saved.2;
         resume_unwind(Box::new(InFlight(error)))
+    }
+}
+
+/// `None` if `body` raises a data exception through [`guard`]. Nothing is rolled back, so the caller
+/// must go on to raise an error of its own.
+pub(super) fn unless_bad_data<T>(body: impl FnOnce() -> T) -> Option<T> {
+    const CLASS: i32 = (1 << 12) - 1;
+    // SAFETY: an error in flight is valid until its transaction ends.
+    let is_bad_data = |error: &InFlight| unsafe { (*error.0).sqlerrcode } & CLASS == ERRCODE_DATA_EXCEPTION as i32;
+    match catch_unwind(AssertUnwindSafe(body)) {
+        Err(payload) if !payload.downcast_ref().is_some_and(is_bad_data) => resume_unwind(payload),
+        result => result.ok(),
     }
 }

@@ -2,13 +2,18 @@
 
 use std::cell::RefCell;
 use std::cmp::Ordering;
-use std::ffi::CStr;
+use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::{self, Datum, Oid};
-use pgrx::{PgSqlErrorCode, PgTryBuilder, varlena};
+use pgrx::varlena;
 
-use super::boundary::guard;
+use super::boundary::{guard, unless_bad_data};
 use super::text;
+
+// Declared again so that its errors reach `guard` whole.
+unsafe extern "C-unwind" {
+    fn OidInputFunctionCall(function: Oid, text: *const c_char, parameter: Oid, modifier: i32) -> Datum;
+}
 
 /// A value that is not NULL: the word of a by-value type, or the bytes of any other, without header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -153,10 +158,7 @@ impl Type {
     /// Passes on the value that `text` spells, if it spells one.
     pub fn parse<T>(self, text: &str, use_value: impl FnOnce(Value) -> T) -> Option<T> {
         let text = text::to_server(text);
-        let datum = PgTryBuilder::new(|| Some(Self::input(self.oid, &text)))
-            .catch_when(PgSqlErrorCode::ERRCODE_INVALID_TEXT_REPRESENTATION, |_| None)
-            .catch_when(PgSqlErrorCode::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, |_| None)
-            .execute()?;
+        let datum = unless_bad_data(|| Self::input(self.oid, &text))?;
         let mut buffer = Vec::new();
         // SAFETY: the datum was just made with this type.
         Some(use_value(unsafe { self.value(datum, &mut buffer) }))
@@ -168,7 +170,7 @@ impl Type {
         // SAFETY: input functions take any C string, and do not change it.
         unsafe {
             pg_sys::getTypeInputInfo(oid, &mut function, &mut parameter);
-            pg_sys::OidInputFunctionCall(function, text.as_ptr().cast_mut(), parameter, -1)
+            guard(|| OidInputFunctionCall(function, text.as_ptr(), parameter, -1))
         }
     }
 

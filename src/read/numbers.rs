@@ -26,11 +26,13 @@ pub struct Numbers {
     digits: Vec<u64>,
     /// Empty for a column of integers.
     exponents: Vec<i32>,
+    /// Some number had more than 19 digits, and was rounded up.
+    pub rounded: bool,
 }
 
 impl Numbers {
     pub fn new(kind: Kind) -> Self {
-        Self { kind, digits: Vec::new(), exponents: Vec::new() }
+        Self { kind, digits: Vec::new(), exponents: Vec::new(), rounded: false }
     }
 
     #[inline]
@@ -48,6 +50,7 @@ impl Numbers {
             Kind::Float8 => float(f64::from_bits(value.word() as u64)),
             _ => numeric(value.bytes()),
         });
+        self.rounded |= number.is_ok_and(|number| number.digits > u64::MAX as u128 / 2 && number != number.shortened(Round::Up));
         let (digits, exponent) = match number.map(|number| number.shortened(Round::Up)) {
             Ok(number) => (number.digits as u64, number.exponent),
             Err(flaw) => (!(flaw as u64), 0),

@@ -32,7 +32,8 @@ impl Weights {
         if let Some(numbers) = weights.numbers.as_ref().filter(|numbers| numbers.kind != Kind::Integer) {
             let of_leaves =
                 (0..keys.len()).filter(|&row| weights.is_leaf[row]).filter_map(|row| numbers.get(row).ok());
-            weights.unit = Unit::fitting(of_leaves, MAX_TOTAL_WEIGHT);
+            let unit = Unit::fitting(of_leaves, MAX_TOTAL_WEIGHT);
+            weights.unit = Unit { exact: unit.exact && !numbers.rounded, ..unit };
         }
         weights
     }
@@ -42,7 +43,7 @@ impl Weights {
     pub fn of(&self, row: RowId) -> Option<Weight> {
         self.is_leaf.get(row.index()).filter(|is_leaf| **is_leaf)?;
         let number = self.number(row.index()).unwrap_or_default();
-        Some(if number.exponent == self.unit.exponent {
+        Some(if self.unit == (Unit { exponent: number.exponent, exact: true }) {
             number.digits as Weight
         } else {
             self.rescaled(number)

@@ -1,7 +1,7 @@
 //! Which bins there are: `capacity`, and the options `bins`, `imbalance`, `capacities` and `fill`.
 
 use sbp_core::decimal::{Decimal, Round, Unit};
-use sbp_core::{Bins, MAX_TOTAL_WEIGHT, Size, Weight};
+use sbp_core::{Bins, MAX_TOTAL_WEIGHT, Size, Tree, Weight, bound};
 
 use super::Options;
 use super::given::{integer, list, number};
@@ -77,7 +77,7 @@ impl Supply {
     }
 
     /// The bins in whole units, rounded so that none can be overfilled.
-    pub fn bins(&self, unit: Unit, total: Weight) -> Bins {
+    pub fn bins(&self, unit: Unit, tree: &Tree) -> Bins {
         let units = |number| unit.count(number, Round::Down).min(MAX_TOTAL_WEIGHT);
         let size = |capacity: Decimal, fill: Decimal| Size {
             capacity: units(capacity),
@@ -90,11 +90,13 @@ impl Supply {
                 Bins::Listed(capacities.iter().map(|&each| size(each, fill)).collect())
             }
             Self::Even { count, imbalance } => {
+                let total = tree.total_weight();
                 let allowance = Decimal::integer(total).times(imbalance).in_units(0, Round::Down);
                 let most =
                     (allowance.saturating_add(total.into()) / u128::from(count)).min(MAX_TOTAL_WEIGHT.into());
-                // Weights are whole units, so some bin holds the mean rounded up.
-                Bins::Exactly(count, Size::full(total.div_ceil(count.into()).max(most as Weight)))
+                // Loads come in steps, so some bin holds the mean rounded up to one.
+                let least = total.div_ceil(count.into()).next_multiple_of(bound::common_divisor(tree, total));
+                Bins::Exactly(count, Size::full(least.max(most as Weight)))
             }
         }
     }

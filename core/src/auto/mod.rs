@@ -95,7 +95,7 @@ fn check_supply(units: &Units, problem: &Problem) -> Result<(), Error> {
     let weight: Weight =
         units.tree.leaf_ids().map(|unit| units.tree.weights()[unit]).filter(|&w| w <= capacity).sum();
     match u128::from(weight).saturating_sub(total(bins, |size| size.capacity)) {
-        0 => Ok(()),
+        excess if excess <= problem.allowance(&units.tree).into() => Ok(()),
         excess => Err(Error::TooHeavy { excess: excess as Weight }),
     }
 }

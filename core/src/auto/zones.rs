@@ -49,7 +49,7 @@ impl<'a> Zones<'a> {
             trees = members.into_iter().zip(&units.zone_tops).map(select).collect();
         }
 
-        let allowance = if problem.rounded { tree.leaf_count() as Weight } else { 0 };
+        let allowance = problem.allowance(tree);
         let limits: Vec<_> = slots.slots.iter().polled().map(|slot| slot.size.limit + allowance).collect();
         let largest = limits.iter().copied().fold(slots.largest.limit + allowance, Weight::max);
         let listed = if slots.more.is_none() && !slots.none_empty { &limits[..] } else { &[] };
