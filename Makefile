@@ -3,11 +3,12 @@ PG_CONFIG ?= pg_config
 # These reach the scripts through the environment, unexpanded, so any file name is safe.
 override DIR := $(value DIR)
 override DATA := $(value DATA)
+override ROWS := $(value ROWS)
 override T := $(value T)
-export PG_CONFIG DESTDIR DIR DATA T
+export PG_CONFIG DESTDIR DIR DATA ROWS T
 
 .NOTPARALLEL:
-.PHONY: help setup demo psql install test bench-quality lint
+.PHONY: help setup demo psql install test bench bench-quality lint
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 20
@@ -31,6 +32,9 @@ ifneq ($(DATA),)
 	DATA="$$(realpath -- "$$DATA")" scripts/with-postgres \
 		cargo test --locked -p sbp-tests --test data -- --nocapture --test-threads 1 "$$T"
 endif
+
+bench: setup ## time each call beside a scan (ROWS='1000000 10000000', DATA=dir to add a real tree)
+	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- speed
 
 bench-quality: setup ## compare packings with the published results in DATA=dir
 	@test -f "$$DATA/targets.csv" || { echo 'sbp: set DATA to a directory that holds targets.csv' >&2; exit 1; }

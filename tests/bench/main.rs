@@ -3,12 +3,14 @@
 //! They print Markdown for `docs/benchmarks.md`, and never fail for being slow.
 
 mod quality;
+mod speed;
 mod table;
 mod timing;
+mod workload;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: &[(&str, fn())] = &[("quality", quality::run)];
+const BENCHMARKS: &[(&str, fn())] = &[("quality", quality::run), ("speed", speed::run)];
 
 fn main() -> ExitCode {
     let wanted = std::env::args().nth(1).unwrap_or_default();

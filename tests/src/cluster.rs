@@ -54,6 +54,12 @@ impl Cluster {
         self.check(self.command("pg_ctl").args(["start", "-w", "-l", "server.log"]));
     }
 
+    /// Starts the server with each process held to this much address space, as by `ulimit -v`.
+    pub fn start_within(&self, megabytes: u64) {
+        let script = format!(r#"ulimit -v {} && exec "$0" start -w -l server.log"#, megabytes * 1024);
+        self.check(self.command("/bin/sh").args(["-c", &script]).arg(self.command("pg_ctl").get_program()));
+    }
+
     pub fn stop(&self, mode: Stop) {
         self.check(&mut self.stop_command(mode));
     }

@@ -28,6 +28,12 @@ impl DataDir {
         lines.map(|values| Target(header.iter().cloned().zip(values).collect())).collect()
     }
 
+    /// The tree in `targets.csv` that has the largest file.
+    pub fn largest_tree(&self) -> String {
+        let size = |name: &String| fs::metadata(self.path(&format!("trees/{name}"))).expect("a tree").len();
+        self.targets().iter().map(|case| case.tree().to_owned()).max_by_key(size).expect("a target")
+    }
+
     /// Creates or replaces a table `(id, parent_id, weight)` that has the tree's name.
     pub fn load_tree(&self, db: &Db, name: &str) {
         db.load_tree(name, self.open(&format!("trees/{name}")));

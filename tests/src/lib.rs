@@ -3,16 +3,20 @@
 //! Works under `scripts/with-postgres`, which supplies the installation and stops every server
 //! afterwards. Everything here panics on failure, showing the SQL or the server's log.
 
+mod backend;
 mod cluster;
 mod data;
 mod db;
 mod failure;
+mod hostile;
 mod tree;
 
+pub use backend::Backend;
 pub use cluster::{Cluster, Stop};
 pub use data::{DataDir, Target};
 pub use db::Db;
 pub use failure::{Failure, sqlstate};
+pub use hostile::Hostile;
 pub use tree::Tree;
 
 /// The algorithms that pack leaves of any weights.

@@ -180,3 +180,18 @@ fn labels_and_ids_survive_latin1() {
     assert_eq!(db.text(&split), "forêt|Größe");
     assert_eq!(db.text(&format!("SELECT node_id FROM sbp_node_dispersal({arguments})")), "forêt");
 }
+
+#[test]
+fn a_placement_in_too_few_bins_is_not_optimal() {
+    let db = Db::with(
+        "CREATE TABLE t (id int, parent_id int, weight int, bin_id int);
+         INSERT INTO t VALUES (1, NULL, NULL, NULL), (2, 1, NULL, NULL), (3, 2, 1, 1), (4, 2, 1, 2), (5, 1, 1, 2),
+                              (6, 1, 1, 2)",
+    );
+    // The dispersal meets the bound, so only the number of bins speaks against it.
+    let report = db.text(
+        r#"SELECT r->'dispersal' = r->'lower_bound', r->'bins', r->'optimal'
+           FROM sbp_report('t', 'weight', 10, 'current', options => '{"bins": 3}') r"#,
+    );
+    assert_eq!(report, "t|2|false");
+}

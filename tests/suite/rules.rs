@@ -182,3 +182,18 @@ fn with_two_tables_ids_name_the_trees_rows() {
     assert_eq!(db.bins(&call(r#"{"isolate": [4], "pin": {"4": 5}}"#)), "2:1 3:1 9:1");
     db.refuses(&call(r#"{"isolate": [9]}"#), INVALID_PARAMETER_VALUE).names("9");
 }
+
+#[test]
+fn an_id_that_the_key_type_cannot_parse_is_an_unknown_node() {
+    for encoding in ["UTF8", "LATIN1"] {
+        let db = sbp_tests::Cluster::shared().bare_database(&format!("ENCODING '{encoding}'"));
+        db.run(
+            "CREATE EXTENSION sbp; CREATE TABLE t (id date, parent_id date);
+             INSERT INTO t VALUES ('2020-01-01', NULL), ('2020-01-02', '2020-01-01')",
+        );
+        for id in ["soon", "2020-13-45", "déjà"] {
+            let call = format!(r#"sbp_report('t', NULL, 10, options => '{{"isolate": ["{id}"]}}')"#);
+            db.refuses(&call, INVALID_PARAMETER_VALUE).names(id);
+        }
+    }
+}

@@ -34,6 +34,21 @@ fn it_runs_after_a_crash_and_on_a_standby() {
     standby.restart(&[("work_mem", "64kB")]);
     let replica = standby.connect(db.name(), "postgres");
     assert_eq!(replica.text("SELECT pg_is_in_recovery(), current_setting('work_mem')"), "t|64kB");
-    assert_eq!(replica.bins(PACK), SMALL_PACKING);
-    assert_eq!(replica.dispersal("t", 10, "auto"), 4);
+    call_every_reader(&replica);
+}
+
+#[test]
+fn it_runs_in_a_read_only_transaction_and_takes_no_transaction_id() {
+    let db = Db::with(SMALL_TREE);
+    db.run("BEGIN READ ONLY");
+    call_every_reader(&db);
+    assert_eq!(db.text("SELECT pg_current_xact_id_if_assigned()"), "NULL");
+}
+
+fn call_every_reader(db: &Db) {
+    assert_eq!(db.bins(PACK), SMALL_PACKING);
+    assert_eq!(db.bins("sbp_partition_as(NULL::text, 't', 'weight', 10)"), SMALL_PACKING);
+    assert_eq!(db.int("SELECT sbp_report('t', 'weight', 10)->'dispersal'"), 4);
+    assert_eq!(db.int("SELECT sum(dispersal) FROM sbp_node_dispersal('t', 'weight', 10)"), 4);
+    assert_eq!(db.dispersal("t", 10, "auto"), 4);
 }

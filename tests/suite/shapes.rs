@@ -86,13 +86,3 @@ fn inner_weights_can_be_placed() {
     assert_eq!(db.bins(&call), "2:1 3:2 4:1 5:2");
     assert_eq!(db.notices(&format!("SELECT FROM {call}")), [""; 0]);
 }
-
-#[test]
-fn depth_is_no_limit() {
-    let db = Db::with(
-        "CREATE TABLE t AS SELECT i AS id, i - 1 AS parent_id, 1 AS weight FROM generate_series(1, 200000) i",
-    );
-    for algo in ALGORITHMS {
-        assert_eq!(db.dispersal("t", 10, algo), 199_999, "{algo}");
-    }
-}

@@ -152,3 +152,27 @@ fn an_empty_table_gives_no_rows() {
         assert_eq!(db.bins(&packing("NULL", options)), "");
     }
 }
+
+#[test]
+fn rounding_never_proves_a_packing_impossible() {
+    let third = format!("0.{}", "3".repeat(30));
+    let db = crate::tree_of(&format!("(1, NULL, {third}), (2, NULL, {third}), (3, NULL, {third})"));
+    if let Err(error) =
+        db.try_rows(r#"SELECT FROM sbp_partition('t', 'weight', 1, options => '{"bins": 1}')"#)
+    {
+        let error = error.as_db_error().expect("a live server");
+        assert!(
+            error.message().contains("not found") && !error.to_string().contains("impossible"),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn the_mean_is_rounded_up_to_a_load_that_the_weights_can_make() {
+    let db = Db::with("CREATE TABLE t AS SELECT generate_series(1, 31) id, NULL::int parent_id, 5 weight");
+    let report = db.text(
+        r#"SELECT r->'capacity', r->'bins' FROM sbp_report('t', 'weight', options => '{"bins": 3}') r"#,
+    );
+    assert_eq!(report, "55|3");
+}
