@@ -15,7 +15,7 @@
 //!    It charges only the node and its children, and so adds to what is charged further down.
 
 use crate::interrupt::{Polled, filled};
-use crate::{Bins, Child, Cost, LeafId, NodeId, Problem, Tree, Weight};
+use crate::{Child, Cost, LeafId, NodeId, Problem, Tree, Weight};
 
 /// Thresholds are multiples of this share of the capacity, and lighter items are left out.
 const STEPS: u64 = 24;
@@ -78,7 +78,8 @@ impl Bound {
 pub fn min_bins(tree: &Tree, problem: &Problem) -> usize {
     let (bins, allowance) = (&problem.bins, problem.allowance(tree));
     let listed: Vec<_> = bins.listed().iter().map(|size| size.capacity + allowance).collect();
-    let needed = by_weight(tree, &[NodeId::ROOT], (bins.largest().capacity + allowance).max(1), &listed)[0] as usize;
+    let needed =
+        by_weight(tree, &[NodeId::ROOT], (bins.largest().capacity + allowance).max(1), &listed)[0] as usize;
     needed.max(tree.leaf_count().min(1))
 }
 

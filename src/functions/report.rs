@@ -33,7 +33,8 @@ fn report(request: &Request, data: &Dataset, solved: &Solved) -> Json {
         size.is_none_or(|size| loads[bin] > size.capacity) && !excused
     };
     let overfull = (0..loads.len()).polled().filter(overfull).count();
-    let miscounted = matches!(*bins, Bins::Exactly(count, _) if count as usize != loads.len() && !loads.is_empty());
+    let miscounted =
+        matches!(*bins, Bins::Exactly(count, _) if count as usize != loads.len() && !loads.is_empty());
     let min_bins = bound::min_bins(tree, &solved.problem);
     let hashed = report::hash_dispersal(tree, if loads.is_empty() { min_bins } else { loads.len() });
     json!({

@@ -65,7 +65,8 @@ pub(super) unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
 pub(super) fn unless_bad_data<T>(body: impl FnOnce() -> T) -> Option<T> {
     const CLASS: i32 = (1 << 12) - 1;
     // SAFETY: an error in flight is valid until its transaction ends.
-    let is_bad_data = |error: &InFlight| unsafe { (*error.0).sqlerrcode } & CLASS == ERRCODE_DATA_EXCEPTION as i32;
+    let is_bad_data =
+        |error: &InFlight| unsafe { (*error.0).sqlerrcode } & CLASS == ERRCODE_DATA_EXCEPTION as i32;
     match catch_unwind(AssertUnwindSafe(body)) {
         Err(payload) if !payload.downcast_ref().is_some_and(is_bad_data) => resume_unwind(payload),
         result => result.ok(),

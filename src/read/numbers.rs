@@ -50,7 +50,9 @@ impl Numbers {
             Kind::Float8 => float(f64::from_bits(value.word() as u64)),
             _ => numeric(value.bytes()),
         });
-        self.rounded |= number.is_ok_and(|number| number.digits > u64::MAX as u128 / 2 && number != number.shortened(Round::Up));
+        self.rounded |= number.is_ok_and(|number| {
+            number.digits > u64::MAX as u128 / 2 && number != number.shortened(Round::Up)
+        });
         let (digits, exponent) = match number.map(|number| number.shortened(Round::Up)) {
             Ok(number) => (number.digits as u64, number.exponent),
             Err(flaw) => (!(flaw as u64), 0),

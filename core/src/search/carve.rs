@@ -13,8 +13,7 @@ use crate::interrupt::poll;
 use crate::{BinId, Cost, Weight};
 
 const SUBSET_STEPS: usize = 200;
-/// How often a bin tries to split a subtree, and among how many it chooses each time.
-const MOST_SPLITS: usize = 40;
+/// Among how many subtrees a bin chooses one to split.
 const SPLIT_CANDIDATES: usize = 4;
 
 /// A bin to fill.
@@ -54,6 +53,8 @@ pub struct Style {
     /// A gap too small for any leaf is lost. So a bin keeps this many mean leaves' worth of room
     /// until it finds a way to fill it.
     pub patience: f64,
+    /// How many subtrees a bin tries to split before it gives up.
+    pub splits: usize,
 }
 
 impl Style {
@@ -67,7 +68,7 @@ impl Style {
     ];
 
     const fn plain(waste: f64, patience: f64) -> Self {
-        Self { blink: 0, whim: 0, thrift: false, waste, patience }
+        Self { blink: 0, whim: 0, thrift: false, waste, patience, splits: 1000 }
     }
 
     pub fn random(rng: &mut Rng, short_of_room: bool) -> Self {
@@ -77,6 +78,7 @@ impl Style {
             thrift: rng.f64() < 0.8,
             waste: if !short_of_room && rng.f64() < 0.85 { 1e18 } else { rng.f64() * rng.f64() },
             patience: if rng.bool() { 3.0 * rng.f64() } else { 0.0 },
+            splits: 40,
         }
     }
 }
@@ -221,7 +223,7 @@ impl Carver {
         while let Some(slot) = self.to_fill.pop() {
             let (entry, mut gap) = (self.heap.entries[slot], load.room());
             poll();
-            if entry.leaves == 0 || (gap == 0 && entry.weight > 0 && load.size > 0) {
+            if entry.leaves == 0 || (entry.weight > 0 && slot != node && parts.all[entry.part].grain > gap) {
                 continue;
             } else if entry.weight <= gap && slot != node && !self.awkward.contains(&(gap - entry.weight)) {
                 load.weight += self.heap.take(parts, &[slot], &mut load.pieces);
@@ -271,14 +273,14 @@ impl Carver {
 
     /// Splits subtrees of the frontier from `level` on, until the bin has at most `allowed` to spare.
     fn split(&mut self, parts: &mut Parts, load: &mut Load, style: Style, level: usize, allowed: Weight) {
-        for _ in 0..MOST_SPLITS {
+        for _ in 0..style.splits {
             let gap = load.room();
             if gap <= allowed {
                 return;
             }
             let mut best = None;
             for _ in 0..SPLIT_CANDIDATES {
-                let Some(at) = self.draw(level) else { break };
+                let Some(at) = self.draw(parts, level, gap) else { break };
                 let (way, slot) = self.frontier[at];
                 self.heap.open(parts, slot);
                 let entry = self.heap.entries[slot];
@@ -297,12 +299,12 @@ impl Carver {
         }
     }
 
-    /// A random position in the frontier, from `level` on, of something that can still be split.
-    fn draw(&mut self, level: usize) -> Option<usize> {
+    /// A random position in the frontier, from `level` on, of something that splitting could put in `gap`.
+    fn draw(&mut self, parts: &Parts, level: usize, gap: Weight) -> Option<usize> {
         while level < self.frontier.len() {
             let at = self.rng.usize(level..self.frontier.len());
             let entry = &self.heap.entries[self.frontier[at].1];
-            if entry.leaves > 0 && entry.visitor != self.visitor {
+            if entry.leaves > 0 && entry.visitor != self.visitor && parts.all[entry.part].grain <= gap {
                 return Some(at);
             }
             self.frontier.swap_remove(at);

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::Task;
 use crate::ids::id;
-use crate::interrupt::{Polled, sort_by_key};
+use crate::interrupt::{Polled, filled, sort_by_key};
 use crate::{BinId, Child, Cost, LeafId, NodeId, Tree, Weight};
 
 /// A child is light below this share of its parent, or of a bin if that is less.
@@ -42,6 +42,8 @@ pub struct Part {
     pub parent: PartId,
     pub weight: Weight,
     pub leaves: u32,
+    /// Its lightest leaf that weighs anything: splitting it cannot fill a smaller gap.
+    pub grain: Weight,
     /// What each bin that holds some of this part pays for it.
     pub cost: Cost,
     /// What a bin that holds all of it pays for it and everything inside.
@@ -63,6 +65,8 @@ pub struct Parts<'a> {
     members: Vec<Child>,
     /// The cost of the nodes before each, in preorder.
     cost_before: Vec<Cost>,
+    /// By node.
+    grains: Vec<Weight>,
     /// The work done so far by everything that uses these parts.
     pub work: u64,
 }
@@ -75,6 +79,14 @@ impl<'a> Parts<'a> {
         let mut cost_before = Vec::with_capacity(tree.nodes().len() + 1);
         cost_before.push(0);
         tree.top_down().for_each(|node| cost_before.push(cost_before[node] + tree.cost(node)));
+        let mut grains = filled(Weight::MAX, tree.nodes().len());
+        for (&parent, &weight) in tree.leaf_parents().iter().zip(tree.weights()).polled() {
+            grains[parent] = grains[parent].min(grain(weight));
+        }
+        for node in tree.bottom_up().filter(|&node| node != NodeId::ROOT) {
+            let parent = tree.nodes()[node].parent;
+            grains[parent] = grains[parent].min(grains[node]);
+        }
         let members = vec![Child::Node(NodeId::ROOT)];
         let mut parts = Self {
             tree,
@@ -83,6 +95,7 @@ impl<'a> Parts<'a> {
             all: Vec::new(),
             members,
             cost_before,
+            grains,
             work: 0,
         };
         parts.add(PartId::NONE, 0..1, Kind::Node);
@@ -145,12 +158,15 @@ impl<'a> Parts<'a> {
     }
 
     fn add(&mut self, parent: PartId, members: Range<u32>, kind: Kind) {
-        let (mut weight, mut leaves, mut whole_cost) = (0, 0, 0);
+        let (mut weight, mut leaves, mut whole_cost, mut finest) = (0, 0, 0, Weight::MAX);
         for &child in self.members_of(&members).iter().polled() {
             weight += self.tree.weight_of(child);
             leaves += self.tree.leaves_of(child).len() as u32;
             if let Child::Node(node) = child {
                 whole_cost += self.cost_before[self.tree.nodes()[node].end] - self.cost_before[node];
+                finest = finest.min(self.grains[node]);
+            } else {
+                finest = finest.min(grain(self.tree.weight_of(child)));
             }
         }
         let (mut kind, mut cost, mut pin) = (kind, 0, BinId::NONE);
@@ -163,7 +179,18 @@ impl<'a> Parts<'a> {
             }
         }
         self.work += WORK_PER_PART + members.len() as u64 / 8;
-        self.all.push(Part { kind, parent, weight, leaves, cost, whole_cost, pin, members, children: 0..0 });
+        self.all.push(Part {
+            kind,
+            parent,
+            weight,
+            leaves,
+            grain: finest,
+            cost,
+            whole_cost,
+            pin,
+            members,
+            children: 0..0,
+        });
     }
 
     fn add_children(&mut self, part: PartId) {
@@ -202,4 +229,8 @@ impl<'a> Parts<'a> {
             self.add(part, start..end, Kind::Stripe);
         }
     }
+}
+
+fn grain(weight: Weight) -> Weight {
+    if weight == 0 { Weight::MAX } else { weight }
 }
