@@ -9,6 +9,10 @@ CREATE FUNCTION _sbp_node_rows(internal) RETURNS internal
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'sbp_node_rows';
 COMMENT ON FUNCTION _sbp_node_rows IS 'planner support for functions that return a row for each internal node';
 
+CREATE FUNCTION _sbp_move_rows(internal) RETURNS internal
+LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'sbp_move_rows';
+COMMENT ON FUNCTION _sbp_move_rows IS 'planner support for functions that return a row for each move';
+
 CREATE FUNCTION sbp_partition(
     parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
     leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
@@ -23,6 +27,21 @@ CREATE FUNCTION sbp_partition_as(
 RETURNS TABLE (leaf_id anyelement, bin_id integer)
 LANGUAGE c STABLE PARALLEL UNSAFE COST 100000 ROWS 100000 SUPPORT _sbp_leaf_rows AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION sbp_partition_as IS 'sbp_partition for keys of the type of the first argument';
+
+CREATE FUNCTION sbp_rebalance(
+    parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
+    leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
+RETURNS TABLE (leaf_id bigint, from_bin integer, to_bin integer, weight numeric)
+LANGUAGE c STABLE PARALLEL UNSAFE COST 100000 ROWS 10000 SUPPORT _sbp_move_rows AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_rebalance IS 'the moves that mend the placement in bin_col, in a safe order';
+
+CREATE FUNCTION sbp_rebalance_as(
+    id_type anyelement,
+    parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
+    leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
+RETURNS TABLE (leaf_id anyelement, from_bin integer, to_bin integer, weight numeric)
+LANGUAGE c STABLE PARALLEL UNSAFE COST 100000 ROWS 10000 SUPPORT _sbp_move_rows AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_rebalance_as IS 'sbp_rebalance for keys of the type of the first argument';
 
 CREATE FUNCTION sbp_report(
     parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',

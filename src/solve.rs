@@ -1,11 +1,13 @@
-//! Runs the algorithm that a request names.
+//! Hands a request and its rows to the core.
 
+use sbp_core::decimal::Round;
 use sbp_core::interrupt::{Polled, sort_by_key};
-use sbp_core::{BinId, Cost, Placement, Problem, algo, auto};
+use sbp_core::rebalance::{Wishes, rebalance};
+use sbp_core::{BinId, Cost, LeafId, Placement, Problem, algo, auto};
 
 use crate::phase::Phase;
 use crate::read::{self, Dataset};
-use crate::resolve::{Algo, Request};
+use crate::resolve::{Algo, Request, Supply};
 use crate::wording;
 
 pub struct Solved {
@@ -57,9 +59,33 @@ impl Solved {
     }
 }
 
+/// Leaves and the numbers of the bins to move them to, in a safe order.
+pub fn moves(request: &Request, data: &Dataset) -> Vec<(LeafId, u32)> {
+    let (options, (current, numbers)) = (&request.options, stored(data));
+    if numbers.is_empty() && request.algo != Algo::Auto {
+        let Solved { placement, numbers, .. } = Solved::new(request, data);
+        return data.tree.leaf_ids().map(|leaf| (leaf, numbers[placement.bins[leaf]])).collect();
+    }
+    let (mut phase, problem) = (Phase::start(), problem(request, data));
+    check_oversize(request, data, &problem);
+    let wishes = Wishes {
+        drain: options.drain.clone(),
+        max_moved: options.max_moved.map(|weight| data.unit.count(weight, Round::Down)),
+        tidy: data.unit.count(options.tidy, Round::Down),
+        even: matches!(request.supply, Supply::Even { .. }),
+    };
+    let plan = rebalance(&data.tree, &problem, &wishes, current, &numbers)
+        .unwrap_or_else(|error| wording::of_packing(&error, data).raise());
+    phase.done("rebalance", data.tree.leaf_count());
+    if let Some(left) = wording::of_left(plan.left, data.unit, wishes.max_moved.is_some()) {
+        left.notice();
+    }
+    plan.moves
+}
+
 fn problem(request: &Request, data: &Dataset) -> Problem {
     Problem {
-        bins: request.supply.bins(data.unit, &data.tree),
+        bins: request.supply.bins(data.unit, &data.tree, &request.options.drain),
         rules: read::rules(request, data),
         effort: request.options.effort,
         rounded: !data.unit.exact,

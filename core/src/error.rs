@@ -11,7 +11,7 @@ pub enum TreeError {
     TotalWeight,
 }
 
-/// Why a tree cannot be packed as asked. All but [`Error::NotFound`] are proofs that it is impossible.
+/// Why a tree cannot be packed as asked. All but the last two are proofs that it is impossible.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Error {
     /// The algorithm needs equal weights, and these two leaves differ.
@@ -38,4 +38,6 @@ pub enum Error {
     NoPacking,
     /// The search found no packing, though there may be one.
     NotFound,
+    /// The leaves fit, but no moves were found that make room for the new ones safely and within the budget.
+    NoSafeOrder,
 }

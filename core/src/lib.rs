@@ -15,6 +15,7 @@ mod ids;
 pub mod interrupt;
 mod placement;
 mod problem;
+pub mod rebalance;
 pub mod report;
 mod search;
 mod tree;

@@ -109,6 +109,12 @@ impl<'a> Units<'a> {
         }
     }
 
+    /// The unit that a leaf of the original tree is part of.
+    #[inline]
+    pub fn unit_of(&self, leaf: LeafId) -> LeafId {
+        LeafId(self.unit_at(leaf.index() + 1).0 - 1)
+    }
+
     /// The unit that starts at this leaf of the original tree, or the end.
     fn unit_at(&self, leaf: usize) -> LeafId {
         match &self.tree {

@@ -6,12 +6,18 @@ use crate::pg::{self, sql_function};
 
 /// The share of a tree's rows that are internal nodes, where one table holds both kinds.
 const NODE_SHARE: f64 = 0.1;
+/// The share of the leaves that a rebalance moves or places.
+const MOVE_SHARE: f64 = 0.1;
 
 sql_function!(sbp_leaf_rows, |call| pg::support_rows(call, leaves));
 
 sql_function!(sbp_node_rows, |call| {
     pg::support_rows(call, |tree, leaves| Some(rows(tree)? * if leaves.is_some() { 1.0 } else { NODE_SHARE }))
 });
+
+sql_function!(sbp_move_rows, |call| pg::support_rows(call, |tree, table| Some(
+    leaves(tree, table)? * MOVE_SHARE
+)));
 
 fn leaves(tree: Oid, leaf_table: Option<Oid>) -> Option<f64> {
     leaf_table.map_or_else(|| Some(rows(tree)? * (1.0 - NODE_SHARE)), rows)

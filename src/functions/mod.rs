@@ -4,6 +4,7 @@ mod dispersal;
 mod estimates;
 mod node_dispersal;
 mod partition;
+mod rebalance;
 mod report;
 
 use pgrx::PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH;

@@ -33,7 +33,7 @@ sql_function!(sbp_node_dispersal, |call| {
             rows.push([
                 if row.is_some() { data.rows.cell(row) } else { Cell::Null },
                 Cell::Integer(depths[node].into()),
-                Cell::Text(&data.unit.times(tree.nodes()[node].weight).to_string()),
+                Cell::Decimal(data.unit.times(tree.nodes()[node].weight)),
                 Cell::Integer(tree.nodes()[node].leaves().len() as i64),
                 Cell::Integer(bins.len() as i64),
                 Cell::Integer(bounds[node].into()),

@@ -5,6 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{PgMemoryContexts, PgTupleDesc};
+use sbp_core::decimal::Decimal;
 
 use super::boundary::guard;
 use super::{Failure, Kind, Type, Value, text};
@@ -169,6 +170,7 @@ pub enum Cell<'a> {
     Null,
     Integer(i64),
     Text(&'a str),
+    Decimal(Decimal),
     Typed(Type, Value<'a>),
 }
 
@@ -236,6 +238,7 @@ fn convert(
         let printed = match cell {
             Cell::Null => unreachable!("NULL needs no conversion"),
             Cell::Integer(word) => CString::new(word.to_string()),
+            Cell::Decimal(number) => CString::new(number.to_string()),
             Cell::Text(text) => Ok(text::to_server(text)),
             Cell::Typed(of, value) => CString::new(of.print(value)),
         };

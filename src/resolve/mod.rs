@@ -40,8 +40,13 @@ impl Request {
         let options = Options::parse(call.text(first + 5, pg_sys::JSONBOID).as_deref());
         options.check_use(purpose, algo, leaf_table.is_some());
         let supply = Supply::new(capacity.as_deref(), &options);
-        let (mut tree, leaf_table) =
-            columns::detect(parent_table, leaf_table, weight_col.as_deref(), &options, algo == Algo::Current);
+        let (mut tree, leaf_table) = columns::detect(
+            parent_table,
+            leaf_table,
+            weight_col.as_deref(),
+            &options,
+            algo == Algo::Current || purpose == Purpose::Rebalance,
+        );
         tree.label.take_if(|_| purpose != Purpose::Report);
         Self { tree, leaf_table, supply, algo, options }
     }

@@ -15,6 +15,7 @@ pub enum Purpose {
     Partition,
     /// It scores the packing, and may show labels.
     Report,
+    Rebalance,
 }
 
 /// Where an option has an effect.
@@ -30,6 +31,7 @@ enum Scope {
     /// `auto`, and `current`, which is judged against it.
     Supply,
     Auto,
+    Rebalancing,
 }
 
 const SCOPES: &[(&str, Scope)] = &[
@@ -51,6 +53,9 @@ const SCOPES: &[(&str, Scope)] = &[
     ("keep_together", Scope::Auto),
     ("isolate", Scope::Auto),
     ("pin", Scope::Auto),
+    ("drain", Scope::Rebalancing),
+    ("max_moved", Scope::Rebalancing),
+    ("tidy", Scope::Rebalancing),
 ];
 
 pub struct Options {
@@ -63,6 +68,9 @@ pub struct Options {
     pub keep_together: Vec<String>,
     pub isolate: Vec<String>,
     pub pins: Vec<(String, u32)>,
+    pub drain: Vec<u32>,
+    pub max_moved: Option<Decimal>,
+    pub tidy: Decimal,
 }
 
 impl Options {
@@ -86,6 +94,11 @@ impl Options {
             pins: given
                 .get("pin", "an object from node ids to bin numbers, which count from 1", pins)
                 .unwrap_or_default(),
+            drain: given
+                .get("drain", "an array of bin numbers", |json| list(json, |bin| integer(bin, 0)))
+                .unwrap_or_default(),
+            max_moved: given.get("max_moved", "a weight of 0 or more", number),
+            tidy: given.get("tidy", "a weight of 0 or more", number).unwrap_or_default(),
             given,
         }
     }
@@ -102,6 +115,11 @@ impl Options {
 
     /// Refuses options that this call would ignore.
     pub fn check_use(&self, purpose: Purpose, algo: Algo, two_tables: bool) {
+        if purpose == Purpose::Rebalance && algo == Algo::Current {
+            Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, "algorithm \"current\" cannot rebalance")
+                .hint("Use 'auto'. A rebalance always starts from the current placement.")
+                .raise()
+        }
         for (name, scope) in SCOPES.iter().filter(|(name, _)| self.given.has(name)) {
             let refuse = |problem: String, hint: &str| -> ! {
                 Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, problem)
@@ -117,7 +135,11 @@ impl Options {
                     format!("option \"{name}\" does not apply without a leaf_table"),
                     "pass leaf_table",
                 ),
+                Scope::Rebalancing if purpose != Purpose::Rebalance => {
+                    refuse(format!("option \"{name}\" applies only to rebalancing"), "call sbp_rebalance")
+                }
                 Scope::Always | Scope::OneTable | Scope::TwoTables => true,
+                Scope::Rebalancing => algo == Algo::Auto || *name == "max_moved",
                 Scope::Packing => algo != Algo::Current,
                 Scope::Scoring => {
                     purpose == Purpose::Report || matches!(algo, Algo::Auto | Algo::Range | Algo::SmartSimple)

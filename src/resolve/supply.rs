@@ -1,5 +1,7 @@
 //! Which bins there are: `capacity`, and the options `bins`, `imbalance`, `capacities` and `fill`.
 
+use std::collections::BTreeSet;
+
 use sbp_core::decimal::{Decimal, Round, Unit};
 use sbp_core::{Bins, MAX_TOTAL_WEIGHT, Size, Tree, Weight, bound};
 
@@ -77,7 +79,7 @@ impl Supply {
     }
 
     /// The bins in whole units, rounded so that none can be overfilled.
-    pub fn bins(&self, unit: Unit, tree: &Tree) -> Bins {
+    pub fn bins(&self, unit: Unit, tree: &Tree, drain: &[u32]) -> Bins {
         let units = |number| unit.count(number, Round::Down).min(MAX_TOTAL_WEIGHT);
         let size = |capacity: Decimal, fill: Decimal| Size {
             capacity: units(capacity),
@@ -90,12 +92,14 @@ impl Supply {
                 Bins::Listed(capacities.iter().map(|&each| size(each, fill)).collect())
             }
             Self::Even { count, imbalance } => {
-                let total = tree.total_weight();
+                let drained: BTreeSet<_> = drain.iter().filter(|bin| (1..=count).contains(bin)).collect();
+                let (total, sharing) = (tree.total_weight(), (count - drained.len() as u32).max(1));
                 let allowance = Decimal::integer(total).times(imbalance).in_units(0, Round::Down);
-                let most =
-                    (allowance.saturating_add(total.into()) / u128::from(count)).min(MAX_TOTAL_WEIGHT.into());
+                let most = (allowance.saturating_add(total.into()) / u128::from(sharing))
+                    .min(MAX_TOTAL_WEIGHT.into());
                 // Loads come in steps, so some bin holds the mean rounded up to one.
-                let least = total.div_ceil(count.into()).next_multiple_of(bound::common_divisor(tree, total));
+                let least =
+                    total.div_ceil(sharing.into()).next_multiple_of(bound::common_divisor(tree, total));
                 Bins::Exactly(count, Size::full(least.max(most as Weight)))
             }
         }

@@ -1,7 +1,9 @@
 //! Words the core's errors, and the phrases that messages share.
 
+mod left;
 mod packing;
 
+pub use left::of_left;
 pub use packing::{of_packing, oversize};
 
 use pgrx::PgSqlErrorCode::*;

@@ -70,6 +70,9 @@ pub fn of_packing(error: &Error, data: &Dataset) -> Failure {
         Error::NoPacking => no_room("the leaves do not fit in the bins")
             .detail("The bins have enough room in total, but every way to share it out was tried.")
             .hint(MORE_ROOM),
+        Error::NoSafeOrder => Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, "room for the new leaves was not found")
+            .detail("The leaves would fit, but no safe moves were found that make room for them.")
+            .hint(format!("{MORE_ROOM} Or raise \"max_moved\", if it is set.")),
         Error::NotFound => Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, "a packing into these bins was not found")
             .detail("The bins have enough room in total, so one may exist.")
             .hint(format!("{MORE_ROOM} Or set option \"effort\" to \"thorough\".")),

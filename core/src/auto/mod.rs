@@ -83,7 +83,7 @@ fn attempt(units: &Units, problem: &Problem, bins: &Bins) -> Result<Solution, Er
 }
 
 /// What can be refused by counting.
-fn check_supply(units: &Units, problem: &Problem) -> Result<(), Error> {
+pub(crate) fn check_supply(units: &Units, problem: &Problem) -> Result<(), Error> {
     let bins = &problem.bins;
     let possible = units.tree.leaf_count() - units.pins.len() + units.pinned_bins().len();
     if let Bins::Exactly(count, _) = *bins

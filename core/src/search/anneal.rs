@@ -40,7 +40,7 @@ pub fn anneal(
     goal: (Cost, usize),
     until: u64,
 ) -> Option<Vec<Load>> {
-    let (budget, usual_cost) = (until.saturating_sub(parts.work), parts.usual_cost());
+    let (budget, usual_cost) = (until.saturating_sub(parts.work), parts.tree.usual_cost());
     let (chosen, trial, trial_scores) = Default::default();
     let mut this = Annealer { parts, carver, packing, usual_cost, chosen, trial, trial_scores };
     while this.packing.best() > (0, goal.0, goal.1) && this.parts.work < until {

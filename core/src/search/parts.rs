@@ -57,7 +57,7 @@ pub struct Part {
 }
 
 pub struct Parts<'a> {
-    tree: &'a Tree,
+    pub tree: &'a Tree,
     pins: &'a [(LeafId, BinId)],
     /// The size of the largest bin.
     pub bin_size: Weight,
@@ -100,12 +100,6 @@ impl<'a> Parts<'a> {
         };
         parts.add(PartId::NONE, 0..1, Kind::Node);
         parts
-    }
-
-    /// The cost of a typical node.
-    pub fn usual_cost(&self) -> f64 {
-        let costly = self.cost_before.windows(2).polled().filter(|pair| pair[0] < pair[1]).count();
-        self.cost_before[self.cost_before.len() - 1].max(1) as f64 / costly.max(1) as f64
     }
 
     /// The runs of leaves that make up a part.

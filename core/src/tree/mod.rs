@@ -1,11 +1,13 @@
 //! The tree, numbered so that every subtree is a run of nodes and a run of leaves.
 
+mod ancestry;
 mod build;
 mod path;
 mod select;
 
 use std::ops::Range;
 
+pub use ancestry::Ancestry;
 pub use path::Path;
 
 use crate::interrupt::Polled;
@@ -111,6 +113,13 @@ impl Tree {
     /// How much this node's dispersal counts.
     pub fn cost(&self, node: NodeId) -> Cost {
         self.nodes[node].path_cost - self.path_cost(self.nodes[node].parent)
+    }
+
+    /// The mean cost of the nodes that have one.
+    pub fn usual_cost(&self) -> f64 {
+        let costs = self.top_down().map(|node| self.cost(node));
+        let (sum, count) = costs.fold((0, 0), |(sum, count), cost| (sum + cost, count + u64::from(cost > 0)));
+        Cost::max(sum, 1) as f64 / count.max(1) as f64
     }
 
     /// [`Node::path_cost`], and 0 for `NONE`.

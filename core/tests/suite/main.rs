@@ -6,5 +6,6 @@ mod decimals;
 mod oracle;
 mod paper;
 mod problems;
+mod rebalance;
 mod shapes;
 mod trees;

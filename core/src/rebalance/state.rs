@@ -1,0 +1,197 @@
+//! A placement that is being mended. It prices each move as it is made, and can take moves back.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::Wishes;
+use super::roster::Roster;
+use crate::interrupt::{Polled, filled, poll};
+use crate::tree::Ancestry;
+use crate::units::Units;
+use crate::{BinId, Cost, LeafId, NodeId, Placement, Problem, Size, Tree, Weight};
+
+pub struct State<'a> {
+    pub tree: &'a Tree,
+    pub units: &'a Units<'a>,
+    pub ancestry: Ancestry<'a>,
+    pub roster: Roster,
+    /// Where each leaf was, and where it is now.
+    pub origins: Vec<BinId>,
+    pub bins: Vec<BinId>,
+    /// The load that each bin began with. Bins opened since are left out.
+    pub first_loads: Vec<Weight>,
+    /// How much the dispersal has risen.
+    pub rise: i64,
+    pub usual_cost: f64,
+    /// The weight of the leaves that had a bin and are in another, and how high that may go.
+    pub moved: Weight,
+    pub budget: Weight,
+    /// Each move so far, with the bin that it left.
+    pub journal: Vec<(LeafId, BinId)>,
+}
+
+impl<'a> State<'a> {
+    pub fn new(
+        tree: &'a Tree,
+        units: &'a Units<'a>,
+        problem: &Problem,
+        wishes: &Wishes,
+        current: Placement,
+        numbers: &[u32],
+    ) -> Self {
+        let mut bins = problem.bins.clone();
+        if let Some(count) = bins.count().filter(|_| wishes.even) {
+            let drained: BTreeSet<_> = wishes.drain.iter().filter(|bin| (1..=count).contains(bin)).collect();
+            let mean = tree.total_weight().div_ceil((count as usize - drained.len()) as Weight);
+            // A little above the mean, or nothing could be put anywhere.
+            bins = bins.resized(|size| Size {
+                limit: (mean + size.capacity.saturating_sub(mean) / 3).min(size.capacity),
+                ..size
+            });
+        }
+        let mut roster = Roster::new(&bins, wishes, numbers);
+        let mut members = filled(Vec::new(), numbers.len());
+        tree.leaf_ids()
+            .filter(|&leaf| current.bins[leaf].is_some())
+            .for_each(|leaf| members[current.bins[leaf]].push(leaf));
+        let first_loads = current.loads(tree);
+        for (bin, members) in roster.ids().zip(members) {
+            roster.update(bin, |entry| {
+                (entry.load, entry.members) = (first_loads[bin], members.into_iter().polled().collect())
+            });
+        }
+        Self {
+            ancestry: Ancestry::new(tree),
+            origins: current.bins.clone(),
+            bins: current.bins,
+            budget: wishes.max_moved.unwrap_or(Weight::MAX),
+            rise: 0,
+            usual_cost: tree.usual_cost(),
+            moved: 0,
+            journal: Vec::new(),
+            tree,
+            units,
+            roster,
+            first_loads,
+        }
+    }
+
+    pub fn is_new(&self, leaf: LeafId) -> bool {
+        !self.origins[leaf].is_some()
+    }
+
+    pub fn budget_left(&self) -> Weight {
+        self.budget.saturating_sub(self.moved)
+    }
+
+    pub fn weigh(&self, leaves: &[LeafId]) -> Weight {
+        leaves.iter().polled().map(|&leaf| self.tree.weights()[leaf]).sum()
+    }
+
+    /// What moving a leaf to `bin` takes from the budget.
+    pub fn price(&self, leaf: LeafId, bin: BinId) -> Weight {
+        if self.origins[leaf] == self.bins[leaf] && self.bins[leaf].is_some() && self.bins[leaf] != bin {
+            self.tree.weights()[leaf]
+        } else {
+            0
+        }
+    }
+
+    pub fn zone(&self, leaf: LeafId) -> u32 {
+        self.units.zone(self.units.unit_of(leaf))
+    }
+
+    /// Whether a leaf is in the bin that it is pinned to.
+    pub fn is_pinned_here(&self, leaf: LeafId) -> bool {
+        self.units.pin(self.units.unit_of(leaf)) == Some(self.roster[self.bins[leaf]].number)
+    }
+
+    /// A bin's leaves among a run.
+    pub fn share(&self, bin: BinId, run: Range<usize>) -> impl Iterator<Item = LeafId> {
+        self.roster[bin].members.range(LeafId::new(run.start)..LeafId::new(run.end)).copied().polled()
+    }
+
+    /// The cost of the nodes, from `node` up, that hold a leaf of `bin` outside `run`, which is under `node`.
+    pub fn reach(&self, bin: BinId, node: NodeId, run: Range<usize>) -> Cost {
+        let members = &self.roster[bin].members;
+        let beside = [
+            members.range(..LeafId::new(run.start)).next_back(),
+            members.range(LeafId::new(run.end)..).next(),
+        ];
+        beside
+            .into_iter()
+            .flatten()
+            .map(|&leaf| self.tree.path_cost(self.ancestry.holding(node, leaf)))
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// The cost of the nodes, from `node` up, that hold any leaf of `bin`.
+    pub fn presence(&self, bin: BinId, node: NodeId) -> Cost {
+        let first = self.tree.nodes()[node].first_leaf.index();
+        self.reach(bin, node, first..first)
+    }
+
+    pub fn move_all(&mut self, leaves: impl IntoIterator<Item = LeafId>, to: BinId) {
+        for leaf in leaves {
+            if self.bins[leaf] != to {
+                self.journal.push((leaf, self.bins[leaf]));
+                self.shift(leaf, to);
+            }
+        }
+    }
+
+    /// The leaves that moved since the journal had this length, and where they are now.
+    pub fn moves_since(&self, mark: usize) -> Vec<(LeafId, BinId)> {
+        self.journal[mark..].iter().polled().map(|&(leaf, _)| (leaf, self.bins[leaf])).collect()
+    }
+
+    /// Takes back the moves made since the journal had this length.
+    pub fn undo(&mut self, mark: usize) {
+        for (leaf, from) in self.journal.split_off(mark).into_iter().rev() {
+            self.shift(leaf, from);
+        }
+    }
+
+    fn shift(&mut self, leaf: LeafId, to: BinId) {
+        poll();
+        let (from, origin, weight) = (self.bins[leaf], self.origins[leaf], self.tree.weights()[leaf]);
+        let (parent, zone) = (self.tree.leaf_parents()[leaf], self.zone(leaf));
+        let alone = |state: &Self, bin| {
+            (state.tree.path_cost(parent) - state.reach(bin, parent, leaf.index()..leaf.index() + 1)) as i64
+        };
+        if from.is_some() {
+            self.rise -= alone(self, from);
+            self.roster.update(from, |bin| {
+                bin.members.remove(&leaf);
+                bin.load -= weight;
+                bin.zone = bin.zone.filter(|_| bin.reserved || !bin.members.is_empty());
+            });
+        }
+        if to.is_some() {
+            self.rise += alone(self, to);
+            self.roster.update(to, |bin| {
+                bin.members.insert(leaf);
+                bin.load += weight;
+                bin.zone = bin.zone.or(Some(zone));
+            });
+        }
+        if origin.is_some() {
+            self.moved =
+                self.moved + weight * Weight::from(from == origin) - weight * Weight::from(to == origin);
+        }
+        self.bins[leaf] = to;
+    }
+
+    /// The bins of a few leaves spread over a node, and of the two beside it.
+    pub fn sample_bins(&self, node: NodeId) -> impl Iterator<Item = BinId> {
+        const SAMPLES: usize = 8;
+        let run = self.tree.nodes()[node].leaves();
+        let spread = (0..SAMPLES).map(move |nth| run.start + (run.len() - 1) * nth / (SAMPLES - 1));
+        let run = self.tree.nodes()[node].leaves();
+        spread
+            .chain([run.start.wrapping_sub(1), run.end])
+            .filter_map(|leaf| self.bins.get(leaf).copied())
+            .filter(|bin| bin.is_some())
+    }
+}

@@ -1,0 +1,33 @@
+//! `sbp_rebalance` and `sbp_rebalance_as`.
+
+use pgrx::pg_sys::Datum;
+use sbp_core::interrupt::Polled;
+
+use crate::pg::{Call, Cell, sql_function};
+use crate::read::Dataset;
+use crate::resolve::{Purpose, Request};
+use crate::solve;
+
+sql_function!(sbp_rebalance, |call| {
+    let request = Request::new(call, 0, Purpose::Rebalance);
+    super::require_integer_keys(&request, "sbp_rebalance");
+    moves(call, &request)
+});
+
+sql_function!(sbp_rebalance_as, |call| {
+    let request = Request::new(call, 1, Purpose::Rebalance);
+    super::require_id_type(&request, "sbp_rebalance", call.type_of(0));
+    moves(call, &request)
+});
+
+fn moves(call: &mut Call, request: &Request) -> Datum {
+    let data = Dataset::read(request);
+    let moves = solve::moves(request, &data);
+    call.rows(|rows| {
+        for (leaf, to) in moves.into_iter().polled() {
+            let row = data.tree.leaf_rows()[leaf];
+            let weight = Cell::Decimal(data.unit.times(data.tree.weights()[leaf]));
+            rows.push([data.rows.cell(row), data.stored_bin(row).into(), Cell::Integer(to.into()), weight]);
+        }
+    })
+}
