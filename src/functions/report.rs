@@ -7,17 +7,25 @@ use sbp_core::interrupt::Polled;
 use sbp_core::{Bins, NodeId, dispersal, report};
 use serde_json::{Value as Json, json};
 
-use crate::pg::sql_function;
+use crate::pg::{memory, sql_function};
+use crate::phase::Phase;
 use crate::read::Dataset;
 use crate::resolve::{Purpose, Request};
 use crate::solve::Solved;
 
 const MOST_SPLIT: usize = 10;
+/// Its number and its load, as JSON here and again in the server's parser.
+const BYTES_PER_BIN: usize = 400;
 
 sql_function!(sbp_report, |call| {
     let request = Request::new(call, 0, Purpose::Report);
     let data = Dataset::read(&request);
-    call.parsed(pg_sys::JSONBOID, &report(&request, &data, &Solved::new(&request, &data)).to_string())
+    let solved = Solved::new(&request, &data);
+    let (mut phase, bins) = (Phase::start(), solved.numbers.len());
+    memory::admit(memory::in_use() + bins * BYTES_PER_BIN, || (0, format!("The report lists {bins} bins.")));
+    let report = call.parsed(pg_sys::JSONBOID, &report(&request, &data, &solved).to_string());
+    phase.done("report", data.tree.leaf_count());
+    report
 });
 
 fn report(request: &Request, data: &Dataset, solved: &Solved) -> Json {
@@ -50,7 +58,7 @@ fn report(request: &Request, data: &Dataset, solved: &Solved) -> Json {
         "gap": total.checked_sub(lower_bound).map(|above| above as f64 / lower_bound.max(1) as f64),
         "optimal": total == lower_bound && unplaced == 0 && overfull == 0 && !miscounted,
         "hash_dispersal": (hashed * data.cost_unit.times(100).to_f64()).round() / 100.0,
-        "bin_ids": solved.numbers,
+        "bin_ids": solved.numbers.iter().polled().copied().collect::<Json>(),
         "bin_loads": loads.iter().polled().map(|&load| number(data.unit.times(load))).collect::<Json>(),
         "most_split": most_split(data, solved),
         "unplaced": unplaced,

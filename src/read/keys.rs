@@ -7,6 +7,8 @@ use sbp_core::interrupt::{Polled, filled, poll, sort_by, sort_by_key};
 
 use crate::pg::{Comparator, Kind, Type, Value};
 
+const WIDE: usize = 256;
+
 #[derive(Clone)]
 pub struct Keys {
     pub of: Type,
@@ -29,6 +31,10 @@ impl Keys {
         match key {
             Value::Word(word) => self.words.push(word),
             Value::Bytes(bytes) => {
+                // Checks otherwise go by rows, and a few wide keys could pass the memory limit between two.
+                if bytes.len() > WIDE {
+                    sbp_core::interrupt::check();
+                }
                 self.bytes.extend_from_slice(bytes);
                 self.words.push(self.bytes.len() as i64);
             }
