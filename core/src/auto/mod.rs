@@ -15,8 +15,8 @@ use zones::Zones;
 
 pub struct Solution {
     pub placement: Placement,
-    /// The number of each bin, ascending. They count from 1 in tree order, except where pins or a
-    /// list of bins fix them.
+    /// The number of each bin, ascending. They count from 1 in tree order, except where pins or
+    /// different sizes fix them.
     pub numbers: Vec<u32>,
     /// No packing of the problem costs less.
     pub lower_bound: Cost,

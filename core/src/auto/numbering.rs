@@ -1,5 +1,7 @@
 //! The bins as `auto` fills them, and the numbers that they end up with.
 
+use std::collections::BTreeMap;
+
 use crate::interrupt::{Polled, filled};
 use crate::units::Units;
 use crate::{BinId, Bins, LeafId, Placement, Size, Weight};
@@ -7,8 +9,7 @@ use crate::{BinId, Bins, LeafId, Placement, Size, Weight};
 #[derive(Clone, Copy)]
 pub struct Slot {
     pub size: Size,
-    /// Set if a pin or a list of bins fixes the number.
-    number: Option<u32>,
+    number: u32,
     /// Set if it has pins.
     pub zone: Option<u32>,
 }
@@ -36,7 +37,7 @@ impl Slots {
             let (size, pinned) = (bins.size(number).unwrap_or(largest), pinned.get(&number));
             Slot {
                 size: Size { limit: size.limit.max(pinned.map_or(0, |pinned| pinned.weight)), ..size },
-                number: (pinned.is_some() || matches!(bins, Bins::Listed(_))).then_some(number),
+                number,
                 zone: pinned.map(|pinned| pinned.zone),
             }
         };
@@ -61,13 +62,22 @@ impl Slots {
 
     /// From a placement in slots to one whose bins ascend by number, and those numbers.
     pub fn number(&self, mut placement: Placement) -> (Placement, Vec<u32>) {
-        let fixed = |bin: BinId| self.slots.get(bin.index()).and_then(|slot| slot.number);
-        let taken: Vec<u32> = self.slots.iter().polled().filter_map(|slot| slot.number).collect();
-        let mut free = (1..).filter(|number| taken.binary_search(number).is_err());
+        // Bins of one size are alike unless they have pins, so each takes the lowest such number left.
+        let mut alike: BTreeMap<Size, Vec<u32>> = BTreeMap::new();
+        for slot in self.slots.iter().rev().polled().filter(|slot| slot.zone.is_none()) {
+            alike.entry(slot.size).or_default().push(slot.number);
+        }
+        let mut further =
+            (1..).filter(|number| self.slots.binary_search_by_key(number, |slot| slot.number).is_err());
         let mut numbers = filled(0, placement.bin_count);
         for &bin in placement.bins.iter().polled() {
             if numbers[bin] == 0 {
-                numbers[bin] = fixed(bin).or_else(|| free.next()).unwrap_or(0);
+                let number = match self.slots.get(bin.index()) {
+                    Some(slot) if slot.zone.is_some() => Some(slot.number),
+                    Some(slot) => alike.get_mut(&slot.size).and_then(Vec::pop),
+                    None => further.next(),
+                };
+                numbers[bin] = number.expect("there is a number for every slot");
             }
         }
         let mut used: Vec<u32> = numbers.iter().polled().copied().filter(|&number| number > 0).collect();
