@@ -3,3 +3,16 @@
 use pgrx::extension_sql_file;
 
 extension_sql_file!("../sql/functions.sql", name = "functions", bootstrap);
+extension_sql_file!("../sql/layouts/catalog.sql", name = "catalog", requires = ["functions"]);
+extension_sql_file!("../sql/layouts/native.sql", name = "native", requires = ["catalog"]);
+extension_sql_file!("../sql/layouts/sql_text.sql", name = "sql_text", requires = ["native"]);
+extension_sql_file!("../sql/layouts/problem.sql", name = "problem", requires = ["sql_text"]);
+extension_sql_file!("../sql/layouts/partitions.sql", name = "partitions", requires = ["problem"]);
+extension_sql_file!("../sql/layouts/routes.sql", name = "routes", requires = ["partitions"]);
+extension_sql_file!("../sql/layouts/lookups.sql", name = "lookups", requires = ["routes"]);
+extension_sql_file!("../sql/layouts/checks.sql", name = "checks", requires = ["lookups"]);
+extension_sql_file!("../sql/layouts/define.sql", name = "define", requires = ["checks"]);
+extension_sql_file!("../sql/layouts/tasks.sql", name = "tasks", requires = ["define"]);
+extension_sql_file!("../sql/layouts/maintain.sql", name = "maintain", requires = ["tasks"]);
+extension_sql_file!("../sql/layouts/status.sql", name = "status", requires = ["maintain"]);
+extension_sql_file!("../sql/layouts/convert.sql", name = "convert", requires = ["status"]);

@@ -1,11 +1,13 @@
-//! The functions that `sql/functions.sql` declares, one file for each kind of answer.
+//! The functions that `sql/` declares, one file for each kind of answer.
 
 mod dispersal;
 mod estimates;
+mod layouts;
 mod node_dispersal;
 mod partition;
 mod rebalance;
 mod report;
+mod routing;
 
 use pgrx::PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH;
 

@@ -44,7 +44,7 @@ pub(crate) use sql_function;
 
 /// Callers name the type of each argument, and must agree with the declaration in `sql/`.
 pub struct Call {
-    info: pg_sys::FunctionCallInfo,
+    pub(super) info: pg_sys::FunctionCallInfo,
     buffer: Vec<u8>,
 }
 
@@ -77,6 +77,10 @@ impl Call {
 
     pub fn oid(&self, position: usize) -> Option<Oid> {
         self.datum(position).map(|datum| Oid::from(datum.value() as u32))
+    }
+
+    pub fn boolean(&self, position: usize) -> bool {
+        self.datum(position).is_some_and(|datum| datum.value() as u8 != 0)
     }
 
     /// The actual type of a polymorphic argument.
@@ -115,8 +119,10 @@ impl Call {
     /// Returns the rows that `fill` adds, in materialize mode.
     pub fn rows(&mut self, fill: impl FnOnce(&mut ResultSet)) -> Datum {
         // SAFETY: InitMaterializedSRF checks the caller, and sets up the store and its descriptor.
+        let is_scalar = unsafe { !pg_sys::type_is_rowtype(pg_sys::get_fn_expr_rettype((*self.info).flinfo)) };
+        let flags = if is_scalar { pg_sys::MAT_SRF_USE_EXPECTED_DESC } else { 0 };
         let mut rows = unsafe {
-            pg_sys::InitMaterializedSRF(self.info, 0);
+            pg_sys::InitMaterializedSRF(self.info, flags);
             let result = &*(*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             let columns = PgTupleDesc::from_pg_unchecked(pg_sys::CreateTupleDescCopy(result.setDesc));
             ResultSet {

@@ -7,7 +7,9 @@ mod failure;
 pub mod memory;
 mod planner;
 mod query;
+pub mod session;
 mod text;
+mod trigger;
 mod types;
 
 pub use boundary::enter;
@@ -16,7 +18,8 @@ pub use call::{Call, Cell};
 pub use catalog::{Column, relation_entry};
 pub use failure::Failure;
 pub use planner::{expected_rows, support_rows};
-pub use query::{Row, scan};
+pub use query::{Row, execute, scan};
+pub use trigger::{Field, Trigger, call_privileged};
 pub use types::{Comparator, Kind, Type, Value};
 
 use pgrx::pg_guard;

@@ -38,6 +38,11 @@ struct Receiver<'a, F> {
 /// Runs a SELECT whose columns have these types, under the calling statement's snapshot, with the
 /// caller's privileges and row security. It takes no transaction id, so it runs on a standby.
 pub fn scan<F: FnMut(&mut Row)>(sql: &[u8], types: &[Type], visit: F) {
+    execute(sql, types, true, visit);
+}
+
+/// [`scan`], or without `read_only` a SELECT that takes its own snapshot and calls functions that write.
+pub fn execute<F: FnMut(&mut Row)>(sql: &[u8], types: &[Type], read_only: bool, visit: F) {
     let sql = CString::new(sql).expect("names hold no NUL");
     let base = pg_sys::DestReceiver {
         receiveSlot: Some(receive::<F>),
@@ -49,7 +54,7 @@ pub fn scan<F: FnMut(&mut Row)>(sql: &[u8], types: &[Type], visit: F) {
     };
     let mut receiver = Receiver { base, types, buffer: Vec::new(), visit };
     let options =
-        pg_sys::SPIExecuteOptions { read_only: true, dest: (&raw mut receiver).cast(), ..Default::default() };
+        pg_sys::SPIExecuteOptions { read_only, dest: (&raw mut receiver).cast(), ..Default::default() };
     // SAFETY: the receiver outlives the query. After an error the abort closes the connection.
     let status = unsafe {
         pg_sys::SPI_connect();

@@ -136,6 +136,22 @@ impl Type {
         })
     }
 
+    /// The type's own 64-bit hash, if it has one that a dump and restore cannot change.
+    pub fn hash(self, value: Value) -> Option<i64> {
+        // SAFETY: the datum is of this type, and a hash function takes it and a seed.
+        unsafe {
+            let entry = &*pg_sys::lookup_type_cache(self.oid, pg_sys::TYPECACHE_HASH_EXTENDED_PROC as i32);
+            // Enums hash by OID, and may be inside any type that is not a plain one.
+            let plain = entry.typtype as u8 == pg_sys::TYPTYPE_BASE && entry.typelem == Oid::INVALID;
+            let mut buffer = Vec::new();
+            let datum = self.datum(value, &mut buffer);
+            (plain && entry.hash_extended_proc != Oid::INVALID).then(|| {
+                pg_sys::OidFunctionCall2Coll(entry.hash_extended_proc, self.collation, datum, 0.into())
+                    .value() as i64
+            })
+        }
+    }
+
     /// What the type's output function prints, in the database's encoding.
     pub fn print(self, value: Value) -> Vec<u8> {
         match self.kind {

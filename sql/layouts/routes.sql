@@ -1,0 +1,119 @@
+-- Keeps sbp_internal.routes a superset of the (parent, bin) pairs of a partitioned leaf table.
+--
+-- Triggers add a row's route in the transaction that writes the row, so any snapshot that sees the
+-- row sees the route. The inbox is always read, so its rows need none. Routes name a row's own
+-- parent only, and lookups descend the tree as it is, so moving a category changes nothing here.
+
+CREATE FUNCTION sbp_internal.note_route(partition regclass, parent bigint, bin_code bigint) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    layout_name text := (SELECT name FROM layouts WHERE leaf_table = pg_partition_root(partition));
+    -- Values beyond integer stand for NULL (above) and for columns that are gone (below).
+    bin integer := CASE WHEN bin_code BETWEEN -2147483648 AND 2147483647 THEN bin_code END;
+BEGIN
+    -- The trigger's columns were renamed. The write goes ahead, and routing is off until it is mended.
+    IF bin_code < -2147483648 THEN
+        UPDATE layouts SET routed = '{}' WHERE name = layout_name AND routed <> '{}';
+        RETURN;
+    END IF;
+    -- The lock keeps refresh_routes from deleting a route that this uncommitted row relies on.
+    PERFORM FROM routes WHERE node = parent AND layout = layout_name AND bin_id IS NOT DISTINCT FROM bin LIMIT 1 FOR KEY SHARE;
+    IF NOT FOUND AND layout_name IS NOT NULL THEN
+        INSERT INTO routes VALUES (layout_name, parent, bin);
+    END IF;
+END $$;
+COMMENT ON FUNCTION sbp_internal.note_route IS 'adds a route for any role that may write the table; only route_row calls it';
+REVOKE ALL ON FUNCTION sbp_internal.note_route FROM PUBLIC;
+
+CREATE FUNCTION sbp_internal.routes_hold(leaf_table regclass, routed regclass[]) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    RETURN is_partitioned(leaf_table) AND NOT EXISTS (
+        SELECT FROM pg_inherits
+        WHERE inhparent = leaf_table
+          AND (inhrelid <> ALL (routed::oid[])
+               OR (SELECT count(*) FROM pg_trigger
+                   WHERE tgrelid = inhrelid AND tgfoid = 'route_row'::regproc AND tgenabled IN ('A', 'O')) < 2));
+END $$;
+COMMENT ON FUNCTION sbp_internal.routes_hold IS 'false if a partition was attached by hand, or its triggers are off: then every bin is read';
+
+CREATE FUNCTION sbp_internal.remove_routing(l sbp_internal.layouts) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    trigger_name name;
+BEGIN
+    FOR trigger_name IN SELECT tgname FROM pg_trigger WHERE tgrelid = l.leaf_table AND tgfoid = 'route_row'::regproc LOOP
+        EXECUTE format('DROP TRIGGER %I ON %s', trigger_name, l.leaf_table);
+    END LOOP;
+END $$;
+COMMENT ON FUNCTION sbp_internal.remove_routing IS 'drops a layout''s triggers';
+
+CREATE FUNCTION sbp_internal.install_routing(l sbp_internal.layouts) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    trigger_name text;
+    event text;
+    condition text;
+BEGIN
+    -- Not UPDATE OF, which would miss a change that another trigger makes.
+    FOR trigger_name, event, condition IN VALUES
+        ('sbp_route_insert', 'INSERT', 'true'),
+        ('sbp_route_update', 'UPDATE', format('(OLD.%1$I, OLD.%2$I) IS DISTINCT FROM (NEW.%1$I, NEW.%2$I)', l.leaf_parent, l.bin_col))
+    LOOP
+        EXECUTE format('CREATE OR REPLACE TRIGGER %I AFTER %s ON %s FOR EACH ROW WHEN (NEW.%I IS DISTINCT FROM -1 AND %s) '
+                       'EXECUTE FUNCTION route_row(%L, %4$L)', trigger_name, event, l.leaf_table, l.bin_col, condition, l.leaf_parent);
+        EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', l.leaf_table, trigger_name);
+        EXECUTE format('ALTER TRIGGER %I ON %s DEPENDS ON EXTENSION sbp', trigger_name, l.leaf_table);
+        EXECUTE format('COMMENT ON TRIGGER %I ON %s IS %L', trigger_name, l.leaf_table, 'tells sbp which bins hold rows under each node');
+    END LOOP;
+    UPDATE layouts SET routed = '{}' WHERE name = l.name;
+END $$;
+COMMENT ON FUNCTION sbp_internal.install_routing IS 'makes a layout''s triggers; routing is off until refresh_routes';
+
+CREATE FUNCTION sbp_internal.routes_of_rows(l sbp_internal.layouts, condition text DEFAULT 'true')
+RETURNS TABLE (node bigint, bin_id integer)
+LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
+    SELECT * FROM read(format(
+        'SELECT DISTINCT sbp_internal.key_hash(%1$I), %2$I::pg_catalog.int4 FROM %3$s
+         WHERE (%2$I OPERATOR(pg_catalog.<>) -1 OR %2$I IS NULL) AND %1$I IS NOT NULL AND %4$s',
+        l.leaf_parent, l.bin_col, l.leaf_table, condition), l.search_path) AS (node bigint, bin_id integer)
+$$;
+COMMENT ON FUNCTION sbp_internal.routes_of_rows IS 'the routes that the table''s rows need';
+
+-- It needs READ COMMITTED: each statement must see every writer that has finished before it.
+CREATE FUNCTION sbp_internal.refresh_routes(l sbp_internal.layouts) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    covered regclass[] := ARRAY(SELECT partition FROM partitions(l.leaf_table));
+    stale tid[];
+    stale_bins integer[];
+BEGIN
+    WITH needed AS MATERIALIZED (SELECT * FROM routes_of_rows(l)),
+    known AS MATERIALIZED (SELECT node, bin_id FROM routes WHERE layout = l.name),
+    added AS (INSERT INTO routes SELECT l.name, * FROM (TABLE needed EXCEPT TABLE known) missing),
+    locked AS (
+        SELECT r.ctid, r.bin_id FROM routes r
+        JOIN (TABLE known EXCEPT TABLE needed) unused ON r.node = unused.node AND r.bin_id = unused.bin_id
+        WHERE r.layout = l.name FOR UPDATE OF r SKIP LOCKED)
+    SELECT array_agg(ctid), array_agg(DISTINCT bin_id) INTO stale, stale_bins FROM locked;
+
+    -- Writers that came between that snapshot and the locks have committed by now, so look again.
+    IF stale IS NOT NULL THEN
+        DELETE FROM routes WHERE ctid = ANY (ARRAY(
+            SELECT r.ctid FROM routes r LEFT JOIN routes_of_rows(l, in_bins(l.bin_col, stale_bins)) needed USING (node, bin_id)
+            WHERE r.ctid = ANY (stale) AND needed.node IS NULL));
+    END IF;
+    UPDATE layouts SET routed = covered WHERE name = l.name AND routed <> covered;
+END $$;
+COMMENT ON FUNCTION sbp_internal.refresh_routes IS 'adds the routes that are missing, and deletes those that no row needs';
+
+CREATE FUNCTION sbp_internal.triggers_are_current(l sbp_internal.layouts) RETURNS boolean
+LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
+    SELECT bool_and((
+        SELECT count(*) = 2 FROM pg_trigger
+        WHERE tgrelid = relation AND tgfoid = 'route_row'::regproc AND tgenabled IN ('A', 'O')
+          AND tgargs = convert_to(l.leaf_parent, getdatabaseencoding()) || '\x00'::bytea
+                    || convert_to(l.bin_col, getdatabaseencoding()) || '\x00'::bytea))
+    FROM (SELECT l.leaf_table UNION ALL SELECT partition FROM partitions(l.leaf_table)) relations (relation)
+$$;
+COMMENT ON FUNCTION sbp_internal.triggers_are_current IS 'whether the routing triggers are there, on, and name the layout''s columns';

@@ -1,0 +1,45 @@
+//! What `sql/layouts` cannot do in SQL.
+
+use pgrx::pg_sys::{self, Datum, Oid};
+use serde_json::{Map, Value as Json};
+
+use crate::pg::{self, Call, Cell, Row, Type, session, sql_function};
+use crate::resolve::{Purpose, Request, Weigh};
+
+sql_function!(sbp_resolve, |call| {
+    let request = Request::new(call, 0, Purpose::Rebalance);
+    let (tree, leaves) = (&request.tree, request.leaf_table.as_ref());
+    let columns = [
+        ("id_col", Some(&tree.id)),
+        ("parent_col", Some(&tree.parent)),
+        ("cost_col", tree.cost.as_ref()),
+        ("leaf_id_col", leaves.map(|leaves| &leaves.id)),
+        ("leaf_parent_col", leaves.map(|leaves| &leaves.parent)),
+        ("bin_col", request.leaves().bin.as_ref()),
+        ("weight_col", if let Weigh::Column(column) = &request.leaves().weigh { Some(column) } else { None }),
+    ];
+    let named = columns
+        .into_iter()
+        .filter_map(|(option, column)| Some((option.to_owned(), column?.name.text.clone().into())));
+    call.parsed(pg_sys::JSONBOID, &Json::Object(named.collect::<Map<_, _>>()).to_string())
+});
+
+sql_function!(sbp_as_owner, |call| as_owner(call, false));
+
+sql_function!(sbp_read_as_owner, |call| as_owner(call, true));
+
+sql_function!(sbp_hold_run_lock, |call| session::hold_run_lock(
+    call.oid(0).unwrap_or(Oid::INVALID),
+    call.boolean(1)
+)
+.into());
+
+fn as_owner(call: &mut Call, read_only: bool) -> Datum {
+    let (relation, text) = (call.oid(0).unwrap_or(Oid::INVALID), Type::of(pg_sys::TEXTOID));
+    let query = call.value(1, text).map(|query| query.bytes().to_vec()).unwrap_or_default();
+    call.rows(|rows| {
+        let pass_on =
+            |row: &mut Row| rows.push([row.get(0).map_or(Cell::Null, |line| Cell::Typed(text, line))]);
+        session::as_owner(relation, || pg::execute(&query, &[text], read_only, pass_on));
+    })
+}
