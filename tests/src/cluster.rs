@@ -100,6 +100,15 @@ impl Cluster {
         make_server_dir(self.dir.join(name))
     }
 
+    /// Creates tablespaces that every role may use, each in a directory of its own.
+    pub fn create_tablespaces(&self, names: &[&str]) {
+        let db = self.connect("postgres", "postgres");
+        for name in names {
+            db.run(&format!("CREATE TABLESPACE {name} LOCATION '{}'", self.make_dir(name).display()));
+            db.run(&format!("GRANT CREATE ON TABLESPACE {name} TO PUBLIC"));
+        }
+    }
+
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.dir.join("server.log")).unwrap_or_default()).into_owned()
     }

@@ -150,6 +150,21 @@ impl Db {
         ))
     }
 
+    /// The partitions of `table` that a query scans, by the server's statistics, in order of name.
+    #[track_caller]
+    pub fn partitions_scanned(&self, table: &str, query: &str) -> Vec<String> {
+        let scans = format!(
+            "SELECT relid::regclass, seq_scan + coalesce(idx_scan, 0) FROM pg_stat_xact_user_tables
+             JOIN pg_inherits ON inhrelid = relid WHERE inhparent = '{table}'::regclass ORDER BY relname"
+        );
+        // A backend's counts are not reset within a transaction, and leave out those of its workers.
+        let before = self.rows(&format!("BEGIN; SET LOCAL max_parallel_workers_per_gather = 0; {scans}"));
+        self.run(query);
+        let after = self.rows(&format!("{scans}; COMMIT"));
+        let changed = after.iter().filter(|row| !before.contains(row));
+        changed.map(|row| row.rsplit_once('|').expect("two columns").0.to_owned()).collect()
+    }
+
     /// Loads CSV that starts with a header line, then analyzes the table.
     pub fn copy_csv(&self, table: &str, mut csv: impl Read) {
         {

@@ -9,6 +9,8 @@ mod data;
 mod db;
 mod failure;
 mod hostile;
+mod library;
+mod traffic;
 mod tree;
 
 pub use backend::Backend;
@@ -17,6 +19,8 @@ pub use data::{DataDir, Target};
 pub use db::Db;
 pub use failure::{Failure, sqlstate};
 pub use hostile::Hostile;
+pub use library::Library;
+pub use traffic::{Counts, Traffic};
 pub use tree::Tree;
 
 /// The algorithms that pack leaves of any weights.

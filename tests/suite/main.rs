@@ -7,6 +7,7 @@ mod auto;
 mod bad_rows;
 mod columns;
 mod costs;
+mod crashes;
 mod docs;
 mod hostile;
 mod interrupts;
