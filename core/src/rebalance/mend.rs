@@ -21,13 +21,17 @@ pub fn mend(state: &mut State) -> bool {
     join_relatives(state);
     // Where a bin must give up leaves anyway, its new ones go with their relatives.
     state.roster.ids().filter(|&bin| !giving[bin]).for_each(|bin| _ = turn_away_new(state, bin));
+    // Before shedding takes the room that a unit needs. Under a budget, the overloads come first.
+    if state.budget == Weight::MAX {
+        rules::gather(state, false);
+    }
     for bin in overfull.into_iter().polled() {
         relieve(state, bin, Receivers::Any);
     }
     for bin in state.roster.ids() {
         expel(state, bin, |_, _| true);
     }
-    for bin in rules::gather(state) {
+    for bin in rules::gather(state, true) {
         let mark = state.journal.len();
         relieve(state, bin, Receivers::Any);
         // What makes way for a unit must not wait for the room that the unit leaves behind.

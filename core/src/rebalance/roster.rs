@@ -19,6 +19,8 @@ pub struct Bin {
     pub members: BTreeSet<LeafId>,
 }
 
+type Room = Reverse<[Weight; 2]>;
+
 pub struct Roster {
     pub all: Vec<Bin>,
     pub largest: Size,
@@ -28,8 +30,9 @@ pub struct Roster {
     pub more: bool,
     pub none_empty: bool,
     by_number: BTreeMap<u32, BinId>,
-    /// The bins that are not closed: by zone, then from the most room below the limit to the least.
-    by_room: BTreeSet<(Option<u32>, Reverse<Weight>, u32, BinId)>,
+    /// The bins that are not closed: by zone, then from the most room below the limit to the least,
+    /// then likewise below the capacity.
+    by_room: BTreeSet<(Option<u32>, Room, u32, BinId)>,
     first_unused: u32,
 }
 
@@ -95,7 +98,8 @@ impl Roster {
     }
 
     pub fn update(&mut self, bin: BinId, change: impl FnOnce(&mut Bin)) {
-        let key = |of: &Bin| (of.zone, Reverse(of.size.limit.saturating_sub(of.load)), of.number, bin);
+        let room = |of: &Bin| [of.size.limit, of.size.capacity].map(|most| most.saturating_sub(of.load));
+        let key = |of: &Bin| (of.zone, Reverse(room(of)), of.number, bin);
         let entry = &mut self.all[bin];
         self.by_room.remove(&key(entry));
         self.in_use -= usize::from(!entry.members.is_empty());
@@ -108,7 +112,7 @@ impl Roster {
 
     /// The open bins of a zone, the roomiest first. With `None`, the empty bins.
     pub fn roomiest(&self, zone: Option<u32>) -> impl Iterator<Item = BinId> {
-        let from = (zone, Reverse(Weight::MAX), 0, BinId(0));
+        let from = (zone, Reverse([Weight::MAX; 2]), 0, BinId(0));
         self.by_room.range(from..).take_while(move |key| key.0 == zone).map(|key| key.3)
     }
 

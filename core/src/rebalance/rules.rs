@@ -96,7 +96,8 @@ pub fn has_placed_leaves(state: &State, unit: LeafId) -> bool {
 }
 
 /// Moves each unit into one bin, as far as the budget goes, and returns the bins that this overfills.
-pub fn gather(state: &mut State) -> Vec<BinId> {
+/// Unless it `may_overfill`, it passes over the units that find no room.
+pub fn gather(state: &mut State, may_overfill: bool) -> Vec<BinId> {
     let mut overfull = Vec::new();
     for (unit, shares) in bound_units(state).collect::<Vec<_>>() {
         let (weight, zone) = (state.units.tree.weights()[unit], state.units.zone(unit));
@@ -105,8 +106,7 @@ pub fn gather(state: &mut State) -> Vec<BinId> {
             .copied()
             .filter(|&bin| !state.roster[bin].closed && state.roster[bin].zone == Some(zone));
         let has = |bin: BinId| shares.get(&bin).map_or(0, |share| share.0);
-        let fits =
-            |bin: BinId| state.roster[bin].load + (weight - has(bin)) <= state.roster[bin].size.capacity;
+        let fits = |bin: BinId| could_join(state, bin, weight - has(bin));
         let could_hold = holders
             .chain(state.roster.roomiest(Some(zone)).take(1))
             .filter(|&bin| weight <= state.roster[bin].size.capacity);
@@ -120,7 +120,9 @@ pub fn gather(state: &mut State) -> Vec<BinId> {
                 state.roster.an_empty_bin().filter(|&bin| weight <= state.roster[bin].size.capacity).or(best)
             }
         };
-        let Some(to) = to else { continue };
+        let Some(to) = to.filter(|&to| may_overfill || could_join(state, to, weight - has(to))) else {
+            continue;
+        };
         for leaf in state.units.leaves_of(unit).map(LeafId::new).polled() {
             if state.price(leaf, to) <= state.budget_left() {
                 state.move_all([leaf], to);
@@ -131,6 +133,10 @@ pub fn gather(state: &mut State) -> Vec<BinId> {
         }
     }
     overfull
+}
+
+fn could_join(state: &State, bin: BinId, weight: Weight) -> bool {
+    state.roster[bin].load + weight <= state.roster[bin].size.capacity
 }
 
 /// The leaves that are away from their pin, or from most of their unit.

@@ -132,8 +132,10 @@ impl Shed<'_, '_> {
                 (wanted.saturating_sub(moved), if need == ALL { leaves.len() - moves.len() } else { 0 });
             let overshoot = moved.saturating_sub(wanted) as f64 / wanted.max(1) as f64;
             let cost = (self.state.rise - rise) as f64 + OVERSHOOT_PRICE * self.state.usual_cost * overshoot;
-            // One step that adds nothing is as good as it gets.
-            if steps <= 1 && short == (0, 0) && cost < 0.5 * self.state.usual_cost && best.is_none() {
+            // One step that adds nothing is as good as it gets. One that has to take all, every tactic finds.
+            let settled =
+                cost < 0.5 * self.state.usual_cost || (moves.len() == leaves.len() && moved == wanted);
+            if steps <= 1 && short == (0, 0) && settled && best.is_none() {
                 return;
             } else if best.as_ref().is_none_or(|best| (short, cost) < (best.0, best.1)) {
                 best = Some((short, cost, moves));
@@ -158,15 +160,21 @@ impl Shed<'_, '_> {
         (if brim { entry.size.capacity } else { entry.size.limit }).checked_sub(entry.load).filter(|_| usable)
     }
 
-    /// The roomiest bins in use; and an empty one, if a few of them cannot take `need`.
-    fn receivers(&mut self, need: Weight, at_any_rate: bool) -> Vec<BinId> {
+    /// The roomiest bins in use; and an empty one, if a few of them cannot take `need`. Given the weight of a
+    /// `single` unit, it lists more of them, and the empty one at any rate.
+    fn receivers(&mut self, need: Weight, single: Option<Weight>) -> Vec<BinId> {
         if let Receivers::Only(bin) = self.receivers {
             return vec![bin];
         }
-        let roomiest =
-            self.state.roster.roomiest(Some(self.zone)).filter(|&bin| self.room(bin, false).is_some());
-        let mut bins: Vec<_> =
-            roomiest.take(if at_any_rate { 16 * MOST_RECEIVERS } else { MOST_RECEIVERS }).collect();
+        let at_any_rate = single.is_some();
+        let has_room = |&bin: &BinId| self.room(bin, false) >= single.or(Some(0));
+        // They are in the order of their room below the limit, which is not that of all their room.
+        let mut bins: Vec<_> = (self.state.roster.roomiest(Some(self.zone)))
+            .filter(|&bin| bin != self.from)
+            .take(if at_any_rate { 16 * MOST_RECEIVERS } else { MOST_RECEIVERS })
+            .take_while(|bin| self.receivers == Receivers::Brimming || has_room(bin))
+            .filter(has_room)
+            .collect();
         let roster = &self.state.roster;
         let too_few = roster.in_use as f64 * roster.largest.limit as f64 * USUAL_FULLNESS
             < self.state.tree.total_weight() as f64;
@@ -183,6 +191,7 @@ impl Shed<'_, '_> {
     }
 
     fn step(&mut self, lot: &Lot) -> bool {
+        self.state.work += (lot.tree.leaf_count() + lot.tree.nodes().len()) as u64;
         let group = self.best_group(lot, self.least_step).or_else(|| self.best_group(lot, 0.0));
         let Some((to, children)) = group.or_else(|| self.any_atom(lot)) else { return false };
         for child in children {
@@ -198,12 +207,21 @@ impl Shed<'_, '_> {
         let need = self.need.min(lot.tree.total_weight()).min(self.allowance());
         let most = need.saturating_add(self.slack).min(self.allowance());
         let least = (need.min(self.state.roster.largest.limit) as f64 * least_step) as Weight;
-        let receivers = self.receivers(need, false);
+        let receivers = self.receivers(need, None);
         let (state, nodes) = (&*self.state, lot.tree.nodes());
         let lightest = |node| {
             lot.tree.children(node).map(|child| lot.tree.weight_of(child)).min().unwrap_or(Weight::MAX)
         };
-        let worth_a_look = lot.tree.top_down().filter(|&node| nodes[node].weight >= least.max(need / SLIVER));
+        // On a long spine, nodes that could give only a leaf must not crowd the others out of the sample.
+        let could_give = |node| {
+            let weights = lot.tree.children(node).map(|child| lot.tree.weight_of(child));
+            weights.filter(|&weight| weight <= most).sum::<Weight>()
+        };
+        let worth_a_look = lot
+            .tree
+            .top_down()
+            .filter(|&node| node != NodeId::ROOT)
+            .filter(|&node| nodes[node].weight >= least.max(need / SLIVER) && could_give(node) >= least);
         let mut candidates: Vec<_> = worth_a_look
             .map(|node| (node, lightest(node)))
             .filter(|&(_, lightest)| lightest <= most)
@@ -248,7 +266,7 @@ impl Shed<'_, '_> {
 
     /// When no group will do: the lightest unit that is enough, or else the heaviest that can go anywhere.
     fn any_atom(&mut self, lot: &Lot) -> Option<(BinId, Vec<Child>)> {
-        let receivers = self.receivers(self.need, true);
+        let receivers = self.receivers(self.need, lot.tree.weights().iter().copied().polled().min());
         let (state, weights) = (&*self.state, lot.tree.weights());
         let takes = |to: BinId, weight: Weight| {
             let (entry, largest) = (&state.roster[to], state.roster.largest);

@@ -28,6 +28,8 @@ pub struct State<'a> {
     pub budget: Weight,
     /// Each move so far, with the bin that it left.
     pub journal: Vec<(LeafId, BinId)>,
+    /// How many leaves and nodes have been looked at or moved, for the sake of `effort`.
+    pub work: u64,
 }
 
 impl<'a> State<'a> {
@@ -69,6 +71,7 @@ impl<'a> State<'a> {
             usual_cost: tree.usual_cost(),
             moved: 0,
             journal: Vec::new(),
+            work: 0,
             tree,
             units,
             roster,
@@ -155,6 +158,7 @@ impl<'a> State<'a> {
 
     fn shift(&mut self, leaf: LeafId, to: BinId) {
         poll();
+        self.work += 1;
         let (from, origin, weight) = (self.bins[leaf], self.origins[leaf], self.tree.weights()[leaf]);
         let (parent, zone) = (self.tree.leaf_parents()[leaf], self.zone(leaf));
         let alone = |state: &Self, bin| {

@@ -13,6 +13,7 @@ use crate::{BinId, Effort, LeafId, NodeId, Placement, Weight};
 /// of the tree. So it is preferred as long as it gains at least this share of what they do.
 const PATIENCE: f64 = 0.3;
 const MOST_PASSES: usize = 12;
+const WORK_PER_ATTEMPT: u64 = 4_000;
 
 pub fn tidy(state: &mut State, allowance: Weight, effort: Effort, target: Option<(Placement, Vec<u32>)>) {
     state.budget = state.budget.min(state.moved.saturating_add(allowance));
@@ -86,15 +87,20 @@ struct Share {
 
 fn merge_shares(state: &mut State, effort: Effort) {
     // Only a move that needs shedding is dear, so only those are counted.
-    let mut attempts = match effort {
+    let mut attempts: u64 = match effort {
         Effort::Fast => 100,
         Effort::Normal => 1_000,
         Effort::Thorough => 20_000,
     };
+    // An attempt takes time in proportion to the bin, so large bins get fewer.
+    let until = state.work + attempts * WORK_PER_ATTEMPT + 4 * state.tree.leaf_count() as u64;
     for _ in 0..MOST_PASSES {
         let mark = state.journal.len();
         for share in shares(state) {
             merge(state, &share, &mut attempts);
+            if state.work > until {
+                return;
+            }
         }
         if state.journal.len() == mark {
             return;
@@ -164,7 +170,7 @@ fn taker(state: &State, node: NodeId, from: BinId, weight: Weight) -> Option<Bin
     sample.iter().copied().chain(others).chain(roomy).filter(is_there).min_by_key(rank)
 }
 
-fn merge(state: &mut State, share: &Share, attempts: &mut u32) {
+fn merge(state: &mut State, share: &Share, attempts: &mut u64) {
     let (from, run) = (share.bin, state.tree.nodes()[share.node].leaves());
     let leaves: Vec<LeafId> = state.share(from, run.clone()).collect();
     let (weight, frees_bin) = (state.weigh(&leaves), leaves.len() == state.roster[from].members.len());

@@ -190,3 +190,36 @@ fn the_worst_overload_is_mended_first() {
     );
     assert_eq!(plan.left, Left { overfull_bins: 1, overload: 2, ..Left::default() });
 }
+
+#[test]
+fn a_unit_is_gathered_before_shedding_takes_its_room() {
+    let (mut rows, root) = shapes::Rows::with_root();
+    [6, 6, 5].into_iter().for_each(|leaves| rows.family(root, shapes::units(leaves)));
+    let (tree, mut problem) = (rows.tree(), Problem::new(Bins::Open(Size::full(10))));
+    problem.rules.keep_together = tree.children(tree.nodes()[tree.leaf_parents()[0]].parent).collect();
+    let mut numbers: Numbers = [&[1; 12][..], &[3], &[2; 4]].concat().into_iter().map(Some).collect();
+    let plan = plan(&tree, &problem, &Wishes::default(), &numbers).unwrap();
+    assert_eq!(apply(&tree, &problem, &plan, &mut numbers, 0), 7);
+}
+
+/// These crawl if a step's time grows with the depth of the tree or the number of bins.
+#[test]
+fn deep_combs_and_many_full_bins_take_no_quadratic_time() {
+    const LEAVES: u32 = 100_000;
+    let (mut rows, mut node) = shapes::Rows::with_root();
+    for _ in 0..LEAVES {
+        rows.leaves(node, [1]);
+        node = rows.node(node);
+    }
+    let tree = rows.tree();
+    let check = |capacity, limit, bin: fn(u32) -> u32, forced: u32| {
+        let problem = Problem::new(Bins::Open(Size { capacity, limit }));
+        let mut numbers: Numbers = (0..LEAVES).map(|leaf| Some(bin(leaf))).collect();
+        let plan = plan(&tree, &problem, &Wishes::default(), &numbers).unwrap();
+        let moved = apply(&tree, &problem, &plan, &mut numbers, 0);
+        assert!(plan.left == Left::default() && moved <= Weight::from(forced + forced / 4), "{moved}");
+    };
+    check(80_000, 80_000, |_| 1, 20_000);
+    check(8, 8, |leaf| leaf % (LEAVES / 10), LEAVES / 5);
+    check(2, 1, |leaf| leaf / 5 * 2 + u32::from(leaf % 5 < 3), LEAVES / 5 * 2);
+}
