@@ -18,6 +18,7 @@ mod node_dispersal;
 mod paper;
 mod placed;
 mod planner;
+mod rebalance;
 mod relations;
 mod report;
 mod rules;
