@@ -8,10 +8,10 @@ override T := $(value T)
 export PG_CONFIG DESTDIR DIR DATA ROWS T
 
 .NOTPARALLEL:
-.PHONY: help setup demo psql install test bench bench-quality lint
+.PHONY: help setup demo psql install test bench bench-quality bench-rebalance lint
 
 help: ## list these commands
-	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 20
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 22
 
 setup: ## install the missing system packages; the commands below do this themselves
 	@scripts/setup
@@ -39,6 +39,11 @@ bench: setup ## time each call beside a scan (ROWS='1000000 10000000', DATA=dir 
 bench-quality: setup ## compare packings with the published results in DATA=dir
 	@test -f "$$DATA/targets.csv" || { echo 'sbp: set DATA to a directory that holds targets.csv' >&2; exit 1; }
 	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- quality
+
+bench-rebalance: setup ## grow the trees in DATA=dir, and compare ways to rebalance them
+	@test -d "$$DATA/trees" || { echo 'sbp: set DATA to a directory that holds trees/' >&2; exit 1; }
+	@scripts/with-postgres cargo run --quiet --locked --config profile.dev.package.sbp-tests.opt-level=1 \
+		-p sbp-tests --bin bench -- rebalance
 
 lint: ## run rustfmt, clippy and shellcheck
 	@scripts/setup --lint

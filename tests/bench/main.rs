@@ -3,6 +3,7 @@
 //! They print Markdown for `docs/benchmarks.md`, and never fail for being slow.
 
 mod quality;
+mod rebalance;
 mod speed;
 mod table;
 mod timing;
@@ -10,7 +11,8 @@ mod workload;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: &[(&str, fn())] = &[("quality", quality::run), ("speed", speed::run)];
+const BENCHMARKS: &[(&str, fn())] =
+    &[("quality", quality::run), ("rebalance", rebalance::run), ("speed", speed::run)];
 
 fn main() -> ExitCode {
     let wanted = std::env::args().nth(1).unwrap_or_default();
