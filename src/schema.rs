@@ -16,3 +16,12 @@ extension_sql_file!("../sql/layouts/tasks.sql", name = "tasks", requires = ["def
 extension_sql_file!("../sql/layouts/maintain.sql", name = "maintain", requires = ["tasks"]);
 extension_sql_file!("../sql/layouts/status.sql", name = "status", requires = ["maintain"]);
 extension_sql_file!("../sql/layouts/convert.sql", name = "convert", requires = ["status"]);
+extension_sql_file!("../sql/shards/catalog.sql", name = "shard_catalog", requires = ["convert"]);
+extension_sql_file!("../sql/shards/remote_tables.sql", name = "remote_tables", requires = ["shard_catalog"]);
+extension_sql_file!(
+    "../sql/shards/foreign_partitions.sql",
+    name = "foreign_partitions",
+    requires = ["remote_tables"]
+);
+extension_sql_file!("../sql/shards/transfers.sql", name = "transfers", requires = ["foreign_partitions"]);
+extension_sql_file!("../sql/shards/checks.sql", name = "shard_checks", requires = ["transfers"]);

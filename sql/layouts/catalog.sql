@@ -80,6 +80,7 @@ CREATE UNLOGGED TABLE sbp_internal.tasks (
     kind     text NOT NULL,
     from_bin integer,
     to_bin   integer,
+    -- The keys to move; for other kinds, what one transaction hands to the next.
     leaf_ids text[],
     weight   numeric,
     PRIMARY KEY (layout, batch, position)

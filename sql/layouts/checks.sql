@@ -89,7 +89,7 @@ LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
     UNION ALL
     SELECT 'wrong_object_type', format('%s is not partitioned, so its bins cannot live apart', l.leaf_table), 'Convert it with sbp_convert_table.'
     WHERE NOT is_partitioned(l.leaf_table)
-      AND (EXISTS (TABLE tablespaces) OR (settings(l.options)).servers <> '{}' OR EXISTS (SELECT FROM bins WHERE layout = l.name AND server IS NOT NULL))
+      AND (EXISTS (TABLE tablespaces) OR EXISTS (SELECT FROM servers(l)))
 $$;
 COMMENT ON FUNCTION sbp_internal.privilege_problems IS 'what the owner of the leaf table may not do or see, and places that bins cannot go';
 
@@ -127,7 +127,7 @@ BEGIN
     IF NOT FOUND THEN
         RETURN QUERY SELECT * FROM shape_problems(l);
         IF NOT FOUND THEN
-            RETURN QUERY SELECT * FROM privilege_problems(l) UNION ALL SELECT * FROM side_effects(l);
+            RETURN QUERY SELECT * FROM privilege_problems(l) UNION ALL SELECT * FROM side_effects(l) UNION ALL SELECT * FROM shard_obstacles(l);
         END IF;
     END IF;
 END $$;

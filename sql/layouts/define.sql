@@ -61,7 +61,7 @@ BEGIN
                      'Set the layout''s algo to ''auto'' with sbp_alter_layout.');
     END IF;
     IF is_partitioned(l.leaf_table) THEN
-        PERFORM prepare_table(l);
+        PERFORM prepare_table(l), announce_shards(l);
         l := layout(l.name);
         -- An older snapshot could miss rows, so then routing waits for the first run.
         IF NOT routes_hold(l.leaf_table, l.routed) AND current_setting('transaction_isolation') = 'read committed' THEN
@@ -73,6 +73,7 @@ COMMENT ON FUNCTION sbp_internal.validate IS 'checks a layout that was just stor
 
 CREATE FUNCTION sbp_internal.validate_as_owner(layout_name text) RETURNS void
 LANGUAGE sql SET search_path = sbp_internal, pg_temp AS $$
+    SELECT provide_dblink(layout(layout_name));
     SELECT FROM for_owner(layout(layout_name), format('SELECT validate(%L)::text', layout_name))
 $$;
 COMMENT ON FUNCTION sbp_internal.validate_as_owner IS 'validate, which may run the owner''s code';
@@ -173,6 +174,9 @@ COMMENT ON FUNCTION sbp_set_bin IS 'says where one bin lives, how large it is, o
 CREATE FUNCTION sbp_drop_layout(layout text) RETURNS void
 LANGUAGE sql SET search_path = sbp_internal, pg_temp AS $$
     SELECT remove_routing(idle_layout($1));
+    -- Without its record, the copies that an unfinished move left would pass for rows.
+    SELECT FROM layouts l, as_owner(l.leaf_table, format('SELECT recover(layout(%L))::text', $1))
+    WHERE name = $1 AND owner_of(l.leaf_table) IS NOT NULL;
     DELETE FROM layouts WHERE name = $1;
 $$;
 COMMENT ON FUNCTION sbp_drop_layout IS 'forgets a layout, and leaves every row and partition';

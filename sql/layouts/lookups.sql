@@ -54,7 +54,9 @@ CREATE FUNCTION sbp_internal.directly_under(l sbp_internal.usable_layouts, nodes
 LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
 BEGIN
     RETURN is_any(l.leaf_table, l.leaf_parent, nodes)
-        || CASE WHEN l.routed IS NULL THEN '' ELSE ' AND ' || in_bins(l.bin_col, routed_bins(l, nodes)) END;
+        || CASE WHEN l.routed IS NULL THEN '' ELSE ' AND ' || in_bins(l.bin_col, routed_bins(l, nodes)) END
+        || coalesce((SELECT format(' AND (%s AND %s) IS NOT TRUE', in_bins(l.bin_col, ARRAY[stale_bin]), is_any(l.leaf_table, l.leaf_id, leaf_ids))
+                     FROM usable_transfers WHERE layout = l.name), '');
 END $$;
 COMMENT ON FUNCTION sbp_internal.directly_under IS 'a condition for the leaf table''s rows whose parent is one of these nodes';
 
@@ -161,6 +163,21 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.subtree IS 'sbp_subtree under one snapshot';
 
+CREATE FUNCTION sbp_internal.subtree_now(leaf_type anyelement, layout_name text, top text) RETURNS SETOF anyelement
+LANGUAGE plpgsql VOLATILE SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    RETURN QUERY SELECT * FROM subtree(leaf_type, layout_name, top);
+END $$;
+COMMENT ON FUNCTION sbp_internal.subtree_now IS 'subtree under a new snapshot, where the isolation level gives one';
+
+CREATE FUNCTION sbp_internal.outruns_snapshot(relation regclass, partitions_seen oid[]) RETURNS boolean
+LANGUAGE plpgsql VOLATILE SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM pg_inherits JOIN pg_foreign_table ON ftrelid = inhrelid WHERE inhparent = relation)
+        OR NOT partitions_seen <@ ARRAY(SELECT inhrelid FROM pg_inherits WHERE inhparent = relation);
+END $$;
+COMMENT ON FUNCTION sbp_internal.outruns_snapshot IS 'whether a table has shards, which take their own snapshots, or has just lost a partition';
+
 CREATE FUNCTION sbp_subtree(leaf_type anyelement, node_id anycompatible) RETURNS SETOF anyelement
 LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
@@ -174,6 +191,12 @@ BEGIN
         PERFORM fail('undefined_object', format('there is no layout on %s', pg_typeof(leaf_type)),
                      'Pass NULL::leaf_table, for a table that sbp_create_layout was called on.');
     END IF;
-    RETURN QUERY SELECT * FROM subtree(leaf_type, layout_name, key_text(node_id));
+    -- The lock that was just taken keeps rows from crossing to or from a shard. They may have done so
+    -- since the statement's snapshot, and then that would show them twice or not at all.
+    IF outruns_snapshot(relation, ARRAY(SELECT inhrelid FROM pg_inherits WHERE inhparent = relation)) THEN
+        RETURN QUERY SELECT * FROM subtree_now(leaf_type, layout_name, key_text(node_id));
+    ELSE
+        RETURN QUERY SELECT * FROM subtree(leaf_type, layout_name, key_text(node_id));
+    END IF;
 END $$;
 COMMENT ON FUNCTION sbp_subtree IS 'the rows under a node, reading only the bins that may hold them';

@@ -33,13 +33,23 @@ BEGIN
     DELETE FROM runs WHERE layout = l.name AND started_at <= (
         SELECT started_at FROM runs WHERE layout = l.name ORDER BY started_at DESC OFFSET runs_kept LIMIT 1);
     DELETE FROM tasks WHERE layout = l.name;
-    INSERT INTO tasks (layout, batch, position, kind) VALUES (l.name, -3, 0, 'check'), (l.name, -2, 0, 'plan');
+    INSERT INTO tasks (layout, batch, position, kind) VALUES (l.name, -4, 0, 'check'), (l.name, -3, 0, 'recover'), (l.name, -2, 0, 'plan');
     RETURN started;
 END $$;
 COMMENT ON FUNCTION sbp_internal.begin_run IS 'starts a run and returns its time, or NULL if one is in progress';
 
+-- Autovacuum yields only to a session that has waited for deadlock_timeout, which is usually longer than
+-- a run's lock_timeout. Looking sooner also makes the run, not the application, the victim of a deadlock.
+CREATE FUNCTION sbp_internal.look_for_deadlocks_early() RETURNS text
+LANGUAGE sql SECURITY DEFINER
+RETURN set_config('deadlock_timeout', '100ms', true);
+COMMENT ON FUNCTION sbp_internal.look_for_deadlocks_early IS 'lowers deadlock_timeout for this transaction';
+
 CREATE FUNCTION sbp_internal.advance(layout_name text, started timestamptz) RETURNS boolean
 LANGUAGE sql SET search_path = sbp_internal, pg_temp AS $$
+    SELECT look_for_deadlocks_early();
+    -- What is done on a shard relies on the commit before it having reached the disk.
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
     SELECT more::boolean FROM for_owner(layout(layout_name), format(
         'SELECT do_next_task(%L, %L)::text', layout_name, to_json(started) #>> '{}')) more
 $$;
@@ -62,7 +72,7 @@ LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
     cause text := concat_ws(': ', message, nullif(rtrim(detail, E'.\n'), ''));
 BEGIN
-    IF code = '55P03' THEN
+    IF code IN ('55P03', '40P01') THEN  -- lock_not_available, deadlock_detected
         PERFORM end_run(layout_name, started, 'gave way', 'gave way at lock_timeout to another session''s lock');
         RAISE NOTICE 'layout "%": gave way at lock_timeout to another session''s lock; the next run goes on from here', layout_name;
         RETURN '{}';

@@ -25,6 +25,11 @@ BEGIN ATOMIC
 END;
 COMMENT ON FUNCTION sbp_internal.partitions IS 'the partitions of a table, their bins, and where they are';
 
+CREATE FUNCTION sbp_internal.partition_of(leaf_table regclass, bin integer) RETURNS regclass
+LANGUAGE sql STABLE
+RETURN (SELECT partition FROM sbp_internal.partitions(leaf_table) WHERE bin = ANY (bin_ids) OR is_default ORDER BY is_default LIMIT 1);
+COMMENT ON FUNCTION sbp_internal.partition_of IS 'the partition that takes the rows of a bin, if any does';
+
 CREATE FUNCTION sbp_internal.put_in_tablespace(partition regclass, tablespace name) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
@@ -86,6 +91,7 @@ DECLARE
 BEGIN
     EXECUTE format('CREATE TABLE %s PARTITION OF %s FOR VALUES IN (%s) %s', partition, l.leaf_table, bin,
                    'TABLESPACE ' || quote_ident(tablespace));
+    PERFORM copy_keys_of_inbox(l, partition::regclass);
     PERFORM put_in_tablespace(partition::regclass, tablespace_name(reltablespace)) FROM pg_class WHERE oid = partition::regclass;
     PERFORM welcome(l, partition::regclass);
 END $$;
@@ -150,39 +156,51 @@ DECLARE
     home record;
 BEGIN
     SELECT * INTO wish FROM bins WHERE (layout, bin_id) = (l.name, bin);
-    SELECT * INTO home FROM partitions(l.leaf_table) WHERE bin = ANY (bin_ids) OR is_default ORDER BY is_default LIMIT 1;
+    SELECT * INTO home FROM partitions(l.leaf_table) WHERE partition = partition_of(l.leaf_table, bin);
+    IF wish.server IS DISTINCT FROM home.server AND wish.server IS NOT NULL THEN
+        PERFORM reserve_remote_table(l, bin, wish.server);
+        RETURN;
+    END IF;
     IF home.is_default AND bin >= 0 THEN
         PERFORM clear_default_partition(l, bin);
     END IF;
     IF home.partition IS NULL OR (home.is_default AND bin >= 0) THEN
         PERFORM create_partition(l, bin, wish.tablespace);
-    ELSE
+    ELSIF home.server IS NULL THEN
         PERFORM put_in_tablespace(home.partition, coalesce(wish.tablespace, home.tablespace));
+    ELSIF wish.tablespace IS NOT NULL THEN
+        PERFORM replace_partition(l, bin, wish.tablespace, NULL);
     END IF;
     UPDATE bins SET tablespace = NULL, server = NULL WHERE (layout, bin_id) = (l.name, bin);
 END $$;
 COMMENT ON FUNCTION sbp_internal.house_bin IS 'gives a bin a partition in the place that it should be';
 
-CREATE FUNCTION sbp_internal.drop_partition(l sbp_internal.layouts, partition regclass) RETURNS void
+CREATE FUNCTION sbp_internal.let_go(l sbp_internal.layouts, old regclass) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 BEGIN
-    -- A foreign key to the parent would keep an attached partition from being dropped.
-    EXECUTE format('ALTER TABLE %s DETACH PARTITION %s', l.leaf_table, partition);
-    EXECUTE format('DROP TABLE %s', partition);
-    UPDATE layouts SET routed = array_remove(routed, partition) WHERE name = l.name;
+    INSERT INTO spare_tables SELECT l.name, server, schema_name, table_name FROM shards(l.leaf_table) WHERE partition = old;
+    EXECUTE format('ALTER TABLE %s DETACH PARTITION %s', l.leaf_table, old);
+    UPDATE layouts SET routed = array_remove(routed, old) WHERE name = l.name;
 END $$;
-COMMENT ON FUNCTION sbp_internal.drop_partition IS 'drops a partition whose rows are elsewhere';
+COMMENT ON FUNCTION sbp_internal.let_go IS 'detaches a partition that this transaction will drop; a later one drops its remote table';
+
+CREATE FUNCTION sbp_internal.drop_table(old regclass) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    EXECUTE (SELECT format('DROP %s TABLE %s', CASE relkind WHEN 'f' THEN 'FOREIGN' END, old) FROM pg_class WHERE oid = old);
+END $$;
+COMMENT ON FUNCTION sbp_internal.drop_table IS 'drops a local or a foreign table';
 
 CREATE FUNCTION sbp_internal.retire_bin(l sbp_internal.layouts, bin integer) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
     old regclass := (SELECT partition FROM partitions(l.leaf_table) WHERE bin_ids = ARRAY[bin]);
 BEGIN
-    EXECUTE format('LOCK TABLE ONLY %s', l.leaf_table);
-    EXECUTE format('LOCK TABLE %s', old);
+    EXECUTE format('LOCK TABLE %s', l.leaf_table);
     IF NOT EXISTS (SELECT FROM read(format('SELECT true FROM %s LIMIT 1', old), l.search_path) AS (any_row boolean)) THEN
         RAISE NOTICE 'layout "%": dropping %, which is drained', l.name, old;
-        PERFORM drop_partition(l, old);
+        PERFORM let_go(l, old);
+        PERFORM drop_table(old);
     END IF;
 END $$;
 COMMENT ON FUNCTION sbp_internal.retire_bin IS 'drops the partition of a drained bin, if it is empty';

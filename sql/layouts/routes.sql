@@ -16,7 +16,7 @@ BEGIN
         UPDATE layouts SET routed = '{}' WHERE name = layout_name AND routed <> '{}';
         RETURN;
     END IF;
-    -- The lock keeps refresh_routes from deleting a route that this uncommitted row relies on.
+    -- The lock keeps prune_routes from deleting a route that this uncommitted row relies on.
     PERFORM FROM routes WHERE node = parent AND layout = layout_name AND bin_id IS NOT DISTINCT FROM bin LIMIT 1 FOR KEY SHARE;
     IF NOT FOUND AND layout_name IS NOT NULL THEN
         INSERT INTO routes VALUES (layout_name, parent, bin);
@@ -80,32 +80,38 @@ LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
 $$;
 COMMENT ON FUNCTION sbp_internal.routes_of_rows IS 'the routes that the table''s rows need';
 
--- It needs READ COMMITTED: each statement must see every writer that has finished before it.
-CREATE FUNCTION sbp_internal.refresh_routes(l sbp_internal.layouts) RETURNS void
+-- These two need READ COMMITTED: each statement must see every writer that has finished before it.
+CREATE FUNCTION sbp_internal.refresh_routes(l sbp_internal.layouts) RETURNS tid[]
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
     covered regclass[] := ARRAY(SELECT partition FROM partitions(l.leaf_table));
-    stale tid[];
-    stale_bins integer[];
+    unused tid[];
 BEGIN
     WITH needed AS MATERIALIZED (SELECT * FROM routes_of_rows(l)),
-    known AS MATERIALIZED (SELECT node, bin_id FROM routes WHERE layout = l.name),
-    added AS (INSERT INTO routes SELECT l.name, * FROM (TABLE needed EXCEPT TABLE known) missing),
-    locked AS (
-        SELECT r.ctid, r.bin_id FROM routes r
-        JOIN (TABLE known EXCEPT TABLE needed) unused ON r.node = unused.node AND r.bin_id = unused.bin_id
-        WHERE r.layout = l.name FOR UPDATE OF r SKIP LOCKED)
-    SELECT array_agg(ctid), array_agg(DISTINCT bin_id) INTO stale, stale_bins FROM locked;
-
-    -- Writers that came between that snapshot and the locks have committed by now, so look again.
-    IF stale IS NOT NULL THEN
-        DELETE FROM routes WHERE ctid = ANY (ARRAY(
-            SELECT r.ctid FROM routes r LEFT JOIN routes_of_rows(l, in_bins(l.bin_col, stale_bins)) needed USING (node, bin_id)
-            WHERE r.ctid = ANY (stale) AND needed.node IS NULL));
-    END IF;
+    known AS MATERIALIZED (SELECT ctid AS place, node, bin_id FROM routes WHERE layout = l.name),
+    added AS (INSERT INTO routes SELECT l.name, * FROM (TABLE needed EXCEPT SELECT node, bin_id FROM known) missing)
+    SELECT array_agg(place) INTO unused FROM known FULL JOIN needed USING (node, bin_id) WHERE needed.node IS NULL AND bin_id IS NOT NULL;
     UPDATE layouts SET routed = covered WHERE name = l.name AND routed <> covered;
+    RETURN unused;
 END $$;
-COMMENT ON FUNCTION sbp_internal.refresh_routes IS 'adds the routes that are missing, and deletes those that no row needs';
+COMMENT ON FUNCTION sbp_internal.refresh_routes IS 'adds the routes that are missing, and returns those that seem unused';
+
+-- In a transaction of its own, because a shard's snapshot lasts for the whole of one.
+CREATE FUNCTION sbp_internal.prune_routes(l sbp_internal.layouts, unused tid[]) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    bin_ids integer[];
+BEGIN
+    SELECT array_agg(ctid), array_agg(DISTINCT bin_id) INTO unused, bin_ids
+    FROM (SELECT ctid, bin_id FROM routes WHERE ctid = ANY (unused) AND layout = l.name AND bin_id IS NOT NULL FOR UPDATE SKIP LOCKED) locked;
+    -- Every writer that relied on one of these has committed by now, and later ones will wait.
+    IF unused IS NOT NULL THEN
+        DELETE FROM routes WHERE ctid = ANY (ARRAY(
+            SELECT place FROM (SELECT ctid AS place, node, bin_id FROM routes WHERE ctid = ANY (unused)) locked
+            FULL JOIN routes_of_rows(l, in_bins(l.bin_col, bin_ids)) needed USING (node, bin_id) WHERE needed.node IS NULL));
+    END IF;
+END $$;
+COMMENT ON FUNCTION sbp_internal.prune_routes IS 'deletes those of some routes that no row needs';
 
 CREATE FUNCTION sbp_internal.triggers_are_current(l sbp_internal.layouts) RETURNS boolean
 LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$

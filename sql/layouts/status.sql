@@ -45,9 +45,18 @@ GRANT SELECT ON sbp_run_history, sbp_layout_status, sbp_bin_status TO PUBLIC;
 CREATE TYPE sbp_internal.move AS (leaf_id text, from_bin integer, to_bin integer, weight numeric);
 COMMENT ON TYPE sbp_internal.move IS 'a row of sbp_plan';
 
+CREATE FUNCTION sbp_internal.wait_for_transfer(l sbp_internal.layouts) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    EXECUTE format('LOCK TABLE ONLY %s IN ACCESS SHARE MODE', l.leaf_table);
+END $$;
+COMMENT ON FUNCTION sbp_internal.wait_for_transfer IS 'after this, no row is between servers unless a move was cut off';
+
 CREATE FUNCTION sbp_internal.planned_moves(l sbp_internal.layouts) RETURNS SETOF sbp_internal.move
 LANGUAGE sql SET search_path = sbp_internal, pg_temp AS $$
-    SELECT require_runnable(l);
+    SELECT require_runnable(l), wait_for_transfer(l);
+    SELECT fail('object_not_in_prerequisite_state', format('layout "%s" has an unfinished move', l.name), 'Run sbp_maintain, which finishes it first.')
+    FROM transfers WHERE layout = l.name;
     SELECT * FROM read('SELECT * FROM ' || moves(l), l.search_path) AS (leaf_id text, from_bin integer, to_bin integer, weight numeric);
 $$;
 COMMENT ON FUNCTION sbp_internal.planned_moves IS 'sbp_plan, as whoever calls it';
@@ -100,8 +109,14 @@ DECLARE
 BEGIN
     RETURN QUERY SELECT 'setup', o.problem, o.hint FROM obstacles(l) o;
     IF NOT FOUND THEN
+        PERFORM wait_for_transfer(l);
         RETURN QUERY SELECT (line::sbp_internal.problem).*
-        FROM for_owner(l, format('SELECT p::text FROM data_problems(layout(%L)) p', l.name)) line;
+        FROM for_owner(l, format('SELECT p::text FROM shard_problems(layout(%L)) p', l.name)) line;
+        -- The copies that an unfinished move leaves would only be reported again, as duplicates.
+        IF NOT EXISTS (SELECT FROM transfers t WHERE t.layout = l.name) THEN
+            RETURN QUERY SELECT (line::sbp_internal.problem).*
+            FROM for_owner(l, format('SELECT p::text FROM data_problems(layout(%L)) p', l.name)) line;
+        END IF;
     END IF;
 END $$;
 COMMENT ON FUNCTION sbp_check IS 'one row for each thing that is wrong with a layout; none when it is healthy';

@@ -1,8 +1,8 @@
 -- What a run does, one committed task at a time, as the owner of the leaf table.
 --
--- In order: check; plan, which queues the rest; house each bin that needs a partition or a new place;
--- move, batch by batch; retire the drained bins; tally. A run that is cut off leaves every row in some
--- bin, and the next one plans from there.
+-- In order: check; recover what an earlier run left on shards; plan, which queues the rest; house each
+-- bin that needs a partition or a new place; move, batch by batch; retire the drained bins; route; tally. A run
+-- that is cut off leaves every row in some bin, and the next one plans from there.
 
 CREATE FUNCTION sbp_internal.queue_moves(l sbp_internal.layouts) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
@@ -54,8 +54,9 @@ BEGIN
                 ELSE NOT drained AND (coalesce(b.tablespace, b.server) IS NOT NULL OR EXISTS (SELECT FROM stray_indexes(p.partition))) END),
             (last_batch - 1, 'retire', drained AND cardinality(p.bin_ids) = 1)) task (batch, kind, needed)
         WHERE b.layout = l.name AND needed;
+        INSERT INTO tasks (layout, batch, position, kind) VALUES (l.name, last_batch, 0, 'route');
     END IF;
-    INSERT INTO tasks (layout, batch, position, kind) VALUES (l.name, last_batch, 0, 'tally');
+    INSERT INTO tasks (layout, batch, position, kind) VALUES (l.name, last_batch, 1, 'tally');
     RETURN (SELECT coalesce(sum(cardinality(leaf_ids)), 0) FROM tasks WHERE layout = l.name);
 END $$;
 COMMENT ON FUNCTION sbp_internal.plan IS 'queues the rest of a run, and counts the rows to move';
@@ -115,9 +116,10 @@ BEGIN
             EXECUTE format('LOCK TABLE ONLY %s IN ROW EXCLUSIVE MODE', l.leaf_table);
             PERFORM refuse(format('layout "%s" cannot go on', l.name), ARRAY(SELECT s FROM side_effects(l) s));
             FOR task IN SELECT * FROM tasks WHERE (layout, batch, kind) = (l.name, batch_number, 'move') ORDER BY position LOOP
+                EXIT WHEN involves_shard(l, task);
                 PERFORM count_moves(run, task, move_locally(l, task, careful));
+                DELETE FROM tasks WHERE (layout, batch, position) = (l.name, task.batch, task.position);
             END LOOP;
-            DELETE FROM tasks WHERE (layout, batch, kind) = (l.name, batch_number, 'move');
             RETURN;
         EXCEPTION WHEN serialization_failure OR deadlock_detected THEN
             IF attempt = 1 THEN
@@ -126,7 +128,7 @@ BEGIN
         END;
     END LOOP;
 END $$;
-COMMENT ON FUNCTION sbp_internal.move_batch IS 'makes one batch of moves';
+COMMENT ON FUNCTION sbp_internal.move_batch IS 'makes one batch of moves, up to the first that involves a shard';
 
 CREATE FUNCTION sbp_internal.tally(l sbp_internal.layouts, run sbp_internal.runs) RETURNS text
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
@@ -142,9 +144,6 @@ BEGIN
     ON CONFLICT (layout, bin_id) DO UPDATE SET weight = excluded.weight;
     UPDATE runs SET dispersal = (report ->> 'dispersal')::numeric, lower_bound = (report ->> 'lower_bound')::numeric
     WHERE (layout, started_at) = (run.layout, run.started_at);
-    IF is_partitioned(l.leaf_table) THEN
-        PERFORM refresh_routes(l);
-    END IF;
     RETURN CASE
         WHEN run.rows_planned > 0 THEN concat_ws('; ', format('moved %s rows', run.rows_moved),
             nullif(run.rows_skipped, 0) || ' changed after planning and were left alone', nullif(wrong, ''))
@@ -153,7 +152,7 @@ BEGIN
         ELSE format('nothing moved, though %s: %s', wrong,
                     CASE WHEN l.options ? 'max_moved' THEN 'max_moved allows no move' ELSE 'no safe move was found' END) END;
 END $$;
-COMMENT ON FUNCTION sbp_internal.tally IS 'records the weights and the dispersal, refreshes the routes, and says how the run went';
+COMMENT ON FUNCTION sbp_internal.tally IS 'records the weights and the dispersal, and says how the run went';
 
 CREATE FUNCTION sbp_internal.do_next_task(layout_name text, started timestamptz) RETURNS boolean
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp SET lock_timeout = 0 SET jit = off AS $$
@@ -162,6 +161,7 @@ DECLARE
     s record := settings(l.options);
     run runs;
     task tasks;
+    next_kind text;
 BEGIN
     PERFORM set_config('lock_timeout', ceil(1000 * extract(epoch FROM s.lock_timeout))::text, true);
     -- A failure at COMMIT could be neither recorded nor kept from the other layouts.
@@ -180,22 +180,48 @@ BEGIN
         IF is_partitioned(l.leaf_table) THEN
             PERFORM prepare_table(l);
         END IF;
+    WHEN 'recover' THEN
+        PERFORM recover(l);
     WHEN 'plan' THEN
+        PERFORM require_sound_shards(l);
         run.rows_planned := plan(l);
         UPDATE runs SET rows_planned = run.rows_planned WHERE (layout, started_at) = (l.name, started);
         RAISE NOTICE 'layout "%": % rows to move', l.name, run.rows_planned;
     WHEN 'house' THEN
         PERFORM house_bin(l, task.to_bin);
+    WHEN 'build' THEN
+        PERFORM build_shard(l, task);
     WHEN 'move' THEN
-        PERFORM move_batch(l, run, task.batch);
-        RAISE NOTICE 'layout "%": moved % of % rows', l.name,
-            (SELECT rows_moved FROM runs WHERE (layout, started_at) = (l.name, started)), run.rows_planned;
+        IF involves_shard(l, task) THEN
+            PERFORM announce_transfer(l, task);
+            next_kind := 'copy';
+        ELSE
+            PERFORM move_batch(l, run, task.batch);
+        END IF;
+    WHEN 'copy' THEN
+        PERFORM count_moves(run, task, copy_transfer(l));
+        next_kind := 'sweep';
+    WHEN 'sweep' THEN
+        PERFORM sweep_transfer(l);
+        PERFORM hold_table_lock(l.leaf_table, false);
     WHEN 'retire' THEN
         PERFORM retire_bin(l, task.to_bin);
+    WHEN 'route' THEN
+        task.leaf_ids := refresh_routes(l);
+        next_kind := 'prune';
+    WHEN 'prune' THEN
+        PERFORM prune_routes(l, task.leaf_ids::tid[]);
     WHEN 'tally' THEN
+        PERFORM drop_spare_tables(l);
         PERFORM end_run(l.name, started, 'done', tally(l, run));
         RETURN false;
     END CASE;
+    IF next_kind IS NOT NULL THEN
+        UPDATE tasks SET kind = next_kind, leaf_ids = task.leaf_ids WHERE (layout, batch, position) = (l.name, task.batch, task.position);
+    ELSIF task.kind IN ('move', 'sweep') THEN
+        RAISE NOTICE 'layout "%": moved % of % rows', l.name,
+            (SELECT rows_moved FROM runs WHERE (layout, started_at) = (l.name, started)), run.rows_planned;
+    END IF;
     DELETE FROM tasks WHERE (layout, batch, position, kind) = (l.name, task.batch, task.position, task.kind);
     UPDATE runs SET phase = (SELECT kind FROM tasks WHERE layout = l.name ORDER BY batch, position LIMIT 1)
     WHERE (layout, started_at) = (l.name, started);

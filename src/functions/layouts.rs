@@ -1,4 +1,4 @@
-//! What `sql/layouts` cannot do in SQL.
+//! What layouts and shards cannot do in SQL.
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use serde_json::{Map, Value as Json};
@@ -33,6 +33,11 @@ sql_function!(sbp_hold_run_lock, |call| session::hold_run_lock(
     call.boolean(1)
 )
 .into());
+
+sql_function!(sbp_hold_table_lock, |call| {
+    session::hold_table_lock(call.oid(0).unwrap_or(Oid::INVALID), call.boolean(1));
+    Datum::null()
+});
 
 fn as_owner(call: &mut Call, read_only: bool) -> Datum {
     let (relation, text) = (call.oid(0).unwrap_or(Oid::INVALID), Type::of(pg_sys::TEXTOID));

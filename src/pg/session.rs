@@ -74,3 +74,14 @@ pub fn hold_run_lock(relation: Oid, hold: bool) -> bool {
         }
     }
 }
+
+/// Takes or releases an ACCESS EXCLUSIVE lock that, like the run lock, outlasts commits.
+pub fn hold_table_lock(relation: Oid, hold: bool) {
+    owner(relation);
+    // SAFETY: releasing a lock that is not held only warns.
+    unsafe {
+        let mut id = pg_sys::LockRelId { relId: relation, dbId: pg_sys::MyDatabaseId };
+        let change = if hold { pg_sys::LockRelationIdForSession } else { pg_sys::UnlockRelationIdForSession };
+        change(&mut id, pg_sys::AccessExclusiveLock as i32);
+    }
+}
