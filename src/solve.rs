@@ -72,6 +72,7 @@ pub fn moves(request: &Request, data: &Dataset) -> Vec<(LeafId, u32)> {
         drain: options.drain.clone(),
         max_moved: options.max_moved.map(|weight| data.unit.count(weight, Round::Down)),
         tidy: data.unit.count(options.tidy, Round::Down),
+        make_room: options.make_room,
         even: matches!(request.supply, Supply::Even { .. }),
     };
     let plan = rebalance(&data.tree, &problem, &wishes, current, &numbers)

@@ -56,6 +56,7 @@ const SCOPES: &[(&str, Scope)] = &[
     ("drain", Scope::Rebalancing),
     ("max_moved", Scope::Rebalancing),
     ("tidy", Scope::Rebalancing),
+    ("make_room", Scope::Rebalancing),
 ];
 
 pub struct Options {
@@ -71,6 +72,7 @@ pub struct Options {
     pub drain: Vec<u32>,
     pub max_moved: Option<Decimal>,
     pub tidy: Decimal,
+    pub make_room: bool,
 }
 
 impl Options {
@@ -99,6 +101,7 @@ impl Options {
                 .unwrap_or_default(),
             max_moved: given.get("max_moved", "a weight of 0 or more", number),
             tidy: given.get("tidy", "a weight of 0 or more", number).unwrap_or_default(),
+            make_room: given.get("make_room", "true or false", Json::as_bool).unwrap_or(false),
             given,
         }
     }
@@ -139,7 +142,7 @@ impl Options {
                     refuse(format!("option \"{name}\" applies only to rebalancing"), "call sbp_rebalance")
                 }
                 Scope::Always | Scope::OneTable | Scope::TwoTables => true,
-                Scope::Rebalancing => algo == Algo::Auto || *name == "max_moved",
+                Scope::Rebalancing => algo == Algo::Auto || matches!(*name, "max_moved" | "make_room"),
                 Scope::Packing => algo != Algo::Current,
                 Scope::Scoring => {
                     purpose == Purpose::Report || matches!(algo, Algo::Auto | Algo::Range | Algo::SmartSimple)

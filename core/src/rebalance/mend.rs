@@ -10,7 +10,7 @@ use crate::interrupt::{Polled, poll, sort_by_key};
 use crate::{BinId, LeafId, Weight};
 
 /// Returns whether every new leaf found a place.
-pub fn mend(state: &mut State) -> bool {
+pub fn mend(state: &mut State, make_room: bool) -> bool {
     rules::assign_zones(state);
     let mut overfull: Vec<_> = state.roster.ids().filter(|&bin| state.roster.is_overfull(bin)).collect();
     let overload = |bin: BinId| state.roster[bin].load - state.roster[bin].size.capacity;
@@ -20,7 +20,12 @@ pub fn mend(state: &mut State) -> bool {
 
     join_relatives(state);
     // Where a bin must give up leaves anyway, its new ones go with their relatives.
-    state.roster.ids().filter(|&bin| !giving[bin]).for_each(|bin| _ = turn_away_new(state, bin));
+    let (crowded, others): (Vec<_>, Vec<_>) = state
+        .roster
+        .ids()
+        .filter(|&bin| !giving[bin])
+        .partition(|&bin| make_room && state.roster.is_overfull(bin));
+    others.into_iter().polled().for_each(|bin| _ = turn_away_new(state, bin));
     // Before shedding takes the room that a unit needs. Under a budget, the overloads come first.
     if state.budget == Weight::MAX {
         rules::gather(state, false);
@@ -31,6 +36,7 @@ pub fn mend(state: &mut State) -> bool {
     for bin in state.roster.ids() {
         expel(state, bin, |_, _| true);
     }
+    crowded.into_iter().polled().for_each(|bin| make_room_if_it_pays(state, bin));
     for bin in rules::gather(state, true) {
         let mark = state.journal.len();
         relieve(state, bin, Receivers::Any);
@@ -137,6 +143,19 @@ fn relieve(state: &mut State, bin: BinId, first_choice: Receivers) {
         };
         shed(state, bin, leaves.clone(), need, receivers);
         leaves.retain(|&leaf| state.bins[leaf] == bin);
+    }
+}
+
+/// Relieves a bin that only its new leaves overfill, or sends those on: whichever adds less dispersal.
+fn make_room_if_it_pays(state: &mut State, bin: BinId) {
+    let mark = state.journal.len();
+    let sent_on = turn_away_new(state, bin).then_some(state.rise);
+    let moves = state.moves_since(mark);
+    state.undo(mark);
+    relieve(state, bin, Receivers::Any);
+    if sent_on.is_some_and(|rise| rise <= state.rise) || state.roster.is_overfull(bin) {
+        state.undo(mark);
+        moves.into_iter().for_each(|(leaf, to)| state.move_all([leaf], to));
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! New leaves join their nearest relatives. Then whatever is wrong is put right by [`shed`]ding
 //! sibling groups to the nearest bins with room, and what is left of the budget goes to [`tidy`].
-//! Bins that are within their capacity, and break no rule, give up nothing but to tidying.
+//! Bins that are within their capacity, and break no rule, give up nothing unless asked to.
 
 mod fresh;
 mod lot;
@@ -28,6 +28,9 @@ pub struct Wishes {
     pub max_moved: Option<Weight>,
     /// The most weight to move for the sake of dispersal alone.
     pub tidy: Weight,
+    /// A bin that its new leaves would overfill may count as overfull, where that adds less dispersal
+    /// than sending them elsewhere.
+    pub make_room: bool,
     /// The capacity only stands for "not far above the mean", and an overfull bin goes back to about the mean.
     pub even: bool,
 }
@@ -73,7 +76,7 @@ pub fn rebalance(
     auto::check_supply(&units, &remaining.problem)?;
 
     let mut state = State::new(tree, &units, problem, wishes, current, numbers);
-    let placed = mend::mend(&mut state);
+    let placed = mend::mend(&mut state, wishes.make_room);
     let left = mend::left(&state);
     if !placed || (left != Left::default() && wishes.max_moved.is_none()) {
         // Shedding never swaps, and tight bins may need it. A fresh packing says whether anything can help.

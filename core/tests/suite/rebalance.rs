@@ -68,7 +68,7 @@ fn messy(seed: u64) -> (Tree, Problem, Wishes, Numbers) {
     };
     let current = tree.leaf_ids().map(&mut next).collect();
     let drain = if rng.u8(..4) == 0 { vec![rng.u32(0..=count)] } else { Vec::new() };
-    (tree, problem, Wishes { drain, ..Wishes::default() }, current)
+    (tree, problem, Wishes { drain, make_room: seed.is_multiple_of(2), ..Wishes::default() }, current)
 }
 
 #[test]
