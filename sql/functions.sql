@@ -59,6 +59,13 @@ RETURNS TABLE (
 LANGUAGE c STABLE PARALLEL UNSAFE COST 100000 ROWS 10000 SUPPORT _sbp_node_rows AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION sbp_node_dispersal IS 'the bins under each internal node of a packing';
 
+CREATE FUNCTION sbp_treemap(
+    parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
+    leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
+RETURNS text
+LANGUAGE c STABLE PARALLEL UNSAFE COST 100000 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_treemap IS 'an SVG of the tree, with area by weight and colour by bin';
+
 CREATE FUNCTION _sbp_dispersal_step(internal, anycompatible, anycompatible, anyelement) RETURNS internal
 LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'sbp_dispersal_step';
 COMMENT ON FUNCTION _sbp_dispersal_step IS 'transition function of sbp_dispersal';

@@ -19,6 +19,7 @@ pub mod rebalance;
 pub mod report;
 mod search;
 mod tree;
+pub mod treemap;
 mod units;
 
 pub use error::{Error, TreeError};

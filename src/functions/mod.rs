@@ -8,6 +8,7 @@ mod partition;
 mod rebalance;
 mod report;
 mod routing;
+mod treemap;
 
 use pgrx::PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH;
 
