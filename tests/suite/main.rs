@@ -12,6 +12,7 @@ mod docs;
 mod hostile;
 mod interrupts;
 mod keys;
+mod layouts;
 mod leaf_table;
 mod memory;
 mod node_dispersal;
