@@ -33,7 +33,7 @@ CREATE TABLE sbp_internal.layouts (
 COMMENT ON TABLE sbp_internal.layouts IS 'a stored packing problem for each layout';
 
 CREATE TABLE sbp_internal.bins (
-    layout     text REFERENCES sbp_internal.layouts ON DELETE CASCADE,
+    layout     text,
     bin_id     integer,
     -- Where the next run is to put it. Once it is there, the system catalogs are the only record.
     tablespace name,
@@ -47,7 +47,7 @@ CREATE TABLE sbp_internal.bins (
 COMMENT ON TABLE sbp_internal.bins IS 'settings and last known weight of each bin';
 
 CREATE TABLE sbp_internal.routes (
-    layout text NOT NULL REFERENCES sbp_internal.layouts ON DELETE CASCADE,
+    layout text NOT NULL,
     node   bigint NOT NULL,
     bin_id integer
 );
@@ -56,7 +56,7 @@ CREATE INDEX routes_by_node ON sbp_internal.routes (node, layout, bin_id);
 COMMENT ON TABLE sbp_internal.routes IS 'the bins that may hold rows directly under a node, by key_hash of the node';
 
 CREATE TABLE sbp_internal.runs (
-    layout       text REFERENCES sbp_internal.layouts ON DELETE CASCADE,
+    layout       text,
     started_at   timestamptz,
     finished_at  timestamptz,
     -- NULL until it ends, and for good if it is interrupted.
@@ -104,13 +104,21 @@ GRANT SELECT, INSERT, UPDATE, DELETE ON sbp_internal.layouts TO PUBLIC;
 SELECT pg_extension_config_dump(
     'sbp_internal.layouts', 'WHERE sbp_internal.owner_of(leaf_table) IS NOT NULL AND sbp_internal.owner_of(tree) IS NOT NULL');
 
+-- A parallel restore fills an extension's tables in any order, so those that are dumped cannot have
+-- foreign keys. The lock in their policy and the trigger below do that work.
 CREATE PROCEDURE sbp_internal.belongs_to_layouts(catalog regclass, dumped boolean)
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    foreign_key name;
 BEGIN
     EXECUTE format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY', catalog);
-    EXECUTE format('CREATE POLICY own ON %s USING (layout IN (SELECT name FROM layouts))', catalog);
+    EXECUTE format('CREATE POLICY own ON %s USING (layout IN (SELECT name FROM layouts)) '
+                   'WITH CHECK (EXISTS (SELECT FROM layouts WHERE name = layout FOR KEY SHARE))', catalog);
     EXECUTE format('GRANT SELECT, INSERT, UPDATE, DELETE ON %s TO PUBLIC', catalog);
     IF dumped THEN
+        FOR foreign_key IN SELECT conname FROM pg_constraint WHERE conrelid = catalog AND contype = 'f' LOOP
+            EXECUTE format('ALTER TABLE %s DROP CONSTRAINT %I', catalog, foreign_key);
+        END LOOP;
         PERFORM pg_extension_config_dump(catalog, format('WHERE layout IN (SELECT name FROM sbp_internal.layouts %s)', (
             SELECT extcondition[array_position(extconfig, 'layouts'::regclass::oid)] FROM pg_extension WHERE extname = 'sbp')));
     END IF;
@@ -122,6 +130,28 @@ CALL sbp_internal.belongs_to_layouts('sbp_internal.bins', dumped => true);
 CALL sbp_internal.belongs_to_layouts('sbp_internal.routes', dumped => true);
 CALL sbp_internal.belongs_to_layouts('sbp_internal.runs', dumped => true);
 CALL sbp_internal.belongs_to_layouts('sbp_internal.tasks', dumped => false);
+
+CREATE FUNCTION sbp_internal.forget(layout_name text) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    catalog regclass;
+BEGIN
+    FOR catalog IN SELECT unnest(extconfig) FROM pg_extension WHERE extname = 'sbp' EXCEPT SELECT 'layouts'::regclass LOOP
+        EXECUTE format('DELETE FROM %s WHERE layout = $1', catalog) USING layout_name;
+    END LOOP;
+END $$;
+COMMENT ON FUNCTION sbp_internal.forget IS 'deletes what the dumped tables hold under a layout''s name';
+
+CREATE FUNCTION sbp_internal.forget_old_layout() RETURNS trigger
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    PERFORM forget(OLD.name);
+    RETURN OLD;
+END $$;
+COMMENT ON FUNCTION sbp_internal.forget_old_layout IS 'ON DELETE CASCADE, for the tables that cannot have a foreign key';
+
+CREATE TRIGGER cascade BEFORE DELETE ON sbp_internal.layouts FOR EACH ROW EXECUTE FUNCTION sbp_internal.forget_old_layout();
+COMMENT ON TRIGGER cascade ON sbp_internal.layouts IS 'a layout takes its bins, routes and runs with it';
 
 CREATE FUNCTION sbp_internal.layout(layout_name text) RETURNS sbp_internal.layouts
 LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$

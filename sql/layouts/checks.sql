@@ -43,13 +43,13 @@ LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
     UNION ALL
     -- Routes match parents by hash, and moves pass keys in arrays.
     SELECT 'datatype_mismatch', format('layouts cannot match column "%s" of %s, of type %s, with the keys', attname, relation, t.oid::regtype),
-           'Give keys and parents the same type, not an array, with a deterministic collation.'
+           'Give keys and parents the same type, not an array, range or composite, with a deterministic collation.'
     FROM (VALUES (l.tree, l.tree_id, true), (l.tree, l.tree_parent, true), (l.leaf_table, l.leaf_parent, true),
                  (l.leaf_table, l.leaf_id, false)) columns (relation, column_name, names_nodes)
     JOIN pg_attribute ON (attrelid, attname) = (relation, column_name::name)
     JOIN pg_type t ON t.oid = base_type(relation, column_name)
     CROSS JOIN LATERAL (SELECT ARRAY[t.oid::regtype, base_type(l.tree, l.tree_id)]) types (pair)
-    WHERE t.typarray = 0
+    WHERE NOT is_scalar(t.oid)
        OR EXISTS (SELECT FROM pg_collation WHERE oid = attcollation AND NOT collisdeterministic)
        OR names_nodes AND NOT (pair[1] = pair[2] OR pair <@ '{int2,int4,int8}' OR pair <@ '{text,varchar}')
 $$;
@@ -130,6 +130,9 @@ BEGIN
             RETURN QUERY SELECT * FROM privilege_problems(l) UNION ALL SELECT * FROM side_effects(l) UNION ALL SELECT * FROM shard_obstacles(l);
         END IF;
     END IF;
+EXCEPTION WHEN data_exception THEN
+    -- One layout that was edited by hand must not take the status of the others with it.
+    RETURN NEXT (SQLSTATE, SQLERRM, 'Mend the options with sbp_alter_layout.'::text);
 END $$;
 COMMENT ON FUNCTION sbp_internal.obstacles IS 'everything that keeps a layout from running';
 

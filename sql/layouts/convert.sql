@@ -90,6 +90,12 @@ LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
                format('POLICY %I ON %s', polname, old), obj_description(oid, 'pg_policy')
         FROM pg_policy WHERE polrelid = old
         UNION ALL
+        SELECT format('ALTER TABLE %s ALTER %I SET STATISTICS %s', old, attname, attstattarget), NULL, NULL
+        FROM pg_attribute WHERE attrelid = old AND attnum > 0 AND NOT attisdropped AND attstattarget >= 0
+        UNION ALL
+        SELECT format('ALTER TABLE %s ALTER %I SET (%I = %L)', old, attname, option_name, option_value), NULL, NULL
+        FROM pg_attribute, pg_options_to_table(attoptions) WHERE attrelid = old AND NOT attisdropped AND option_name ~ '^n_distinct'
+        UNION ALL
         SELECT format('ALTER TABLE %s %s ROW LEVEL SECURITY, %s ROW LEVEL SECURITY, REPLICA IDENTITY %s', old,
                       CASE WHEN relrowsecurity THEN 'ENABLE' ELSE 'DISABLE' END, CASE WHEN relforcerowsecurity THEN 'FORCE' ELSE 'NO FORCE' END,
                       CASE relreplident WHEN 'f' THEN 'FULL' WHEN 'n' THEN 'NOTHING' ELSE 'DEFAULT' END),
@@ -155,6 +161,13 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.make_way IS 'frees a table''s names, and takes from it what its new parent will provide';
 
+CREATE FUNCTION sbp_internal.redirect_others_layouts(inbox regclass) RETURNS void
+LANGUAGE sql SECURITY DEFINER SET search_path = sbp_internal, pg_temp AS $$
+    UPDATE layouts SET tree = inhparent FROM pg_inherits
+    WHERE tree = inbox AND two_tables AND inhrelid = inbox AND pg_has_role(session_user, owner_of(inbox), 'MEMBER')
+$$;
+COMMENT ON FUNCTION sbp_internal.redirect_others_layouts IS 'keeps the layouts of other roles on a tree that its owner has just converted';
+
 CREATE FUNCTION sbp_internal.convert(old regclass, bin_col text) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp SET default_tablespace = '' AS $$
 DECLARE
@@ -190,6 +203,7 @@ BEGIN
     PERFORM put_in_tablespace(old, was.tablespace);
 
     UPDATE layouts SET tree = full_name::regclass WHERE tree = old;
+    PERFORM redirect_others_layouts(old);
     UPDATE layouts SET leaf_table = full_name::regclass WHERE leaf_table = old RETURNING name INTO layout_name;
     IF layout_name IS NOT NULL THEN
         PERFORM validate(layout_name);

@@ -114,6 +114,8 @@ BEGIN
     IF NOT FOUND THEN
         PERFORM fail('duplicate_object', format('layout "%s" already exists', layout_name), 'Choose another name.');
     END IF;
+    -- Whoever had this name before may have left rows under it.
+    PERFORM forget(layout_name);
     PERFORM validate_as_owner(layout_name);
     SELECT leaf_id INTO key FROM layouts WHERE name = layout_name;
     IF NOT EXISTS (SELECT FROM pg_index JOIN pg_attribute ON (attrelid, attnum) = (indrelid, indkey[0])

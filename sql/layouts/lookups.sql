@@ -30,9 +30,13 @@ BEGIN
         PERFORM no_such_layout(layout_name);
     ELSIF owner_of(l.tree) IS NULL THEN
         PERFORM fail('undefined_table', format('the tree of layout "%s" was dropped', l.name), 'Drop the layout with sbp_drop_layout.');
+    ELSIF NOT EXISTS (SELECT FROM pg_class WHERE oid = l.leaf_table AND relkind IN ('r', 'p')) THEN
+        PERFORM fail('wrong_object_type', format('%s is not a table', l.leaf_table), 'Drop the layout with sbp_drop_layout.');
+    ELSIF required_type(l.leaf_table, l.bin_col) <> ALL ('{int2,int4,int8}'::regtype[]) THEN
+        PERFORM fail('datatype_mismatch', format('column "%s" of %s cannot hold bins', l.bin_col, l.leaf_table), 'Make it an integer column.');
     END IF;
     -- From here on, NULL means that routes are of no use.
-    IF NOT routes_hold(l.leaf_table, l.routed) THEN
+    IF NOT (routes_hold(l.leaf_table, l.routed) AND triggers_watch(l.leaf_table, l.leaf_parent, l.bin_col)) THEN
         l.routed := NULL;
     END IF;
     RETURN l;
@@ -44,7 +48,7 @@ LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
     hashes bigint[];
 BEGIN
-    EXECUTE format('SELECT array_agg(key_hash(key)) FROM unnest(%s) key', array_literal(nodes, base_type(l.leaf_table, l.leaf_parent)))
+    EXECUTE format('SELECT array_agg(key_hash(key)) FROM unnest(%s) key', array_literal(nodes, required_type(l.leaf_table, l.leaf_parent)))
     INTO hashes;
     RETURN ARRAY(SELECT bin_id FROM usable_routes WHERE node = ANY (hashes) AND layout = l.name UNION SELECT -1 ORDER BY 1);
 END $$;
@@ -60,28 +64,34 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.directly_under IS 'a condition for the leaf table''s rows whose parent is one of these nodes';
 
+CREATE FUNCTION sbp_internal.look_up(l sbp_internal.usable_layouts, query text) RETURNS text[]
+LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    -- Views and index expressions are the owner's code, which a superuser who asks for bins does not mean to run.
+    IF pg_has_role(owner_of(l.leaf_table), 'USAGE') AND pg_get_userbyid(owner_of(l.leaf_table)) <> current_user THEN
+        RETURN ARRAY(SELECT read_as_owner(l.leaf_table, format('SELECT * FROM read(%L, %L, false) AS (line text)', query, l.search_path)));
+    END IF;
+    RETURN ARRAY(SELECT * FROM read(query, l.search_path, false) AS (line text));
+END $$;
+COMMENT ON FUNCTION sbp_internal.look_up IS 'the result of a query for one text column of a layout''s tables';
+
 CREATE FUNCTION sbp_internal.bins_under(l sbp_internal.usable_layouts, nodes text[]) RETURNS integer[]
 LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
 BEGIN
     IF l.routed IS NOT NULL THEN
         RETURN routed_bins(l, nodes);
     END IF;
-    RETURN ARRAY(
-        SELECT * FROM read(format('SELECT %I::pg_catalog.int4 FROM %s WHERE %s UNION SELECT -1 ORDER BY 1',
-                                  l.bin_col, l.leaf_table, directly_under(l, nodes)), l.search_path, false) AS (bin_id integer));
+    RETURN ARRAY(SELECT unnest(look_up(l, format('SELECT DISTINCT %I::pg_catalog.text FROM %s WHERE %s',
+                                                 l.bin_col, l.leaf_table, directly_under(l, nodes))))::integer
+                 UNION SELECT -1 ORDER BY 1);
 END $$;
 COMMENT ON FUNCTION sbp_internal.bins_under IS 'the bins that may hold rows directly under these nodes: by routes, or else by looking';
 
 CREATE FUNCTION sbp_internal.tree_keys(l sbp_internal.usable_layouts, column_name text, condition text) RETURNS text[]
 LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
-DECLARE
-    query text := format('SELECT sbp_internal.key_text(%1$I) COLLATE pg_catalog."default" FROM %2$s WHERE %3$s AND %1$I IS NOT NULL', column_name, l.tree, condition);
 BEGIN
-    -- The tree may be a view. A superuser who asks for rows of a table does not mean to run its owner's code.
-    IF pg_has_role(owner_of(l.leaf_table), 'USAGE') AND pg_get_userbyid(owner_of(l.leaf_table)) <> current_user THEN
-        RETURN ARRAY(SELECT read_as_owner(l.leaf_table, format('SELECT * FROM read(%L, %L, false) AS (key text)', query, l.search_path)));
-    END IF;
-    RETURN ARRAY(SELECT * FROM read(query, l.search_path, false) AS (key text));
+    RETURN look_up(l, format('SELECT sbp_internal.key_text(%1$I) COLLATE pg_catalog."default" FROM %2$s WHERE %3$s AND %1$I IS NOT NULL',
+                             column_name, l.tree, condition));
 END $$;
 COMMENT ON FUNCTION sbp_internal.tree_keys IS 'one column of some rows of the tree, as text';
 
@@ -138,6 +148,10 @@ DECLARE
     seen text[] := '{}';
     bin integer;
 BEGIN
+    -- Routes may still name a bin whose partition was dropped by hand.
+    IF NOT l.routed::oid[] <@ ARRAY(SELECT inhrelid FROM pg_inherits WHERE inhparent = l.leaf_table) THEN
+        l.routed := NULL;
+    END IF;
     WHILE bin IS NULL AND node <> ALL (seen) AND node IS NOT NULL LOOP
         bin := coalesce(best_bin(l.name, bins_under(l, ARRAY[node])), best_bin(l.name, bins_under(l, descend(l, node))));
         seen := seen || node;
@@ -149,8 +163,9 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_bin_for IS 'the bin that a new row under a node should go to: that of its nearest relatives, or the inbox';
 
+-- Partitions are pruned without constraint_exclusion, which would evaluate the owner's checks as the caller.
 CREATE FUNCTION sbp_internal.subtree(leaf_type anyelement, layout_name text, top text) RETURNS SETOF anyelement
-LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp SET constraint_exclusion = off AS $$
 DECLARE
     l usable_layouts := usable_layout(layout_name);
     query text := format('SELECT * FROM %s WHERE %s', l.leaf_table, directly_under(l, descend(l, top)));

@@ -73,7 +73,7 @@ COMMENT ON FUNCTION sbp_internal.new_partition_name IS 'a name, with its schema,
 CREATE FUNCTION sbp_internal.welcome(l sbp_internal.layouts, partition regclass) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 BEGIN
-    PERFORM revoke_all(partition);
+    PERFORM revoke_all(partition), mark_triggers(partition);
     IF EXISTS (SELECT FROM pg_class t, pg_class p
                WHERE t.oid = l.leaf_table AND t.relreplident = 'f' AND p.oid = partition AND p.relkind = 'r') THEN
         EXECUTE format('ALTER TABLE %s REPLICA IDENTITY FULL', partition);
@@ -89,7 +89,10 @@ LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
     partition text := new_partition_name(l, bin);
 BEGIN
-    EXECUTE format('CREATE TABLE %s PARTITION OF %s FOR VALUES IN (%s) %s', partition, l.leaf_table, bin,
+    -- A partitioned table has no storage parameters to hand down, so they come from the inbox.
+    EXECUTE format('CREATE TABLE %s PARTITION OF %s FOR VALUES IN (%s) %s %s', partition, l.leaf_table, bin, (
+                       SELECT 'WITH (' || string_agg(format('%I = %L', option_name, option_value), ', ') || ')'
+                       FROM pg_class, pg_options_to_table(reloptions) WHERE oid = partition_of(l.leaf_table, -1)),
                    'TABLESPACE ' || quote_ident(tablespace));
     PERFORM copy_keys_of_inbox(l, partition::regclass);
     PERFORM put_in_tablespace(partition::regclass, tablespace_name(reltablespace)) FROM pg_class WHERE oid = partition::regclass;
@@ -137,15 +140,14 @@ COMMENT ON FUNCTION sbp_internal.choose_homes IS 'gives each bin that is about t
 
 CREATE FUNCTION sbp_internal.clear_default_partition(l sbp_internal.layouts, bin integer) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
-DECLARE
-    clear text := format('UPDATE %s SET %I = -1 WHERE %s', l.leaf_table, l.bin_col, in_bins(l.bin_col, ARRAY[bin]));
 BEGIN
+    PERFORM require_no_side_effects(l);
     -- Most of them before the lock, and under it those that came meanwhile.
-    IF write(clear, l.search_path) > 0 THEN
+    IF rebin(l, 'true', bin, -1) > 0 THEN
         UPDATE tasks SET from_bin = -1 WHERE layout = l.name AND from_bin = bin;
     END IF;
     EXECUTE format('LOCK TABLE ONLY %s', l.leaf_table);
-    PERFORM write(clear, l.search_path);
+    PERFORM rebin(l, 'true', bin, -1);
 END $$;
 COMMENT ON FUNCTION sbp_internal.clear_default_partition IS 'sends to the inbox the rows that keep a bin from getting a partition';
 

@@ -14,8 +14,14 @@ DECLARE
 BEGIN
     option := '{tablespaces, an array of names}';
     tablespaces := ARRAY(SELECT jsonb_array_elements_text(options -> option[1]));
+    IF array_position(tablespaces, NULL) > 0 THEN
+        RAISE data_exception;
+    END IF;
     option := '{servers, an array of names}';
     servers := ARRAY(SELECT jsonb_array_elements_text(options -> option[1]));
+    IF array_position(servers, NULL) > 0 THEN
+        RAISE data_exception;
+    END IF;
     option := '{batch_size, a number of rows from 1 to 1000000}';
     batch_size := coalesce(options ->> option[1], '5000');
     IF batch_size NOT BETWEEN 1 AND 1000000 THEN
@@ -28,7 +34,7 @@ BEGIN
     END IF;
     -- Below the usual deadlock_timeout, so that in a deadlock the run gives way, not the application.
     option := '{lock_timeout, an interval from 1ms to 1d such as 2s}';
-    lock_timeout := regexp_replace(coalesce(options ->> option[1], '500'), '^([0-9.]+)$', '\1ms');
+    lock_timeout := regexp_replace(coalesce(options ->> option[1], '500'), '^([0-9.]+)$', E'\\1ms');
     IF lock_timeout NOT BETWEEN '1ms' AND '1d' THEN
         RAISE data_exception;
     END IF;
@@ -45,14 +51,21 @@ LANGUAGE sql IMMUTABLE
 RETURN CASE WHEN l.capacity IS NOT NULL OR l.options ? 'capacities' THEN '{"fill": 0.85}' || l.options ELSE l.options END;
 COMMENT ON FUNCTION sbp_internal.with_defaults IS 'a layout''s options; it leaves room to grow unless told otherwise';
 
+CREATE FUNCTION sbp_internal.number_in(value jsonb) RETURNS numeric
+LANGUAGE sql IMMUTABLE
+RETURN CASE jsonb_typeof(value) WHEN 'number' THEN value::numeric
+       WHEN 'string' THEN substring(value #>> '{}', '^[0-9]{1,40}(?:[.][0-9]{1,40})?$')::numeric END;
+COMMENT ON FUNCTION sbp_internal.number_in IS 'a stored number or NULL, never an error, since the status views read every layout';
+
 CREATE FUNCTION sbp_internal.capacity_of(l sbp_internal.layouts, b sbp_internal.bins) RETURNS numeric
 LANGUAGE sql IMMUTABLE
-RETURN coalesce(b.capacity, (l.options -> 'capacities' ->> b.bin_id - 1)::numeric, l.capacity);
+RETURN coalesce(b.capacity, sbp_internal.number_in(l.options -> 'capacities' -> nullif(greatest(b.bin_id, 0), 0) - 1), l.capacity);
 COMMENT ON FUNCTION sbp_internal.capacity_of IS 'a bin''s own capacity, or else its layout''s';
 
 CREATE FUNCTION sbp_internal.bin_count(options jsonb) RETURNS integer
 LANGUAGE sql IMMUTABLE
-RETURN coalesce((options ->> 'bins')::numeric, jsonb_array_length(options -> 'capacities'));
+RETURN CASE WHEN sbp_internal.number_in(options -> 'bins') BETWEEN 1 AND 2147483647 THEN sbp_internal.number_in(options -> 'bins')
+            WHEN jsonb_typeof(options -> 'capacities') = 'array' THEN jsonb_array_length(options -> 'capacities') END;
 COMMENT ON FUNCTION sbp_internal.bin_count IS 'how many bins there are to be, or NULL for as many as needed';
 
 CREATE FUNCTION sbp_internal.is_given_up(options jsonb, bin_id integer) RETURNS boolean

@@ -3,14 +3,22 @@
 -- Triggers add a row's route in the transaction that writes the row, so any snapshot that sees the
 -- row sees the route. The inbox is always read, so its rows need none. Routes name a row's own
 -- parent only, and lookups descend the tree as it is, so moving a category changes nothing here.
+--
+-- The triggers are ENABLE ALWAYS on each partition but not on the table. A partition loses that mark
+-- when it is detached or its triggers are disabled, even if that is undone, and lookups then read
+-- every bin until a run has found the rows that were written meanwhile.
 
 CREATE FUNCTION sbp_internal.note_route(partition regclass, parent bigint, bin_code bigint) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
-    layout_name text := (SELECT name FROM layouts WHERE leaf_table = pg_partition_root(partition));
+    layout_name text := (SELECT name FROM layouts WHERE leaf_table = (SELECT pg_partition_ancestors(partition) OFFSET 1 LIMIT 1));
     -- Values beyond integer stand for NULL (above) and for columns that are gone (below).
     bin integer := CASE WHEN bin_code BETWEEN -2147483648 AND 2147483647 THEN bin_code END;
 BEGIN
+    IF layout_name IS NULL AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = partition AND tgfoid = 'route_row'::regproc) THEN
+        PERFORM fail('serialization_failure', 'could not serialize access due to a layout that is newer than this transaction',
+                     'Retry the transaction.');
+    END IF;
     -- The trigger's columns were renamed. The write goes ahead, and routing is off until it is mended.
     IF bin_code < -2147483648 THEN
         UPDATE layouts SET routed = '{}' WHERE name = layout_name AND routed <> '{}';
@@ -33,9 +41,30 @@ BEGIN
         WHERE inhparent = leaf_table
           AND (inhrelid <> ALL (routed::oid[])
                OR (SELECT count(*) FROM pg_trigger
-                   WHERE tgrelid = inhrelid AND tgfoid = 'route_row'::regproc AND tgenabled IN ('A', 'O')) < 2));
+                   WHERE tgrelid = inhrelid AND tgfoid = 'route_row'::regproc AND tgenabled = 'A') < 2));
 END $$;
-COMMENT ON FUNCTION sbp_internal.routes_hold IS 'false if a partition was attached by hand, or its triggers are off: then every bin is read';
+COMMENT ON FUNCTION sbp_internal.routes_hold IS 'false if a partition was attached by hand, or its triggers were off: then every bin is read';
+
+CREATE FUNCTION sbp_internal.triggers_watch(leaf_table regclass, parent_col text, bin_col text) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    RETURN (SELECT count(DISTINCT attnum) = 2 FROM pg_trigger t
+            JOIN pg_depend ON (classid, objid, refclassid) = (t.tableoid, t.oid, 'pg_class'::regclass)
+            JOIN pg_attribute ON (attrelid, attnum) = (leaf_table, refobjsubid) AND attname IN (parent_col::name, bin_col::name)
+            WHERE tgrelid = leaf_table AND tgfoid = 'route_row'::regproc);
+END $$;
+COMMENT ON FUNCTION sbp_internal.triggers_watch IS 'false if another column has taken the name of one that the routing triggers watch';
+
+CREATE FUNCTION sbp_internal.mark_triggers(partition regclass) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    trigger_name name;
+BEGIN
+    FOR trigger_name IN SELECT tgname FROM pg_trigger WHERE tgrelid = partition AND tgfoid = 'route_row'::regproc AND tgenabled <> 'A' LOOP
+        EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', partition, trigger_name);
+    END LOOP;
+END $$;
+COMMENT ON FUNCTION sbp_internal.mark_triggers IS 'sets the mark that a partition keeps for as long as its routing triggers see every write';
 
 CREATE FUNCTION sbp_internal.remove_routing(l sbp_internal.layouts) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
@@ -62,10 +91,11 @@ BEGIN
     LOOP
         EXECUTE format('CREATE OR REPLACE TRIGGER %I AFTER %s ON %s FOR EACH ROW WHEN (NEW.%I IS DISTINCT FROM -1 AND %s) '
                        'EXECUTE FUNCTION route_row(%L, %4$L)', trigger_name, event, l.leaf_table, l.bin_col, condition, l.leaf_parent);
-        EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', l.leaf_table, trigger_name);
+        EXECUTE format('ALTER TABLE %s ENABLE TRIGGER %I', l.leaf_table, trigger_name);
         EXECUTE format('ALTER TRIGGER %I ON %s DEPENDS ON EXTENSION sbp', trigger_name, l.leaf_table);
         EXECUTE format('COMMENT ON TRIGGER %I ON %s IS %L', trigger_name, l.leaf_table, 'tells sbp which bins hold rows under each node');
     END LOOP;
+    PERFORM mark_triggers(partition) FROM partitions(l.leaf_table);
     UPDATE layouts SET routed = '{}' WHERE name = l.name;
 END $$;
 COMMENT ON FUNCTION sbp_internal.install_routing IS 'makes a layout''s triggers; routing is off until refresh_routes';
@@ -115,11 +145,11 @@ COMMENT ON FUNCTION sbp_internal.prune_routes IS 'deletes those of some routes t
 
 CREATE FUNCTION sbp_internal.triggers_are_current(l sbp_internal.layouts) RETURNS boolean
 LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
-    SELECT bool_and((
+    SELECT triggers_watch(l.leaf_table, l.leaf_parent, l.bin_col) AND bool_and((
         SELECT count(*) = 2 FROM pg_trigger
-        WHERE tgrelid = relation AND tgfoid = 'route_row'::regproc AND tgenabled IN ('A', 'O')
-          AND tgargs = convert_to(l.leaf_parent, getdatabaseencoding()) || '\x00'::bytea
-                    || convert_to(l.bin_col, getdatabaseencoding()) || '\x00'::bytea))
+        WHERE tgrelid = relation AND tgfoid = 'route_row'::regproc AND tgenabled = CASE relation WHEN l.leaf_table THEN 'O' ELSE 'A' END::"char"
+          AND tgargs = convert_to(l.leaf_parent, getdatabaseencoding()) || decode('00', 'hex')
+                    || convert_to(l.bin_col, getdatabaseencoding()) || decode('00', 'hex')))
     FROM (SELECT l.leaf_table UNION ALL SELECT partition FROM partitions(l.leaf_table)) relations (relation)
 $$;
 COMMENT ON FUNCTION sbp_internal.triggers_are_current IS 'whether the routing triggers are there, on, and name the layout''s columns';

@@ -46,6 +46,30 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.base_type IS 'a column''s type without its domains, or NULL if there is no such column';
 
+-- Reading a value of any other type could run the checks of a domain inside it.
+CREATE FUNCTION sbp_internal.is_scalar(of_type regtype) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM pg_type WHERE oid = of_type AND typtype IN ('b', 'e') AND typarray <> 0);
+END $$;
+COMMENT ON FUNCTION sbp_internal.is_scalar IS 'whether a type can be the key of a layout: it is no array, range or composite';
+
+CREATE FUNCTION sbp_internal.required_type(relation regclass, column_name text) RETURNS regtype
+LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    of_type regtype := base_type(relation, column_name);
+BEGIN
+    IF of_type IS NULL THEN
+        PERFORM fail('undefined_column', format('column "%s" of relation %s does not exist', column_name, relation),
+                     'Give the layout its new name with sbp_alter_layout, or drop the layout.');
+    ELSIF NOT is_scalar(of_type) THEN
+        PERFORM fail('datatype_mismatch', format('layouts cannot use column "%s" of %s, of type %s', column_name, relation, of_type),
+                     'Use a type that is no array, range or composite.');
+    END IF;
+    RETURN of_type;
+END $$;
+COMMENT ON FUNCTION sbp_internal.required_type IS 'base_type of a key, parent or bin column, or an error';
+
 CREATE FUNCTION sbp_internal.array_literal(keys text[], of_type regtype) RETURNS text
 LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
@@ -62,13 +86,9 @@ COMMENT ON FUNCTION sbp_internal.array_literal IS 'keys as a constant array of a
 CREATE FUNCTION sbp_internal.is_any(relation regclass, column_name text, keys text[]) RETURNS text
 LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
-    of_type regtype := base_type(relation, column_name);
+    of_type regtype := required_type(relation, column_name);
     equals text := 'pg_catalog.=';
 BEGIN
-    IF of_type IS NULL THEN
-        PERFORM fail('undefined_column', format('column "%s" of relation %s does not exist', column_name, relation),
-                     'Give the layout its new name with sbp_alter_layout, or drop the layout.');
-    END IF;
     -- A type from an extension, such as citext, brings its own equality.
     IF of_type::oid >= 16384 THEN
         SELECT coalesce(min(format('%s.%s', o.oprnamespace::regnamespace, o.oprname)), equals) INTO equals

@@ -30,12 +30,27 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.queue_moves IS 'plans, and queues the moves in batches';
 
+CREATE FUNCTION sbp_internal.require_movable_rows(l sbp_internal.layouts) RETURNS void
+LANGUAGE sql SET search_path = sbp_internal, pg_temp AS $$
+    SELECT refuse(format('layout "%s" cannot run', l.name), ARRAY(
+        SELECT ('check_violation', format('row %s cannot be moved, because it violates constraint "%s"', min(key), conname),
+                'A move checks the row again, even against a constraint that is NOT VALID. Mend such rows, or drop the constraint.')::problem
+        FROM (SELECT conname, pg_get_expr(conbin, conrelid) AS test FROM pg_constraint
+              WHERE conrelid = l.leaf_table AND contype = 'c' AND NOT convalidated
+                AND NOT EXISTS (SELECT FROM pg_attribute WHERE (attrelid, attname) = (conrelid, l.bin_col::name) AND attnum = ANY (conkey))
+              OFFSET 0) unchecked,
+             read(format('SELECT sbp_internal.key_text(%I) FROM %s WHERE (%s) IS FALSE', l.leaf_id, l.leaf_table, test), l.search_path) AS (key text)
+        WHERE key IN (SELECT unnest(leaf_ids) FROM tasks WHERE layout = l.name) GROUP BY conname))
+$$;
+COMMENT ON FUNCTION sbp_internal.require_movable_rows IS 'raises an error if a queued move would fail a check constraint';
+
 CREATE FUNCTION sbp_internal.plan(l sbp_internal.layouts) RETURNS bigint
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
     last_batch CONSTANT integer := 2147483647;
 BEGIN
     PERFORM queue_moves(l);
+    PERFORM require_movable_rows(l);
     INSERT INTO bins (layout, bin_id)
     SELECT l.name, to_bin FROM tasks WHERE layout = l.name AND kind = 'move'
     UNION SELECT l.name, bin FROM partitions(l.leaf_table), unnest(bin_ids) bin WHERE bin >= 0
@@ -61,27 +76,43 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.plan IS 'queues the rest of a run, and counts the rows to move';
 
-CREATE FUNCTION sbp_internal.move_locally(l sbp_internal.layouts, task sbp_internal.tasks, careful boolean) RETURNS bigint
+CREATE FUNCTION sbp_internal.rebin(l sbp_internal.layouts, condition text, from_bin integer, to_bin integer) RETURNS bigint
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
-    planned text := is_any(l.leaf_table, l.leaf_id, task.leaf_ids);
     -- Only the bin is written, and only if it is as planned, so no other change can be overwritten.
-    still_there text := planned || ' AND ' || in_bins(l.bin_col, ARRAY[task.from_bin]);
+    chosen text := condition || ' AND ' || in_bins(l.bin_col, ARRAY[from_bin]);
+    careful boolean := (settings(l.options)).allow_triggers;
+    count_them text;
     before bigint;
     moved bigint;
 BEGIN
+    -- A BEFORE INSERT trigger that returns NULL would let a row be deleted and never inserted. So the
+    -- rows with these very keys are counted on both sides of the move.
     IF careful THEN
-        before := write(format('SELECT FROM %s WHERE %s FOR UPDATE', l.leaf_table, still_there), l.search_path);
+        PERFORM write(format('SELECT FROM %s WHERE %s FOR UPDATE', l.leaf_table, chosen), l.search_path);
+        condition := is_any(l.leaf_table, l.leaf_id, ARRAY(SELECT * FROM read(
+            format('SELECT sbp_internal.key_text(%I) COLLATE pg_catalog."default" FROM %s WHERE %s', l.leaf_id, l.leaf_table, chosen),
+            l.search_path) AS (key text)));
+        chosen := condition || ' AND ' || in_bins(l.bin_col, ARRAY[from_bin]);
+        count_them := format('SELECT FROM %s WHERE %s AND %s', l.leaf_table, condition, in_bins(l.bin_col, ARRAY[from_bin, to_bin]));
+        before := write(count_them, l.search_path);
     END IF;
-    moved := write(format('UPDATE %s SET %I = %s WHERE %s', l.leaf_table, l.bin_col, task.to_bin, still_there), l.search_path);
-    -- A BEFORE INSERT trigger that returns NULL would let the row be deleted and never inserted.
-    IF careful AND before > write(format('SELECT FROM %s WHERE %s AND %s', l.leaf_table, planned,
-                                         in_bins(l.bin_col, ARRAY[task.from_bin, task.to_bin])), l.search_path) THEN
+    moved := write(format('UPDATE %s SET %I = %s WHERE %s', l.leaf_table, l.bin_col, to_bin, chosen), l.search_path);
+    IF careful AND before > write(count_them, l.search_path) THEN
         PERFORM rows_would_be_lost(l);
     END IF;
     RETURN moved;
 END $$;
-COMMENT ON FUNCTION sbp_internal.move_locally IS 'moves some rows from one bin to another with an UPDATE, and counts them';
+COMMENT ON FUNCTION sbp_internal.rebin IS 'moves some rows from one bin to another with an UPDATE, and counts them';
+
+CREATE FUNCTION sbp_internal.require_no_side_effects(l sbp_internal.layouts) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    -- A trigger or a foreign key may have come since the run began. With this lock no more can.
+    EXECUTE format('LOCK TABLE ONLY %s IN ROW EXCLUSIVE MODE', l.leaf_table);
+    PERFORM refuse(format('layout "%s" cannot go on', l.name), ARRAY(SELECT s FROM side_effects(l) s));
+END $$;
+COMMENT ON FUNCTION sbp_internal.require_no_side_effects IS 'what a transaction must call before rebin';
 
 CREATE FUNCTION sbp_internal.rows_would_be_lost(l sbp_internal.layouts) RETURNS void
 LANGUAGE sql SET search_path = sbp_internal, pg_temp AS $$
@@ -107,17 +138,14 @@ COMMENT ON FUNCTION sbp_internal.count_moves IS 'adds a task''s moves to the run
 CREATE FUNCTION sbp_internal.move_batch(l sbp_internal.layouts, run sbp_internal.runs, batch_number integer) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
-    careful boolean := (settings(l.options)).allow_triggers;
     task tasks;
 BEGIN
     FOR attempt IN REVERSE 5..1 LOOP
         BEGIN
-            -- A trigger or a foreign key may have come since the run began. With this lock no more can.
-            EXECUTE format('LOCK TABLE ONLY %s IN ROW EXCLUSIVE MODE', l.leaf_table);
-            PERFORM refuse(format('layout "%s" cannot go on', l.name), ARRAY(SELECT s FROM side_effects(l) s));
+            PERFORM require_no_side_effects(l);
             FOR task IN SELECT * FROM tasks WHERE (layout, batch, kind) = (l.name, batch_number, 'move') ORDER BY position LOOP
                 EXIT WHEN involves_shard(l, task);
-                PERFORM count_moves(run, task, move_locally(l, task, careful));
+                PERFORM count_moves(run, task, rebin(l, is_any(l.leaf_table, l.leaf_id, task.leaf_ids), task.from_bin, task.to_bin));
                 DELETE FROM tasks WHERE (layout, batch, position) = (l.name, task.batch, task.position);
             END LOOP;
             RETURN;
@@ -162,6 +190,7 @@ DECLARE
     run runs;
     task tasks;
     next_kind text;
+    marked boolean;
 BEGIN
     PERFORM set_config('lock_timeout', ceil(1000 * extract(epoch FROM s.lock_timeout))::text, true);
     -- A failure at COMMIT could be neither recorded nor kept from the other layouts.
@@ -190,7 +219,11 @@ BEGIN
     WHEN 'house' THEN
         PERFORM house_bin(l, task.to_bin);
     WHEN 'build' THEN
+        -- The first shard makes the other partitions detach and attach again, which takes their marks.
+        EXECUTE format('LOCK TABLE ONLY %s IN ACCESS SHARE MODE', l.leaf_table);
+        marked := triggers_are_current(l);
         PERFORM build_shard(l, task);
+        PERFORM mark_triggers(partition) FROM partitions(l.leaf_table) WHERE marked;
     WHEN 'move' THEN
         IF involves_shard(l, task) THEN
             PERFORM announce_transfer(l, task);

@@ -14,8 +14,10 @@ fn it_can_be_dropped_and_created_again() {
 fn every_object_has_a_comment() {
     let uncommented = Db::with("").rows(
         "SELECT pg_describe_object(classid, objid, 0)
-         FROM pg_depend JOIN pg_extension e ON refobjid = e.oid AND refclassid = e.tableoid
-         WHERE extname = 'sbp' AND deptype = 'e' AND classid <> 'pg_type'::regclass
+         FROM pg_depend d JOIN pg_extension e ON refobjid = e.oid AND refclassid = e.tableoid
+         WHERE extname = 'sbp' AND deptype = 'e'
+           AND NOT EXISTS (SELECT FROM pg_depend part
+                           WHERE (part.classid, part.objid, part.deptype) = (d.classid, d.objid, 'i'))
            AND obj_description(objid, classid::regclass::name) IS NULL",
     );
     assert_eq!(uncommented, [""; 0]);

@@ -13,7 +13,7 @@ fn definition(db: &Db) -> Vec<String> {
          UNION ALL SELECT concat_ws(' ', relname, (aclexplode(relacl))::text, obj_description(oid)) FROM pg_class
                    WHERE relname IN ('docs', 'docs_id_seq', 'docs_n_seq')
          UNION ALL SELECT concat_ws(' ', attname, format_type(atttypid, atttypmod), attnotnull, attidentity, attgenerated,
-                                    attstorage, attcollation, attacl, attstattarget, attoptions,
+                                    attstorage, attcollation, attacl, attstattarget, 'n_distinct=7' = ANY (attoptions),
                                     pg_get_expr(adbin, adrelid), col_description(attrelid, attnum))
                    FROM pg_attribute LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
                    WHERE attrelid = 'docs'::regclass AND attnum > 0 AND NOT attisdropped AND attname <> 'bin_id'
@@ -25,7 +25,7 @@ fn definition(db: &Db) -> Vec<String> {
                    FROM pg_trigger WHERE tgrelid = 'docs'::regclass AND NOT tgisinternal
          UNION ALL SELECT p::text FROM pg_policies p WHERE tablename = 'docs'
          UNION ALL SELECT obj_description(oid) FROM pg_policy
-         UNION ALL SELECT concat_ws(' ', stxname, pg_get_statisticsobjdef(oid), obj_description(oid))
+         UNION ALL SELECT concat_ws(' ', pg_get_statisticsobjdef_columns(oid), obj_description(oid))
                    FROM pg_statistic_ext WHERE stxrelid = 'docs'::regclass
          UNION ALL SELECT s::text FROM pg_sequences s
          ORDER BY 1",

@@ -98,6 +98,8 @@ fn a_superuser_runs_the_owners_code_only_as_the_owner() {
             assert_ne!(admin.text("SHOW work_mem"), "77kB");
         }
         assert_healthy(&site.session("postgres"));
+        // Like any SELECT on the table, this one is planned as its caller.
+        site.run("DROP INDEX docs_expr_idx");
         assert_eq!(site.session("postgres").int("SELECT count(*) FROM sbp_subtree(NULL::docs, 2)"), 30);
     }
 }
@@ -155,4 +157,15 @@ fn the_extension_may_have_its_own_schema_and_no_search_path() {
     assert_eq!(db.rows(&format!("SELECT {ext}.sbp_check('docs')")), [""; 0]);
     assert_eq!(db.text(&format!("SELECT state FROM {ext}.sbp_layout_status")), "done");
     db.run(&format!("SELECT {ext}.sbp_drop_layout('docs')"));
+}
+
+#[test]
+fn a_new_layout_inherits_nothing_from_one_that_had_its_name() {
+    let site = Site::placed();
+    site.run("SELECT sbp_drop_layout('docs')");
+    let leftovers = "SELECT count(*) FROM (SELECT layout FROM sbp_internal.bins UNION ALL SELECT layout FROM sbp_internal.runs) r";
+    assert_eq!(site.admin.int(leftovers), 0);
+    site.admin.run("INSERT INTO sbp_internal.bins (layout, bin_id, draining) VALUES ('docs', 1, true)");
+    site.run(&format!("SELECT {}", create("{}")));
+    assert_eq!(site.admin.int(leftovers), 0);
 }

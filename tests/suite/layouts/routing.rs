@@ -74,7 +74,7 @@ fn rows_that_slip_past_the_triggers_are_found_and_a_run_restores_routing() {
         let site = Site::placed();
         site.run(write);
         assert_routed(&site);
-        assert_eq!(site.text("SELECT kind FROM sbp_check('docs')"), "routing", "{write}");
+        assert_eq!(site.text("SELECT DISTINCT kind FROM sbp_check('docs')"), "routing", "{write}");
         site.run(MAINTAIN);
         assert_routed(&site);
         assert_healthy(&site);
@@ -148,4 +148,13 @@ fn lookups_work_in_a_read_only_transaction() {
     assert_routed(&site.admin);
     site.admin.run("SELECT sbp_bin_for('docs', 1), sbp_plan('docs'); TABLE sbp_layout_status");
     assert_healthy(&site.admin);
+}
+
+#[test]
+fn a_transaction_that_is_older_than_the_layout_cannot_hide_a_row() {
+    let site = Site::converted();
+    site.run("CREATE TABLE first PARTITION OF docs FOR VALUES IN (1)");
+    site.admin.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
+    site.run(&format!("SELECT {}", create("{}")));
+    site.admin.error("INSERT INTO docs (id, cat, bin_id) VALUES (1, 20, 1)").is("40001");
 }
