@@ -8,6 +8,7 @@ mod bad_rows;
 mod columns;
 mod costs;
 mod crashes;
+mod cron;
 mod docs;
 mod hostile;
 mod interrupts;
