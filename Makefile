@@ -5,10 +5,12 @@ override DIR := $(value DIR)
 override DATA := $(value DATA)
 override ROWS := $(value ROWS)
 override T := $(value T)
-export PG_CONFIG DESTDIR DIR DATA ROWS T
+override POINTS := $(value POINTS)
+override SEED := $(value SEED)
+export PG_CONFIG DESTDIR DIR DATA ROWS T POINTS SEED
 
 .NOTPARALLEL:
-.PHONY: help setup demo psql install test bench bench-quality bench-rebalance lint
+.PHONY: help setup demo psql install test bench bench-layout bench-quality bench-rebalance lint
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 22
@@ -16,7 +18,7 @@ help: ## list these commands
 setup: ## install the missing system packages; the commands below do this themselves
 	@scripts/setup
 
-demo: setup ## pack a directory tree on a throw-away server (DIR=/usr/share)
+demo: setup ## pack a directory tree and keep a layout of it, on a throw-away server (DIR=/usr/share)
 	@scripts/with-postgres scripts/demo/run
 
 psql: setup ## open psql on the demo's data (DIR=/usr/share)
@@ -25,7 +27,8 @@ psql: setup ## open psql on the demo's data (DIR=/usr/share)
 install: setup ## build and install into the PostgreSQL that PG_CONFIG names (DESTDIR=)
 	@scripts/install
 
-test: setup ## run the tests (T=filter for some SQL tests only, DATA=dir to add the real trees)
+test: setup ## run the tests (T=filter for some SQL tests only, DATA=dir to add the real trees, POINTS= for more crashes)
+	@scripts/setup --test
 	$(if $(T),,cargo test --locked -p sbp-core)
 	scripts/with-postgres cargo test --locked -p sbp-tests --test suite -- "$$T"
 ifneq ($(DATA),)
@@ -35,6 +38,9 @@ endif
 
 bench: setup ## time each call beside a scan (ROWS='1000000 10000000', DATA=dir to add a real tree)
 	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- speed
+
+bench-layout: setup ## time a layout's moves, subtree queries and inserts (ROWS=1000000)
+	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- layout
 
 bench-quality: setup ## compare packings with the published results in DATA=dir
 	@test -f "$$DATA/targets.csv" || { echo 'sbp: set DATA to a directory that holds targets.csv' >&2; exit 1; }

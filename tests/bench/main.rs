@@ -2,6 +2,7 @@
 //!
 //! They print Markdown for `docs/benchmarks.md`, and never fail for being slow.
 
+mod layout;
 mod quality;
 mod rebalance;
 mod speed;
@@ -11,8 +12,12 @@ mod workload;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: &[(&str, fn())] =
-    &[("quality", quality::run), ("rebalance", rebalance::run), ("speed", speed::run)];
+const BENCHMARKS: &[(&str, fn())] = &[
+    ("layout", layout::run),
+    ("quality", quality::run),
+    ("rebalance", rebalance::run),
+    ("speed", speed::run),
+];
 
 fn main() -> ExitCode {
     let wanted = std::env::args().nth(1).unwrap_or_default();
