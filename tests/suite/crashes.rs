@@ -15,9 +15,10 @@ const DOCUMENTS: i64 = 2000;
 const DEFAULT_POINTS: u64 = 6;
 const MAINTAIN: &str = "CALL sbp_maintain('docs')";
 /// In the order of a run.
-const PHASES: [&str; 6] = ["check", "plan", "house", "move", "retire", "tally"];
+const PHASES: [&str; 9] = ["check", "recover", "plan", "house", "move", "retire", "route", "prune", "tally"];
 /// The phases to strike in, by turns.
-const AIMS: [&str; 8] = ["move", "house", "retire", "move", "plan", "tally", "move", "check"];
+const AIMS: [&str; 10] =
+    ["move", "house", "retire", "route", "move", "plan", "prune", "move", "check", "tally"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Blow {
