@@ -1,23 +1,30 @@
 //! Runs each `sql` block of the documentation in a new database. A `text` block straight after it
-//! is what psql must print.
+//! is what psql must print. A block marked as continuing runs in the database of the one before.
 
 use std::fs;
 use std::path::Path;
 
 use sbp_tests::Cluster;
 
+const FENCE: &str = "```sql\n";
+const CONTINUES: &str = "<!-- continues -->\n";
+
 fn trimmed(text: &str) -> Vec<&str> {
     text.lines().map(str::trim_end).filter(|line| !line.is_empty()).collect()
 }
 
-fn check_page(page: &Path) {
-    let cluster = Cluster::shared();
+fn check_page(cluster: &Cluster, page: &Path) {
     let text = fs::read_to_string(page).unwrap();
-    for block in text.split("```sql\n").skip(1) {
-        let (sql, rest) = block.split_once("```").expect("a closing fence");
-        let db =
-            if sql.contains("CREATE EXTENSION sbp") { cluster.bare_database("") } else { cluster.database() };
-        let script = cluster.make_dir(db.name()).join("example.sql");
+    let mut previous = None;
+    for (start, _) in text.match_indices(FENCE) {
+        let (sql, rest) = text[start + FENCE.len()..].split_once("```").expect("a closing fence");
+        let db = match previous.take() {
+            Some(db) if text[..start].ends_with(CONTINUES) => db,
+            _ if sql.contains("CREATE EXTENSION sbp") => cluster.bare_database(""),
+            _ => cluster.database(),
+        };
+        let db = previous.insert(db);
+        let script = cluster.host().join("example.sql");
         fs::write(&script, sql).unwrap();
         let mut psql = cluster.command("psql");
         psql.args(["-Xq", "-v", "ON_ERROR_STOP=1", "-P", "footer=off", "-d", db.name()]);
@@ -31,12 +38,14 @@ fn check_page(page: &Path) {
 
 #[test]
 fn examples_print_what_the_pages_say() {
+    let cluster = Cluster::new(&[]);
+    cluster.create_tablespaces(&["disk1", "disk2"]);
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-    check_page(&root.join("README.md"));
+    check_page(&cluster, &root.join("README.md"));
     for entry in fs::read_dir(root.join("docs")).unwrap() {
         let page = entry.unwrap().path();
         if page.extension().is_some_and(|extension| extension == "md") {
-            check_page(&page);
+            check_page(&cluster, &page);
         }
     }
 }
