@@ -6,7 +6,7 @@ use crate::pg::{self, Failure, memory};
 
 /// What solving adds for each row, and for each that is a parent, to the columns that were read.
 const PER_ROW: usize = 44;
-const PER_PARENT: usize = 64;
+const PER_PARENT: usize = 48;
 pub const ROWS_BETWEEN_CHECKS: usize = 4096;
 /// For each of two tables.
 const MOST_ROWS: usize = sbp_core::Tree::MOST_ROWS / 2 - ROWS_BETWEEN_CHECKS;

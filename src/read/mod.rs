@@ -1,16 +1,16 @@
 //! From tables to a [`Dataset`]: the core's tree, and the way back from its numbers to the user's keys.
 
 mod costs;
-mod distinct;
 pub mod footprint;
 mod keys;
+mod numbered;
 mod numbers;
 mod rules;
 mod table;
 mod weights;
 
-pub use distinct::Distinct;
 pub use keys::{Keys, SortedKeys};
+pub use numbered::Numbered;
 pub use rules::rules;
 
 use sbp_core::decimal::Unit;

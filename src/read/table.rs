@@ -5,9 +5,9 @@ use pgrx::pg_sys;
 use sbp_core::RowId;
 use sbp_core::interrupt::Polled;
 
-use super::distinct::Numbered;
 use super::footprint;
 use super::keys::{Keys, SortedKeys};
+use super::numbered::Numbered;
 use super::numbers::Numbers;
 use crate::pg::{self, Column, Failure, Kind, Row, Type, Value};
 use crate::phase::Phase;
@@ -57,7 +57,7 @@ impl Table {
             }
             parents.push(row.get(parent));
             if keys.len().is_multiple_of(footprint::ROWS_BETWEEN_CHECKS) {
-                footprint::admit(keys.len(), parents.distinct.keys.len(), Some(&source.sql));
+                footprint::admit(keys.len(), parents.values().len(), Some(&source.sql));
             }
             if let Some((field, weights)) = &mut weights {
                 weights.push(row.get(*field));
@@ -76,7 +76,7 @@ impl Table {
             }
         });
 
-        let (mut parents, parent_keys) = parents.finish();
+        let (mut parents, parent_keys) = parents.into_parts();
         phase.done(&format!("read \"{}\"", source.name), keys.len());
 
         let (sorted, order) = keys.sorted();

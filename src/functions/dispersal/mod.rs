@@ -12,16 +12,16 @@ use state::State;
 sql_function!(sbp_dispersal_step, |call| {
     let state =
         call.state(0).unwrap_or_else(|| call.keep(State::new(call.type_of(1), call.type_of(3)), true));
-    let parent = state.parents.number(call.value(2, state.ids.of));
-    let bin = state.bins.number(call.value(3, state.bins.keys.of));
-    state.add(call.value(1, state.ids.of), parent, bin);
+    state.parents.push(call.value(2, state.ids.of));
+    state.bins.push(call.value(3, state.bins.values().of));
+    state.push_id(call.value(1, state.ids.of));
     pointer(state)
 });
 
 sql_function!(sbp_dispersal_combine, |call| {
     let (state, other) = (call.state::<State>(0), call.state::<State>(1));
     let Some(other) = other else { return state.map_or_else(|| call.null(), pointer) };
-    let state = state.unwrap_or_else(|| call.keep(State::new(other.ids.of, other.bins.keys.of), true));
+    let state = state.unwrap_or_else(|| call.keep(State::new(other.ids.of, other.bins.values().of), true));
     state.absorb(other);
     pointer(state)
 });
@@ -42,7 +42,7 @@ sql_function!(sbp_dispersal_final, |call| match call.state::<State>(0) {
     Some(state) => {
         let mut phase = Phase::start();
         let dispersal = score::dispersal(state);
-        phase.done("score", state.len());
+        phase.done("score", state.has_id.len());
         dispersal.into()
     }
     None => call.null(),

@@ -6,21 +6,31 @@ use sbp_core::{BinId, Cost, Placement, RowId, Tree, TreeError, dispersal};
 
 use super::state::State;
 use crate::pg::Failure;
-use crate::read::SortedKeys;
+use crate::read::{Keys, SortedKeys};
 use crate::wording;
 
-/// Leaves the state as it is, because a window calls this again after each row.
-pub fn dispersal(state: &State) -> Cost {
+/// Leaves the state usable, because a window calls this again after each row.
+pub fn dispersal(state: &mut State) -> Cost {
     let (ids, order) = state.ids.sorted();
-    let parent_rows = ids.find_all(&state.parents.keys);
+    // The rows with ids come first, in key order. Each gets the row that its value finds among `keys`.
+    let resolve = |(numbers, values): (&[u32], &Keys), keys: &SortedKeys| {
+        let found = keys.find_all(values);
+        let of_rows = |with_id: bool| {
+            let rows =
+                numbers.iter().zip(&state.has_id).polled().filter(move |(_, has_id)| **has_id == with_id);
+            rows.map(|(&number, _)| found.get(number as usize).copied().unwrap_or(RowId::NONE))
+        };
+        let mut rows = Vec::with_capacity(numbers.len());
+        rows.extend(of_rows(true));
+        order.apply(&mut rows);
+        rows.reserve_exact(numbers.len() - rows.len());
+        rows.extend(of_rows(false));
+        rows
+    };
+    let mut parents = resolve(state.parents.parts(), &ids);
     // Equal bins find the same row, however they are stored.
-    let bin_rows = state.bins.keys.sorted().0.find_all(&state.bins.keys);
-    let row_of = |rows: &[RowId], number: u32| rows.get(number as usize).copied().unwrap_or(RowId::NONE);
-
-    let declared = (0..ids.len()).map(|row| state.declared[order.original(row)]);
-    let links = declared.chain(state.anonymous.iter().copied()).polled();
-    let (mut parents, bins): (Vec<RowId>, Vec<BinId>) =
-        links.map(|link| (row_of(&parent_rows, link.parent), BinId(row_of(&bin_rows, link.bin).0))).unzip();
+    let distinct_bins = state.bins.parts().1.sorted().0;
+    let bins = resolve(state.bins.parts(), &distinct_bins);
     drop(order);
     settle_repeats(&ids, &mut parents);
 
@@ -29,8 +39,8 @@ pub fn dispersal(state: &State) -> Cost {
             TreeError::Cycle(rows) => wording::cycle("hierarchy", &rows, |row| ids.show(row.index())).raise(),
             TreeError::TotalWeight => unreachable!("every weight is 0"),
         });
-    let bins = tree.leaf_rows().iter().polled().map(|&row| bins[row]).collect();
-    dispersal::total(&tree, &Placement { bins, bin_count: bin_rows.len() })
+    let bins = tree.leaf_rows().iter().polled().map(|&row| BinId(bins[row].0)).collect();
+    dispersal::total(&tree, &Placement { bins, bin_count: distinct_bins.len() })
 }
 
 /// Makes roots of rows that are their own parents. Where an id repeats, as for a leaf in several

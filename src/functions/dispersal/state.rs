@@ -5,24 +5,14 @@ use pgrx::pg_sys::Oid;
 use sbp_core::interrupt::Polled;
 
 use crate::pg::{Failure, Type, Value, memory};
-use crate::read::{Distinct, Keys, footprint};
-
-/// A row's parent and bin, as their numbers in [`State::parents`] and [`State::bins`].
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Link {
-    pub parent: u32,
-    pub bin: u32,
-}
+use crate::read::{Keys, Numbered, footprint};
 
 pub struct State {
+    /// Of the rows that have one.
     pub ids: Keys,
-    /// One for each of `ids`.
-    pub declared: Vec<Link>,
-    /// The rows without an id.
-    pub anonymous: Vec<Link>,
-    pub parents: Distinct,
-    pub bins: Distinct,
-    seen: usize,
+    pub has_id: Vec<bool>,
+    pub parents: Numbered,
+    pub bins: Numbered,
 }
 
 impl State {
@@ -37,58 +27,50 @@ impl State {
         }
         // Each group has a state, so very many small ones must meet the limit too.
         memory::check();
-        let (parents, bins) = (Distinct::new(keys), Distinct::new(bins));
-        Self { ids: Keys::new(keys), declared: Vec::new(), anonymous: Vec::new(), parents, bins, seen: 0 }
+        Self {
+            ids: Keys::new(keys),
+            has_id: Vec::new(),
+            parents: Numbered::new(keys),
+            bins: Numbered::new(bins),
+        }
     }
 
+    /// Ends a row whose parent and bin have been pushed.
     #[inline]
-    pub fn add(&mut self, id: Option<Value>, parent: u32, bin: u32) {
-        let link = Link { parent, bin };
+    pub fn push_id(&mut self, id: Option<Value>) {
+        self.has_id.push(id.is_some());
         if let Some(id) = id {
             self.ids.push(id);
-            self.declared.push(link);
-        } else if !self.anonymous.ends_with(&[link, link]) {
-            // A second row can make the implicit root count. A third adds nothing.
-            self.anonymous.push(link);
         }
-        self.seen += 1;
-        if self.seen.is_multiple_of(footprint::ROWS_BETWEEN_CHECKS) {
+        if self.has_id.len().is_multiple_of(footprint::ROWS_BETWEEN_CHECKS) {
             self.admit();
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.declared.len() + self.anonymous.len()
+    fn admit(&self) {
+        footprint::admit(self.has_id.len(), self.parents.values().len(), None);
     }
 
-    pub fn admit(&self) {
-        footprint::admit(self.len(), self.parents.keys.len(), None);
-    }
-
-    pub fn absorb(&mut self, other: &Self) {
-        let renumber = |ours: &mut Distinct, theirs: &Distinct| -> Vec<u32> {
-            theirs.keys.iter().map(|key| ours.number(Some(key))).collect()
-        };
-        let (parents, bins) =
-            (renumber(&mut self.parents, &other.parents), renumber(&mut self.bins, &other.bins));
-        let ours =
-            |numbers: &[u32], theirs: u32| numbers.get(theirs as usize).copied().unwrap_or(Distinct::NULL);
-        let relink = |link: &Link| Link { parent: ours(&parents, link.parent), bin: ours(&bins, link.bin) };
+    pub fn absorb(&mut self, other: &mut Self) {
         other.ids.iter().for_each(|id| self.ids.push(id));
-        self.declared.extend(other.declared.iter().polled().map(relink));
-        self.anonymous.extend(other.anonymous.iter().polled().map(relink));
+        self.has_id.extend_from_slice(&other.has_id);
+        for (ours, (numbers, values)) in
+            [(&mut self.parents, other.parents.parts()), (&mut self.bins, other.bins.parts())]
+        {
+            ours.extend(numbers.iter().copied(), values);
+        }
         self.admit();
     }
 
-    /// Lists of pairs of 32-bit numbers and lists of keys, each after its length. It is never stored.
-    pub fn serialize(&self) -> Vec<u8> {
+    /// The two types, then each column after its length. It is never stored.
+    pub fn serialize(&mut self) -> Vec<u8> {
         let mut out = Vec::new();
-        let pair =
-            |out: &mut Vec<u8>, a: u32, b: u32| out.extend((u64::from(a) << 32 | u64::from(b)).to_ne_bytes());
-        for of in [self.ids.of, self.bins.keys.of] {
-            pair(&mut out, of.oid.to_u32(), of.collation.to_u32());
+        for of in [self.ids.of, self.bins.values().of] {
+            out.extend(
+                [of.oid, of.collation].into_iter().flat_map(|oid| i64::from(oid.to_u32()).to_ne_bytes()),
+            );
         }
-        for keys in [&self.ids, &self.parents.keys, &self.bins.keys] {
+        let write_keys = |out: &mut Vec<u8>, keys: &Keys| {
             out.extend(keys.len().to_ne_bytes());
             for key in keys.iter() {
                 out.extend(
@@ -96,26 +78,27 @@ impl State {
                 );
                 out.extend_from_slice(key.bytes());
             }
-        }
-        for links in [&self.declared, &self.anonymous] {
-            out.extend(links.len().to_ne_bytes());
-            links.iter().polled().for_each(|link| pair(&mut out, link.parent, link.bin));
+        };
+        write_keys(&mut out, &self.ids);
+        out.extend(self.has_id.len().to_ne_bytes());
+        out.extend(self.has_id.iter().map(|&has_id| u8::from(has_id)));
+        for (numbers, values) in [self.parents.parts(), self.bins.parts()] {
+            write_keys(&mut out, values);
+            numbers.iter().polled().for_each(|number| out.extend(number.to_ne_bytes()));
         }
         out
     }
 
     pub fn deserialize(bytes: &[u8]) -> Self {
         let mut input = Input(bytes);
-        let [keys, bins] = [input.pair(), input.pair()]
-            .map(|(oid, collation)| Type::new(Oid::from(oid), Oid::from(collation)));
-        let mut state = Self::new(keys, bins);
-        input.keys(keys, |key| state.ids.push(key));
-        input.keys(keys, |key| _ = state.parents.number(Some(key)));
-        input.keys(bins, |key| _ = state.bins.number(Some(key)));
-        for links in [&mut state.declared, &mut state.anonymous] {
-            links.extend(
-                (0..input.word()).polled().map(|_| input.pair()).map(|(parent, bin)| Link { parent, bin }),
-            );
+        let [keys, bins] =
+            [(); 2].map(|()| Type::new(Oid::from(input.word() as u32), Oid::from(input.word() as u32)));
+        let mut state = Self { ids: input.keys(keys), ..Self::new(keys, bins) };
+        let rows = input.word() as usize;
+        state.has_id.extend(input.take(rows).iter().map(|&byte| byte != 0));
+        for (column, of) in [(&mut state.parents, keys), (&mut state.bins, bins)] {
+            let (values, (numbers, _)) = (input.keys(of), input.take(4 * rows).as_chunks());
+            column.extend(numbers.iter().map(|&number| u32::from_ne_bytes(number)), &values);
         }
         state
     }
@@ -132,15 +115,12 @@ impl<'a> Input<'a> {
         i64::from_ne_bytes(self.take(8).try_into().expect("eight bytes were taken"))
     }
 
-    fn pair(&mut self) -> (u32, u32) {
-        let word = self.word();
-        ((word >> 32) as u32, word as u32)
-    }
-
-    fn keys(&mut self, of: Type, mut visit: impl FnMut(Value)) {
+    fn keys(&mut self, of: Type) -> Keys {
+        let mut keys = Keys::new(of);
         for _ in (0..self.word()).polled() {
             let word = self.word();
-            visit(if of.is_word() { Value::Word(word) } else { Value::Bytes(self.take(word as usize)) });
+            keys.push(if of.is_word() { Value::Word(word) } else { Value::Bytes(self.take(word as usize)) });
         }
+        keys
     }
 }
