@@ -48,8 +48,8 @@ COMMENT ON FUNCTION sbp_internal.settings IS 'the options that only layouts have
 
 CREATE FUNCTION sbp_internal.with_defaults(l sbp_internal.layouts) RETURNS jsonb
 LANGUAGE sql IMMUTABLE
-RETURN CASE WHEN l.capacity IS NOT NULL OR l.options ? 'capacities' THEN '{"fill": 0.85}' || l.options ELSE l.options END;
-COMMENT ON FUNCTION sbp_internal.with_defaults IS 'a layout''s options; it leaves room to grow unless told otherwise';
+RETURN '{"make_room": true}'::jsonb || CASE WHEN l.capacity IS NOT NULL OR l.options ? 'capacities' THEN '{"fill": 0.85}' ELSE '{}' END::jsonb || l.options;
+COMMENT ON FUNCTION sbp_internal.with_defaults IS 'a layout''s options; unless told otherwise it leaves room to grow, and makes room for the inbox''s rows';
 
 CREATE FUNCTION sbp_internal.number_in(value jsonb) RETURNS numeric
 LANGUAGE sql IMMUTABLE
@@ -86,7 +86,7 @@ COMMENT ON FUNCTION sbp_internal.arguments IS 'the six arguments of a read-only 
 CREATE FUNCTION sbp_internal.report(l sbp_internal.layouts, options jsonb) RETURNS jsonb
 LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp SET client_min_messages = warning AS $$
     SELECT * FROM read(format('SELECT %s.sbp_report(%s)', $schema$@extschema@$schema$, arguments(
-        l, 'current', options - '{fill,effort,keep_together,isolate,pin,drain,max_moved,tidy}'::text[])), l.search_path) AS (report jsonb)
+        l, 'current', options - '{fill,effort,keep_together,isolate,pin,drain,max_moved,tidy,make_room}'::text[])), l.search_path) AS (report jsonb)
 $$;
 COMMENT ON FUNCTION sbp_internal.report IS 'sbp_report on the placement that a layout has now';
 

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use super::shed::{ALL, Receivers, shed};
 use super::state::State;
 use super::{Left, order, rules};
-use crate::interrupt::{Polled, poll, sort_by_key};
+use crate::interrupt::{Polled, filled, poll, sort_by_key};
 use crate::{BinId, LeafId, Weight};
 
 /// Returns whether every new leaf found a place.
@@ -18,14 +18,14 @@ pub fn mend(state: &mut State, make_room: bool) -> bool {
     let mut giving: Vec<_> = state.roster.ids().map(|bin| state.roster[bin].closed).collect();
     overfull.iter().for_each(|&bin| giving[bin] = true);
 
-    join_relatives(state);
+    let of_new_node = join_relatives(state);
     // Where a bin must give up leaves anyway, its new ones go with their relatives.
     let (crowded, others): (Vec<_>, Vec<_>) = state
         .roster
         .ids()
         .filter(|&bin| !giving[bin])
         .partition(|&bin| make_room && state.roster.is_overfull(bin));
-    others.into_iter().polled().for_each(|bin| _ = turn_away_new(state, bin));
+    others.into_iter().polled().for_each(|bin| _ = make_do(state, bin, &of_new_node));
     // Before shedding takes the room that a unit needs. Under a budget, the overloads come first.
     if state.budget == Weight::MAX {
         rules::gather(state, false);
@@ -36,7 +36,16 @@ pub fn mend(state: &mut State, make_room: bool) -> bool {
     for bin in state.roster.ids() {
         expel(state, bin, |_, _| true);
     }
-    crowded.into_iter().polled().for_each(|bin| make_room_if_it_pays(state, bin));
+    for bin in crowded.into_iter().polled() {
+        cheaper_of(
+            state,
+            |state| make_do(state, bin, &of_new_node),
+            |state| {
+                relieve(state, bin, Receivers::Any);
+                !state.roster.is_overfull(bin)
+            },
+        );
+    }
     for bin in rules::gather(state, true) {
         let mark = state.journal.len();
         relieve(state, bin, Receivers::Any);
@@ -54,9 +63,11 @@ pub fn mend(state: &mut State, make_room: bool) -> bool {
     state.roster.ids().fold(true, |placed, bin| turn_away_new(state, bin) & placed)
 }
 
-/// Puts each new leaf with the nearer of the placed leaves on either side, room or not.
-fn join_relatives(state: &mut State) {
+/// Puts each new leaf with the nearer of the placed leaves on either side, room or not. Returns, by
+/// leaf, whether it is new and nothing under its parent is placed.
+fn join_relatives(state: &mut State) -> Vec<bool> {
     let tree = state.tree;
+    let mut of_new_node = filled(false, tree.leaf_count());
     let (mut before, mut after) = (LeafId::NONE, LeafId(0));
     for leaf in tree.leaf_ids() {
         if !state.is_new(leaf) {
@@ -84,7 +95,10 @@ fn join_relatives(state: &mut State) {
         let pinned = state.units.pin(state.units.unit_of(leaf)).and_then(|number| state.roster.find(number));
         let bin = pinned.or(relative.map(|other| state.bins[other])).expect("some leaf is placed");
         state.move_all([leaf], bin);
+        of_new_node[leaf] =
+            ![before, after].iter().any(|&other| tree.nodes()[tree.leaf_parents()[leaf]].holds(other));
     }
+    of_new_node
 }
 
 /// Sheds the chosen leaves that have no business in this bin: all if it is closed, else those of other zones.
@@ -146,17 +160,40 @@ fn relieve(state: &mut State, bin: BinId, first_choice: Receivers) {
     }
 }
 
-/// Relieves a bin that only its new leaves overfill, or sends those on: whichever adds less dispersal.
-fn make_room_if_it_pays(state: &mut State, bin: BinId) {
+/// Does `first` or `second`, which say whether they worked: whichever adds less dispersal, `first` on a tie.
+fn cheaper_of(
+    state: &mut State,
+    first: impl FnOnce(&mut State) -> bool,
+    second: impl FnOnce(&mut State) -> bool,
+) {
     let mark = state.journal.len();
-    let sent_on = turn_away_new(state, bin).then_some(state.rise);
-    let moves = state.moves_since(mark);
+    let (worked, rise, moves) = (first(state), state.rise, state.moves_since(mark));
     state.undo(mark);
-    relieve(state, bin, Receivers::Any);
-    if sent_on.is_some_and(|rise| rise <= state.rise) || state.roster.is_overfull(bin) {
+    if !second(state) || (worked && rise <= state.rise) {
         state.undo(mark);
         moves.into_iter().for_each(|(leaf, to)| state.move_all([leaf], to));
     }
+}
+
+/// For a bin that only its new leaves overfill. Its room to grow is for the nodes that it holds
+/// already, so leaves of wholly new nodes go first, and down to its limit.
+fn make_do(state: &mut State, bin: BinId, of_new_node: &[bool]) -> bool {
+    if state.roster.is_overfull(bin) {
+        let mut leaves = new_leaves(state, bin, false);
+        leaves.retain(|&leaf| of_new_node[leaf]);
+        shed(state, bin, leaves, state.roster[bin].load - state.roster[bin].size.limit, Receivers::Any);
+    }
+    turn_away_new(state, bin)
+}
+
+/// A bin's new leaves: those that are free to go, or also those that a rule would keep there.
+fn new_leaves(state: &State, bin: BinId, against_rules: bool) -> Vec<LeafId> {
+    let is_free = |leaf| {
+        let unit = state.units.unit_of(leaf);
+        state.units.pin(unit).is_none() && !rules::has_placed_leaves(state, unit)
+    };
+    let members = state.roster[bin].members.iter().copied().polled();
+    members.filter(|&leaf| state.is_new(leaf) && (against_rules || is_free(leaf))).collect()
 }
 
 /// Sends on the new leaves that a bin cannot take, and returns whether it could.
@@ -172,14 +209,7 @@ fn turn_away_new(state: &mut State, bin: BinId) -> bool {
     ] {
         if state.roster.is_overfull(bin) {
             let entry = &state.roster[bin];
-            let unbound = |leaf| {
-                let unit = state.units.unit_of(leaf);
-                state.units.pin(unit).is_none() && !rules::has_placed_leaves(state, unit)
-            };
-            let may_go = |&leaf: &LeafId| {
-                state.is_new(leaf) && (unbound(leaf) || (against_rules && state.budget < Weight::MAX))
-            };
-            let leaves: Vec<_> = entry.members.iter().copied().polled().filter(may_go).collect();
+            let leaves = new_leaves(state, bin, against_rules && state.budget < Weight::MAX);
             let over = entry.load - entry.size.capacity;
             let need = if over > state.weigh(&leaves) { ALL } else { over };
             shed(state, bin, leaves, need, receivers);

@@ -154,8 +154,10 @@ impl Shed<'_, '_> {
 
     fn room(&self, bin: BinId, has_relatives: bool) -> Option<Weight> {
         let entry = &self.state.roster[bin];
-        let brim =
-            self.receivers == Receivers::Brimming || (self.receivers == Receivers::Growing && has_relatives);
+        let brim = self.receivers == Receivers::Brimming
+            || (self.receivers == Receivers::Growing
+                && has_relatives
+                && bin.index() < self.state.first_loads.len());
         let usable = bin != self.from && !entry.closed && entry.zone.is_none_or(|zone| zone == self.zone);
         (if brim { entry.size.capacity } else { entry.size.limit }).checked_sub(entry.load).filter(|_| usable)
     }

@@ -223,3 +223,30 @@ fn deep_combs_and_many_full_bins_take_no_quadratic_time() {
     check(8, 8, |leaf| leaf % (LEAVES / 10), LEAVES / 5);
     check(2, 1, |leaf| leaf / 5 * 2 + u32::from(leaf % 5 < 3), LEAVES / 5 * 2);
 }
+
+/// Families of six leaves under one root, of which only the first few leaves are in bin 1.
+fn families(count: usize, placed: usize) -> (Tree, Numbers) {
+    let (mut rows, root) = shapes::Rows::with_root();
+    (0..count).for_each(|_| rows.family(root, shapes::units(6)));
+    (rows.tree(), (0..6 * count).map(|leaf| (leaf < placed).then_some(1)).collect())
+}
+
+#[test]
+fn new_subtrees_leave_the_room_to_grow() {
+    let (tree, mut numbers) = families(8, 6);
+    let problem = Problem::new(Bins::Open(Size { capacity: 18, limit: 12 }));
+    apply(&tree, &problem, &plan(&tree, &problem, &Wishes::default(), &numbers).unwrap(), &mut numbers, 0);
+    assert_eq!(loads(&tree, &numbers).into_values().collect::<Vec<_>>(), [12; 4]);
+}
+
+#[test]
+fn make_room_moves_a_placed_family_rather_than_split_it() {
+    let (tree, before) = families(2, 10);
+    let problem = Problem::new(Bins::Open(Size { capacity: 10, limit: 6 }));
+    for (make_room, moved, cost) in [(false, false, 5), (true, true, 4)] {
+        let (wishes, mut numbers) = (Wishes { make_room, ..Wishes::default() }, before.clone());
+        let weight =
+            apply(&tree, &problem, &plan(&tree, &problem, &wishes, &before).unwrap(), &mut numbers, 0);
+        assert_eq!((weight > 0, dispersal(&tree, &numbers)), (moved, cost));
+    }
+}
