@@ -163,20 +163,24 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_bin_for IS 'the bin that a new row under a node should go to: that of its nearest relatives, or the inbox';
 
--- Partitions are pruned without constraint_exclusion, which would evaluate the owner's checks as the caller.
+CREATE FUNCTION sbp_internal.subtree_query(l sbp_internal.usable_layouts, top text) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    RETURN format('SELECT * FROM %s WHERE %s', l.leaf_table, directly_under(l, descend(l, top)))
+        || CASE WHEN l.two_tables THEN '' ELSE ' AND NOT ' || is_any(l.tree, l.tree_id, ARRAY[top]) END;
+END $$;
+COMMENT ON FUNCTION sbp_internal.subtree_query IS 'the query for the rows under a node, good for this snapshot only';
+
 CREATE FUNCTION sbp_internal.subtree(leaf_type anyelement, layout_name text, top text) RETURNS SETOF anyelement
-LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp SET constraint_exclusion = off AS $$
+LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
     l usable_layouts := usable_layout(layout_name);
-    query text := format('SELECT * FROM %s WHERE %s', l.leaf_table, directly_under(l, descend(l, top)));
+    query text := subtree_query(l, top);
 BEGIN
-    IF NOT l.two_tables THEN
-        query := query || ' AND NOT ' || is_any(l.tree, l.tree_id, ARRAY[top]);
-    END IF;
     PERFORM set_config('search_path', l.search_path, true);
     RETURN QUERY EXECUTE query;
 END $$;
-COMMENT ON FUNCTION sbp_internal.subtree IS 'sbp_subtree under one snapshot';
+COMMENT ON FUNCTION sbp_internal.subtree IS 'the rows under a node, all read under the snapshot of its caller';
 
 CREATE FUNCTION sbp_internal.subtree_now(leaf_type anyelement, layout_name text, top text) RETURNS SETOF anyelement
 LANGUAGE plpgsql VOLATILE SET search_path = sbp_internal, pg_temp AS $$
@@ -193,9 +197,12 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.outruns_snapshot IS 'whether a table has shards, which take their own snapshots, or has just lost a partition';
 
+-- Partitions are pruned without constraint_exclusion, which would evaluate the owner's checks as the caller.
 CREATE FUNCTION sbp_subtree(leaf_type anyelement, node_id anycompatible) RETURNS SETOF anyelement
-LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = sbp_internal, pg_temp SET constraint_exclusion = off AS $$
 DECLARE
+    l usable_layouts;
+    query text;
     relation regclass := (SELECT nullif(typrelid, 0) FROM pg_type WHERE oid = pg_typeof(leaf_type));
     layout_name text := (SELECT name FROM usable_layouts WHERE leaf_table = relation);
 BEGIN
@@ -211,7 +218,11 @@ BEGIN
     IF outruns_snapshot(relation, ARRAY(SELECT inhrelid FROM pg_inherits WHERE inhparent = relation)) THEN
         RETURN QUERY SELECT * FROM subtree_now(leaf_type, layout_name, key_text(node_id));
     ELSE
-        RETURN QUERY SELECT * FROM subtree(leaf_type, layout_name, key_text(node_id));
+        -- As in subtree, which would store every row once more on the way here.
+        l := usable_layout(layout_name);
+        query := subtree_query(l, key_text(node_id));
+        PERFORM set_config('search_path', l.search_path, true);
+        RETURN QUERY EXECUTE query;
     END IF;
 END $$;
 COMMENT ON FUNCTION sbp_subtree IS 'the rows under a node, reading only the bins that may hold them';

@@ -92,7 +92,7 @@ BEGIN
     -- A partitioned table has no storage parameters to hand down, so they come from the inbox.
     EXECUTE format('CREATE TABLE %s PARTITION OF %s FOR VALUES IN (%s) %s %s', partition, l.leaf_table, bin, (
                        SELECT 'WITH (' || string_agg(format('%I = %L', option_name, option_value), ', ') || ')'
-                       FROM pg_class, pg_options_to_table(reloptions) WHERE oid = partition_of(l.leaf_table, -1)),
+                       FROM pg_class, pg_options_to_table(reloptions) WHERE oid = (SELECT partition_of(l.leaf_table, -1))),
                    'TABLESPACE ' || quote_ident(tablespace));
     PERFORM copy_keys_of_inbox(l, partition::regclass);
     PERFORM put_in_tablespace(partition::regclass, tablespace_name(reltablespace)) FROM pg_class WHERE oid = partition::regclass;
@@ -158,7 +158,7 @@ DECLARE
     home record;
 BEGIN
     SELECT * INTO wish FROM bins WHERE (layout, bin_id) = (l.name, bin);
-    SELECT * INTO home FROM partitions(l.leaf_table) WHERE partition = partition_of(l.leaf_table, bin);
+    SELECT * INTO home FROM partitions(l.leaf_table) WHERE partition = (SELECT partition_of(l.leaf_table, bin));
     IF wish.server IS DISTINCT FROM home.server AND wish.server IS NOT NULL THEN
         PERFORM reserve_remote_table(l, bin, wish.server);
         RETURN;

@@ -8,8 +8,9 @@
 -- when it is detached or its triggers are disabled, even if that is undone, and lookups then read
 -- every bin until a run has found the rows that were written meanwhile.
 
+-- A session that first calls this while routes is empty would keep a plan that scans all of it.
 CREATE FUNCTION sbp_internal.note_route(partition regclass, parent bigint, bin_code bigint) RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = sbp_internal, pg_temp AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = sbp_internal, pg_temp SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     layout_name text := (SELECT name FROM layouts WHERE leaf_table = (SELECT pg_partition_ancestors(partition) OFFSET 1 LIMIT 1));
     -- Values beyond integer stand for NULL (above) and for columns that are gone (below).
@@ -104,8 +105,9 @@ CREATE FUNCTION sbp_internal.routes_of_rows(l sbp_internal.layouts, condition te
 RETURNS TABLE (node bigint, bin_id integer)
 LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
     SELECT * FROM read(format(
-        'SELECT DISTINCT sbp_internal.key_hash(%1$I), %2$I::pg_catalog.int4 FROM %3$s
-         WHERE (%2$I OPERATOR(pg_catalog.<>) -1 OR %2$I IS NULL) AND %1$I IS NOT NULL AND %4$s',
+        'SELECT DISTINCT sbp_internal.key_hash(parent), bin::pg_catalog.int4
+         FROM (SELECT DISTINCT %1$I, %2$I FROM %3$s
+               WHERE (%2$I OPERATOR(pg_catalog.<>) -1 OR %2$I IS NULL) AND %1$I IS NOT NULL AND %4$s) pairs (parent, bin)',
         l.leaf_parent, l.bin_col, l.leaf_table, condition), l.search_path) AS (node bigint, bin_id integer)
 $$;
 COMMENT ON FUNCTION sbp_internal.routes_of_rows IS 'the routes that the table''s rows need';
