@@ -1,5 +1,10 @@
 PG_CONFIG ?= pg_config
 
+# PG=18 stands for the PG_CONFIG of that major version, which is fetched if need be.
+ifneq ($(PG),)
+override PG_CONFIG := $(or $(shell scripts/get-postgres '$(PG)'),$(error could not get PostgreSQL $(PG)))
+endif
+
 # These reach the scripts through the environment, unexpanded, so any file name is safe.
 override DIR := $(value DIR)
 override DATA := $(value DATA)
@@ -11,6 +16,7 @@ export PG_CONFIG DESTDIR DIR DATA ROWS T POINTS SEED
 
 .NOTPARALLEL:
 .PHONY: help setup demo psql install test bench bench-layout bench-quality bench-rebalance lint
+.PHONY: package release test-pg-upgrade
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 22
@@ -26,6 +32,15 @@ psql: setup ## open psql on the demo's data (DIR=/usr/share)
 
 install: setup ## build and install into the PostgreSQL that PG_CONFIG names (DESTDIR=)
 	@scripts/install
+
+package: setup ## make a .deb and a tarball in target/package (PG=15 to 18)
+	@scripts/package
+
+release: ## record the install script of the version in Cargo.toml, which must be new
+	@scripts/install-script --record
+
+test-pg-upgrade: setup ## take a layout through pg_upgrade from 15 to 18
+	@old=$$(scripts/get-postgres 15) && new=$$(scripts/get-postgres 18) && tests/pg_upgrade/run "$$old" "$$new"
 
 test: setup ## run the tests (T=filter for some SQL tests only, DATA=dir to add the real trees, POINTS= for more crashes)
 	@scripts/setup --test
@@ -56,4 +71,4 @@ lint: ## run rustfmt, clippy and shellcheck
 	cargo fmt --all --check
 	scripts/cargo-extension clippy --all-targets -- -D warnings
 	cargo clippy --locked --workspace --exclude sbp --all-targets -- -D warnings
-	grep -rlZ '^#!/usr/bin/env bash' scripts .ci | xargs -0 shellcheck -x
+	grep -rlZ '^#!/usr/bin/env bash' scripts tests .ci | xargs -0 shellcheck -x

@@ -14,6 +14,8 @@ have() { command -v "$1" >/dev/null; }
 
 pg_major() { "$PG_CONFIG" --version | sed -E 's/^PostgreSQL ([0-9]+).*/\1/'; }
 
+sbp_version() { sed -n 's/^version = "\(.*\)"$/\1/p' "$(dirname "${BASH_SOURCE[0]}")/../Cargo.toml"; }
+
 as_root() {
     if ((EUID == 0)); then
         "$@"
@@ -32,4 +34,25 @@ as_server() (
     else
         "$@"
     fi
+)
+
+apt_get() {
+    # needrestart would otherwise restart running servers on Ubuntu.
+    as_root env DEBIAN_FRONTEND=noninteractive NEEDRESTART_SUSPEND=1 \
+        apt-get -qq -y --no-install-recommends --no-upgrade "$@" </dev/null >/dev/null
+}
+
+apt_install() (
+    have apt-get || die "install your system's equivalents of these Debian packages: $*"
+    say "installing with apt-get: $*"
+    apt_get update || exit
+    if [[ " $* " =~ \ postgresql(-[0-9]+)?\  ]]; then
+        # Left alone, the server package would create a cluster and start it.
+        no_cluster=/etc/postgresql-common/createcluster.d/sbp-setup.conf
+        apt_get install postgresql-common || exit
+        trap 'as_root rm -f "$no_cluster"' EXIT
+        as_root install -D -m 644 /dev/null "$no_cluster"
+        echo 'create_main_cluster = false' | as_root tee "$no_cluster" >/dev/null
+    fi
+    apt_get install "$@"
 )

@@ -22,12 +22,14 @@ mod placed;
 mod planner;
 mod rebalance;
 mod relations;
+mod releases;
 mod report;
 mod rules;
 mod security;
 mod servers;
 mod shapes;
 mod supply;
+mod treemap;
 mod weights;
 
 /// Two nodes whose leaves fill one bin each at capacity 10.
