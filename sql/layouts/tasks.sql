@@ -236,7 +236,7 @@ BEGIN
         next_kind := 'sweep';
     WHEN 'sweep' THEN
         PERFORM sweep_transfer(l);
-        PERFORM hold_table_lock(l.leaf_table, false);
+        PERFORM hold_transfer_locks(l, false);
     WHEN 'retire' THEN
         PERFORM retire_bin(l, task.to_bin);
     WHEN 'route' THEN

@@ -1,7 +1,7 @@
 -- The durable records that let work on other servers be finished or undone after any crash.
 
 CREATE TABLE sbp_internal.transfers (
-    layout    text PRIMARY KEY REFERENCES sbp_internal.layouts ON DELETE CASCADE,
+    layout    text PRIMARY KEY,
     from_bin  integer,
     to_bin    integer NOT NULL,
     leaf_ids  text[] NOT NULL,

@@ -73,6 +73,19 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.drift IS 'the remote tables on a server whose columns are not the leaf table''s';
 
+CREATE FUNCTION sbp_internal.lax_commits(on_server name) RETURNS SETOF sbp_internal.problem
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    setting text;
+BEGIN
+    EXECUTE format('SELECT * FROM %s.dblink($1, $2) AS (setting text)', dblink_schema()) INTO setting USING on_server::text, 'SHOW synchronous_commit';
+    RETURN QUERY SELECT 'object_not_in_prerequisite_state',
+        format('server "%s" has synchronous_commit off, so a crash there could lose rows that have left their old bin', on_server),
+        format('Turn it on there, or ALTER SERVER %I OPTIONS (options ''-c synchronous_commit=on'').', on_server)
+    WHERE setting = 'off';
+END $$;
+COMMENT ON FUNCTION sbp_internal.lax_commits IS 'whether a server may forget a commit that it has acknowledged';
+
 CREATE FUNCTION sbp_internal.require_sound_shards(l sbp_internal.layouts) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
@@ -80,13 +93,14 @@ DECLARE
     detail text;
 BEGIN
     FOR server IN SELECT * FROM servers(l) ORDER BY 1 LOOP
-        PERFORM refuse(format('layout "%s" cannot run', l.name), ARRAY(SELECT d FROM drift(l, server) d));
+        PERFORM refuse(format('layout "%s" cannot run', l.name),
+                       ARRAY(SELECT d FROM drift(l, server) d UNION ALL SELECT c FROM lax_commits(server) c));
     END LOOP;
 EXCEPTION WHEN connection_exception OR sql_routine_exception THEN
     GET STACKED DIAGNOSTICS detail = PG_EXCEPTION_DETAIL;
-    PERFORM fail(SQLSTATE, format('could not connect to server "%s"', server), 'Bring the shard back, or mend its server or user mapping.', detail);
+    PERFORM out_of_reach(server, SQLSTATE, coalesce(nullif(detail, ''), SQLERRM));
 END $$;
-COMMENT ON FUNCTION sbp_internal.require_sound_shards IS 'raises an error if a shard is out of reach, or a move would drop or change a column';
+COMMENT ON FUNCTION sbp_internal.require_sound_shards IS 'raises an error if a shard is out of reach, or a move could lose a row or a column';
 
 CREATE FUNCTION sbp_internal.shard_problems(l sbp_internal.layouts) RETURNS SETOF sbp_internal.problem
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp SET constraint_exclusion = off AS $$
@@ -100,6 +114,7 @@ BEGIN
     FOR on_server IN SELECT DISTINCT server FROM shards(l.leaf_table) LOOP
         BEGIN
             RETURN QUERY SELECT 'drift', d.problem, d.hint FROM drift(l, on_server) d;
+            RETURN QUERY SELECT 'shard', c.problem, c.hint FROM lax_commits(on_server) c;
             RETURN QUERY SELECT 'wrong bin', format('row %s is in the partition of bin %s, on server "%s", but its bin is %s', key, bin_id, server, coalesce(bin::text, 'null')),
                                 'Set its bin on the shard, and put back the constraint sbp_bin.'
             FROM shards(l.leaf_table), read(format(

@@ -62,26 +62,61 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.copy_keys_of_inbox IS 'gives a new local partition the keys that its parent has left to its partitions';
 
-CREATE FUNCTION sbp_internal.copy_rows(l sbp_internal.layouts, source regclass, condition text, bin integer, quietly boolean) RETURNS bigint
+CREATE FUNCTION sbp_internal.write_partition(l sbp_internal.layouts, target regclass, command text, quietly boolean) RETURNS bigint
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
-    target regclass := partition_of(l.leaf_table, bin);
     pause text;
     resume text;
-    copied bigint;
+    written bigint;
 BEGIN
-    -- postgres_fdw sends rows one by one while any row trigger is on, so the callers add the routes.
+    -- The callers add the routes, a batch at a time.
     SELECT string_agg(format('ALTER TABLE %s DISABLE TRIGGER %I', target, tgname), '; '),
            string_agg(format('ALTER TABLE %s ENABLE %s TRIGGER %I', target, CASE tgenabled WHEN 'A' THEN 'ALWAYS' END, tgname), '; ')
     INTO pause, resume
     FROM pg_trigger WHERE tgrelid = target AND tgenabled IN ('O', 'A') AND NOT tgisinternal AND (quietly OR tgfoid = 'route_row'::regproc);
     EXECUTE coalesce(pause, '');
-    SELECT write(format('INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE SELECT %s FROM %s WHERE %s', target,
-                        string_agg(quote_ident(attname), ', ' ORDER BY attnum),
-                        string_agg(CASE attname WHEN l.bin_col THEN bin::text ELSE quote_ident(attname) END, ', ' ORDER BY attnum),
-                        source, condition), l.search_path)
-    INTO copied FROM pg_attribute WHERE attrelid = l.leaf_table AND attnum > 0 AND NOT attisdropped AND attgenerated = '';
+    written := write(command, l.search_path);
     EXECUTE coalesce(resume, '');
+    RETURN written;
+END $$;
+COMMENT ON FUNCTION sbp_internal.write_partition IS 'writes to a partition without the routing triggers; quietly, without the user''s too';
+
+-- postgres_fdw sends rows one by one to a table that has a row trigger on INSERT, even a disabled one.
+CREATE FUNCTION sbp_internal.create_twin(partition regclass) RETURNS regclass
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    twin text := format('%s.%I', schema_of(partition), free_name(partition, '_twin'));
+BEGIN
+    EXECUTE (
+        SELECT format('CREATE FOREIGN TABLE %s (%s) SERVER %I OPTIONS (%s)', twin,
+            (SELECT string_agg(format('%I %s', attname, format_type(atttypid, atttypmod)), ', ')
+             FROM pg_attribute WHERE attrelid = partition AND attnum > 0 AND NOT attisdropped AND attgenerated = ''),
+            srvname, (SELECT string_agg(format('%I %L', option_name, option_value), ', ') FROM pg_options_to_table(ftoptions)))
+        FROM pg_foreign_table JOIN pg_foreign_server s ON s.oid = ftserver WHERE ftrelid = partition);
+    RETURN twin;
+END $$;
+COMMENT ON FUNCTION sbp_internal.create_twin IS 'a second foreign table, without triggers, for the remote table of a partition';
+
+CREATE FUNCTION sbp_internal.copy_rows(l sbp_internal.layouts, source regclass, condition text, bin integer, quietly boolean) RETURNS bigint
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    target regclass := partition_of(l.leaf_table, bin);
+    twin regclass;
+    copied bigint;
+BEGIN
+    IF EXISTS (SELECT FROM pg_foreign_table WHERE ftrelid = target) AND (quietly OR NOT EXISTS (
+        SELECT FROM pg_trigger WHERE tgrelid = target AND tgfoid <> 'route_row'::regproc AND tgtype & 4 <> 0))  -- on INSERT
+    THEN
+        twin := create_twin(target);
+        target := twin;
+    END IF;
+    SELECT write_partition(l, target, format(
+        'INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE SELECT %s FROM %s WHERE %s', target,
+        string_agg(quote_ident(attname), ', ' ORDER BY attnum),
+        string_agg(CASE attname WHEN l.bin_col THEN bin::text ELSE quote_ident(attname) END, ', ' ORDER BY attnum),
+        source, condition), quietly)
+    INTO copied FROM pg_attribute WHERE attrelid = l.leaf_table AND attnum > 0 AND NOT attisdropped AND attgenerated = '';
+    PERFORM drop_table(twin) WHERE twin IS NOT NULL;
     IF copied <> count_rows(l, source, condition) THEN
         PERFORM rows_would_be_lost(l);
     END IF;

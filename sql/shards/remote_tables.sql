@@ -26,12 +26,25 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.provide_dblink IS 'installs dblink for a layout that needs it, if the caller is a superuser';
 
+CREATE FUNCTION sbp_internal.out_of_reach(server name, code text, detail text) RETURNS void
+LANGUAGE sql SET search_path = sbp_internal, pg_temp AS $$
+    SELECT fail(code, format('could not connect to server "%s"', server), 'Bring the shard back, or mend its server or user mapping.', detail)
+$$;
+COMMENT ON FUNCTION sbp_internal.out_of_reach IS 'the error for a connection that failed; dblink''s own does not name the server';
+
 CREATE FUNCTION sbp_internal.run_on(server name, commands text) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    -- Never for good: the lock may be this transaction's own, through postgres_fdw, and no server sees that deadlock.
+    patience text := coalesce(nullif(current_setting('lock_timeout'), '0'), '5s');
+    detail text;
 BEGIN
     EXECUTE format('SELECT %s.dblink_exec($1, $2)', dblink_schema()) USING server::text, format(
         'BEGIN; SET LOCAL search_path = pg_catalog; SET LOCAL client_min_messages = warning; SET LOCAL lock_timeout = %L; '
-        'SET LOCAL synchronous_commit = on; %s; COMMIT', current_setting('lock_timeout'), commands);
+        'SET LOCAL synchronous_commit = on; %s; COMMIT', patience, commands);
+EXCEPTION WHEN connection_exception OR sql_routine_exception THEN
+    GET STACKED DIAGNOSTICS detail = PG_EXCEPTION_DETAIL;
+    PERFORM out_of_reach(server, SQLSTATE, coalesce(nullif(detail, ''), SQLERRM));
 END $$;
 COMMENT ON FUNCTION sbp_internal.run_on IS 'runs commands on a shard, in a transaction of their own';
 
@@ -49,8 +62,9 @@ LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
 $$;
 COMMENT ON FUNCTION sbp_internal.index_commands IS 'commands that make indexes like these on another table';
 
+-- Constants are printed as postgres_fdw prints them, so that a shard with other settings reads the same values.
 CREATE FUNCTION sbp_internal.remote_definition(l sbp_internal.layouts, bin integer, target text) RETURNS text
-LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
+LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp SET datestyle = iso SET intervalstyle = postgres SET extra_float_digits = 3 AS $$
     SELECT concat_ws('; ', format('CREATE TABLE %s (%s)', target, array_to_string(
         ARRAY(SELECT concat_ws(' ', quote_ident(attname), format_type(atttypid, atttypmod),
                                CASE WHEN attcollation <> typcollation THEN 'COLLATE ' || attcollation::regcollation END,

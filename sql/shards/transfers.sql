@@ -15,7 +15,7 @@ CREATE FUNCTION sbp_internal.refuse_stale_key() RETURNS trigger
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 BEGIN
     PERFORM fail('object_not_in_prerequisite_state', format('a row with this key is part of an unfinished move in %s', TG_RELID::regclass),
-                 'Run sbp_maintain to finish the move, or leave the row to the inbox.');
+                 'Run sbp_maintain to finish the move, and try again.');
 END $$;
 COMMENT ON FUNCTION sbp_internal.refuse_stale_key IS 'refuses a new row that the sweep would take for a stale copy';
 
@@ -38,10 +38,16 @@ CREATE FUNCTION sbp_internal.unmark_stale(l sbp_internal.layouts) RETURNS sbp_in
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
     transfer transfers;
+    command text;
 BEGIN
     EXECUTE format('LOCK TABLE %s', l.leaf_table);
     SELECT * INTO STRICT transfer FROM transfers WHERE layout = l.name;
-    EXECUTE format('DROP TRIGGER "!sbp_skip_stale" ON %1$s; DROP TRIGGER "~sbp_refuse_stale" ON %1$s', partition_of(l.leaf_table, transfer.stale_bin));
+    FOR command IN
+        SELECT format('DROP TRIGGER %I ON %s', tgname, partition) FROM partitions(l.leaf_table) JOIN pg_trigger ON tgrelid = partition
+        WHERE tgfoid IN ('skip_stale_row'::regproc, 'refuse_stale_key'::regproc)
+    LOOP
+        EXECUTE command;
+    END LOOP;
     RETURN transfer;
 END $$;
 COMMENT ON FUNCTION sbp_internal.unmark_stale IS 'locks the table, lets this transaction write the stale end, and returns the transfer';
@@ -51,14 +57,22 @@ LANGUAGE sql STABLE
 RETURN sbp_internal.is_any(l.leaf_table, l.leaf_id, leaf_ids) || ' AND ' || sbp_internal.in_bins(l.bin_col, ARRAY[bin]);
 COMMENT ON FUNCTION sbp_internal.rows_in IS 'a condition for the rows with these keys in one bin';
 
+-- The partitions too: a foreign key's check locks one without its parent, and could make the sweep give way.
+CREATE FUNCTION sbp_internal.hold_transfer_locks(l sbp_internal.layouts, hold boolean) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    EXECUTE format('LOCK TABLE %s', l.leaf_table);
+    PERFORM hold_table_lock(relid, hold) FROM pg_partition_tree(l.leaf_table);
+END $$;
+COMMENT ON FUNCTION sbp_internal.hold_transfer_locks IS 'locks a table and its partitions across commits, or only until the next';
+
 CREATE FUNCTION sbp_internal.announce_transfer(l sbp_internal.layouts, task sbp_internal.tasks) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 BEGIN
     -- Before any shard is read, so that its snapshot has every write. The lock is kept until the sweep
     -- commits, and so, unless something fails, no one sees a row twice.
-    EXECUTE format('LOCK TABLE %s', l.leaf_table);
-    PERFORM hold_table_lock(l.leaf_table, true);
-    PERFORM refuse(format('layout "%s" cannot go on', l.name), ARRAY(SELECT s FROM side_effects(l) s));
+    PERFORM hold_transfer_locks(l, true);
+    PERFORM require_no_side_effects(l);
     -- A key that reached the destination some other way since the plan is a true row there. Then the
     -- batch is left to the next run.
     INSERT INTO transfers VALUES (l.name, task.from_bin, task.to_bin,
@@ -89,11 +103,24 @@ DECLARE
     transfer transfers := unmark_stale(l);
     partition regclass := partition_of(l.leaf_table, transfer.stale_bin);
     stale text := rows_in(l, transfer.stale_bin, transfer.leaf_ids);
+    undoing boolean := transfer.stale_bin IS NOT DISTINCT FROM transfer.to_bin;
+    true_bin integer := CASE WHEN undoing THEN transfer.from_bin ELSE transfer.to_bin END;
+    -- The partition of a shard that is lost for good may have been dropped. The default one does not stand in for it.
+    true_end_is_gone boolean := NOT EXISTS (
+        SELECT FROM partitions(l.leaf_table) p
+        WHERE true_bin = ANY (bin_ids) OR is_default AND undoing AND EXISTS (SELECT FROM shards(l.leaf_table) WHERE bin_id = transfer.to_bin));
 BEGIN
-    PERFORM write(format('DELETE FROM %s WHERE %s', partition, stale), l.search_path);
-    IF count_rows(l, partition, stale) > 0 THEN
-        PERFORM fail('triggered_action_exception', format('a trigger on %s keeps the copies of moved rows from being deleted', l.leaf_table),
-                     'Have the trigger let these rows through, and run sbp_maintain again.');
+    IF partition IS NOT NULL AND true_end_is_gone THEN
+        RAISE WARNING 'layout "%": bin % has no partition any more, so the % copies of its rows in bin % are kept',
+            l.name, true_bin, count_rows(l, partition, stale), transfer.stale_bin
+            USING DETAIL = 'They lack any change that was made after the move was cut off.';
+    ELSIF partition IS NOT NULL THEN
+        -- What the user's triggers did for a copy that never committed here was rolled back with it.
+        PERFORM write_partition(l, partition, format('DELETE FROM %s WHERE %s', partition, stale), quietly => undoing);
+        IF count_rows(l, partition, stale) > 0 THEN
+            PERFORM fail('triggered_action_exception', format('a trigger on %s keeps the copies of moved rows from being deleted', l.leaf_table),
+                         'Have the trigger let these rows through, and run sbp_maintain again.');
+        END IF;
     END IF;
     DELETE FROM transfers WHERE layout = l.name;
 END $$;
