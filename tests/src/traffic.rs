@@ -1,6 +1,6 @@
 //! Concurrent writers and a reader on the tables of a [`Library`], and a model of what they were told.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
@@ -13,6 +13,7 @@ use crate::{Db, Library};
 const WRITERS: usize = 2;
 /// Between two writes, so that the run under test gets its share of a small machine.
 const PAUSE: Duration = Duration::from_millis(1);
+const WHOLE_TREE: &str = "sbp_subtree(NULL::documents, 1)";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Document {
@@ -97,10 +98,33 @@ impl Writer {
     }
 }
 
+/// Reads the root's subtree again and again. Each shard takes its own snapshot, so there is no query to
+/// compare it with. But no key is used twice, so a row that was missed shows by coming back.
+#[derive(Default)]
+struct Census {
+    present: BTreeSet<i64>,
+    gone: BTreeSet<i64>,
+}
+
+impl Census {
+    fn take(&mut self, db: &Db) -> Result<(), postgres::Error> {
+        let mut present = BTreeSet::new();
+        for row in db.try_rows(&format!("SELECT id FROM {WHOLE_TREE}"))? {
+            let id = row.parse().expect("an integer");
+            assert!(present.insert(id), "sbp_subtree returned document {id} twice");
+            assert!(!self.gone.contains(&id), "an earlier sbp_subtree missed document {id}");
+        }
+        self.gone.extend(self.present.difference(&present));
+        self.present = present;
+        Ok(())
+    }
+}
+
 /// Inserts, updates, recategorises and deletes documents by key, and remembers what must be there.
 pub struct Traffic {
     writers: Vec<Writer>,
     rng: Rng,
+    census: Option<Census>,
     subtrees_compared: usize,
 }
 
@@ -109,7 +133,7 @@ impl Traffic {
     /// changed by anything else.
     pub fn new(db: &Db, seed: u64) -> Traffic {
         let mut rng = Rng::with_seed(seed);
-        let rows = read_documents(db);
+        let rows = read_documents(db, "documents");
         let free = rows.keys().last().map_or(1, |last| last / WRITERS as i64 + 1) * WRITERS as i64;
         let writer = |number: i64| Writer {
             rng: rng.fork(),
@@ -118,7 +142,18 @@ impl Traffic {
             in_doubt: None,
             counts: Counts::default(),
         };
-        Traffic { writers: (0..WRITERS as i64).map(writer).collect(), rng, subtrees_compared: 0 }
+        Traffic {
+            writers: (0..WRITERS as i64).map(writer).collect(),
+            rng,
+            census: None,
+            subtrees_compared: 0,
+        }
+    }
+
+    /// For a table with shards: the reader asserts that `sbp_subtree` returns each row exactly once.
+    pub fn across_shards(db: &Db, seed: u64) -> Traffic {
+        let present = read_documents(db, "documents").into_keys().collect();
+        Traffic { census: Some(Census { present, ..Census::default() }), ..Traffic::new(db, seed) }
     }
 
     /// Runs `work` while the writers write and a reader compares subtrees, each on a new connection.
@@ -126,7 +161,7 @@ impl Traffic {
     /// Call [`Traffic::check`] before the next call.
     pub fn during<T>(&mut self, db: &Db, work: impl FnOnce() -> T) -> (T, Vec<postgres::Error>) {
         assert!(self.writers.iter().all(|writer| writer.in_doubt.is_none()), "check the table first");
-        let Traffic { writers, rng, subtrees_compared } = self;
+        let Traffic { writers, rng, census, subtrees_compared } = self;
         let over = AtomicBool::new(false);
         let repeat = |step: &mut dyn FnMut() -> Result<(), postgres::Error>| {
             while !over.load(Ordering::Relaxed) {
@@ -145,7 +180,10 @@ impl Traffic {
             let session = db.session("postgres");
             threads.push(scope.spawn(move || {
                 repeat(&mut || {
-                    Library::compare_subtree(&session, Library::any_category(rng))?;
+                    match census {
+                        Some(census) => census.take(&session)?,
+                        None => Library::compare_subtree(&session, Library::any_category(rng))?,
+                    }
                     *subtrees_compared += 1;
                     Ok(())
                 })
@@ -160,7 +198,19 @@ impl Traffic {
     /// Asserts that the table holds each acknowledged row exactly once with its last value, and no other.
     /// A write in doubt may have gone either way, and from now on must stay as it is found.
     pub fn check(&mut self, db: &Db) {
-        let mut found = read_documents(db);
+        self.check_in(db, "documents");
+    }
+
+    /// [`Traffic::check`] through `sbp_subtree`, which must also hold while a move is unfinished.
+    pub fn check_subtree(&mut self, db: &Db) {
+        self.check_in(db, WHOLE_TREE);
+    }
+
+    fn check_in(&mut self, db: &Db, relation: &str) {
+        if let Some(census) = &mut self.census {
+            census.take(db).expect("read the subtree");
+        }
+        let mut found = read_documents(db, relation);
         for writer in &mut self.writers {
             if let Some((id, new)) = writer.in_doubt.take().filter(|(id, new)| found.get(id) == new.as_ref())
             {
@@ -193,9 +243,9 @@ impl Drop for SetOnDrop<'_> {
     }
 }
 
-fn read_documents(db: &Db) -> BTreeMap<i64, Document> {
+fn read_documents(db: &Db, relation: &str) -> BTreeMap<i64, Document> {
     let mut documents = BTreeMap::new();
-    for row in db.rows("SELECT id, category_id, size, version FROM documents") {
+    for row in db.rows(&format!("SELECT id, category_id, size, version FROM {relation}")) {
         let values: Vec<i64> = row.split('|').map(|value| value.parse().expect("an integer")).collect();
         let document = Document { category: values[1], size: values[2], version: values[3] };
         let twin = documents.insert(values[0], document);

@@ -11,6 +11,8 @@ use fastrand::Rng;
 use sbp_tests::sqlstate::QUERY_CANCELED;
 use sbp_tests::{Backend, Cluster, Db, Library, Stop, Traffic};
 
+use crate::number_from;
+
 const DOCUMENTS: i64 = 2000;
 const DEFAULT_POINTS: u64 = 6;
 const MAINTAIN: &str = "CALL sbp_maintain('docs')";
@@ -58,11 +60,6 @@ fn the_model_notices_rows_that_are_lost_doubled_stale_or_back() {
         db.run(damage);
         assert!(thread::spawn(move || traffic.check(&db)).join().is_err(), "{damage}");
     }
-}
-
-fn number_from(variable: &str) -> Option<u64> {
-    let text = std::env::var(variable).ok().filter(|text| !text.is_empty())?;
-    Some(text.parse().unwrap_or_else(|_| panic!("{variable} must be a number")))
 }
 
 fn cut_runs_off(blow: Blow) {

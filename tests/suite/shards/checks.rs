@@ -1,0 +1,86 @@
+//! What `sbp_check` finds on shards, and what keeps a run from starting.
+
+use sbp_tests::{Db, Fleet};
+
+use super::*;
+
+#[track_caller]
+fn assert_finds(db: &Db, kind: &str, text: &str) {
+    let found = db.rows("SELECT kind, problem FROM sbp_check('docs')");
+    assert!(found.iter().any(|row| row.starts_with(&format!("{kind}|")) && row.contains(text)), "{found:?}");
+}
+
+#[test]
+fn a_row_in_the_wrong_bin() {
+    let fleet = Fleet::shared();
+    let db = placed(fleet);
+    let shard = fleet.shard(&db, 1);
+    let table = &tables_on(&shard)[0];
+    shard.run(&format!(
+        "ALTER TABLE {table} DROP CONSTRAINT sbp_bin; UPDATE {table} SET bin_id = 2 WHERE id = 4"
+    ));
+    assert_finds(&db, "wrong bin", "row 4 is in the partition of bin 1, on server \"s1\", but its bin is 2");
+    db.error(MAINTAIN).names("lacks the check on its bin");
+}
+
+#[test]
+fn a_row_in_two_bins() {
+    let db = placed(Fleet::shared());
+    db.run("INSERT INTO documents VALUES (4, 5, 1, 0, 2)");
+    assert_finds(&db, "data", "4");
+    send_to(&db, 2);
+    db.error(MAINTAIN).is("23505");
+    assert_eq!(db.int("SELECT count(*) FROM documents WHERE id = 4"), 2);
+}
+
+#[test]
+fn a_write_that_committed_on_the_shard_alone() {
+    let fleet = Fleet::shared();
+    let db = placed(fleet);
+    let shard = fleet.shard(&db, 1);
+    shard.run(&format!("UPDATE {} SET category_id = 3 WHERE id = 4", tables_on(&shard)[0]));
+    assert_finds(&db, "routing", "bin 1 holds rows under 1 nodes that are not routed to it");
+    db.run(MAINTAIN);
+    assert_eq!(db.int("SELECT count(*) FROM sbp_subtree(NULL::documents, 3) WHERE id = 4"), 1);
+}
+
+#[test]
+fn an_unfinished_move() {
+    let db = placed(Fleet::shared());
+    send_to(&db, 2);
+    Run::up_to(&db, "sweep").abandon();
+    assert_finds(&db, "unfinished move", "from bin 1 to bin 2 may have left copies in bin 1");
+    db.refuses("sbp_plan('docs')", "55000").names("unfinished move");
+}
+
+#[test]
+fn columns_that_have_drifted() {
+    let fleet = Fleet::shared();
+    let db = placed(fleet);
+    let change = |number, change: &str| {
+        let shard = fleet.shard(&db, number);
+        shard.run(&format!("ALTER TABLE {} {change}", tables_on(&shard)[0]));
+    };
+    db.run("ALTER TABLE documents ADD title varchar(20)");
+    change(2, "ADD title varchar(10)");
+    assert_finds(&db, "drift", "\"s1\" has drifted: it lacks column title character varying(20)");
+    assert_finds(&db, "drift", "it has column title character varying(10)");
+    send_to(&db, 2);
+    db.error(MAINTAIN).hints("ALTER TABLE does not reach the shards");
+    change(1, "ADD title varchar(20)");
+    change(2, "ALTER title TYPE varchar(20)");
+    db.run(MAINTAIN);
+    assert_settled(fleet, &db);
+}
+
+#[test]
+fn a_shard_that_may_forget_a_commit() {
+    let fleet = Fleet::shared();
+    let db = placed(fleet);
+    fleet.shard(&db, 2).run(&format!("ALTER DATABASE {} SET synchronous_commit = off", db.name()));
+    assert_finds(&db, "shard", "\"s2\" has synchronous_commit off");
+    db.error(MAINTAIN).hints("ALTER SERVER s2 OPTIONS (options '-c synchronous_commit=on')");
+    db.run("ALTER SERVER s2 OPTIONS (options '-c synchronous_commit=on')");
+    db.run(MAINTAIN);
+    assert_settled(fleet, &db);
+}
