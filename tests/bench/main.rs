@@ -5,6 +5,7 @@
 mod layout;
 mod quality;
 mod rebalance;
+mod shards;
 mod speed;
 mod table;
 mod timing;
@@ -16,6 +17,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("layout", layout::run),
     ("quality", quality::run),
     ("rebalance", rebalance::run),
+    ("shards", shards::run),
     ("speed", speed::run),
 ];
 
