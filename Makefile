@@ -16,7 +16,7 @@ export PG_CONFIG DESTDIR DIR DATA ROWS T POINTS SEED
 
 .NOTPARALLEL:
 .PHONY: help setup demo psql install test bench bench-layout bench-quality bench-rebalance lint
-.PHONY: package release test-pg-upgrade
+.PHONY: package release test-pg-upgrade demo-shards bench-shards
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 22
@@ -26,6 +26,9 @@ setup: ## install the missing system packages; the commands below do this themse
 
 demo: setup ## pack a directory tree and keep a layout of it, on a throw-away server (DIR=/usr/share)
 	@scripts/with-postgres scripts/demo/run
+
+demo-shards: setup ## spread a table over three throw-away shards
+	@scripts/with-postgres scripts/demo/shards
 
 psql: setup ## open psql on the demo's data (DIR=/usr/share)
 	@scripts/with-postgres scripts/demo/run --prompt
@@ -65,6 +68,9 @@ bench-rebalance: setup ## grow the trees in DATA=dir, and compare ways to rebala
 	@test -d "$$DATA/trees" || { echo 'sbp: set DATA to a directory that holds trees/' >&2; exit 1; }
 	@scripts/with-postgres cargo run --quiet --locked --config profile.dev.package.sbp-tests.opt-level=1 \
 		-p sbp-tests --bin bench -- rebalance
+
+bench-shards: setup ## time moves and subtree queries over four shards, beside hashing
+	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- shards
 
 lint: ## run rustfmt, clippy and shellcheck
 	@scripts/setup --lint

@@ -56,3 +56,10 @@ apt_install() (
     fi
     apt_get install "$@"
 )
+
+# Creates a cluster under with-postgres and starts it. Its directory is also that of its socket.
+start_cluster() {
+    as_server "$SBP_BINDIR/initdb" -D "$1" -U postgres -A trust -E UTF8 --no-locale --no-sync >/dev/null
+    as_server "$SBP_BINDIR/pg_ctl" start -s -w -D "$1" -l "$1/server.log" \
+        -o "-c listen_addresses= -k $1 -c fsync=off -c jit=off -c work_mem=64MB"
+}
