@@ -163,7 +163,8 @@ impl<'a> Case<'a> {
         let before = self.catalogue.leaves.clone();
         let mut time = Seconds::default();
         match method {
-            PLAIN | UNPLACED => return self.rebalance(method, FILL),
+            PLAIN => return self.rebalance(method, FILL),
+            UNPLACED => return self.rebalance(method, &format!(r#"{FILL}, "make_room": true"#)),
             TIDY => return self.rebalance(method, &format!(r#"{FILL}, "tidy": {}"#, forced / 10)),
             GREEDY => {
                 let (loads, capacity) = (self.catalogue.loads(method), self.capacity.expect("a capacity"));
