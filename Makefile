@@ -43,7 +43,7 @@ release: ## record the install script of the version in Cargo.toml, which must b
 	@scripts/install-script --record
 
 test-pg-upgrade: setup ## take a layout through pg_upgrade from 15 to 18
-	@old=$$(scripts/get-postgres 15) && new=$$(scripts/get-postgres 18) && tests/pg_upgrade/run "$$old" "$$new"
+	@tests/pg_upgrade/run
 
 test: setup ## run the tests (T=filter for some SQL tests only, DATA=dir to add the real trees, POINTS= for more crashes)
 	@scripts/setup --test

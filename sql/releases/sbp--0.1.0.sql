@@ -1783,7 +1783,7 @@ BEGIN
         next_kind := 'sweep';
     WHEN 'sweep' THEN
         PERFORM sweep_transfer(l);
-        PERFORM hold_table_lock(l.leaf_table, false);
+        PERFORM hold_transfer_locks(l, false);
     WHEN 'retire' THEN
         PERFORM retire_bin(l, task.to_bin);
     WHEN 'route' THEN
@@ -2325,7 +2325,7 @@ COMMENT ON FUNCTION sbp_convert_table IS 'makes a plain table partitioned by bin
 -- The durable records that let work on other servers be finished or undone after any crash.
 
 CREATE TABLE sbp_internal.transfers (
-    layout    text PRIMARY KEY REFERENCES sbp_internal.layouts ON DELETE CASCADE,
+    layout    text PRIMARY KEY,
     from_bin  integer,
     to_bin    integer NOT NULL,
     leaf_ids  text[] NOT NULL,
@@ -2406,12 +2406,25 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.provide_dblink IS 'installs dblink for a layout that needs it, if the caller is a superuser';
 
+CREATE FUNCTION sbp_internal.out_of_reach(server name, code text, detail text) RETURNS void
+LANGUAGE sql SET search_path = sbp_internal, pg_temp AS $$
+    SELECT fail(code, format('could not connect to server "%s"', server), 'Bring the shard back, or mend its server or user mapping.', detail)
+$$;
+COMMENT ON FUNCTION sbp_internal.out_of_reach IS 'the error for a connection that failed; dblink''s own does not name the server';
+
 CREATE FUNCTION sbp_internal.run_on(server name, commands text) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    -- Never for good: the lock may be this transaction's own, through postgres_fdw, and no server sees that deadlock.
+    patience text := coalesce(nullif(current_setting('lock_timeout'), '0'), '5s');
+    detail text;
 BEGIN
     EXECUTE format('SELECT %s.dblink_exec($1, $2)', dblink_schema()) USING server::text, format(
         'BEGIN; SET LOCAL search_path = pg_catalog; SET LOCAL client_min_messages = warning; SET LOCAL lock_timeout = %L; '
-        'SET LOCAL synchronous_commit = on; %s; COMMIT', current_setting('lock_timeout'), commands);
+        'SET LOCAL synchronous_commit = on; %s; COMMIT', patience, commands);
+EXCEPTION WHEN connection_exception OR sql_routine_exception THEN
+    GET STACKED DIAGNOSTICS detail = PG_EXCEPTION_DETAIL;
+    PERFORM out_of_reach(server, SQLSTATE, coalesce(nullif(detail, ''), SQLERRM));
 END $$;
 COMMENT ON FUNCTION sbp_internal.run_on IS 'runs commands on a shard, in a transaction of their own';
 
@@ -2429,8 +2442,9 @@ LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
 $$;
 COMMENT ON FUNCTION sbp_internal.index_commands IS 'commands that make indexes like these on another table';
 
+-- Constants are printed as postgres_fdw prints them, so that a shard with other settings reads the same values.
 CREATE FUNCTION sbp_internal.remote_definition(l sbp_internal.layouts, bin integer, target text) RETURNS text
-LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp AS $$
+LANGUAGE sql STABLE SET search_path = sbp_internal, pg_temp SET datestyle = iso SET intervalstyle = postgres SET extra_float_digits = 3 AS $$
     SELECT concat_ws('; ', format('CREATE TABLE %s (%s)', target, array_to_string(
         ARRAY(SELECT concat_ws(' ', quote_ident(attname), format_type(atttypid, atttypmod),
                                CASE WHEN attcollation <> typcollation THEN 'COLLATE ' || attcollation::regcollation END,
@@ -2562,26 +2576,61 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.copy_keys_of_inbox IS 'gives a new local partition the keys that its parent has left to its partitions';
 
-CREATE FUNCTION sbp_internal.copy_rows(l sbp_internal.layouts, source regclass, condition text, bin integer, quietly boolean) RETURNS bigint
+CREATE FUNCTION sbp_internal.write_partition(l sbp_internal.layouts, target regclass, command text, quietly boolean) RETURNS bigint
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
-    target regclass := partition_of(l.leaf_table, bin);
     pause text;
     resume text;
-    copied bigint;
+    written bigint;
 BEGIN
-    -- postgres_fdw sends rows one by one while any row trigger is on, so the callers add the routes.
+    -- The callers add the routes, a batch at a time.
     SELECT string_agg(format('ALTER TABLE %s DISABLE TRIGGER %I', target, tgname), '; '),
            string_agg(format('ALTER TABLE %s ENABLE %s TRIGGER %I', target, CASE tgenabled WHEN 'A' THEN 'ALWAYS' END, tgname), '; ')
     INTO pause, resume
     FROM pg_trigger WHERE tgrelid = target AND tgenabled IN ('O', 'A') AND NOT tgisinternal AND (quietly OR tgfoid = 'route_row'::regproc);
     EXECUTE coalesce(pause, '');
-    SELECT write(format('INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE SELECT %s FROM %s WHERE %s', target,
-                        string_agg(quote_ident(attname), ', ' ORDER BY attnum),
-                        string_agg(CASE attname WHEN l.bin_col THEN bin::text ELSE quote_ident(attname) END, ', ' ORDER BY attnum),
-                        source, condition), l.search_path)
-    INTO copied FROM pg_attribute WHERE attrelid = l.leaf_table AND attnum > 0 AND NOT attisdropped AND attgenerated = '';
+    written := write(command, l.search_path);
     EXECUTE coalesce(resume, '');
+    RETURN written;
+END $$;
+COMMENT ON FUNCTION sbp_internal.write_partition IS 'writes to a partition without the routing triggers; quietly, without the user''s too';
+
+-- postgres_fdw sends rows one by one to a table that has a row trigger on INSERT, even a disabled one.
+CREATE FUNCTION sbp_internal.create_twin(partition regclass) RETURNS regclass
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    twin text := format('%s.%I', schema_of(partition), free_name(partition, '_twin'));
+BEGIN
+    EXECUTE (
+        SELECT format('CREATE FOREIGN TABLE %s (%s) SERVER %I OPTIONS (%s)', twin,
+            (SELECT string_agg(format('%I %s', attname, format_type(atttypid, atttypmod)), ', ')
+             FROM pg_attribute WHERE attrelid = partition AND attnum > 0 AND NOT attisdropped AND attgenerated = ''),
+            srvname, (SELECT string_agg(format('%I %L', option_name, option_value), ', ') FROM pg_options_to_table(ftoptions)))
+        FROM pg_foreign_table JOIN pg_foreign_server s ON s.oid = ftserver WHERE ftrelid = partition);
+    RETURN twin;
+END $$;
+COMMENT ON FUNCTION sbp_internal.create_twin IS 'a second foreign table, without triggers, for the remote table of a partition';
+
+CREATE FUNCTION sbp_internal.copy_rows(l sbp_internal.layouts, source regclass, condition text, bin integer, quietly boolean) RETURNS bigint
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    target regclass := partition_of(l.leaf_table, bin);
+    twin regclass;
+    copied bigint;
+BEGIN
+    IF EXISTS (SELECT FROM pg_foreign_table WHERE ftrelid = target) AND (quietly OR NOT EXISTS (
+        SELECT FROM pg_trigger WHERE tgrelid = target AND tgfoid <> 'route_row'::regproc AND tgtype & 4 <> 0))  -- on INSERT
+    THEN
+        twin := create_twin(target);
+        target := twin;
+    END IF;
+    SELECT write_partition(l, target, format(
+        'INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE SELECT %s FROM %s WHERE %s', target,
+        string_agg(quote_ident(attname), ', ' ORDER BY attnum),
+        string_agg(CASE attname WHEN l.bin_col THEN bin::text ELSE quote_ident(attname) END, ', ' ORDER BY attnum),
+        source, condition), quietly)
+    INTO copied FROM pg_attribute WHERE attrelid = l.leaf_table AND attnum > 0 AND NOT attisdropped AND attgenerated = '';
+    PERFORM drop_table(twin) WHERE twin IS NOT NULL;
     IF copied <> count_rows(l, source, condition) THEN
         PERFORM rows_would_be_lost(l);
     END IF;
@@ -2665,7 +2714,7 @@ CREATE FUNCTION sbp_internal.refuse_stale_key() RETURNS trigger
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 BEGIN
     PERFORM fail('object_not_in_prerequisite_state', format('a row with this key is part of an unfinished move in %s', TG_RELID::regclass),
-                 'Run sbp_maintain to finish the move, or leave the row to the inbox.');
+                 'Run sbp_maintain to finish the move, and try again.');
 END $$;
 COMMENT ON FUNCTION sbp_internal.refuse_stale_key IS 'refuses a new row that the sweep would take for a stale copy';
 
@@ -2688,10 +2737,16 @@ CREATE FUNCTION sbp_internal.unmark_stale(l sbp_internal.layouts) RETURNS sbp_in
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
     transfer transfers;
+    command text;
 BEGIN
     EXECUTE format('LOCK TABLE %s', l.leaf_table);
     SELECT * INTO STRICT transfer FROM transfers WHERE layout = l.name;
-    EXECUTE format('DROP TRIGGER "!sbp_skip_stale" ON %1$s; DROP TRIGGER "~sbp_refuse_stale" ON %1$s', partition_of(l.leaf_table, transfer.stale_bin));
+    FOR command IN
+        SELECT format('DROP TRIGGER %I ON %s', tgname, partition) FROM partitions(l.leaf_table) JOIN pg_trigger ON tgrelid = partition
+        WHERE tgfoid IN ('skip_stale_row'::regproc, 'refuse_stale_key'::regproc)
+    LOOP
+        EXECUTE command;
+    END LOOP;
     RETURN transfer;
 END $$;
 COMMENT ON FUNCTION sbp_internal.unmark_stale IS 'locks the table, lets this transaction write the stale end, and returns the transfer';
@@ -2701,14 +2756,22 @@ LANGUAGE sql STABLE
 RETURN sbp_internal.is_any(l.leaf_table, l.leaf_id, leaf_ids) || ' AND ' || sbp_internal.in_bins(l.bin_col, ARRAY[bin]);
 COMMENT ON FUNCTION sbp_internal.rows_in IS 'a condition for the rows with these keys in one bin';
 
+-- The partitions too: a foreign key's check locks one without its parent, and could make the sweep give way.
+CREATE FUNCTION sbp_internal.hold_transfer_locks(l sbp_internal.layouts, hold boolean) RETURNS void
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+BEGIN
+    EXECUTE format('LOCK TABLE %s', l.leaf_table);
+    PERFORM hold_table_lock(relid, hold) FROM pg_partition_tree(l.leaf_table);
+END $$;
+COMMENT ON FUNCTION sbp_internal.hold_transfer_locks IS 'locks a table and its partitions across commits, or only until the next';
+
 CREATE FUNCTION sbp_internal.announce_transfer(l sbp_internal.layouts, task sbp_internal.tasks) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 BEGIN
     -- Before any shard is read, so that its snapshot has every write. The lock is kept until the sweep
     -- commits, and so, unless something fails, no one sees a row twice.
-    EXECUTE format('LOCK TABLE %s', l.leaf_table);
-    PERFORM hold_table_lock(l.leaf_table, true);
-    PERFORM refuse(format('layout "%s" cannot go on', l.name), ARRAY(SELECT s FROM side_effects(l) s));
+    PERFORM hold_transfer_locks(l, true);
+    PERFORM require_no_side_effects(l);
     -- A key that reached the destination some other way since the plan is a true row there. Then the
     -- batch is left to the next run.
     INSERT INTO transfers VALUES (l.name, task.from_bin, task.to_bin,
@@ -2739,11 +2802,24 @@ DECLARE
     transfer transfers := unmark_stale(l);
     partition regclass := partition_of(l.leaf_table, transfer.stale_bin);
     stale text := rows_in(l, transfer.stale_bin, transfer.leaf_ids);
+    undoing boolean := transfer.stale_bin IS NOT DISTINCT FROM transfer.to_bin;
+    true_bin integer := CASE WHEN undoing THEN transfer.from_bin ELSE transfer.to_bin END;
+    -- The partition of a shard that is lost for good may have been dropped. The default one does not stand in for it.
+    true_end_is_gone boolean := NOT EXISTS (
+        SELECT FROM partitions(l.leaf_table) p
+        WHERE true_bin = ANY (bin_ids) OR is_default AND undoing AND EXISTS (SELECT FROM shards(l.leaf_table) WHERE bin_id = transfer.to_bin));
 BEGIN
-    PERFORM write(format('DELETE FROM %s WHERE %s', partition, stale), l.search_path);
-    IF count_rows(l, partition, stale) > 0 THEN
-        PERFORM fail('triggered_action_exception', format('a trigger on %s keeps the copies of moved rows from being deleted', l.leaf_table),
-                     'Have the trigger let these rows through, and run sbp_maintain again.');
+    IF partition IS NOT NULL AND true_end_is_gone THEN
+        RAISE WARNING 'layout "%": bin % has no partition any more, so the % copies of its rows in bin % are kept',
+            l.name, true_bin, count_rows(l, partition, stale), transfer.stale_bin
+            USING DETAIL = 'They lack any change that was made after the move was cut off.';
+    ELSIF partition IS NOT NULL THEN
+        -- What the user's triggers did for a copy that never committed here was rolled back with it.
+        PERFORM write_partition(l, partition, format('DELETE FROM %s WHERE %s', partition, stale), quietly => undoing);
+        IF count_rows(l, partition, stale) > 0 THEN
+            PERFORM fail('triggered_action_exception', format('a trigger on %s keeps the copies of moved rows from being deleted', l.leaf_table),
+                         'Have the trigger let these rows through, and run sbp_maintain again.');
+        END IF;
     END IF;
     DELETE FROM transfers WHERE layout = l.name;
 END $$;
@@ -2848,6 +2924,19 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION sbp_internal.drift IS 'the remote tables on a server whose columns are not the leaf table''s';
 
+CREATE FUNCTION sbp_internal.lax_commits(on_server name) RETURNS SETOF sbp_internal.problem
+LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
+DECLARE
+    setting text;
+BEGIN
+    EXECUTE format('SELECT * FROM %s.dblink($1, $2) AS (setting text)', dblink_schema()) INTO setting USING on_server::text, 'SHOW synchronous_commit';
+    RETURN QUERY SELECT 'object_not_in_prerequisite_state',
+        format('server "%s" has synchronous_commit off, so a crash there could lose rows that have left their old bin', on_server),
+        format('Turn it on there, or ALTER SERVER %I OPTIONS (options ''-c synchronous_commit=on'').', on_server)
+    WHERE setting = 'off';
+END $$;
+COMMENT ON FUNCTION sbp_internal.lax_commits IS 'whether a server may forget a commit that it has acknowledged';
+
 CREATE FUNCTION sbp_internal.require_sound_shards(l sbp_internal.layouts) RETURNS void
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp AS $$
 DECLARE
@@ -2855,13 +2944,14 @@ DECLARE
     detail text;
 BEGIN
     FOR server IN SELECT * FROM servers(l) ORDER BY 1 LOOP
-        PERFORM refuse(format('layout "%s" cannot run', l.name), ARRAY(SELECT d FROM drift(l, server) d));
+        PERFORM refuse(format('layout "%s" cannot run', l.name),
+                       ARRAY(SELECT d FROM drift(l, server) d UNION ALL SELECT c FROM lax_commits(server) c));
     END LOOP;
 EXCEPTION WHEN connection_exception OR sql_routine_exception THEN
     GET STACKED DIAGNOSTICS detail = PG_EXCEPTION_DETAIL;
-    PERFORM fail(SQLSTATE, format('could not connect to server "%s"', server), 'Bring the shard back, or mend its server or user mapping.', detail);
+    PERFORM out_of_reach(server, SQLSTATE, coalesce(nullif(detail, ''), SQLERRM));
 END $$;
-COMMENT ON FUNCTION sbp_internal.require_sound_shards IS 'raises an error if a shard is out of reach, or a move would drop or change a column';
+COMMENT ON FUNCTION sbp_internal.require_sound_shards IS 'raises an error if a shard is out of reach, or a move could lose a row or a column';
 
 CREATE FUNCTION sbp_internal.shard_problems(l sbp_internal.layouts) RETURNS SETOF sbp_internal.problem
 LANGUAGE plpgsql SET search_path = sbp_internal, pg_temp SET constraint_exclusion = off AS $$
@@ -2875,6 +2965,7 @@ BEGIN
     FOR on_server IN SELECT DISTINCT server FROM shards(l.leaf_table) LOOP
         BEGIN
             RETURN QUERY SELECT 'drift', d.problem, d.hint FROM drift(l, on_server) d;
+            RETURN QUERY SELECT 'shard', c.problem, c.hint FROM lax_commits(on_server) c;
             RETURN QUERY SELECT 'wrong bin', format('row %s is in the partition of bin %s, on server "%s", but its bin is %s', key, bin_id, server, coalesce(bin::text, 'null')),
                                 'Set its bin on the shard, and put back the constraint sbp_bin.'
             FROM shards(l.leaf_table), read(format(
