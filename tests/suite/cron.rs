@@ -19,7 +19,25 @@ fn pg_cron_runs_a_layout_with_and_without_background_workers() {
         for background_workers in ["on", "off"] {
             scope.spawn(move || run_job(background_workers));
         }
+        run_the_readme();
     });
+}
+
+/// Its four statements need pg_cron, so they are run here and not with the other examples.
+fn run_the_readme() {
+    let cluster = Cluster::new(&[("shared_preload_libraries", "pg_cron")]);
+    let db = cluster.connect("postgres", "postgres");
+    db.run(
+        "CREATE EXTENSION sbp; CREATE EXTENSION pg_cron;
+         CREATE TABLE categories (id int PRIMARY KEY, parent_id int REFERENCES categories);
+         CREATE TABLE documents (id int PRIMARY KEY, category_id int REFERENCES categories, size int);
+         INSERT INTO categories VALUES (1, NULL), (42, 1);
+         INSERT INTO documents VALUES (7, 1, 10), (8, 42, 20)",
+    );
+    let (_, rest) = include_str!("../../README.md").split_once("```pgsql\n").unwrap();
+    let rows = db.rows(rest.split_once("```").unwrap().0);
+    assert_eq!(rows.last().unwrap(), "8|42|20|-1");
+    assert_eq!(db.text("SELECT command FROM cron.job"), "CALL sbp_maintain('docs')");
 }
 
 fn run_job(background_workers: &str) {
