@@ -212,6 +212,9 @@ impl ResultSet {
                 Cell::Typed(of, value) if of.oid == *declared && of.kind != Kind::Integer => {
                     of.datum(value, buffer)
                 }
+                Cell::Typed(of, value) if of.kind == Kind::Integer && *declared == pg_sys::TEXTOID => {
+                    base.datum(Value::Bytes(&of.print(value)), buffer)
+                }
                 _ => convert(cell, *declared, *base, buffer, self.scratch),
             };
         }
@@ -241,14 +244,21 @@ fn convert(
     // After an error, whoever catches it restores the current context.
     unsafe {
         let outer = pg_sys::MemoryContextSwitchTo(scratch);
-        let printed = match cell {
-            Cell::Null => unreachable!("NULL needs no conversion"),
-            Cell::Integer(word) => CString::new(word.to_string()),
-            Cell::Decimal(number) => CString::new(number.to_string()),
-            Cell::Text(text) => Ok(text::to_server(text)),
-            Cell::Typed(of, value) => CString::new(of.print(value)),
+        let input = |text: Vec<u8>| {
+            Type::input(declared, &CString::new(text).expect("output functions print C strings"))
         };
-        let datum = Type::input(declared, &printed.expect("output functions print C strings"));
+        let datum = match cell {
+            Cell::Null => unreachable!("NULL needs no conversion"),
+            Cell::Integer(word) => input(word.to_string().into()),
+            Cell::Decimal(Decimal { digits, exponent: 0 })
+                if declared == pg_sys::NUMERICOID && digits <= i64::MAX as u128 =>
+            {
+                pg_sys::int64_to_numeric(digits as i64).into()
+            }
+            Cell::Decimal(number) => input(number.to_string().into()),
+            Cell::Text(text) => input(text::to_server(text).into()),
+            Cell::Typed(of, value) => input(of.print(value)),
+        };
         let datum = base.datum(base.value(datum, &mut Vec::new()), buffer);
         pg_sys::MemoryContextSwitchTo(outer);
         pg_sys::MemoryContextReset(scratch);
