@@ -16,7 +16,10 @@ export PG_CONFIG DESTDIR DIR DATA ROWS T POINTS SEED
 
 .NOTPARALLEL:
 .PHONY: help setup demo psql install test bench bench-layout bench-quality bench-rebalance lint
-.PHONY: package release test-pg-upgrade demo-shards bench-shards
+.PHONY: all package release test-pg-upgrade demo-shards bench-shards
+
+all: setup ## build the extension
+	@scripts/cargo-extension build
 
 help: ## list these commands
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 22
