@@ -207,7 +207,7 @@ fn budget(effort: Effort, leaves: usize) -> u64 {
     let per_leaf = match effort {
         Effort::Fast => 1_500,
         Effort::Normal => 16_000,
-        Effort::Thorough => 360_000,
+        Effort::Thorough => 260_000,
     };
     per_leaf * leaves.clamp(50, 1000) as u64
 }
