@@ -1,8 +1,7 @@
 //! Which bins there are: `capacity`, and the options `bins`, `imbalance`, `capacities` and `fill`.
 
-use std::collections::BTreeSet;
-
 use sbp_core::decimal::{Decimal, Round, Unit};
+use sbp_core::rebalance::undrained;
 use sbp_core::{Bins, MAX_TOTAL_WEIGHT, Size, Tree, Weight, bound};
 
 use super::Options;
@@ -92,8 +91,7 @@ impl Supply {
                 Bins::Listed(capacities.iter().map(|&each| size(each, fill)).collect())
             }
             Self::Even { count, imbalance } => {
-                let drained: BTreeSet<_> = drain.iter().filter(|bin| (1..=count).contains(bin)).collect();
-                let (total, sharing) = (tree.total_weight(), (count - drained.len() as u32).max(1));
+                let (total, sharing) = (tree.total_weight(), undrained(count, drain).max(1));
                 let allowance = Decimal::integer(total).times(imbalance).in_units(0, Round::Down);
                 let most = (allowance.saturating_add(total.into()) / u128::from(sharing))
                     .min(MAX_TOTAL_WEIGHT.into());

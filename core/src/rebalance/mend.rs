@@ -171,7 +171,7 @@ fn cheaper_of(
     state.undo(mark);
     if !second(state) || (worked && rise <= state.rise) {
         state.undo(mark);
-        moves.into_iter().for_each(|(leaf, to)| state.move_all([leaf], to));
+        state.redo(moves);
     }
 }
 

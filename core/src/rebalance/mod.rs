@@ -15,6 +15,8 @@ mod state;
 mod tidy;
 mod toward;
 
+use std::collections::BTreeSet;
+
 use crate::interrupt::Polled;
 use crate::units::Units;
 use crate::{Error, LeafId, Placement, Problem, Tree, Weight, auto};
@@ -33,6 +35,11 @@ pub struct Wishes {
     pub make_room: bool,
     /// The capacity only stands for "not far above the mean", and an overfull bin goes back to about the mean.
     pub even: bool,
+}
+
+/// How many of the bins from 1 to `count` are not in `drain`.
+pub fn undrained(count: u32, drain: &[u32]) -> u32 {
+    count - drain.iter().filter(|bin| (1..=count).contains(bin)).collect::<BTreeSet<_>>().len() as u32
 }
 
 /// What is still wrong after the moves.

@@ -74,15 +74,15 @@ fn order_of(
     let mut order = Order::default();
     let incoming =
         |queue: &Queue| queue.waiting.iter().polled().map(|&(leaf, _)| weights[leaf]).sum::<Weight>();
-    let mut turns: VecDeque<(BinId, usize)> = VecDeque::new();
+    let mut turns: VecDeque<(BinId, bool)> = VecDeque::new();
     for (&bin, queue) in &mut queues {
         let roomy = queue.load + incoming(queue) <= state.roster[bin].size.capacity;
         if !roomy {
             sort_by_key(&mut queue.waiting, |&(leaf, _)| std::cmp::Reverse((weights[leaf], leaf)));
         }
-        turns.push_back((bin, if roomy { usize::MAX } else { 1 }));
+        turns.push_back((bin, roomy));
     }
-    while let Some((bin, at_once)) = turns.pop_front() {
+    while let Some((bin, roomy)) = turns.pop_front() {
         poll();
         let capacity = state.roster[bin].size.capacity;
         let queue = queues.get_mut(&bin).expect("every bin has a queue");
@@ -95,15 +95,15 @@ fn order_of(
         };
         queue.load += weights[leaf];
         order.safe.push(leaf);
-        if at_once > 1 {
-            turns.push_front((bin, at_once))
+        if roomy {
+            turns.push_front((bin, true))
         } else {
-            turns.push_back((bin, 1))
+            turns.push_back((bin, false))
         }
         let source = queues.get_mut(&from).expect("every bin has a queue");
         source.load -= weights[leaf];
         if !std::mem::replace(&mut source.awake, true) {
-            turns.push_back((from, 1));
+            turns.push_back((from, false));
         }
     }
     order.stuck = queues.into_values().flat_map(|queue| queue.waiting).map(|(leaf, _)| leaf).collect();

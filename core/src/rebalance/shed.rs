@@ -142,7 +142,7 @@ impl Shed<'_, '_> {
             }
             self.state.undo(mark);
         }
-        best.into_iter().flat_map(|best| best.2).for_each(|(leaf, to)| self.state.move_all([leaf], to));
+        self.state.redo(best.map_or_else(Vec::new, |best| best.2));
         self.need =
             if need == ALL { ALL } else { need.saturating_sub(load - self.state.roster[self.from].load) };
     }

@@ -1,10 +1,9 @@
 //! A placement that is being mended. It prices each move as it is made, and can take moves back.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::Wishes;
 use super::roster::Roster;
+use super::{Wishes, undrained};
 use crate::interrupt::{Polled, filled, poll};
 use crate::tree::Ancestry;
 use crate::units::Units;
@@ -43,8 +42,7 @@ impl<'a> State<'a> {
     ) -> Self {
         let mut bins = problem.bins.clone();
         if let Some(count) = bins.count().filter(|_| wishes.even) {
-            let drained: BTreeSet<_> = wishes.drain.iter().filter(|bin| (1..=count).contains(bin)).collect();
-            let mean = tree.total_weight().div_ceil((count as usize - drained.len()) as Weight);
+            let mean = tree.total_weight().div_ceil(undrained(count, &wishes.drain).into());
             // A little above the mean, or nothing could be put anywhere.
             bins = bins.resized(|size| Size {
                 limit: (mean + size.capacity.saturating_sub(mean) / 3).min(size.capacity),
@@ -149,6 +147,11 @@ impl<'a> State<'a> {
         self.journal[mark..].iter().polled().map(|&(leaf, _)| (leaf, self.bins[leaf])).collect()
     }
 
+    /// Makes the moves of [`Self::moves_since`] again, after they were taken back.
+    pub fn redo(&mut self, moves: Vec<(LeafId, BinId)>) {
+        moves.into_iter().for_each(|(leaf, to)| self.move_all([leaf], to));
+    }
+
     /// Takes back the moves made since the journal had this length.
     pub fn undo(&mut self, mark: usize) {
         for (leaf, from) in self.journal.split_off(mark).into_iter().rev() {
@@ -191,8 +194,7 @@ impl<'a> State<'a> {
     pub fn sample_bins(&self, node: NodeId) -> impl Iterator<Item = BinId> {
         const SAMPLES: usize = 8;
         let run = self.tree.nodes()[node].leaves();
-        let spread = (0..SAMPLES).map(move |nth| run.start + (run.len() - 1) * nth / (SAMPLES - 1));
-        let run = self.tree.nodes()[node].leaves();
+        let spread = (0..SAMPLES).map(move |nth| run.start + (run.end - run.start - 1) * nth / (SAMPLES - 1));
         spread
             .chain([run.start.wrapping_sub(1), run.end])
             .filter_map(|leaf| self.bins.get(leaf).copied())

@@ -30,7 +30,7 @@ pub fn tidy(state: &mut State, allowance: Weight, effort: Effort, target: Option
     };
     if !far.is_some_and(|far| local.is_none_or(|local| as_good(far, local))) {
         state.undo(before.mark);
-        moves.into_iter().for_each(|(leaf, bin)| state.move_all([leaf], bin));
+        state.redo(moves);
     }
 }
 
