@@ -10,6 +10,7 @@ mod costs;
 mod crashes;
 mod cron;
 mod docs;
+mod fixtures;
 mod hostile;
 mod interrupts;
 mod keys;
