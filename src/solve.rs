@@ -3,11 +3,11 @@
 use sbp_core::decimal::Round;
 use sbp_core::interrupt::{Polled, sort_by_key};
 use sbp_core::rebalance::{Wishes, rebalance};
-use sbp_core::{BinId, Cost, LeafId, Placement, Problem, algo, auto};
+use sbp_core::{BinId, Cost, LeafId, Placement, Problem, Tree, Weight, algo, auto};
 
 use crate::phase::Phase;
 use crate::read::{self, Dataset};
-use crate::resolve::{Algo, Request, Supply};
+use crate::resolve::{Algo, Oversize, Request, Supply};
 use crate::wording;
 
 pub struct Solved {
@@ -28,29 +28,27 @@ impl Solved {
 
     fn run(request: &Request, data: &Dataset) -> Self {
         let (problem, tree) = (problem(request, data), &data.tree);
-        let limit = problem.bins.largest().limit;
-        let refuse = |error| -> ! { wording::of_packing(&error, data).raise() };
         if request.algo != Algo::Current {
             check_oversize(request, data, &problem);
         }
-        let placement = match request.algo {
-            Algo::Approx => algo::approx(tree, limit),
-            Algo::Simple => algo::simple(tree, limit),
-            Algo::SmartSimple => algo::smart_simple(tree, limit).unwrap_or_else(|error| refuse(error)),
-            Algo::Range => algo::range(tree, limit),
-            Algo::Ffd => algo::ffd(tree, limit),
-            Algo::Auto => {
-                let auto::Solution { placement, numbers, lower_bound } =
-                    auto::solve(tree, &problem).unwrap_or_else(|error| refuse(error));
-                return Self { problem, placement, numbers, lower_bound: Some(lower_bound) };
-            }
-            Algo::Current => {
-                let (placement, numbers) = stored(data);
-                return Self { problem, placement, numbers, lower_bound: None };
-            }
+        let plain = |algorithm: fn(&Tree, Weight) -> Placement| {
+            algo::pack(tree, &problem, |tree, limit| Ok(algorithm(tree, limit)))
         };
-        let numbers = (1..=placement.bin_count as u32).collect();
-        Self { problem, placement, numbers, lower_bound: None }
+        let mut lower_bound = None;
+        let packed = match request.algo {
+            Algo::Approx => plain(algo::approx),
+            Algo::Simple => plain(algo::simple),
+            Algo::SmartSimple => algo::pack(tree, &problem, algo::smart_simple),
+            Algo::Range => plain(algo::range),
+            Algo::Ffd => plain(algo::ffd),
+            Algo::Auto => auto::solve(tree, &problem).map(|solution| {
+                lower_bound = Some(solution.lower_bound);
+                (solution.placement, solution.numbers)
+            }),
+            Algo::Current => Ok(stored(data)),
+        };
+        let (placement, numbers) = packed.unwrap_or_else(|error| wording::of_packing(&error, data).raise());
+        Self { problem, placement, numbers, lower_bound }
     }
 
     pub fn lower_bound(&self, data: &Dataset) -> Cost {
@@ -69,9 +67,9 @@ pub fn moves(request: &Request, data: &Dataset) -> Vec<(LeafId, u32)> {
     let (mut phase, problem) = (Phase::start(), problem(request, data));
     check_oversize(request, data, &problem);
     let wishes = Wishes {
-        drain: options.drain.clone(),
-        max_moved: options.max_moved.map(|weight| data.unit.count(weight, Round::Down)),
-        tidy: data.unit.count(options.tidy, Round::Down),
+        drain: options.drain(),
+        max_moved: options.max_moved.map(|weight| data.unit.count(weight.0, Round::Down)),
+        tidy: data.unit.count(options.tidy.0, Round::Down),
         make_room: options.make_room,
         even: matches!(request.supply, Supply::Even { .. }),
     };
@@ -86,9 +84,10 @@ pub fn moves(request: &Request, data: &Dataset) -> Vec<(LeafId, u32)> {
 
 fn problem(request: &Request, data: &Dataset) -> Problem {
     Problem {
-        bins: request.supply.bins(data.unit, &data.tree, &request.options.drain),
+        bins: request.supply.bins(data.unit, &data.tree, &request.options.drain()),
         rules: read::rules(request, data),
-        effort: request.options.effort,
+        effort: request.options.effort(),
+        even: matches!(request.supply, Supply::Even { .. }),
         rounded: !data.unit.exact,
     }
 }
@@ -96,7 +95,7 @@ fn problem(request: &Request, data: &Dataset) -> Problem {
 fn check_oversize(request: &Request, data: &Dataset, problem: &Problem) {
     let capacity = problem.bins.largest().capacity;
     let heavy = || data.tree.leaf_ids().filter(|&leaf| data.tree.weights()[leaf] > capacity);
-    if !request.options.isolate_oversize && heavy().next().is_some() {
+    if request.options.oversize == Oversize::Error && heavy().next().is_some() {
         wording::oversize(request, data, capacity, heavy()).raise();
     }
 }

@@ -11,7 +11,7 @@ pub enum TreeError {
     TotalWeight,
 }
 
-/// Why a tree cannot be packed as asked. All but the last two are proofs that it is impossible.
+/// Why a tree cannot be packed as asked. Up to `NoPacking` they are proofs that it is impossible.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Error {
     /// The algorithm needs equal weights, and these two leaves differ.
@@ -40,4 +40,20 @@ pub enum Error {
     NotFound,
     /// The leaves fit, but no moves were found that make room for the new ones safely and within the budget.
     NoSafeOrder,
+    /// A subtree that must be in one bin is too heavy for it, by no more than rounding may have added.
+    TooCloseToTell { subtree: Child },
+    /// A fault in the core: its answer would have broken a promise, at the bin of this number.
+    Broken { promise: Promise, bin: u32 },
+}
+
+/// What every answer is checked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Promise {
+    /// Every leaf gets one of the bins that there are, and with [`crate::Bins::Exactly`] every bin a leaf.
+    Bins,
+    Capacity,
+    KeepTogether,
+    Isolate,
+    Pin,
+    MaxMoved,
 }

@@ -8,6 +8,7 @@
 pub mod algo;
 pub mod auto;
 pub mod bound;
+mod check;
 pub mod decimal;
 pub mod dispersal;
 mod error;
@@ -22,7 +23,7 @@ mod tree;
 pub mod treemap;
 mod units;
 
-pub use error::{Error, TreeError};
+pub use error::{Error, Promise, TreeError};
 pub use ids::{BinId, Cost, LeafId, NodeId, RowId, Weight};
 pub use placement::Placement;
 pub use problem::{Bins, Effort, Problem, Rules, Size};

@@ -90,13 +90,15 @@ pub struct Problem {
     pub bins: Bins,
     pub rules: Rules,
     pub effort: Effort,
+    /// With [`Bins::Exactly`]: no bin should hold less than half the mean, whatever dispersal that costs.
+    pub even: bool,
     /// The weights were rounded up, by less than 1 each. Proofs must allow for it.
     pub rounded: bool,
 }
 
 impl Problem {
     pub fn new(bins: Bins) -> Self {
-        Self { bins, rules: Rules::default(), effort: Effort::Normal, rounded: false }
+        Self { bins, rules: Rules::default(), effort: Effort::Normal, even: false, rounded: false }
     }
 
     /// The most that rounding can have added to any sum of the tree's weights.

@@ -15,7 +15,7 @@ use crate::{Bins, Child, Cost, Error, LeafId, NodeId, Problem, Tree, Weight};
 pub const COMMON: u32 = 0;
 
 pub struct Units<'a> {
-    leaves: &'a Tree,
+    pub leaves: &'a Tree,
     /// Its leaves are the units.
     pub tree: Cow<'a, Tree>,
     /// Units and the numbers of their bins, from left to right.
@@ -26,6 +26,8 @@ pub struct Units<'a> {
     pub zone_tops: Vec<NodeId>,
     /// What the nodes inside units cost in any packing.
     pub inner_cost: Cost,
+    /// [`Problem::allowance`], for the original tree.
+    pub allowance: Weight,
 }
 
 /// The bin that some units are pinned to.
@@ -50,7 +52,7 @@ impl<'a> Units<'a> {
         let spans = outermost(spans(leaves, kept.chain(pinned)))?;
         let mut fences = self::spans(leaves, rules.isolate.iter().map(|&subtree| (subtree, None)));
         fences.dedup_by_key(|fence| fence.leaves.clone());
-        check_spans(leaves, &spans, &fences, &problem.bins)?;
+        check_spans(leaves, &spans, &fences, problem)?;
 
         let tree =
             if spans.is_empty() { Cow::Borrowed(leaves) } else { Cow::Owned(contract(leaves, &spans)) };
@@ -63,6 +65,7 @@ impl<'a> Units<'a> {
             zones: Vec::new(),
             zone_tops: vec![NodeId::ROOT],
             inner_cost,
+            allowance: problem.allowance(leaves),
         };
         units.pins =
             spans.iter().filter_map(|span| Some((units.unit_at(span.leaves.start), span.pin?.0))).collect();
@@ -155,7 +158,8 @@ impl<'a> Units<'a> {
             let subtree = first[&bin].1;
             let capacity = bins.size(bin).ok_or(Error::NoSuchBin { bin, subtree })?.capacity;
             if weight > capacity {
-                return Err(Error::PinnedTooHeavy { bin, subtree, weight, capacity });
+                let proof = Error::PinnedTooHeavy { bin, subtree, weight, capacity };
+                return Err(unless_rounding(proof, subtree, weight - capacity, self.allowance));
             }
         }
         Ok(())
@@ -187,11 +191,12 @@ fn outermost(spans: Vec<Span>) -> Result<Vec<Span>, Error> {
     Ok(outer)
 }
 
-fn check_spans(tree: &Tree, spans: &[Span], fences: &[Span], bins: &Bins) -> Result<(), Error> {
-    let capacity = bins.largest().capacity;
+fn check_spans(tree: &Tree, spans: &[Span], fences: &[Span], problem: &Problem) -> Result<(), Error> {
+    let capacity = problem.bins.largest().capacity;
     for span in spans.iter().filter(|span| span.pin.is_none() && span.leaves.len() > 1) {
-        if tree.weight_of(span.subtree) > capacity {
-            return Err(Error::KeptTooHeavy { subtree: span.subtree, capacity });
+        if let excess @ 1.. = tree.weight_of(span.subtree).saturating_sub(capacity) {
+            let proof = Error::KeptTooHeavy { subtree: span.subtree, capacity };
+            return Err(unless_rounding(proof, span.subtree, excess, problem.allowance(tree)));
         }
     }
     for fence in fences {
@@ -203,6 +208,10 @@ fn check_spans(tree: &Tree, spans: &[Span], fences: &[Span], bins: &Bins) -> Res
         }
     }
     Ok(())
+}
+
+fn unless_rounding(proof: Error, subtree: Child, excess: Weight, allowance: Weight) -> Error {
+    if excess > allowance { proof } else { Error::TooCloseToTell { subtree } }
 }
 
 fn contract(tree: &Tree, spans: &[Span]) -> Tree {

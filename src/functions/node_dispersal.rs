@@ -2,10 +2,9 @@
 
 use std::fmt::Write;
 
-use sbp_core::bound::Bound;
 use sbp_core::interrupt::Polled;
 use sbp_core::report::{self, BinsByNode};
-use sbp_core::{BinId, dispersal};
+use sbp_core::{BinId, bound, dispersal};
 
 use crate::pg::{Cell, memory, sql_function};
 use crate::read::Dataset;
@@ -16,7 +15,7 @@ sql_function!(sbp_node_dispersal, |call| {
     let request = Request::new(call, 0, Purpose::Report);
     let data = Dataset::read(&request);
     let (solved, tree) = (Solved::new(&request, &data), &data.tree);
-    let (depths, bounds) = (report::depths(tree), Bound::of_problem(tree, &solved.problem).by_node);
+    let (depths, bounds) = (report::depths(tree), bound::fewest_by_node(tree, &solved.problem));
     let counts = dispersal::by_node(tree, &solved.placement);
     let entries: usize = counts.iter().polled().map(|&count| count as usize).sum();
     let reason = || (0, format!("The arrays of bins have {entries} elements in all."));

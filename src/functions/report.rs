@@ -1,21 +1,52 @@
 //! `sbp_report`.
 
 use pgrx::pg_sys;
-use sbp_core::bound::{self, Bound};
 use sbp_core::decimal::Decimal;
 use sbp_core::interrupt::Polled;
-use sbp_core::{Bins, NodeId, dispersal, report};
-use serde_json::{Value as Json, json};
+use sbp_core::{Bins, NodeId, bound, dispersal, report};
+use serde::Serialize;
+use serde_json::Number;
 
 use crate::pg::{memory, sql_function};
 use crate::phase::Phase;
 use crate::read::Dataset;
-use crate::resolve::{Purpose, Request};
+use crate::resolve::{Oversize, Purpose, Request};
 use crate::solve::Solved;
 
 const MOST_SPLIT: usize = 10;
 /// Its number and its load, as JSON here and again in the server's parser.
 const BYTES_PER_BIN: usize = 400;
+
+/// The fields are the keys that docs/reference.md describes.
+#[derive(Serialize)]
+struct Report<'a> {
+    algo: &'static str,
+    leaves: usize,
+    nodes: usize,
+    total_weight: Number,
+    capacity: Number,
+    bins: usize,
+    min_bins: usize,
+    dispersal: Number,
+    lower_bound: Number,
+    gap: Option<f64>,
+    optimal: bool,
+    hash_dispersal: f64,
+    bin_ids: &'a [u32],
+    bin_loads: Vec<Number>,
+    most_split: Vec<SplitNode>,
+    unplaced: u64,
+    overfull: usize,
+}
+
+#[derive(Serialize)]
+struct SplitNode {
+    node_id: Option<String>,
+    label: Option<String>,
+    weight: Number,
+    dispersal: u32,
+    lower_bound: u32,
+}
 
 sql_function!(sbp_report, |call| {
     let request = Request::new(call, 0, Purpose::Report);
@@ -23,12 +54,13 @@ sql_function!(sbp_report, |call| {
     let solved = Solved::new(&request, &data);
     let (mut phase, bins) = (Phase::start(), solved.numbers.len());
     memory::admit(memory::in_use() + bins * BYTES_PER_BIN, || (0, format!("The report lists {bins} bins.")));
-    let report = call.parsed(pg_sys::JSONBOID, &report(&request, &data, &solved).to_string());
+    let json = serde_json::to_string(&report(&request, &data, &solved)).expect("a report is JSON");
+    let report = call.parsed(pg_sys::JSONBOID, &json);
     phase.done("report", data.tree.leaf_count());
     report
 });
 
-fn report(request: &Request, data: &Dataset, solved: &Solved) -> Json {
+fn report<'a>(request: &Request, data: &Dataset, solved: &'a Solved) -> Report<'a> {
     let (tree, placement, bins) = (&data.tree, &solved.placement, &solved.problem.bins);
     let (total, lower_bound) = (dispersal::total(tree, placement), solved.lower_bound(data));
     let (loads, sizes) = (placement.loads(tree), placement.sizes());
@@ -36,8 +68,9 @@ fn report(request: &Request, data: &Dataset, solved: &Solved) -> Json {
     let overfull = |&bin: &usize| {
         let size =
             if let Bins::Listed(_) = bins { bins.size(solved.numbers[bin]) } else { Some(bins.largest()) };
-        let excused =
-            request.options.isolate_oversize && sizes[bin] == 1 && loads[bin] > bins.largest().capacity;
+        let excused = request.options.oversize == Oversize::Isolate
+            && sizes[bin] == 1
+            && loads[bin] > bins.largest().capacity;
         size.is_none_or(|size| loads[bin] > size.capacity) && !excused
     };
     let overfull = (0..loads.len()).polled().filter(overfull).count();
@@ -45,44 +78,44 @@ fn report(request: &Request, data: &Dataset, solved: &Solved) -> Json {
         matches!(*bins, Bins::Exactly(count, _) if count as usize != loads.len() && !loads.is_empty());
     let min_bins = bound::min_bins(tree, &solved.problem);
     let hashed = report::hash_dispersal(tree, if loads.is_empty() { min_bins } else { loads.len() });
-    json!({
-        "algo": request.algo.name(),
-        "leaves": tree.leaf_count(),
-        "nodes": report::internal_nodes(tree).count(),
-        "total_weight": number(data.unit.times(tree.total_weight())),
-        "capacity": number(request.supply.largest().unwrap_or(data.unit.times(bins.largest().capacity))),
-        "bins": loads.len(),
-        "min_bins": min_bins,
-        "dispersal": number(data.cost_unit.times(total)),
-        "lower_bound": number(data.cost_unit.times(lower_bound)),
-        "gap": total.checked_sub(lower_bound).map(|above| above as f64 / lower_bound.max(1) as f64),
-        "optimal": total == lower_bound && unplaced == 0 && overfull == 0 && !miscounted,
-        "hash_dispersal": (hashed * data.cost_unit.times(100).to_f64()).round() / 100.0,
-        "bin_ids": solved.numbers.iter().polled().copied().collect::<Json>(),
-        "bin_loads": loads.iter().polled().map(|&load| number(data.unit.times(load))).collect::<Json>(),
-        "most_split": most_split(data, solved),
-        "unplaced": unplaced,
-        "overfull": overfull,
-    })
+    Report {
+        algo: request.algo.name(),
+        leaves: tree.leaf_count(),
+        nodes: report::internal_nodes(tree).count(),
+        total_weight: number(data.unit.times(tree.total_weight())),
+        capacity: number(request.supply.largest().unwrap_or(data.unit.times(bins.largest().capacity))),
+        bins: loads.len(),
+        min_bins,
+        dispersal: number(data.cost_unit.times(total)),
+        lower_bound: number(data.cost_unit.times(lower_bound)),
+        gap: total.checked_sub(lower_bound).map(|above| above as f64 / lower_bound.max(1) as f64),
+        optimal: total == lower_bound && unplaced == 0 && overfull == 0 && !miscounted,
+        hash_dispersal: (hashed * data.cost_unit.times(100).to_f64()).round() / 100.0,
+        bin_ids: &solved.numbers,
+        bin_loads: loads.iter().polled().map(|&load| number(data.unit.times(load))).collect(),
+        most_split: most_split(data, solved),
+        unplaced,
+        overfull,
+    }
 }
 
-fn most_split(data: &Dataset, solved: &Solved) -> Json {
+fn most_split(data: &Dataset, solved: &Solved) -> Vec<SplitNode> {
     let tree = &data.tree;
     let (by_node, bound) =
-        (dispersal::by_node(tree, &solved.placement), Bound::of_problem(tree, &solved.problem));
+        (dispersal::by_node(tree, &solved.placement), bound::fewest_by_node(tree, &solved.problem));
     let describe = |node: NodeId| {
         let row = tree.node_rows()[node];
-        json!({
-            "node_id": row.is_some().then(|| data.rows.text(row)),
-            "label": data.label(row),
-            "weight": number(data.unit.times(tree.nodes()[node].weight)),
-            "dispersal": by_node[node],
-            "lower_bound": bound.by_node[node],
-        })
+        SplitNode {
+            node_id: row.is_some().then(|| data.rows.text(row)),
+            label: data.label(row),
+            weight: number(data.unit.times(tree.nodes()[node].weight)),
+            dispersal: by_node[node],
+            lower_bound: bound[node],
+        }
     };
     report::most_split(tree, &by_node, MOST_SPLIT).into_iter().map(describe).collect()
 }
 
-fn number(value: Decimal) -> Json {
-    Json::Number(value.to_string().parse().expect("a decimal prints as a JSON number"))
+fn number(value: Decimal) -> Number {
+    value.to_string().parse().expect("a decimal prints as a JSON number")
 }

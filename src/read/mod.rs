@@ -19,7 +19,7 @@ use sbp_core::{LeafId, RowId, Tree};
 
 use crate::pg::Cell;
 use crate::phase::Phase;
-use crate::resolve::Request;
+use crate::resolve::{Orphans, Request};
 use crate::wording;
 use table::Table;
 use weights::Weights;
@@ -77,7 +77,7 @@ impl RowKeys {
 
 impl Dataset {
     pub fn read(request: &Request) -> Self {
-        let orphans_are_roots = request.options.orphans_are_roots;
+        let orphans_are_roots = request.options.orphans == Orphans::Root;
         let mut tree = Table::read(&request.tree);
         let leaf_table = request.leaf_table.as_ref().map(|source| (source, Table::read(source)));
 

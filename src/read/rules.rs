@@ -5,26 +5,24 @@ use sbp_core::{Child, RowId, Rules};
 
 use super::{Dataset, Keys};
 use crate::pg::Failure;
-use crate::resolve::Request;
+use crate::resolve::{NodeKey, Request};
 use crate::wording::clipped;
 
 pub fn rules(request: &Request, data: &Dataset) -> Rules {
     let options = &request.options;
-    let find = |option, ids: &[String]| subtrees(request, data, option, ids);
-    let (pinned, bins): (Vec<_>, Vec<u32>) = options.pins.iter().cloned().unzip();
+    let find = |option, ids: Vec<&str>| subtrees(request, data, option, &ids).into_iter();
+    let listed =
+        |option, ids: &[NodeKey]| find(option, ids.iter().map(|id| &*id.0).collect()).flatten().collect();
+    let pinned = find("pin", options.pin.keys().map(String::as_str).collect());
     Rules {
-        keep_together: find("keep_together", &options.keep_together).into_iter().flatten().collect(),
-        isolate: find("isolate", &options.isolate).into_iter().flatten().collect(),
-        pins: find("pin", &pinned)
-            .into_iter()
-            .zip(bins)
-            .filter_map(|(subtree, bin)| Some((subtree?, bin)))
-            .collect(),
+        keep_together: listed("keep_together", &options.keep_together),
+        isolate: listed("isolate", &options.isolate),
+        pins: pinned.zip(options.pin.values()).filter_map(|(subtree, bin)| Some((subtree?, bin.0))).collect(),
     }
 }
 
 /// `None` for a node with no leaves, on which a rule has no effect.
-fn subtrees(request: &Request, data: &Dataset, option: &str, ids: &[String]) -> Vec<Option<Child>> {
+fn subtrees(request: &Request, data: &Dataset, option: &str, ids: &[&str]) -> Vec<Option<Child>> {
     if ids.is_empty() {
         return Vec::new();
     }
@@ -39,7 +37,7 @@ fn subtrees(request: &Request, data: &Dataset, option: &str, ids: &[String]) -> 
     for id in ids {
         nodes.of.parse(id, |key| wanted.push(key)).unwrap_or_else(|| unknown(id));
     }
-    let row = |(row, id): (RowId, &String)| {
+    let row = |(row, id): (RowId, &&str)| {
         if row.is_some() { RowId::new(first_row + row.index()) } else { unknown(id) }
     };
     let rows: Vec<_> = nodes.find_all(&wanted).into_iter().zip(ids).map(row).collect();

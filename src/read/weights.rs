@@ -7,7 +7,7 @@ use sbp_core::{MAX_TOTAL_WEIGHT, RowId, Weight};
 use super::Keys;
 use super::numbers::{Flaw, Numbers, refuse_flaws};
 use crate::pg::{Failure, Kind};
-use crate::resolve::Request;
+use crate::resolve::{InnerWeights, Request};
 use crate::wording::{counted, some_of};
 
 pub struct Weights {
@@ -65,7 +65,7 @@ impl Weights {
     }
 
     fn settle_inner_rows(&mut self, request: &Request, keys: &Keys) {
-        if request.options.place_inner_weights {
+        if request.options.inner_weights == InnerWeights::Place {
             for row in (0..keys.len()).polled() {
                 self.is_leaf[row] |= self.number(row) != Err(Flaw::Null);
             }

@@ -1,6 +1,6 @@
 //! The `algo` argument.
 
-use super::given::{choose, names};
+use super::given::{names, normal};
 use crate::pg::Failure;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +26,7 @@ const ALGOS: [(&str, Algo); 7] = [
 
 impl Algo {
     pub fn named(name: &str) -> Self {
-        choose(name, &ALGOS).unwrap_or_else(|| {
+        ALGOS.iter().find(|algo| algo.0 == normal(name)).map(|algo| algo.1).unwrap_or_else(|| {
             Failure::invalid(format!("unknown algorithm \"{name}\""))
                 .hint(format!("The algorithms are {}.", names(&ALGOS)))
                 .raise()

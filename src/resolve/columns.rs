@@ -64,7 +64,7 @@ struct Detector<'a> {
 
 impl<'a> Detector<'a> {
     fn given(&self, option: &str) -> Option<&'a Column> {
-        self.options.column(option).map(|name| self.table.require(&name, &format!("option {option}")))
+        self.options.column(option).map(|name| self.table.require(name, &format!("option {option}")))
     }
 
     /// The first of the usual names that the table has.
@@ -77,12 +77,12 @@ impl<'a> Detector<'a> {
         })
     }
 
-    fn bin_name(&self) -> String {
-        self.options.column("bin_col").unwrap_or_else(|| "bin_id".into())
+    fn bin_name(&self) -> &str {
+        self.options.bin_col.as_deref().unwrap_or("bin_id")
     }
 
     fn bin(&self) -> Option<&'a Column> {
-        self.table.find(&self.bin_name(), "option bin_col")
+        self.table.find(self.bin_name(), "option bin_col")
     }
 
     fn id(&self, option: &str, referenced: Option<&'a Column>) -> &'a Column {
@@ -169,7 +169,7 @@ impl<'a> Detector<'a> {
             }
             Some(name) => Weigh::Column(self.number(self.table.require(name, "weight_col"), "weight_col")),
         };
-        let bin = bins.then(|| self.table.require(&self.bin_name(), "option bin_col"));
+        let bin = bins.then(|| self.table.require(self.bin_name(), "option bin_col"));
         if let Some(bin) = bin.filter(|bin| bin.of.kind != Kind::Integer) {
             wrong_type(self.table, bin, "is not an integer", "Set option bin_col to an integer column.")
         }

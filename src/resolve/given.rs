@@ -1,72 +1,140 @@
-//! Typed values out of a JSON object of options.
+//! From a JSON object of options to a struct, with errors that say what each option takes.
 
 use sbp_core::decimal::{Decimal, Round};
-use serde_json::{Map, Value as Json};
+use serde::de::{DeserializeOwned, Error, IntoDeserializer};
+use serde::{Deserialize, Deserializer};
+use serde_json::{Map, Number, Value as Json};
+use serde_path_to_error::Segment;
 
 use crate::pg::Failure;
 use crate::wording::clipped;
 
-/// The options that were given and are not null.
-pub struct Given(Map<String, Json>);
+/// The options as they were given. A null is the same as leaving one out.
+#[derive(Clone, Default)]
+pub struct Given(pub Map<String, Json>);
 
 impl Given {
-    pub fn parse<T>(json: &str, known: &[(&str, T)]) -> Self {
-        let Ok(Json::Object(mut given)) = serde_json::from_str(json) else {
+    pub fn parse(json: Option<&str>) -> Self {
+        Self(serde_json::from_str(json.unwrap_or("{}")).unwrap_or_else(|_| {
             Failure::invalid("options must be a JSON object").hint("For example: '{\"fill\": 0.9}'.").raise()
-        };
-        if let Some(unknown) = given.keys().find(|key| !known.iter().any(|(name, _)| name == key)) {
+        }))
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(|value| !value.is_null())
+    }
+
+    /// `known` has the name of each option, and what it takes, as that goes after "Give".
+    pub fn read<T: DeserializeOwned>(&self, known: &[(&str, &str)]) -> T {
+        let takes = |name: &str| known.iter().find(|option| option.0 == name).map(|option| option.1);
+        if let Some(unknown) = self.0.keys().find(|name| takes(name).is_none()) {
             Failure::invalid(format!("unknown option \"{}\"", clipped(unknown)))
                 .hint(format!("The options are {}.", names(known)))
                 .raise()
         }
-        given.retain(|_, value| !value.is_null());
-        Self(given)
-    }
-
-    pub fn has(&self, name: &str) -> bool {
-        self.0.contains_key(name)
-    }
-
-    pub fn get<T>(&self, name: &str, expected: &str, read: impl FnOnce(&Json) -> Option<T>) -> Option<T> {
-        self.0.get(name).map(|json| {
-            read(json).unwrap_or_else(|| {
-                Failure::invalid(format!("invalid value for option \"{name}\""))
-                    .detail(format!("It is {}.", clipped(&json.to_string())))
-                    .hint(format!("Give {expected}."))
-                    .raise()
-            })
+        let given: Map<_, _> = self.0.clone().into_iter().filter(|(_, value)| !value.is_null()).collect();
+        serde_path_to_error::deserialize(Json::Object(given)).unwrap_or_else(|error| {
+            let Some(Segment::Map { key }) = error.path().iter().next() else {
+                unreachable!("every option has a default, so only a value can be wrong")
+            };
+            Failure::invalid(format!("invalid value for option \"{key}\""))
+                .detail(format!("It is {}.", clipped(&self.0[key].to_string())))
+                .hint(format!("Give {}.", takes(key).unwrap_or_default()))
+                .raise()
         })
-    }
-
-    /// The first choice is the default.
-    pub fn choice<T: Copy>(&self, name: &str, choices: &[(&str, T)]) -> T {
-        self.get(name, &format!("one of {}", names(choices)), |json| choose(json.as_str()?, choices))
-            .unwrap_or(choices[0].1)
     }
 }
 
 /// A number that is not negative.
-pub fn number(json: &Json) -> Option<Decimal> {
-    Decimal::parse(json.as_number()?.as_str().as_bytes(), Round::Down)
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(try_from = "Number")]
+pub struct Amount(pub Decimal);
+
+impl TryFrom<Number> for Amount {
+    type Error = &'static str;
+
+    fn try_from(number: Number) -> Result<Self, Self::Error> {
+        Decimal::parse(number.as_str().as_bytes(), Round::Down).map(Self).ok_or("negative")
+    }
 }
 
-/// A whole number from `least` up to the largest `integer`.
-pub fn integer(json: &Json, least: u32) -> Option<u32> {
-    let number = number(json)?;
-    let whole = number.in_units(0, Round::Down);
-    (whole == number.in_units(0, Round::Up) && (least.into()..=i32::MAX as u128).contains(&whole))
-        .then_some(whole as u32)
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "Amount")]
+pub struct Positive(pub Decimal);
+
+impl TryFrom<Amount> for Positive {
+    type Error = &'static str;
+
+    fn try_from(Amount(number): Amount) -> Result<Self, Self::Error> {
+        (number.digits > 0).then_some(Self(number)).ok_or("zero")
+    }
 }
 
-/// An array, or one item for an array of it.
-pub fn list<T>(json: &Json, item: impl Fn(&Json) -> Option<T>) -> Option<Vec<T>> {
-    json.as_array().map_or(std::slice::from_ref(json), Vec::as_slice).iter().map(item).collect()
+/// A number above 0 and at most 1.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "Positive")]
+pub struct Share(pub Decimal);
+
+impl TryFrom<Positive> for Share {
+    type Error = &'static str;
+
+    fn try_from(Positive(number): Positive) -> Result<Self, Self::Error> {
+        (number <= Decimal::ONE).then_some(Self(number)).ok_or("above 1")
+    }
+}
+
+/// A whole number from `LEAST` up to the largest `integer`. It may be written as `3.0`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "Amount")]
+pub struct Whole<const LEAST: u32>(pub u32);
+
+impl<const LEAST: u32> TryFrom<Amount> for Whole<LEAST> {
+    type Error = &'static str;
+
+    fn try_from(Amount(number): Amount) -> Result<Self, Self::Error> {
+        let whole = number.in_units(0, Round::Down);
+        let fits =
+            whole == number.in_units(0, Round::Up) && (LEAST.into()..=i32::MAX as u128).contains(&whole);
+        fits.then_some(Self(whole as u32)).ok_or("not whole, or out of range")
+    }
+}
+
+/// The key of a node as text, from a string or a number.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "Json")]
+pub struct NodeKey(pub String);
+
+impl TryFrom<Json> for NodeKey {
+    type Error = &'static str;
+
+    fn try_from(json: Json) -> Result<Self, Self::Error> {
+        let text = json.as_str().or(json.as_number().map(Number::as_str));
+        text.map(|text| Self(text.to_owned())).ok_or("neither a string nor a number")
+    }
+}
+
+/// Reads an array, or one item for an array of it.
+pub fn one_or_many<'de, D: Deserializer<'de>, T: DeserializeOwned>(from: D) -> Result<Vec<T>, D::Error> {
+    let array = match Json::deserialize(from)? {
+        array @ Json::Array(_) => array,
+        item => Json::Array(vec![item]),
+    };
+    serde_json::from_value(array).map_err(D::Error::custom)
+}
+
+/// Reads an array that has at least one item.
+pub fn not_empty<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Vec<T>, D::Error> {
+    Some(Vec::deserialize(from)?).filter(|items| !items.is_empty()).ok_or_else(|| D::Error::custom("empty"))
+}
+
+/// Reads the name of a variant as [`normal`] spells it.
+pub fn word<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<T, D::Error> {
+    T::deserialize(normal(&String::deserialize(from)?).into_deserializer())
 }
 
 /// Letter case, and `-` for `_`, do not matter.
-pub fn choose<T: Copy>(word: &str, choices: &[(&str, T)]) -> Option<T> {
-    let word = word.to_ascii_lowercase().replace('-', "_");
-    choices.iter().find(|(name, _)| *name == word).map(|&(_, choice)| choice)
+pub fn normal(word: &str) -> String {
+    word.to_ascii_lowercase().replace('-', "_")
 }
 
 pub fn names<T>(choices: &[(&str, T)]) -> String {

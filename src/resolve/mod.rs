@@ -9,7 +9,8 @@ mod supply;
 
 pub use algo::Algo;
 pub use columns::{Source, Weigh};
-pub use options::{Options, Purpose};
+pub use given::{Given, NodeKey};
+pub use options::{InnerWeights, Options, Orphans, Oversize, Purpose};
 pub use supply::Supply;
 
 use pgrx::pg_sys;
@@ -37,8 +38,8 @@ impl Request {
         let capacity = call.text(first + 2, pg_sys::NUMERICOID);
         let algo = call.text(first + 3, pg_sys::TEXTOID).map_or(Algo::Auto, |name| Algo::named(&name));
         let leaf_table = call.oid(first + 4);
-        let options = Options::parse(call.text(first + 5, pg_sys::JSONBOID).as_deref());
-        options.check_use(purpose, algo, leaf_table.is_some());
+        let given = Given::parse(call.text(first + 5, pg_sys::JSONBOID).as_deref());
+        let options = Options::new(&given, purpose, algo, leaf_table.is_some());
         let supply = Supply::new(capacity.as_deref(), &options);
         let (mut tree, leaf_table) = columns::detect(
             parent_table,

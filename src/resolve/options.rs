@@ -1,12 +1,12 @@
 //! The `options` argument: what each option means, and where it applies.
 
+use std::collections::BTreeMap;
+
 use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
-use sbp_core::Effort;
-use sbp_core::decimal::Decimal;
-use serde_json::Value as Json;
+use serde::Deserialize;
 
 use super::Algo;
-use super::given::{Given, integer, list, number};
+use super::given::{Amount, Given, NodeKey, Positive, Share, Whole, not_empty, one_or_many, word};
 use crate::pg::Failure;
 
 /// What the calling function does with the problem.
@@ -34,103 +34,154 @@ enum Scope {
     Rebalancing,
 }
 
-const SCOPES: &[(&str, Scope)] = &[
-    ("id_col", Scope::Always),
-    ("parent_col", Scope::Always),
-    ("leaf_id_col", Scope::TwoTables),
-    ("leaf_parent_col", Scope::TwoTables),
-    ("bin_col", Scope::Always),
-    ("label_col", Scope::Always),
-    ("orphans", Scope::Always),
-    ("inner_weights", Scope::OneTable),
-    ("oversize", Scope::Always),
-    ("bins", Scope::Supply),
-    ("imbalance", Scope::Supply),
-    ("capacities", Scope::Supply),
-    ("fill", Scope::Packing),
-    ("effort", Scope::Auto),
-    ("cost_col", Scope::Scoring),
-    ("keep_together", Scope::Auto),
-    ("isolate", Scope::Auto),
-    ("pin", Scope::Auto),
-    ("drain", Scope::Rebalancing),
-    ("max_moved", Scope::Rebalancing),
-    ("tidy", Scope::Rebalancing),
-    ("make_room", Scope::Rebalancing),
+const COLUMN: &str = "a column name";
+const NODES: &str = "an array of node ids";
+const WEIGHT: &str = "a weight of 0 or more";
+
+/// Each field of [`Options`], with what it takes and where it applies.
+const OPTIONS: &[(&str, &str, Scope)] = &[
+    ("id_col", COLUMN, Scope::Always),
+    ("parent_col", COLUMN, Scope::Always),
+    ("leaf_id_col", COLUMN, Scope::TwoTables),
+    ("leaf_parent_col", COLUMN, Scope::TwoTables),
+    ("bin_col", COLUMN, Scope::Always),
+    ("label_col", COLUMN, Scope::Always),
+    ("orphans", "one of error, root", Scope::Always),
+    ("inner_weights", "one of ignore, place", Scope::OneTable),
+    ("oversize", "one of error, isolate", Scope::Always),
+    ("bins", "a whole number of 1 or more", Scope::Supply),
+    ("imbalance", "a share of the mean, such as 0.03", Scope::Supply),
+    ("capacities", "an array of positive numbers", Scope::Supply),
+    ("fill", "a number above 0 and at most 1", Scope::Packing),
+    ("effort", "one of normal, fast, thorough", Scope::Auto),
+    ("cost_col", COLUMN, Scope::Scoring),
+    ("keep_together", NODES, Scope::Auto),
+    ("isolate", NODES, Scope::Auto),
+    ("pin", "an object from node ids to bin numbers, which count from 1", Scope::Auto),
+    ("drain", "an array of bin numbers", Scope::Rebalancing),
+    ("max_moved", WEIGHT, Scope::Rebalancing),
+    ("tidy", WEIGHT, Scope::Rebalancing),
+    ("make_room", "true or false", Scope::Rebalancing),
 ];
 
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Options {
-    pub(super) given: Given,
-    pub orphans_are_roots: bool,
-    pub place_inner_weights: bool,
-    pub isolate_oversize: bool,
-    pub effort: Effort,
-    /// Node ids, as text.
-    pub keep_together: Vec<String>,
-    pub isolate: Vec<String>,
-    pub pins: Vec<(String, u32)>,
-    pub drain: Vec<u32>,
-    pub max_moved: Option<Decimal>,
-    pub tidy: Decimal,
+    pub id_col: Option<String>,
+    pub parent_col: Option<String>,
+    pub leaf_id_col: Option<String>,
+    pub leaf_parent_col: Option<String>,
+    pub bin_col: Option<String>,
+    pub label_col: Option<String>,
+    pub cost_col: Option<String>,
+    #[serde(deserialize_with = "word")]
+    pub orphans: Orphans,
+    #[serde(deserialize_with = "word")]
+    pub inner_weights: InnerWeights,
+    #[serde(deserialize_with = "word")]
+    pub oversize: Oversize,
+    pub bins: Option<Whole<1>>,
+    pub imbalance: Option<Amount>,
+    /// Empty if it is not given.
+    #[serde(deserialize_with = "not_empty")]
+    pub capacities: Vec<Positive>,
+    pub fill: Option<Share>,
+    #[serde(deserialize_with = "word")]
+    effort: Effort,
+    #[serde(deserialize_with = "one_or_many")]
+    pub keep_together: Vec<NodeKey>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub isolate: Vec<NodeKey>,
+    pub pin: BTreeMap<String, Whole<1>>,
+    #[serde(deserialize_with = "one_or_many")]
+    drain: Vec<Whole<0>>,
+    pub max_moved: Option<Amount>,
+    pub tidy: Amount,
     pub make_room: bool,
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Orphans {
+    #[default]
+    Error,
+    Root,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum InnerWeights {
+    #[default]
+    Ignore,
+    Place,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Oversize {
+    #[default]
+    Error,
+    Isolate,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Effort {
+    Fast,
+    #[default]
+    Normal,
+    Thorough,
+}
+
 impl Options {
-    pub fn parse(json: Option<&str>) -> Self {
-        let given = Given::parse(json.unwrap_or("{}"), SCOPES);
-        let node_id =
-            |json: &Json| json.as_str().or(json.as_number().map(|id| id.as_str())).map(str::to_owned);
-        let nodes =
-            |name| given.get(name, "an array of node ids", |json| list(json, node_id)).unwrap_or_default();
-        let pins = |json: &Json| {
-            json.as_object()?.iter().map(|(node, bin)| Some((node.clone(), integer(bin, 1)?))).collect()
-        };
-        let efforts = [("normal", Effort::Normal), ("fast", Effort::Fast), ("thorough", Effort::Thorough)];
-        Self {
-            orphans_are_roots: given.choice("orphans", &[("error", false), ("root", true)]),
-            place_inner_weights: given.choice("inner_weights", &[("ignore", false), ("place", true)]),
-            isolate_oversize: given.choice("oversize", &[("error", false), ("isolate", true)]),
-            effort: given.choice("effort", &efforts),
-            keep_together: nodes("keep_together"),
-            isolate: nodes("isolate"),
-            pins: given
-                .get("pin", "an object from node ids to bin numbers, which count from 1", pins)
-                .unwrap_or_default(),
-            drain: given
-                .get("drain", "an array of bin numbers", |json| list(json, |bin| integer(bin, 0)))
-                .unwrap_or_default(),
-            max_moved: given.get("max_moved", "a weight of 0 or more", number),
-            tidy: given.get("tidy", "a weight of 0 or more", number).unwrap_or_default(),
-            make_room: given.get("make_room", "true or false", Json::as_bool).unwrap_or(false),
-            given,
-        }
+    /// Reads the options of a call, and refuses those that it would ignore.
+    pub fn new(given: &Given, purpose: Purpose, algo: Algo, two_tables: bool) -> Self {
+        let known: Vec<_> = OPTIONS.iter().map(|&(name, takes, _)| (name, takes)).collect();
+        let options: Self = given.read(&known);
+        options.check_use(given, purpose, algo, two_tables);
+        options
     }
 
     /// The column that an option names.
-    pub fn column(&self, option: &str) -> Option<String> {
-        self.given.get(option, "a column name", |json| json.as_str().map(str::to_owned))
+    pub fn column(&self, option: &str) -> Option<&str> {
+        let named = match option {
+            "id_col" => &self.id_col,
+            "parent_col" => &self.parent_col,
+            "leaf_id_col" => &self.leaf_id_col,
+            "leaf_parent_col" => &self.leaf_parent_col,
+            "label_col" => &self.label_col,
+            "cost_col" => &self.cost_col,
+            _ => unreachable!("{option} is no option for a column"),
+        };
+        named.as_deref()
     }
 
-    pub fn fill(&self) -> Option<Decimal> {
-        let share = |fill: &Decimal| fill.digits > 0 && *fill <= Decimal::ONE;
-        self.given.get("fill", "a number above 0 and at most 1", |json| number(json).filter(share))
+    pub fn effort(&self) -> sbp_core::Effort {
+        match self.effort {
+            Effort::Fast => sbp_core::Effort::Fast,
+            Effort::Normal => sbp_core::Effort::Normal,
+            Effort::Thorough => sbp_core::Effort::Thorough,
+        }
     }
 
-    /// Refuses options that this call would ignore.
-    pub fn check_use(&self, purpose: Purpose, algo: Algo, two_tables: bool) {
+    pub fn drain(&self) -> Vec<u32> {
+        self.drain.iter().map(|bin| bin.0).collect()
+    }
+
+    fn check_use(&self, given: &Given, purpose: Purpose, algo: Algo, two_tables: bool) {
         if purpose == Purpose::Rebalance && algo == Algo::Current {
             Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, "algorithm \"current\" cannot rebalance")
                 .hint("Use 'auto'. A rebalance always starts from the current placement.")
                 .raise()
         }
-        for (name, scope) in SCOPES.iter().filter(|(name, _)| self.given.has(name)) {
+        for (name, _, scope) in OPTIONS.iter().filter(|option| given.has(option.0)) {
             let refuse = |problem: String, hint: &str| -> ! {
                 Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, problem)
                     .hint(format!("Leave it out, or {hint}."))
                     .raise()
             };
             let honoured = match scope {
-                Scope::OneTable if two_tables && self.place_inner_weights => refuse(
+                Scope::OneTable if two_tables && self.inner_weights == InnerWeights::Place => refuse(
                     format!("option \"{name}\" does not apply with a leaf_table"),
                     "pack the tree's own rows",
                 ),

@@ -5,7 +5,6 @@ use sbp_core::rebalance::undrained;
 use sbp_core::{Bins, MAX_TOTAL_WEIGHT, Size, Tree, Weight, bound};
 
 use super::Options;
-use super::given::{integer, list, number};
 use crate::pg::Failure;
 
 const USUAL_IMBALANCE: Decimal = Decimal { digits: 3, exponent: -2 };
@@ -33,22 +32,18 @@ pub enum Supply {
 
 impl Supply {
     pub fn new(capacity: Option<&str>, options: &Options) -> Self {
-        let given = &options.given;
-        let positive = |json: &_| number(json).filter(|number| number.digits > 0);
-        let capacity = capacity.map(positive_capacity);
-        let count = given.get("bins", "a whole number of 1 or more", |json| integer(json, 1));
-        let imbalance = given.get("imbalance", "a share of the mean, such as 0.03", number);
-        let capacities = given.get("capacities", "an array of positive numbers", |json| {
-            list(json, positive).filter(|capacities| json.is_array() && !capacities.is_empty())
-        });
-        let fill = options.fill().unwrap_or(Decimal::ONE);
+        let (capacity, count) = (capacity.map(positive_capacity), options.bins.map(|count| count.0));
+        let imbalance = options.imbalance.map(|share| share.0);
+        let capacities: Vec<_> = options.capacities.iter().map(|capacity| capacity.0).collect();
+        let capacities = Some(capacities).filter(|capacities| !capacities.is_empty());
+        let fill = options.fill.map_or(Decimal::ONE, |fill| fill.0);
         let clash = |message: &str, hint: &str| -> ! { Failure::invalid(message).hint(hint).raise() };
         match (capacity, count, capacities) {
             (None, None, None) => clash(
                 "capacity must not be null",
                 "Give the most weight that one bin may hold, or set option \"bins\" or \"capacities\".",
             ),
-            (None, Some(_), None) if given.has("fill") => {
+            (None, Some(_), None) if options.fill.is_some() => {
                 clash("option \"fill\" needs a capacity", "Pass a capacity, or use option \"imbalance\".")
             }
             (None, Some(count), None) => {

@@ -1,13 +1,14 @@
 //! Why a request cannot be met.
 
 use pgrx::PgSqlErrorCode::*;
-use sbp_core::{Child, Error, LeafId, Weight};
+use sbp_core::{Child, Error, LeafId, Promise, Weight};
 
 use super::{counted, some_of};
 use crate::pg::Failure;
 use crate::read::Dataset;
 use crate::resolve::Request;
 
+const NOT_FOUND: &str = "a packing into these bins was not found";
 const MORE_ROOM: &str = "Allow more bins, a larger capacity or a larger \"imbalance\".";
 
 pub fn of_packing(error: &Error, data: &Dataset) -> Failure {
@@ -73,10 +74,31 @@ pub fn of_packing(error: &Error, data: &Dataset) -> Failure {
         Error::NoSafeOrder => Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, "room for the new leaves was not found")
             .detail("The leaves would fit, but no safe moves were found that make room for them.")
             .hint(format!("{MORE_ROOM} Or raise \"max_moved\", if it is set.")),
-        Error::NotFound => Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, "a packing into these bins was not found")
+        Error::TooCloseToTell { subtree } => Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, NOT_FOUND)
+            .detail(format!(
+                "Node {} must be in one bin, which it overfills by no more than rounding the weights may have added.",
+                node(subtree)
+            ))
+            .hint("Raise the capacity a little, or round the weights to fewer digits in a view."),
+        Error::Broken { promise, bin } => broken(promise, bin),
+        Error::NotFound => Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, NOT_FOUND)
             .detail("The bins have enough room in total, so one may exist.")
             .hint(format!("{MORE_ROOM} Or set option \"effort\" to \"thorough\".")),
     }
+}
+
+fn broken(promise: Promise, bin: u32) -> Failure {
+    let what = match promise {
+        Promise::Bins => "the set of bins",
+        Promise::Capacity => "the capacity",
+        Promise::KeepTogether => "option \"keep_together\"",
+        Promise::Isolate => "option \"isolate\"",
+        Promise::Pin => "option \"pin\"",
+        Promise::MaxMoved => "option \"max_moved\"",
+    };
+    Failure::new(ERRCODE_INTERNAL_ERROR, format!("sbp withheld an answer that does not keep to {what}"))
+        .detail(format!("The check failed at bin {bin}."))
+        .hint("This is a fault in sbp; please report it. Another capacity or \"effort\" may avoid it.")
 }
 
 pub fn oversize(

@@ -25,6 +25,8 @@ pub fn run() {
     open_bins(&db, &targets, "Normal effort", "{}", "taxsbp");
     open_bins(&db, &targets, "Thorough effort", THOROUGH, "best_known");
     fewest_bins(&db, &targets);
+    even_shards(&db, &targets);
+    small_problems(&db, &data.optima());
     if data.has("falkenauer") {
         bin_packing(&db, &data, "as listed", |_| ());
         // The `t` instances list their items bin by bin, which gives the answer away to `range`.
@@ -114,6 +116,53 @@ fn fewest_bins(db: &Db, targets: &[Target]) {
     }
     sum_up(db, &results, RIVAL);
     println!("- Not packed: {} of {}.", targets.len() - results.len(), targets.len());
+}
+
+/// The cost of evenness is measured against the same bins and capacity given outright, which have no floor.
+fn even_shards(db: &Db, targets: &[Target]) {
+    let header =
+        ["tree", "bins", "lower_bound", "sbp", "evenness cost", "lightest / mean", "heaviest / mean"];
+    let table = Table::new("Even shards, normal effort", &header);
+    for tree in targets.chunk_by(|a, b| a.tree() == b.tree()).map(|cases| cases[0].tree()) {
+        for bins in [16, 64, 128] {
+            let options = format!(r#"options => '{{"bins": {bins}, "oversize": "isolate"}}'"#);
+            let row = db.text(&format!(
+                "SELECT r->'lower_bound', r->'dispersal', (r->'dispersal')::int - (uneven->'dispersal')::int,
+                        round(min / avg, 2), round(max / avg, 2)
+                 FROM sbp_report('{tree}', 'weight', {options}) r,
+                      sbp_report('{tree}', 'weight', (r->'capacity')::numeric, {options}) uneven,
+                      LATERAL (SELECT min(load::numeric), max(load::numeric), avg(load::numeric)
+                               FROM jsonb_array_elements(r->'bin_loads') load) loads"
+            ));
+            let [bound, ours, cost, lightest, heaviest] = row.split('|').collect::<Vec<_>>()[..] else {
+                unreachable!("the query has five columns")
+            };
+            table.row(&[&tree, &bins, &bound, &ours, &cost, &lightest, &heaviest]);
+        }
+    }
+}
+
+/// Each problem is a JSON object with its tree, its arguments and its proven optimum.
+fn small_problems(db: &Db, problems: &[String]) {
+    let mut reached = 0;
+    for problem in problems {
+        let problem = format!("(SELECT $json${problem}$json$::jsonb) problem (p)");
+        let of = db.text(&format!("SELECT p->>'weight_type' FROM {problem}"));
+        db.run(&format!(
+            "DROP TABLE IF EXISTS small;
+             CREATE TABLE small AS
+             SELECT key::int AS id, value::int AS parent_id, (p->'weights'->>key)::{of} AS weight,
+                    (p->'costs'->>key)::numeric AS cost
+             FROM {problem}, jsonb_each_text(p->'parents')"
+        ));
+        reached += db.int(&format!(
+            "SELECT (r->'dispersal' = p->'optimum')::int
+             FROM {problem}, sbp_report('small', 'weight', (p->>'capacity')::numeric, options => p->'options') r"
+        ));
+    }
+    if !problems.is_empty() {
+        println!("\n### Small problems\n\n- At the proven optimum: {reached} of {}.", problems.len());
+    }
 }
 
 fn sum_up(db: &Db, results: &[(&Target, Outcome)], rival: &str) {

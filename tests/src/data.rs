@@ -28,6 +28,12 @@ impl DataDir {
         lines.map(|values| Target(header.iter().cloned().zip(values).collect())).collect()
     }
 
+    /// The lines of `optima.jsonl`, if there is one.
+    pub fn optima(&self) -> Vec<String> {
+        let text = fs::read_to_string(self.0.join("optima.jsonl")).unwrap_or_default();
+        text.lines().map(str::to_owned).collect()
+    }
+
     /// The tree in `targets.csv` that has the largest file.
     pub fn largest_tree(&self) -> String {
         let size = |name: &String| fs::metadata(self.path(&format!("trees/{name}"))).expect("a tree").len();

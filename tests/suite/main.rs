@@ -6,6 +6,7 @@ mod arguments;
 mod auto;
 mod bad_rows;
 mod columns;
+mod combined;
 mod costs;
 mod crashes;
 mod cron;

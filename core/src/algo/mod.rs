@@ -16,7 +16,20 @@ pub use range::range;
 pub use simple::simple;
 pub use smart_simple::smart_simple;
 
-use crate::{BinId, LeafId, Placement, Tree};
+use crate::units::Units;
+use crate::{BinId, Error, LeafId, Placement, Problem, Tree, Weight, check};
+
+/// Packs to the problem's limit with one of these algorithms, and checks the result. Bins count from 1.
+pub fn pack(
+    tree: &Tree,
+    problem: &Problem,
+    algorithm: impl FnOnce(&Tree, Weight) -> Result<Placement, Error>,
+) -> Result<(Placement, Vec<u32>), Error> {
+    let placement = algorithm(tree, problem.bins.largest().limit)?;
+    let numbers: Vec<u32> = (1..=placement.bin_count as u32).collect();
+    check::packing(&Units::new(tree, problem)?, &problem.bins, &placement, &numbers)?;
+    Ok((placement, numbers))
+}
 
 /// The placement whose bins are runs of leaves. `starts_bin` is asked about each leaf in turn.
 fn runs(tree: &Tree, mut starts_bin: impl FnMut(LeafId) -> bool) -> Placement {

@@ -1,9 +1,10 @@
 //! The bins as `auto` fills them, and the numbers that they end up with.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use crate::interrupt::{Polled, filled};
-use crate::units::Units;
+use crate::interrupt::{Polled, filled, sort_by_key};
+use crate::units::{Pinned, Units};
 use crate::{BinId, Bins, LeafId, Placement, Size, Weight};
 
 #[derive(Clone, Copy)]
@@ -11,7 +12,7 @@ pub struct Slot {
     pub size: Size,
     number: u32,
     /// Set if it has pins.
-    pub zone: Option<u32>,
+    pub pinned: Option<Pinned>,
 }
 
 pub struct Slots {
@@ -19,14 +20,22 @@ pub struct Slots {
     /// The size of further bins, if any may be opened.
     pub more: Option<Size>,
     pub none_empty: bool,
+    /// The least that each bin should hold.
+    pub floor: Weight,
     /// Units and their slots, from left to right.
     pub pins: Vec<(LeafId, BinId)>,
     /// The largest capacity, and the largest limit that pins did not raise.
     pub largest: Size,
 }
 
+/// The floor for some bins that share this weight: as wanted, or if they cannot all reach that, half their mean.
+pub fn floor_of(wanted: Weight, weight: Weight, bins: usize) -> Weight {
+    let mean = weight / bins.max(1) as Weight;
+    if mean >= wanted { wanted } else { mean.div_ceil(2) }
+}
+
 impl Slots {
-    pub fn new(units: &Units, bins: &Bins) -> Self {
+    pub fn new(units: &Units, bins: &Bins, even: bool) -> Self {
         let pinned = units.pinned_bins();
         let numbers: Vec<u32> = match bins.count() {
             Some(count) => (1..=count).polled().collect(),
@@ -38,17 +47,56 @@ impl Slots {
             Slot {
                 size: Size { limit: size.limit.max(pinned.map_or(0, |pinned| pinned.weight)), ..size },
                 number,
-                zone: pinned.map(|pinned| pinned.zone),
+                pinned: pinned.copied(),
             }
         };
         let slot_of = |number| BinId::new(numbers.partition_point(|&other| other < number));
-        Self {
+        let mut slots = Self {
             slots: numbers.iter().polled().map(slot).collect(),
             more: bins.count().is_none().then_some(largest),
             none_empty: matches!(bins, Bins::Exactly(..)),
             pins: units.pins.iter().map(|&(unit, number)| (unit, slot_of(number))).collect(),
+            floor: 0,
             largest,
+        };
+        if even && slots.none_empty {
+            let (loners, rest) = slots.loners_and_rest(units);
+            let half_mean = units.tree.total_weight().div_ceil(2 * numbers.len() as Weight);
+            slots.floor = floor_of(half_mean, rest, numbers.len().saturating_sub(loners));
         }
+        slots
+    }
+
+    /// The size of a slot, or of a further bin.
+    pub fn size(&self, bin: BinId) -> Size {
+        self.slots.get(bin.index()).map_or(self.largest, |slot| slot.size)
+    }
+
+    /// How many bins every packing uses, for having pins or because none may be empty.
+    pub fn must_use(&self) -> usize {
+        self.slots.iter().polled().filter(|slot| self.none_empty || slot.pinned.is_some()).count()
+    }
+
+    /// The best bins for so many units, who cannot use more: those with pins, then the largest.
+    pub fn enough_for(&self, units: usize) -> Vec<(BinId, Size)> {
+        let further = if self.more.is_some() { units } else { 0 };
+        let mut bins: Vec<_> = (0..self.slots.len() + further).polled().map(BinId::new).collect();
+        let is_free = |bin: BinId| self.slots.get(bin.index()).is_none_or(|slot| slot.pinned.is_none());
+        sort_by_key(&mut bins, |&bin| (is_free(bin), Reverse(self.size(bin)), bin));
+        bins.into_iter().take(units).map(|bin| (bin, self.size(bin))).collect()
+    }
+
+    /// A *loner* is a unit above every limit. It gets a bin to itself.
+    pub fn is_loner(&self, units: &Units, unit: LeafId) -> bool {
+        units.tree.weights()[unit] > self.largest.limit && units.pin(unit).is_none()
+    }
+
+    /// How many loners there are, and what the other units weigh.
+    pub fn loners_and_rest(&self, units: &Units) -> (usize, Weight) {
+        let loners = units.tree.leaf_ids().filter(|&unit| self.is_loner(units, unit));
+        loners.fold((0, units.tree.total_weight()), |(count, rest), unit| {
+            (count + 1, rest - units.tree.weights()[unit])
+        })
     }
 
     pub fn pin(&self, unit: LeafId) -> Option<BinId> {
@@ -64,7 +112,7 @@ impl Slots {
     pub fn number(&self, mut placement: Placement) -> (Placement, Vec<u32>) {
         // Bins of one size are alike unless they have pins, so each takes the lowest such number left.
         let mut alike: BTreeMap<Size, Vec<u32>> = BTreeMap::new();
-        for slot in self.slots.iter().rev().polled().filter(|slot| slot.zone.is_none()) {
+        for slot in self.slots.iter().rev().polled().filter(|slot| slot.pinned.is_none()) {
             alike.entry(slot.size).or_default().push(slot.number);
         }
         let mut further =
@@ -73,7 +121,7 @@ impl Slots {
         for &bin in placement.bins.iter().polled() {
             if numbers[bin] == 0 {
                 let number = match self.slots.get(bin.index()) {
-                    Some(slot) if slot.zone.is_some() => Some(slot.number),
+                    Some(slot) if slot.pinned.is_some() => Some(slot.number),
                     Some(slot) => alike.get_mut(&slot.size).and_then(Vec::pop),
                     None => further.next(),
                 };
@@ -81,7 +129,7 @@ impl Slots {
             }
         }
         let mut used: Vec<u32> = numbers.iter().polled().copied().filter(|&number| number > 0).collect();
-        crate::interrupt::sort_by_key(&mut used, |&number| number);
+        sort_by_key(&mut used, |&number| number);
         numbers
             .iter_mut()
             .polled()

@@ -97,7 +97,7 @@ impl Shed<'_, '_> {
             .leaf_ids()
             .map(|atom| (atom, lot.tree.leaf_parents()[atom], lot.tree.weights()[atom].min(limit)));
         let tree = lot.tree.select(NodeId::ROOT, clamped);
-        let task = Task { tree: &tree, sizes: &[], more: Some(limit), pins: &[] };
+        let task = Task::open(&tree, limit);
         let Some(packed) = search(&task, (0, 0), STEPS_PER_LEAF * leaves.len().min(200_000) as u64) else {
             return vec![leaves];
         };

@@ -1,11 +1,12 @@
 //! Improves a packing: pours out a few neighbouring bins, carves them anew, and keeps the result by
 //! simulated annealing.
 
-use super::carve::{Carver, Load, Style};
-use super::packing::Packing;
+use super::carve::{Carver, Load};
+use super::packing::{Packing, Rank};
 use super::parts::{PartId, Parts};
 use super::score::Score;
-use crate::{BinId, Cost};
+use super::style::Style;
+use crate::BinId;
 
 /// The most bins that are repacked together.
 const MOST_BINS: usize = 12;
@@ -31,19 +32,19 @@ pub struct Annealer<'a, 'b> {
     trial_scores: Vec<Score>,
 }
 
-/// Works until `until`, or until the cost and the number of bins are down to `goal`. Returns the
+/// Works until `until`, or until the packing is as good as `goal`. Returns the
 /// best packing seen that has nothing in an overflow bin.
 pub fn anneal(
     parts: &mut Parts,
     carver: Carver,
     packing: Packing,
-    goal: (Cost, usize),
+    goal: Rank,
     until: u64,
 ) -> Option<Vec<Load>> {
     let (budget, usual_cost) = (until.saturating_sub(parts.work), parts.tree.usual_cost());
     let (chosen, trial, trial_scores) = Default::default();
     let mut this = Annealer { parts, carver, packing, usual_cost, chosen, trial, trial_scores };
-    while this.packing.best() > (0, goal.0, goal.1) && this.parts.work < until {
+    while this.packing.best() > goal && this.parts.work < until {
         let left = (until - this.parts.work) as f64 / budget as f64;
         this.choose();
         if this.try_carving(until) {
@@ -78,16 +79,17 @@ impl Annealer<'_, '_> {
                 self.chosen.push(bin);
             }
         }
-        if self.carver.rng.f64() < OFFER_EMPTY {
+        if self.carver.rng.f64() < OFFER_EMPTY || self.packing.falls_short() {
             self.chosen.extend(self.packing.an_empty_bin(&mut self.carver.rng));
         }
         self.carver.rng.shuffle(&mut self.chosen);
-        self.chosen.sort_by_key(|&bin| self.packing.is_overflow(bin));
+        self.chosen.sort_by_key(|&bin| self.packing.loads[bin].is_overflow);
     }
 
     fn roomiest(&mut self, mut draw: impl FnMut(&mut Self) -> BinId) -> BinId {
         let drawn: [BinId; TOURNAMENT] = std::array::from_fn(|_| draw(self));
-        let rank = |&bin: &BinId| (!self.chosen.contains(&bin), self.packing.loads[bin].room());
+        let loads = &self.packing.loads;
+        let rank = |&bin: &BinId| (!self.chosen.contains(&bin), !loads[bin].is_overflow, loads[bin].room());
         drawn.into_iter().max_by_key(rank).unwrap_or(drawn[0])
     }
 
@@ -123,29 +125,30 @@ impl Annealer<'_, '_> {
         let (count, loads) = (self.chosen.len(), &self.packing.loads);
         self.trial.resize_with(count.max(self.trial.len()), Load::default);
         for (trial, &bin) in self.trial.iter_mut().zip(&self.chosen) {
-            (trial.size, trial.weight) = (loads[bin].size, 0);
+            (trial.size, trial.weight, trial.is_overflow) = (loads[bin].size, 0, loads[bin].is_overflow);
             trial.pieces.clear();
         }
         self.carver
             .heap
             .pour(self.parts, self.chosen.iter().flat_map(|&bin| loads[bin].pieces.iter().copied()));
-        let style = Style::random(&mut self.carver.rng, self.packing.overflows());
+        let style = Style::random(&mut self.carver.rng, self.packing.overflows(), self.carver.floor > 0);
         self.carver.carve(self.parts, &self.chosen, &mut self.trial[..count], style, until)
     }
 
     /// How much worse the trial is than the bins it would replace.
     fn rise(&mut self) -> f64 {
         self.trial_scores.clear();
-        let (mut overflow, mut cost, mut guide, mut crowding) = (0i128, 0i128, 0.0, 0.0);
+        let (mut overflow, mut shortfall, mut cost, mut guide, mut crowding) = (0, 0, 0, 0.0, 0.0);
         let scale = self.parts.bin_size.max(1) as f64;
         for (new, &bin) in self.trial.iter().zip(&self.chosen) {
             let (score, old_score) =
                 (self.packing.scorer.score(self.parts, &new.pieces), self.packing.scores[bin]);
             let old = &self.packing.loads[bin];
             let opened = i8::from(old.pieces.is_empty()) - i8::from(new.pieces.is_empty());
-            if self.packing.is_overflow(bin) {
-                overflow += new.presence() - old.presence();
-            } else {
+            let (before, after) = (old.faults(self.carver.floor), new.faults(self.carver.floor));
+            overflow += after.0 - before.0;
+            shortfall += after.1 - before.1;
+            if !new.is_overflow {
                 let square = |load: &Load| (load.room() as f64 / scale) * (load.room() as f64 / scale);
                 crowding += square(old) - square(new);
             }
@@ -157,6 +160,7 @@ impl Annealer<'_, '_> {
         // Until everything fits, nothing counts but less overflow, and gathering room for it.
         match (overflow, self.packing.overflows()) {
             (0, true) if crowding.abs() > 1e-12 => crowding.signum() * f64::INFINITY,
+            (0, _) if shortfall != 0 => shortfall.signum() as f64 * f64::INFINITY,
             (0, _) => cost as f64 + guide,
             _ => overflow.signum() as f64 * f64::INFINITY,
         }

@@ -8,11 +8,13 @@ use fastrand::Rng;
 
 use super::heap::{Heap, Slot};
 use super::parts::{Kind, PartId, Parts};
+use super::style::Style;
 use super::subset::Subset;
 use crate::interrupt::poll;
 use crate::{BinId, Cost, Weight};
 
-const SUBSET_STEPS: usize = 200;
+/// For how many splits a bin goes on looking for pieces that close it.
+const CLOSING_TRIES: usize = 3;
 /// Among how many subtrees a bin chooses one to split.
 const SPLIT_CANDIDATES: usize = 4;
 
@@ -22,6 +24,8 @@ pub struct Load {
     pub size: Weight,
     pub weight: Weight,
     pub pieces: Vec<PartId>,
+    /// The bin does not exist. It holds what has not been fitted into the others yet, and comes after them.
+    pub is_overflow: bool,
 }
 
 impl Load {
@@ -37,71 +41,35 @@ impl Load {
     pub fn presence(&self) -> i128 {
         i128::from(self.weight) + i128::from(!self.pieces.is_empty())
     }
-}
 
-/// How one carving decides.
-#[derive(Clone, Copy)]
-pub struct Style {
-    /// The chance that a child is passed over, in 256ths.
-    pub blink: u8,
-    /// The chance that a bin starts with a random child, in 256ths. Otherwise it is the heaviest.
-    pub whim: u8,
-    /// Whether to split a child when that spares the current node a bin.
-    pub thrift: bool,
-    /// The share of its part of the spare room that a bin may waste before it splits a subtree.
-    pub waste: f64,
-    /// A gap too small for any leaf is lost. So a bin keeps this many mean leaves' worth of room
-    /// until it finds a way to fill it.
-    pub patience: f64,
-    /// How many subtrees a bin tries to split before it gives up.
-    pub splits: usize,
-}
-
-impl Style {
-    /// For a whole tree, from the one that never splits by choice to the one that wastes least.
-    pub const FIRST: [Self; 5] = [
-        Self::plain(1e18, 0.0),
-        Self::plain(1.0, 0.0),
-        Self::plain(1.0, 1.0),
-        Self::plain(0.5, 2.0),
-        Self::plain(0.0, 3.0),
-    ];
-
-    const fn plain(waste: f64, patience: f64) -> Self {
-        Self { blink: 0, whim: 0, thrift: false, waste, patience, splits: 1000 }
-    }
-
-    pub fn random(rng: &mut Rng, short_of_room: bool) -> Self {
-        Self {
-            blink: if rng.bool() { 0 } else { 40 },
-            whim: 50,
-            thrift: rng.f64() < 0.8,
-            waste: if !short_of_room && rng.f64() < 0.85 { 1e18 } else { rng.f64() * rng.f64() },
-            patience: if rng.bool() { 3.0 * rng.f64() } else { 0.0 },
-            splits: 40,
-        }
+    /// What it adds to the overflow, and by how much it is below the floor.
+    pub fn faults(&self, floor: Weight) -> (i128, i128) {
+        if self.is_overflow { (self.presence(), 0) } else { (0, floor.saturating_sub(self.weight).into()) }
     }
 }
 
 pub struct Carver {
     pub heap: Heap,
     pub rng: Rng,
-    subset: Subset,
-    visitor: u32,
+    /// The least that a bin should hold.
+    pub floor: Weight,
+    pub(super) subset: Subset,
+    pub(super) visitor: u32,
     /// The gaps that the current bin must not be left with.
     awkward: std::ops::Range<Weight>,
-    items: Vec<(Weight, Slot)>,
+    pub(super) items: Vec<(Weight, Slot)>,
     chosen: Vec<Slot>,
-    to_fill: Vec<Slot>,
+    pub(super) to_fill: Vec<Slot>,
     /// Subtrees that the current bin could split, with the cost of the way down to them.
-    frontier: Vec<(Cost, Slot)>,
+    pub(super) frontier: Vec<(Cost, Slot)>,
 }
 
 impl Carver {
-    pub fn new() -> Self {
+    pub fn new(floor: Weight, seed: u64) -> Self {
         Self {
             heap: Heap::default(),
-            rng: Rng::with_seed(0),
+            rng: Rng::with_seed(seed),
+            floor,
             subset: Subset::default(),
             visitor: 0,
             awkward: 0..0,
@@ -122,40 +90,56 @@ impl Carver {
         style: Style,
         until: u64,
     ) -> bool {
-        let total = u128::from(self.heap.entries[Heap::ROOT].weight);
-        let Some(mut spare) = loads.iter().map(|load| u128::from(load.size)).sum::<u128>().checked_sub(total)
-        else {
-            return false;
-        };
+        let total = i128::from(self.heap.entries[Heap::ROOT].weight);
+        let room = |loads: &[Load]| loads.iter().map(|load| i128::from(load.size)).sum::<i128>();
+        let real = loads.partition_point(|load| !load.is_overflow);
+        // The room that the real bins have to spare. It may go as far below 0 as the overflow bins hold.
+        let (mut spare, least_spare) = (room(&loads[..real]) - total, -room(&loads[real..]));
         self.take_pinned(parts, ids, loads);
-        let count = loads.len();
         for (done, load) in loads.iter_mut().enumerate() {
-            let Some(gap) = load.size.checked_sub(load.weight).filter(|_| parts.work < until) else {
+            if spare < least_spare || load.weight > load.size || parts.work >= until {
                 return false;
-            };
-            let root = self.heap.entries[Heap::ROOT];
-            if root.leaves == 0 {
-                continue;
-            } else if root.weight <= gap {
-                load.weight += self.heap.take(parts, &[Heap::ROOT], &mut load.pieces);
-                continue;
             }
-            let allowed = spare.min((spare as f64 / (count - done) as f64 * style.waste) as u128);
-            let (allowed, mean) =
-                (allowed.min(load.size.into()) as Weight, root.weight / u64::from(root.leaves));
-            self.awkward =
-                allowed.saturating_add(1)..(mean.saturating_sub(1) as f64 * style.patience) as Weight;
-            self.fill_bin(parts, load, style, allowed);
-            if !self.awkward.is_empty() && load.room() > allowed {
-                self.awkward = 0..0;
-                self.fill_bin(parts, load, style, allowed);
-            }
-            match spare.checked_sub((load.room()).into()) {
-                Some(left) => spare = left,
-                None => return false,
-            }
+            let (size, later) = (load.size, real.saturating_sub(done + 1) as u64);
+            load.size = self.share_of(load, later, style);
+            let allowed = ((spare as f64 / (later + 1) as f64 * style.waste) as i128)
+                .min(spare - i128::from(size - load.size))
+                .clamp(0, load.size.saturating_sub(self.floor).into());
+            self.carve_bin(parts, load, style, if load.is_overflow { size } else { allowed as Weight });
+            load.size = size;
+            spare -= if load.is_overflow { 0 } else { load.room().into() };
         }
         self.heap.entries[Heap::ROOT].leaves == 0
+    }
+
+    /// The most that a bin may hold if the `later` ones are to reach the floor.
+    fn share_of(&self, load: &Load, later: u64, style: Style) -> Weight {
+        if self.floor == 0 || later == 0 {
+            return load.size;
+        }
+        let left = self.heap.entries[Heap::ROOT].weight + load.weight;
+        let equal = left / (later + 1);
+        let least = self.floor.min(equal);
+        let each = equal.min(least + ((equal - least) as f64 * style.generosity) as Weight);
+        (left - later * each).clamp(load.weight, load.size)
+    }
+
+    /// Fills a bin until it has at most `allowed` to spare, or cannot.
+    fn carve_bin(&mut self, parts: &mut Parts, load: &mut Load, style: Style, allowed: Weight) {
+        let root = self.heap.entries[Heap::ROOT];
+        if root.leaves == 0 {
+            return;
+        } else if root.weight <= load.room() {
+            load.weight += self.heap.take(parts, &[Heap::ROOT], &mut load.pieces);
+            return;
+        }
+        let mean = root.weight / u64::from(root.leaves);
+        self.awkward = allowed.saturating_add(1)..(mean.saturating_sub(1) as f64 * style.patience) as Weight;
+        self.fill_bin(parts, load, style, allowed);
+        if !self.awkward.is_empty() && load.room() > allowed {
+            self.awkward = 0..0;
+            self.fill_bin(parts, load, style, allowed);
+        }
     }
 
     fn take_pinned(&mut self, parts: &mut Parts, ids: &[BinId], loads: &mut [Load]) {
@@ -192,6 +176,12 @@ impl Carver {
                 }
                 slot = self.heap.entries[slot].parent;
             }
+        }
+        for _ in 0..CLOSING_TRIES {
+            if load.room() <= allowed || self.close(parts, load, allowed, style.closing_steps) {
+                return;
+            }
+            self.split(parts, load, Style { splits: 1, ..style }, 0, allowed);
         }
         self.split(parts, load, style, 0, allowed);
     }
@@ -251,15 +241,17 @@ impl Carver {
             }
             self.to_fill[free..].sort_unstable_by_key(|&child| (self.heap.entries[child].weight, child));
             // Equal weights fall in a different order each time.
-            let salt = if style.whim > 0 { self.rng.u32(..) } else { 0 };
+            let salt = if style.random_start > 0 { self.rng.u32(..) } else { 0 };
             self.items.sort_unstable_by_key(|&(weight, child)| (std::cmp::Reverse(weight), child.0 ^ salt));
             if load.pieces.is_empty() && !self.items.is_empty() {
-                let first = if self.rng.u8(..) < style.whim { self.rng.usize(..self.items.len()) } else { 0 };
+                let first =
+                    if self.rng.u8(..) < style.random_start { self.rng.usize(..self.items.len()) } else { 0 };
                 let (weight, child) = self.items.remove(first);
                 gap -= weight;
                 self.chosen.push(child);
             }
-            parts.work += (self.items.len() + self.subset.choose(&self.items, gap, SUBSET_STEPS) / 2) as u64;
+            parts.work +=
+                (self.items.len() + self.subset.choose(&self.items, gap, style.subset_steps()) / 2) as u64;
             if self.awkward.contains(&self.subset.gap) {
                 parts.work += self.subset.choose(&self.items, gap.saturating_sub(self.awkward.end), 0) as u64;
             }

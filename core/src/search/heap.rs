@@ -1,5 +1,5 @@
-//! The contents of some bins, poured out: the tree over their pieces, and what is left of it as
-//! new bins take theirs.
+//! The contents of some bins, poured out in a *heap*: the tree over their pieces, and what is left of it
+//! as new bins take theirs. A *piece* is a part that lies whole in one bin.
 
 use super::parts::{Kind, PartId, Parts};
 use crate::Weight;

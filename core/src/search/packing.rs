@@ -9,8 +9,17 @@ use super::score::{Score, Scorer};
 use crate::interrupt::{Polled, filled};
 use crate::{BinId, Cost, Weight};
 
-/// What is in overflow bins, then the cost, then the bins in use. Less is better.
-pub type Rank = (i128, Cost, usize);
+/// How good a packing is. Less is better, and earlier fields decide.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank {
+    /// What is in overflow bins.
+    pub overflow: i128,
+    /// What the bins lack to reach the floor.
+    pub shortfall: i128,
+    /// Less what is prepaid.
+    pub cost: Cost,
+    pub bins: usize,
+}
 
 pub struct Packing {
     pub loads: Vec<Load>,
@@ -20,7 +29,7 @@ pub struct Packing {
     pub owners: Vec<BinId>,
     /// The size of further bins, if any may be opened.
     more: Option<Weight>,
-    /// Bins from here on do not exist. They hold what has not been fitted into the others yet.
+    floor: Weight,
     first_overflow: usize,
     empty: Vec<BinId>,
     rank: Rank,
@@ -34,24 +43,26 @@ pub struct Packing {
 impl Packing {
     pub fn new(task: &Task, parts: &mut Parts, loads: Vec<Load>) -> Self {
         let first_overflow = if task.more.is_some() { usize::MAX } else { task.sizes.len() };
-        let mut scorer = Scorer::default();
+        let mut scorer = Scorer::new(task.prepaid);
         let scores: Vec<_> = loads.iter().polled().map(|load| scorer.score(parts, &load.pieces)).collect();
         let mut owners = filled(BinId::NONE, parts.all.len());
         for (bin, load) in loads.iter().enumerate().polled() {
             load.pieces.iter().for_each(|&piece| owners[piece] = BinId::new(bin));
         }
         let is_empty = |&bin: &usize| loads[bin].pieces.is_empty();
-        let rank = (
-            loads.iter().skip(first_overflow).map(Load::presence).sum(),
-            scores.iter().map(|score| score.cost).sum(),
-            loads.len() - (0..loads.len()).filter(is_empty).count(),
-        );
+        let rank = Rank {
+            overflow: loads.iter().map(|load| load.faults(task.floor).0).sum(),
+            shortfall: loads.iter().map(|load| load.faults(task.floor).1).sum(),
+            cost: scores.iter().map(|score| score.cost).sum(),
+            bins: loads.len() - (0..loads.len()).filter(is_empty).count(),
+        };
         Self {
             empty: (0..loads.len().min(first_overflow)).filter(is_empty).map(BinId::new).collect(),
             best_loads: loads.iter().polled().cloned().collect(),
             is_changed: filled(false, loads.len()),
             changed: Vec::new(),
             more: task.more,
+            floor: task.floor,
             best: rank,
             rank,
             first_overflow,
@@ -69,20 +80,21 @@ impl Packing {
     pub fn into_best(self) -> Option<Vec<Load>> {
         let mut loads = self.best_loads;
         loads.truncate(self.first_overflow);
-        (self.best.0 == 0).then_some(loads)
+        (self.best.overflow == 0).then_some(loads)
     }
 
     pub fn overflows(&self) -> bool {
-        self.rank.0 > 0
+        self.rank.overflow > 0
     }
 
-    pub fn is_overflow(&self, bin: BinId) -> bool {
-        bin.index() >= self.first_overflow
+    pub fn falls_short(&self) -> bool {
+        self.rank.shortfall > 0
     }
 
     pub fn an_overflow(&self, rng: &mut Rng) -> Option<BinId> {
-        let bin = self.overflows().then(|| BinId::new(rng.usize(self.first_overflow..self.loads.len())));
-        bin.filter(|&bin| !self.loads[bin].pieces.is_empty())
+        let mut bins =
+            self.overflows().then(|| rng.usize(self.first_overflow..self.loads.len()))?..self.loads.len();
+        bins.find(|&bin| !self.loads[bin].pieces.is_empty()).map(BinId::new)
     }
 
     pub fn an_empty_bin(&mut self, rng: &mut Rng) -> Option<BinId> {
@@ -105,16 +117,17 @@ impl Packing {
         for ((&bin, new), &score) in bins.iter().zip(loads).zip(scores) {
             new.pieces.iter().for_each(|&piece| self.owners[piece] = bin);
             let (was_used, is_used) = (!self.loads[bin].pieces.is_empty(), !new.pieces.is_empty());
-            if self.is_overflow(bin) {
-                self.rank.0 += new.presence() - self.loads[bin].presence();
-            } else if is_used && !was_used {
+            let (before, after) = (self.loads[bin].faults(self.floor), new.faults(self.floor));
+            self.rank.overflow += after.0 - before.0;
+            self.rank.shortfall += after.1 - before.1;
+            if is_used && !was_used {
                 parts.work += self.empty.len() as u64 / 16;
                 self.empty.retain(|&other| other != bin);
-            } else if was_used && !is_used {
+            } else if was_used && !is_used && !new.is_overflow {
                 self.empty.push(bin);
             }
-            self.rank.1 = self.rank.1 - self.scores[bin].cost + score.cost;
-            self.rank.2 = self.rank.2 + usize::from(is_used) - usize::from(was_used);
+            self.rank.cost = self.rank.cost - self.scores[bin].cost + score.cost;
+            self.rank.bins = self.rank.bins + usize::from(is_used) - usize::from(was_used);
             std::mem::swap(&mut self.loads[bin], new);
             self.scores[bin] = score;
             if !std::mem::replace(&mut self.is_changed[bin], true) {

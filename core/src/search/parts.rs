@@ -67,6 +67,8 @@ pub struct Parts<'a> {
     cost_before: Vec<Cost>,
     /// By node.
     grains: Vec<Weight>,
+    /// Shuffles the siblings of equal weight, unless it is 0.
+    salt: u64,
     /// The work done so far by everything that uses these parts.
     pub work: u64,
 }
@@ -74,7 +76,7 @@ pub struct Parts<'a> {
 impl<'a> Parts<'a> {
     pub const ROOT: PartId = PartId(0);
 
-    pub fn new(task: &Task<'a>) -> Self {
+    pub fn new(task: &Task<'a>, seed: u64) -> Self {
         let tree = task.tree;
         let mut cost_before = Vec::with_capacity(tree.nodes().len() + 1);
         cost_before.push(0);
@@ -96,6 +98,7 @@ impl<'a> Parts<'a> {
             members,
             cost_before,
             grains,
+            salt: seed.wrapping_mul(0x9e37_79b9_7f4a_7c15),
             work: 0,
         };
         parts.add(PartId::NONE, 0..1, Kind::Node);
@@ -193,7 +196,10 @@ impl<'a> Parts<'a> {
         {
             let start = self.members.len();
             self.members.extend(tree.children(node));
-            sort_by_key(&mut self.members[start..], |&child| (Reverse(tree.weight_of(child)), child));
+            let shuffled = |child| (tree.leaves_of(child).start as u64).wrapping_mul(self.salt);
+            sort_by_key(&mut self.members[start..], |&child| {
+                (Reverse(tree.weight_of(child)), shuffled(child), child)
+            });
             members = start as u32..self.members.len() as u32;
         }
         let light = weight.min(self.bin_size) / LIGHT;

@@ -13,13 +13,18 @@ pub struct Score {
     pub evenness: f64,
 }
 
-#[derive(Default)]
 pub struct Scorer {
+    /// See [`super::Task::prepaid`].
+    prepaid: Cost,
     /// For each part, the children still to report, and their weight so far. Zero between calls.
     pending: Vec<(u32, Weight)>,
 }
 
 impl Scorer {
+    pub fn new(prepaid: Cost) -> Self {
+        Self { prepaid, pending: Vec::new() }
+    }
+
     pub fn score(&mut self, parts: &mut Parts, pieces: &[PartId]) -> Score {
         self.pending.resize(parts.all.len(), (0, 0));
         for &piece in pieces {
@@ -49,6 +54,6 @@ impl Scorer {
                 part = above.parent;
             }
         }
-        score
+        Score { cost: score.cost.saturating_sub(self.prepaid), ..score }
     }
 }

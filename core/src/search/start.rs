@@ -1,24 +1,29 @@
 //! First packings for the search to start from.
 
 use super::Task;
-use super::carve::{Carver, Load, Style};
+use super::carve::{Carver, Load};
+use super::packing::Rank;
 use super::parts::{PartId, Parts};
+use super::style::Style;
 use crate::algo::{approx, first_fit, range};
 use crate::interrupt::{Polled, filled, poll};
 use crate::{BinId, Cost, Placement, dispersal};
 
-/// A placement with its cost and the number of bins it uses.
-pub struct Ranked(pub (Cost, usize), pub Placement);
+pub struct Ranked(pub Rank, pub Placement);
 
 impl Ranked {
     pub fn new(task: &Task, placement: Placement) -> Self {
-        let used = placement.sizes().into_iter().filter(|&size| size > 0).count();
-        Self((dispersal::total(task.tree, &placement), used), placement)
+        let bins = placement.sizes().into_iter().filter(|&size| size > 0).count();
+        let mut loads = if task.floor > 0 { placement.loads(task.tree) } else { Vec::new() };
+        loads.resize(task.sizes.len(), 0);
+        let shortfall = loads.iter().map(|&load| i128::from(task.floor.saturating_sub(load))).sum();
+        let cost = dispersal::total(task.tree, &placement) - task.prepaid * bins as Cost;
+        Self(Rank { overflow: 0, shortfall, cost, bins }, placement)
     }
 }
 
 /// The better of `approx` and `range`, where the task lets them be used. It stops at one that meets `goal`.
-pub fn plain(task: &Task, goal: (Cost, usize)) -> Option<Ranked> {
+pub fn plain(task: &Task, goal: Rank) -> Option<Ranked> {
     let size = task.largest_bin();
     if !task.pins.is_empty() || task.sizes.iter().any(|&other| other != size) {
         return None;
@@ -47,7 +52,7 @@ pub fn first_fit_around_pins(task: &Task) -> Option<Placement> {
 }
 
 /// Carves the whole tree into `count` bins: those with pins first, then from the largest down,
-/// then any that the task does not list.
+/// then further or overflow bins.
 pub fn carve(
     task: &Task,
     parts: &mut Parts,
@@ -63,7 +68,7 @@ pub fn carve(
     task.pins.iter().for_each(|pin| has_pins[pin.1] = true);
     let mut ids: Vec<_> = (0..count).map(BinId::new).collect();
     ids[..task.sizes.len()].sort_by_key(|&bin| (!has_pins[bin], std::cmp::Reverse(task.sizes[bin])));
-    let mut carved: Vec<_> = ids.iter().polled().map(|bin| Load::of_size(task.size(bin.index()))).collect();
+    let mut carved: Vec<_> = ids.iter().polled().map(|bin| task.load(bin.index())).collect();
     carver.carve(parts, &ids, &mut carved, style, until).then_some(())?;
     let mut loads = filled(Load::default(), count);
     ids.iter().zip(carved).polled().for_each(|(&bin, load)| loads[bin] = load);
@@ -85,7 +90,7 @@ pub fn adopt(task: &Task, parts: &mut Parts, placement: &Placement, until: u64) 
         let bin = bin_of(parts, part);
         parts.runs(part).all(|run| bins[run.start] == bin && run_ends[run.start] as usize >= run.end)
     })?;
-    let mut loads: Vec<_> = (0..count).polled().map(|bin| Load::of_size(task.size(bin))).collect();
+    let mut loads: Vec<_> = (0..count).polled().map(|bin| task.load(bin)).collect();
     for piece in pieces.into_iter().polled() {
         let load = &mut loads[bin_of(parts, piece)];
         load.weight += parts.all[piece].weight;

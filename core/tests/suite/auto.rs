@@ -2,15 +2,13 @@
 
 use fastrand::Rng;
 use sbp_core::algo::{approx, range};
-use sbp_core::auto::{Solution, lower_bound, solve};
-use sbp_core::bound::Bound;
+use sbp_core::auto::{Solution, solve};
 use sbp_core::dispersal::total;
 use sbp_core::{Bins, Child, Effort, Error, NodeId, Problem, Size, Tree, Weight};
 
-use crate::shapes::Rows;
 use crate::{oracle, problems, shapes};
 
-fn open(capacity: Weight) -> Problem {
+pub fn open(capacity: Weight) -> Problem {
     Problem::new(Bins::Open(Size::full(capacity)))
 }
 
@@ -39,56 +37,6 @@ fn small_problems_are_solved_to_the_optimum_or_refused_rightly() {
 }
 
 #[test]
-fn the_bounds_never_exceed_the_optimum() {
-    let mut stronger_than_simple = 0;
-    for seed in 0..3000 {
-        let (tree, problem) = problems::random(seed, 11);
-        let capacity = problem.bins.largest().capacity;
-        let (bound, optimum) = (Bound::new(&tree, capacity, &[]), solve(&tree, &open(capacity)).unwrap());
-        assert!(bound.total() <= total(&tree, &optimum.placement), "seed {seed}");
-        let simple =
-            tree.top_down().map(|node| tree.cost(node) * tree.nodes()[node].weight.div_ceil(capacity).max(1));
-        stronger_than_simple += u32::from(bound.total() > simple.sum());
-
-        // Rounded weights switch the exact proof off, which lays bare the bound under the rules.
-        let scaled = Tree::select(
-            &tree,
-            NodeId::ROOT,
-            tree.leaf_ids().map(|leaf| (leaf, tree.leaf_parents()[leaf], tree.weights()[leaf] * 100)),
-        );
-        let bins = problem.bins.resized(|size| Size::full(size.capacity * 100));
-        if let Ok(optimum) = solve(&tree, &problem) {
-            let bound = lower_bound(&scaled, &Problem { bins, rounded: true, ..problem }).unwrap();
-            assert!(bound <= total(&tree, &optimum.placement), "seed {seed}");
-        }
-    }
-    assert!(stronger_than_simple > 100, "{stronger_than_simple}");
-}
-
-#[test]
-fn no_node_can_have_fewer_bins_than_its_bound() {
-    for seed in 0..400 {
-        let (tree, capacity) = shapes::small(seed, 8);
-        let bounds = Bound::new(&tree, capacity, &[]).by_node;
-        assert!(
-            bounds
-                .iter()
-                .zip(oracle::fewest_by_node(&tree, capacity))
-                .all(|(&bound, fewest)| bound <= fewest)
-        );
-    }
-}
-
-#[test]
-fn a_child_that_must_be_split_is_in_the_bound() {
-    let (mut rows, root) = Rows::with_root();
-    (0..30).for_each(|_| rows.family(root, shapes::units(6)));
-    // 18 bins hold the leaves, but each family wants a bin to itself.
-    let bound = Bound::new(&rows.tree(), 10, &[]);
-    assert_eq!((bound.of_nodes, bound.of_splits), (30 + 18, 12));
-}
-
-#[test]
 fn larger_problems_keep_to_every_rule() {
     let (mut solved, mut not_found) = (0, 0);
     for seed in 0..700 {
@@ -102,7 +50,7 @@ fn larger_problems_keep_to_every_rule() {
             Err(error) => not_found += u32::from(error == Error::NotFound),
         }
     }
-    assert!(solved > 300 && not_found < 25, "{solved} solved, {not_found} not found");
+    assert!(solved > 300 && not_found < 8, "{solved} solved, {not_found} not found");
 }
 
 #[test]

@@ -2,7 +2,11 @@
 
 mod algorithms;
 mod auto;
+mod bounds;
 mod decimals;
+mod evenness;
+mod exhaustive;
+mod mixed;
 mod oracle;
 mod paper;
 mod problems;
