@@ -2,6 +2,9 @@
 
 use crate::{Bins, Error, Placement, Problem, Tree, auto};
 
+/// A placement, and the true numbers of its bins.
+pub type Target = (Placement, Vec<u32>);
+
 pub struct Remaining {
     /// The problem with the drained bins taken out, and the others renumbered to close the gaps.
     pub problem: Problem,
@@ -39,8 +42,7 @@ impl Remaining {
         Ok(Self { problem, drain })
     }
 
-    /// A placement, and the true numbers of its bins.
-    pub fn pack(&self, tree: &Tree) -> Result<(Placement, Vec<u32>), Error> {
+    pub fn pack(&self, tree: &Tree) -> Result<Target, Error> {
         let auto::Solution { placement, mut numbers, .. } = auto::solve(tree, &self.problem)?;
         let mut skipped = 0;
         for number in &mut numbers {

@@ -1,4 +1,5 @@
-//! Some of a bin's leaves as a tree of their own, to choose groups from.
+//! A *lot* is some of a bin's leaves as a tree of their own, to choose groups from. Its leaves are
+//! *atoms*: what it has of one unit, which moves as one.
 
 use std::cmp::Reverse;
 

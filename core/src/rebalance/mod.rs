@@ -1,59 +1,45 @@
 //! Mends a placement by moving as little as it can.
 //!
 //! New leaves join their nearest relatives. Then whatever is wrong is put right by [`shed`]ding
-//! sibling groups to the nearest bins with room, and what is left of the budget goes to [`tidy`].
-//! Bins that are within their capacity, and break no rule, give up nothing unless asked to.
+//! sibling groups to the nearest bins with room, or by [`repair`] where the bins are too tight for that.
+//! [`trim`] takes back the moves that were not needed, [`settle`] sees that a second call has none to add,
+//! and what is left of the budget goes to [`tidy`].
+//! Bins that are within their capacity, and break no rule, give up nothing unless asked to, or unless
+//! no plan is found without them.
 
+mod added;
+mod attempt;
+mod baseline;
+mod expel;
+mod faults;
 mod fresh;
 mod lot;
 mod mend;
+mod newcomers;
 mod order;
+mod repair;
 mod roster;
 mod rules;
+mod settle;
 mod shed;
+mod spread;
 mod state;
+mod step;
 mod tidy;
 mod toward;
+mod trim;
+mod untangle;
+mod wishes;
+mod zones;
 
-use std::collections::BTreeSet;
+use std::cell::OnceCell;
 
 use crate::interrupt::Polled;
 use crate::units::Units;
-use crate::{Error, LeafId, Placement, Problem, Tree, Weight, auto};
-use state::State;
-
-#[derive(Clone, Debug, Default)]
-pub struct Wishes {
-    /// The numbers of bins to empty.
-    pub drain: Vec<u32>,
-    /// The most weight to move, not counting leaves that had no bin.
-    pub max_moved: Option<Weight>,
-    /// The most weight to move for the sake of dispersal alone.
-    pub tidy: Weight,
-    /// A bin that its new leaves would overfill may count as overfull, where that adds less dispersal
-    /// than sending them elsewhere.
-    pub make_room: bool,
-    /// The capacity only stands for "not far above the mean", and an overfull bin goes back to about the mean.
-    pub even: bool,
-}
-
-/// How many of the bins from 1 to `count` are not in `drain`.
-pub fn undrained(count: u32, drain: &[u32]) -> u32 {
-    count - drain.iter().filter(|bin| (1..=count).contains(bin)).collect::<BTreeSet<_>>().len() as u32
-}
-
-/// What is still wrong after the moves.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Left {
-    pub overfull_bins: usize,
-    /// Their weight above their capacities.
-    pub overload: Weight,
-    /// Leaves in bins that should be empty, and their weight.
-    pub undrained: usize,
-    pub undrained_weight: Weight,
-    /// Leaves that are not where `pin`, `keep_together` or `isolate` wants them.
-    pub against_rules: usize,
-}
+use crate::{Error, LeafId, Placement, Problem, Tree, auto};
+use attempt::Job;
+pub use faults::Left;
+pub use wishes::{Wishes, undrained};
 
 #[derive(Debug, Default)]
 pub struct Plan {
@@ -82,23 +68,16 @@ pub fn rebalance(
     let units = Units::new(tree, problem)?;
     auto::check_supply(&units, &remaining.problem)?;
 
-    let mut state = State::new(tree, &units, problem, wishes, current, numbers);
-    let placed = mend::mend(&mut state, wishes.make_room);
-    let left = mend::left(&state);
-    if !placed || (left != Left::default() && wishes.max_moved.is_none()) {
-        // Shedding never swaps, and tight bins may need it. A fresh packing says whether anything can help.
-        let target = remaining.pack(tree)?;
-        if !toward::start_over(&mut state, &target) && !placed {
-            return Err(Error::NoSafeOrder);
-        }
-    } else if wishes.tidy > 0 && left == Left::default() {
-        tidy::tidy(&mut state, wishes.tidy, problem.effort, remaining.pack(tree).ok());
+    let job = Job { tree, units: &units, problem, wishes, remaining, target: OnceCell::new() };
+    let mut state = settle::settle(&job, current, numbers)?;
+    if wishes.tidy > 0 && faults::left(&state) == Left::default() {
+        tidy::tidy(&mut state, wishes.tidy, problem.effort, job.target().ok());
     }
+    state.close_gaps();
 
-    let new = tree.leaf_ids().filter(|&leaf| state.is_new(leaf));
-    let moves = order::order(&state).safe.into_iter().chain(new).polled();
+    let moves = order::complete(&state).into_iter().polled();
     Ok(Plan {
         moves: moves.map(|leaf| (leaf, state.roster[state.bins[leaf]].number)).collect(),
-        left: mend::left(&state),
+        left: faults::left(&state),
     })
 }

@@ -1,8 +1,9 @@
 //! An order of the moves in which none pushes a bin past its capacity.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::state::State;
+use super::untangle::untangle;
 use crate::interrupt::{Polled, poll, sort_by_key};
 use crate::{BinId, LeafId, Weight};
 
@@ -15,10 +16,40 @@ pub struct Order {
 
 /// Orders the moves of the leaves that had a bin. New leaves only add weight, so they can come last.
 pub fn order(state: &State) -> Order {
-    let moves = state.journal.iter().polled().map(|&(leaf, _)| (leaf, state.origins[leaf]));
-    order_of(state, moves.filter(|(_, origin)| origin.is_some()), |bin| {
-        state.first_loads.get(bin.index()).copied().unwrap_or(0)
-    })
+    let order = order_among(state, state.journal.iter().polled().map(|&(leaf, _)| leaf));
+    if order.stuck.is_empty() { order } else { as_made(state).unwrap_or(order) }
+}
+
+/// All the leaves that move, in a safe order.
+pub fn complete(state: &State) -> Vec<LeafId> {
+    let Order { safe: mut leaves, stuck } = order(state);
+    debug_assert!(stuck.is_empty());
+    leaves.extend(state.tree.leaf_ids().filter(|&leaf| state.is_new(leaf)));
+    leaves
+}
+
+/// The order in which the leaves first left their bins, if it is safe.
+fn as_made(state: &State) -> Option<Order> {
+    let (mut loads, mut made, mut order) = (BTreeMap::new(), BTreeSet::new(), Order::default());
+    for &(leaf, _) in state.journal.iter().polled() {
+        let (from, to, weight) = (state.origins[leaf], state.bins[leaf], state.tree.weights()[leaf]);
+        if from.is_some() && from != to && made.insert(leaf) {
+            let load = loads.entry(to).or_insert(state.first_load(to));
+            if !state.roster.admits(to, *load, weight) {
+                return None;
+            }
+            *load += weight;
+            *loads.entry(from).or_insert(state.first_load(from)) -= weight;
+            order.safe.push(leaf);
+        }
+    }
+    Some(order)
+}
+
+/// Like [`order`], given leaves among which are all that have moved.
+pub fn order_among(state: &State, leaves: impl Iterator<Item = LeafId>) -> Order {
+    let moves = leaves.map(|leaf| (leaf, state.origins[leaf])).filter(|(_, origin)| origin.is_some());
+    order_of(state, moves, |bin| state.first_load(bin))
 }
 
 /// Whether the moves since the journal had this length can be put in a safe order among themselves.
@@ -63,7 +94,7 @@ fn order_of(
     sort_by_key(&mut moves, |&(leaf, _)| std::cmp::Reverse(leaf));
     moves.dedup();
     let mut queues: BTreeMap<BinId, Queue> = BTreeMap::new();
-    for (leaf, from) in moves.into_iter().polled() {
+    for &(leaf, from) in moves.iter().polled() {
         let queue = |bin| Queue { load: load_before(bin), waiting: Vec::new(), awake: true };
         queues.entry(from).or_insert_with(|| queue(from));
         queues.entry(state.bins[leaf]).or_insert_with(|| queue(state.bins[leaf])).waiting.push((leaf, from));
@@ -84,12 +115,10 @@ fn order_of(
     }
     while let Some((bin, roomy)) = turns.pop_front() {
         poll();
-        let capacity = state.roster[bin].size.capacity;
         let queue = queues.get_mut(&bin).expect("every bin has a queue");
-        let fits = |load: Weight, weight: Weight| {
-            load + weight <= capacity || (load == 0 && weight > state.roster.largest.capacity)
-        };
-        let Some((leaf, from)) = queue.waiting.pop_if(|(leaf, _)| fits(queue.load, weights[*leaf])) else {
+        let Some((leaf, from)) =
+            queue.waiting.pop_if(|(leaf, _)| state.roster.admits(bin, queue.load, weights[*leaf]))
+        else {
             queue.awake = false;
             continue;
         };
@@ -107,5 +136,10 @@ fn order_of(
         }
     }
     order.stuck = queues.into_values().flat_map(|queue| queue.waiting).map(|(leaf, _)| leaf).collect();
+    if !order.stuck.is_empty()
+        && let Some(safe) = untangle(state, &moves, load_before)
+    {
+        return Order { safe, stuck: Vec::new() };
+    }
     order
 }

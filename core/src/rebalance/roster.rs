@@ -1,10 +1,10 @@
-//! The bins of a placement that is being mended, indexed by their room.
+//! The *roster* is the list of the bins of a placement that is being mended, indexed by their room.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Wishes;
-use crate::interrupt::Polled;
+use super::wishes::Wishes;
+use crate::interrupt::{Polled, sort_by_key};
 use crate::{BinId, Bins, LeafId, Size, Weight};
 
 pub struct Bin {
@@ -14,9 +14,13 @@ pub struct Bin {
     pub closed: bool,
     /// The only zone that it may hold. An empty bin has none, unless it is reserved.
     pub zone: Option<u32>,
+    /// It keeps its zone even while it is empty.
     pub reserved: bool,
     pub load: Weight,
     pub members: BTreeSet<LeafId>,
+    /// How many of them came from other bins, and their weight.
+    pub arrivals: usize,
+    pub arrived: Weight,
 }
 
 type Room = Reverse<[Weight; 2]>;
@@ -78,6 +82,8 @@ impl Roster {
             reserved: false,
             load: 0,
             members: BTreeSet::new(),
+            arrivals: 0,
+            arrived: 0,
         });
         self.by_number.insert(number, bin);
         self.update(bin, |_| {});
@@ -129,9 +135,33 @@ impl Roster {
         self.numbered(self.first_unused)
     }
 
-    /// A leaf above every capacity does not overfill a bin that it has to itself.
+    /// Deals out the numbers of these bins again, the lowest to those that hold something.
+    pub fn number_used_first(&mut self, mut bins: Vec<BinId>) {
+        let mut numbers: Vec<_> = bins.iter().map(|&bin| self.all[bin].number).collect();
+        sort_by_key(&mut numbers, |&number| number);
+        sort_by_key(&mut bins, |&bin| (self.all[bin].members.is_empty(), self.all[bin].number));
+        for (bin, number) in bins.into_iter().zip(numbers).polled() {
+            self.update(bin, |entry| entry.number = number);
+            self.by_number.insert(number, bin);
+        }
+    }
+
     pub fn is_overfull(&self, bin: BinId) -> bool {
-        let Bin { load, size, ref members, .. } = self.all[bin];
-        load > size.capacity && !(members.len() == 1 && load > self.largest.capacity)
+        self.would_overfill(bin, self.all[bin].load, self.all[bin].members.len())
+    }
+
+    /// A leaf above every capacity does not overfill a bin that it has to itself.
+    pub fn would_overfill(&self, bin: BinId, load: Weight, leaves: usize) -> bool {
+        load > self.all[bin].size.capacity && !(leaves == 1 && load > self.largest.capacity)
+    }
+
+    /// Whether a leaf of this weight may move into a bin that holds `load` at the time.
+    pub fn admits(&self, bin: BinId, load: Weight, weight: Weight) -> bool {
+        load + weight <= self.all[bin].size.capacity || (load == 0 && weight > self.largest.capacity)
+    }
+
+    /// Whether a bin is empty and should not be.
+    pub fn wants_leaves(&self, bin: BinId) -> bool {
+        self.none_empty && !self.all[bin].closed && self.all[bin].members.is_empty()
     }
 }

@@ -1,84 +1,27 @@
-//! Brings a placement into line with `pin`, `keep_together` and `isolate`.
+//! Brings a placement into line with `pin` and `keep_together`.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::state::State;
 use crate::interrupt::Polled;
-use crate::units::COMMON;
 use crate::{BinId, LeafId, Weight};
 
-/// Gives each bin to the zone that is pinned to it, or else to the one that has most in it.
-pub fn assign_zones(state: &mut State) {
-    let shares = |state: &State, bin: BinId| {
-        let mut shares: BTreeMap<u32, Weight> = BTreeMap::new();
-        let counted = if state.units.zone_tops.len() > 1 { usize::MAX } else { 1 };
-        for &leaf in state.roster[bin].members.iter().take(counted).polled() {
-            *shares.entry(state.zone(leaf)).or_default() += state.tree.weights()[leaf];
-        }
-        shares
-    };
-    let shares: Vec<_> = state.roster.ids().map(|bin| shares(state, bin)).collect();
-    for bin in state.roster.ids() {
-        let zone = shares[bin].iter().max_by_key(|&(&zone, &weight)| (weight, zone)).map(|(&zone, _)| zone);
-        state.roster.update(bin, |entry| entry.zone = zone);
-    }
-    let reserve = |state: &mut State, bin, zone| {
-        state.roster.update(bin, |entry| (entry.zone, entry.reserved) = (Some(zone), true))
-    };
-    for (number, pinned) in state.units.pinned_bins() {
-        let bin = state.roster.numbered(number);
-        reserve(state, bin, pinned.zone);
-    }
-    if state.roster.more || state.units.zone_tops.len() == 1 {
-        return;
-    }
-
-    // Among a fixed set of bins, a zone that has too few takes those that the common zone needs least.
-    let mut weights: BTreeMap<u32, Weight> = BTreeMap::new();
-    for leaf in state.tree.leaf_ids() {
-        *weights.entry(state.zone(leaf)).or_default() +=
-            state.tree.weights()[leaf].min(state.roster.largest.capacity);
-    }
-    for (zone, weight) in weights.into_iter().filter(|&(zone, _)| zone != COMMON) {
-        let capacities = |state: &State| {
-            state
-                .roster
-                .roomiest(Some(zone))
-                .map(|bin| state.roster[bin].size.capacity)
-                .reduce(Weight::saturating_add)
-        };
-        while capacities(state).is_none_or(|capacity| capacity < weight) {
-            let candidates = state.roster.roomiest(None).chain(state.roster.roomiest(Some(COMMON)));
-            let own = |bin: BinId| {
-                shares.get(bin.index()).and_then(|shares| shares.get(&zone)).copied().unwrap_or(0)
-            };
-            let to_move = |&bin: &BinId| i128::from(state.roster[bin].load) - 2 * i128::from(own(bin));
-            let Some(bin) =
-                candidates.polled().filter(|&bin| !state.roster[bin].reserved).min_by_key(to_move)
-            else {
-                return;
-            };
-            reserve(state, bin, zone);
-        }
-    }
+/// The leaves that a bin may give up to get lighter.
+pub fn movable(state: &State, bin: BinId) -> Vec<LeafId> {
+    let entry = &state.roster[bin];
+    let may_go = |&leaf: &LeafId| entry.zone == Some(state.zone(leaf)) && !state.is_pinned_here(leaf);
+    entry.members.iter().copied().polled().filter(may_go).collect()
 }
 
 /// The units that a rule holds together, and what each has in each bin.
-fn bound_units<'s>(
+pub fn bound_units<'s>(
     state: &'s State,
 ) -> impl Iterator<Item = (LeafId, BTreeMap<BinId, (Weight, usize)>)> + 's {
     let units = state.units;
-    let count = if units.tree.leaf_count() < state.tree.leaf_count() || !units.pins.is_empty() {
-        usize::MAX
-    } else {
-        0
-    };
-    let bound = units
-        .tree
-        .leaf_ids()
-        .take(count)
-        .filter(|&unit| units.leaves_of(unit).len() > 1 || units.pin(unit).is_some());
+    let any_bound = units.tree.leaf_count() < state.tree.leaf_count() || !units.pins.is_empty();
+    let suspects = any_bound.then(|| units.tree.leaf_ids()).into_iter().flatten();
+    let bound = suspects.filter(|&unit| units.leaves_of(unit).len() > 1 || units.pin(unit).is_some());
     bound.map(|unit| {
         let mut shares: BTreeMap<BinId, (Weight, usize)> = BTreeMap::new();
         for leaf in units.leaves_of(unit).polled() {
@@ -98,7 +41,7 @@ pub fn has_placed_leaves(state: &State, unit: LeafId) -> bool {
 /// Moves each unit into one bin, as far as the budget goes, and returns the bins that this overfills.
 /// Unless it `may_overfill`, it passes over the units that find no room.
 pub fn gather(state: &mut State, may_overfill: bool) -> Vec<BinId> {
-    let mut overfull = Vec::new();
+    let (mut overfull, mut listed) = (Vec::new(), BTreeSet::new());
     for (unit, shares) in bound_units(state).collect::<Vec<_>>() {
         let (weight, zone) = (state.units.tree.weights()[unit], state.units.zone(unit));
         let holders = shares
@@ -123,12 +66,12 @@ pub fn gather(state: &mut State, may_overfill: bool) -> Vec<BinId> {
         let Some(to) = to.filter(|&to| may_overfill || could_join(state, to, weight - has(to))) else {
             continue;
         };
-        for leaf in state.units.leaves_of(unit).map(LeafId::new).polled() {
+        for leaf in state.leaves_of(unit) {
             if state.price(leaf, to) <= state.budget_left() {
                 state.move_all([leaf], to);
             }
         }
-        if state.roster.is_overfull(to) && !overfull.contains(&to) {
+        if state.roster.is_overfull(to) && listed.insert(to) {
             overfull.push(to);
         }
     }

@@ -1,26 +1,20 @@
-//! Takes weight out of a bin: again and again, the group of siblings and the receiver that add the
-//! least dispersal for the weight they move.
-
-use std::cmp::Reverse;
+//! To *shed* is to take weight out of a bin: again and again, the group of siblings and the receiver
+//! that add the least dispersal for the weight they move. What a later step makes needless comes back.
 
 use super::lot::Lot;
 use super::state::State;
-use crate::interrupt::{Polled, sort_by_key};
+use super::step::Shed;
+pub use super::step::{ALL, Receivers};
+use super::trim;
+use crate::interrupt::Polled;
 use crate::search::{Task, search};
 use crate::{BinId, Child, LeafId, NodeId, Weight};
 
-/// Groups below this share of what must move are looked at only when nothing else is left.
-const SLIVER: Weight = 12;
-/// A new bin is offered only if this many of those in use cannot take what must move; or if no one
-/// of them can, and there are fewer bins than a fresh packing would use.
-const ENOUGH_RECEIVERS: usize = 6;
-/// How full a fresh packing's bins are, as a share of their limit.
-const USUAL_FULLNESS: f64 = 0.97;
-/// How many of each are compared in one step.
-const MOST_NODES: usize = 96;
-const MOST_RECEIVERS: usize = 48;
 /// The search's budget for each leaf, when many bins' worth must move.
 const STEPS_PER_LEAF: u64 = 20;
+/// After this many steps that move no weight, the weightless leaves follow the others, all at once. They
+/// fit anywhere, so a step for each group of them could take quadratic time.
+const MOST_IDLE_STEPS: usize = 16;
 
 /// One way to go about it. Each is tried, and the one that adds the least dispersal is kept.
 #[derive(Clone, Copy)]
@@ -39,49 +33,22 @@ const TACTICS: [Tactic; 4] = [
 ];
 /// What moving twice the need counts for, in usual nodes.
 const OVERSHOOT_PRICE: f64 = 6.0;
-/// What a step counts for, so that one large group beats many small ones.
-const STEP_PRICE: f64 = 0.3;
-
-/// Everything must go, whatever it weighs.
-pub const ALL: Weight = Weight::MAX;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Receivers {
-    /// Up to their limits; and a new bin, if that is not enough.
-    Any,
-    /// The same, and bins that hold relatives up to their capacities: the room that was left to grow in.
-    Growing,
-    /// Up to their capacities.
-    Brimming,
-    /// Those in use, up to their limits.
-    InUse,
-    Only(BinId),
-}
 
 /// Moves at least `need` of `leaves` out of `from`, if the receivers and the budget allow. The leaves
 /// are in order and of one zone. Those of one unit stay together.
 pub fn shed(state: &mut State, from: BinId, leaves: Vec<LeafId>, need: Weight, receivers: Receivers) {
     let Some(&first) = leaves.first() else { return };
     let free = leaves.iter().polled().all(|&leaf| state.is_new(leaf));
-    let zone = state.zone(first);
+    let (zone, mark, load) = (state.zone(first), state.journal.len(), state.roster[from].load);
     let mut shed = Shed { state, from, zone, free, receivers, need, slack: 0, least_step: 0.0 };
     for lot in shed.lots(leaves).into_iter().filter(|lot| !lot.is_empty()) {
         if shed.need > 0 {
             shed.best_of_tactics(&lot);
         }
     }
-}
-
-struct Shed<'s, 'a> {
-    state: &'s mut State<'a>,
-    from: BinId,
-    zone: u32,
-    /// None of the leaves counts against the budget.
-    free: bool,
-    receivers: Receivers,
-    need: Weight,
-    slack: Weight,
-    least_step: f64,
+    if let Some(goal) = load.checked_sub(need) {
+        trim::surplus(state, mark, from, goal);
+    }
 }
 
 impl Shed<'_, '_> {
@@ -119,14 +86,7 @@ impl Shed<'_, '_> {
         for tactic in TACTICS {
             (self.need, self.least_step) = (need, tactic.least_step);
             self.slack = (wanted as f64 * tactic.overshoot) as Weight;
-            let (mut left, mut steps) = (leaves.to_vec(), usize::from(self.step(&whole)));
-            while steps > 0 && self.need > 0 {
-                left.retain(|&leaf| self.state.bins[leaf] == self.from);
-                if left.is_empty() || !self.step(&Lot::new(self.state, &left)) {
-                    break;
-                }
-                steps += 1;
-            }
+            let steps = self.take_steps(&whole, leaves);
             let (moves, moved) = (self.state.moves_since(mark), load - self.state.roster[self.from].load);
             let short =
                 (wanted.saturating_sub(moved), if need == ALL { leaves.len() - moves.len() } else { 0 });
@@ -147,147 +107,43 @@ impl Shed<'_, '_> {
             if need == ALL { ALL } else { need.saturating_sub(load - self.state.roster[self.from].load) };
     }
 
-    /// The most that one step may move.
-    fn allowance(&self) -> Weight {
-        if self.free { Weight::MAX } else { self.state.budget_left() }
-    }
-
-    fn room(&self, bin: BinId, has_relatives: bool) -> Option<Weight> {
-        let entry = &self.state.roster[bin];
-        let brim = self.receivers == Receivers::Brimming
-            || (self.receivers == Receivers::Growing
-                && has_relatives
-                && bin.index() < self.state.first_loads.len());
-        let usable = bin != self.from && !entry.closed && entry.zone.is_none_or(|zone| zone == self.zone);
-        (if brim { entry.size.capacity } else { entry.size.limit }).checked_sub(entry.load).filter(|_| usable)
-    }
-
-    /// The roomiest bins in use; and an empty one, if a few of them cannot take `need`. Given the weight of a
-    /// `single` unit, it lists more of them, and the empty one at any rate.
-    fn receivers(&mut self, need: Weight, single: Option<Weight>) -> Vec<BinId> {
-        if let Receivers::Only(bin) = self.receivers {
-            return vec![bin];
-        }
-        let at_any_rate = single.is_some();
-        let has_room = |&bin: &BinId| self.room(bin, false) >= single.or(Some(0));
-        // They are in the order of their room below the limit, which is not that of all their room.
-        let mut bins: Vec<_> = (self.state.roster.roomiest(Some(self.zone)))
-            .filter(|&bin| bin != self.from)
-            .take(if at_any_rate { 16 * MOST_RECEIVERS } else { MOST_RECEIVERS })
-            .take_while(|bin| self.receivers == Receivers::Brimming || has_room(bin))
-            .filter(has_room)
-            .collect();
-        let roster = &self.state.roster;
-        let too_few = roster.in_use as f64 * roster.largest.limit as f64 * USUAL_FULLNESS
-            < self.state.tree.total_weight() as f64;
-        let rooms = bins.iter().filter_map(|&bin| self.room(bin, false)).take(if too_few {
-            1
-        } else {
-            ENOUGH_RECEIVERS
-        });
-        let enough = !bins.is_empty() && rooms.fold(0, Weight::saturating_add) >= need;
-        if self.receivers != Receivers::InUse && (!enough || at_any_rate || self.state.roster.none_empty) {
-            bins.extend(self.state.roster.an_empty_bin());
-        }
-        bins
-    }
-
-    fn step(&mut self, lot: &Lot) -> bool {
-        self.state.work += (lot.tree.leaf_count() + lot.tree.nodes().len()) as u64;
-        let group = self.best_group(lot, self.least_step).or_else(|| self.best_group(lot, 0.0));
-        let Some((to, children)) = group.or_else(|| self.any_atom(lot)) else { return false };
-        for child in children {
-            if self.need != ALL {
-                self.need = self.need.saturating_sub(lot.tree.weight_of(child));
+    /// Takes steps until the need is met or nothing can go, and returns how many.
+    fn take_steps(&mut self, whole: &Lot, leaves: &[LeafId]) -> usize {
+        let (mut left, mut aside, mut idle_steps) = (leaves.to_vec(), Vec::new(), 0);
+        let (mut steps, mut last) = (0, None);
+        while self.need > 0 && !left.is_empty() {
+            let load = self.state.roster[self.from].load;
+            let to = if steps == 0 { self.step(whole) } else { self.step(&Lot::new(self.state, &left)) };
+            let Some(to) = to else { break };
+            steps += 1;
+            left.retain(|&leaf| self.state.bins[leaf] == self.from);
+            if self.state.roster[self.from].load < load {
+                continue;
             }
-            self.state.move_all(lot.leaves_of(child).iter().copied(), to);
-        }
-        true
-    }
-
-    fn best_group(&mut self, lot: &Lot, least_step: f64) -> Option<(BinId, Vec<Child>)> {
-        let need = self.need.min(lot.tree.total_weight()).min(self.allowance());
-        let most = need.saturating_add(self.slack).min(self.allowance());
-        let least = (need.min(self.state.roster.largest.limit) as f64 * least_step) as Weight;
-        let receivers = self.receivers(need, None);
-        let (state, nodes) = (&*self.state, lot.tree.nodes());
-        let lightest = |node| {
-            lot.tree.children(node).map(|child| lot.tree.weight_of(child)).min().unwrap_or(Weight::MAX)
-        };
-        // On a long spine, nodes that could give only a leaf must not crowd the others out of the sample.
-        let could_give = |node| {
-            let weights = lot.tree.children(node).map(|child| lot.tree.weight_of(child));
-            weights.filter(|&weight| weight <= most).sum::<Weight>()
-        };
-        let worth_a_look = lot
-            .tree
-            .top_down()
-            .filter(|&node| node != NodeId::ROOT)
-            .filter(|&node| nodes[node].weight >= least.max(need / SLIVER) && could_give(node) >= least);
-        let mut candidates: Vec<_> = worth_a_look
-            .map(|node| (node, lightest(node)))
-            .filter(|&(_, lightest)| lightest <= most)
-            .collect();
-        sort_by_key(&mut candidates, |&(node, _)| {
-            (Reverse(nodes[node].weight.min(need)), nodes[node].path_cost, node)
-        });
-        // Half of the places go to the heaviest, and the others to a sample of the rest.
-        let stride = candidates.len().div_ceil(MOST_NODES / 2).max(1);
-        let candidates =
-            candidates.iter().enumerate().filter(|(at, _)| *at < MOST_NODES / 2 || at % stride == 0);
-
-        let mut best: Option<(f64, NodeId, BinId, Weight)> = None;
-        for (_, &(node, lightest)) in candidates {
-            let (outer, whole) = (lot.outer(node), nodes[node].weight);
-            let (path, group) = (state.tree.path_cost(outer), lot.group(node, need, most).0);
-            let kept = if whole <= most {
-                state.reach(self.from, outer, state.tree.nodes()[outer].leaves())
-            } else {
-                path
-            };
-            let near = state.sample_bins(outer).filter(|_| !matches!(self.receivers, Receivers::Only(_)));
-            for to in receivers.iter().copied().chain(near) {
-                let Some(at_most) = self.room(to, true).filter(|&room| room >= lightest.max(least)) else {
-                    continue;
-                };
-                let added = path - state.presence(to, outer);
-                let room = if added == 0 { Some(at_most) } else { self.room(to, false) };
-                let Some(room) = room.filter(|&room| room >= lightest.max(least)) else { continue };
-                let freed = if whole <= room { path - kept } else { 0 };
-                let rate = (added as f64 - freed as f64 + STEP_PRICE * state.usual_cost)
-                    / (group.min(room).min(need) as f64 + 1e-9);
-                if (group > 0 || need == 0) && group >= least && best.is_none_or(|best| rate < best.0) {
-                    best = Some((rate, node, to, room.min(most)));
-                }
+            (idle_steps, last) = (idle_steps + 1, Some(to));
+            if idle_steps == MOST_IDLE_STEPS {
+                let units = self.state.units;
+                (aside, left) =
+                    left.iter().polled().partition(|&&leaf| units.tree.weights()[units.unit_of(leaf)] == 0);
             }
         }
-        let (_, node, to, most) = best?;
-        let (weight, children) = lot.group(node, need, most);
-        (!children.is_empty() && (weight > 0 || self.need == ALL)).then_some((to, children))
+        if let Some(last) = last.filter(|_| !aside.is_empty()) {
+            self.follow(leaves, &aside, last);
+        }
+        steps
     }
 
-    /// When no group will do: the lightest unit that is enough, or else the heaviest that can go anywhere.
-    fn any_atom(&mut self, lot: &Lot) -> Option<(BinId, Vec<Child>)> {
-        let receivers = self.receivers(self.need, lot.tree.weights().iter().copied().polled().min());
-        let (state, weights) = (&*self.state, lot.tree.weights());
-        let takes = |to: BinId, weight: Weight| {
-            let (entry, largest) = (&state.roster[to], state.roster.largest);
-            let alone =
-                entry.members.is_empty() && (weight <= entry.size.capacity || weight > largest.capacity);
-            self.room(to, false).is_some_and(|room| weight <= room || (alone && weight > largest.limit))
-        };
-        let roomiest = receivers.iter().filter_map(|&to| self.room(to, false)).max()?;
-        let can_go =
-            |weight| weight <= roomiest || receivers.last().is_some_and(|&empty| takes(empty, weight));
-        let useful =
-            |weight| weight <= self.allowance() && (weight > 0 || self.need == ALL) && can_go(weight);
-        let atoms = lot.tree.leaf_ids().filter(|&atom| useful(weights[atom]));
-        let atom =
-            atoms.min_by_key(|&atom| (weights[atom] < self.need, weights[atom].abs_diff(self.need)))?;
-        let outer = lot.outer(lot.tree.leaf_parents()[atom]);
-        let nearness =
-            |&to: &BinId| (!state.roster[to].members.is_empty(), state.presence(to, outer), Reverse(to));
-        let to = receivers.iter().copied().filter(|&to| takes(to, weights[atom])).max_by_key(nearness)?;
-        Some((to, vec![Child::Leaf(atom)]))
+    /// Sends each of the `weightless` after the last of `leaves` before it that has gone, or else to `to`.
+    fn follow(&mut self, leaves: &[LeafId], weightless: &[LeafId], mut to: BinId) {
+        let mut weightless = weightless.iter().peekable();
+        for leaf in leaves.iter().polled() {
+            let bin = self.state.bins[*leaf];
+            if weightless.next_if_eq(&leaf).is_some() {
+                self.state.move_all([*leaf], to);
+            } else if bin != self.from && self.state.roster[bin].load <= self.state.roster[bin].size.capacity
+            {
+                to = bin;
+            }
+        }
     }
 }

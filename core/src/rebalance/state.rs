@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::roster::Roster;
-use super::{Wishes, undrained};
+use super::wishes::{Wishes, undrained};
 use crate::interrupt::{Polled, filled, poll};
 use crate::tree::Ancestry;
 use crate::units::Units;
@@ -19,6 +19,8 @@ pub struct State<'a> {
     pub bins: Vec<BinId>,
     /// The load that each bin began with. Bins opened since are left out.
     pub first_loads: Vec<Weight>,
+    /// With [`Wishes::even`], the mean load.
+    pub mean: Option<Weight>,
     /// How much the dispersal has risen.
     pub rise: i64,
     pub usual_cost: f64,
@@ -41,8 +43,9 @@ impl<'a> State<'a> {
         numbers: &[u32],
     ) -> Self {
         let mut bins = problem.bins.clone();
-        if let Some(count) = bins.count().filter(|_| wishes.even) {
-            let mean = tree.total_weight().div_ceil(undrained(count, &wishes.drain).into());
+        let sharing = bins.count().filter(|_| wishes.even).map(|count| undrained(count, &wishes.drain));
+        let mean = sharing.map(|count| tree.total_weight().div_ceil(count.into()));
+        if let Some(mean) = mean {
             // A little above the mean, or nothing could be put anywhere.
             bins = bins.resized(|size| Size {
                 limit: (mean + size.capacity.saturating_sub(mean) / 3).min(size.capacity),
@@ -74,11 +77,29 @@ impl<'a> State<'a> {
             units,
             roster,
             first_loads,
+            mean,
         }
     }
 
     pub fn is_new(&self, leaf: LeafId) -> bool {
         !self.origins[leaf].is_some()
+    }
+
+    pub fn any_new(&self) -> bool {
+        self.tree.leaf_ids().any(|leaf| self.is_new(leaf))
+    }
+
+    pub fn first_load(&self, bin: BinId) -> Weight {
+        self.first_loads.get(bin.index()).copied().unwrap_or(0)
+    }
+
+    /// Whether a bin began with no leaves.
+    pub fn is_added(&self, bin: BinId) -> bool {
+        bin.index() >= self.first_loads.len()
+    }
+
+    pub fn leaves_of(&self, unit: LeafId) -> impl Iterator<Item = LeafId> + use<> {
+        self.units.leaves_of(unit).map(LeafId::new).polled()
     }
 
     pub fn budget_left(&self) -> Weight {
@@ -133,6 +154,12 @@ impl<'a> State<'a> {
         self.reach(bin, node, first..first)
     }
 
+    /// The cost of the nodes in which a leaf would be the only one of `bin`.
+    pub fn cost_alone(&self, leaf: LeafId, bin: BinId) -> i64 {
+        let parent = self.tree.leaf_parents()[leaf];
+        (self.tree.path_cost(parent) - self.reach(bin, parent, leaf.index()..leaf.index() + 1)) as i64
+    }
+
     pub fn move_all(&mut self, leaves: impl IntoIterator<Item = LeafId>, to: BinId) {
         for leaf in leaves {
             if self.bins[leaf] != to {
@@ -152,6 +179,22 @@ impl<'a> State<'a> {
         moves.into_iter().for_each(|(leaf, to)| self.move_all([leaf], to));
     }
 
+    /// Does `first` or `second`, which say whether they worked: whichever adds less dispersal, then
+    /// whichever moves less, then `first`.
+    pub fn cheaper_of(
+        &mut self,
+        first: impl FnOnce(&mut Self) -> bool,
+        second: impl FnOnce(&mut Self) -> bool,
+    ) {
+        let mark = self.journal.len();
+        let (worked, cost, moves) = (first(self), (self.rise, self.moved), self.moves_since(mark));
+        self.undo(mark);
+        if !second(self) || (worked && cost <= (self.rise, self.moved)) {
+            self.undo(mark);
+            self.redo(moves);
+        }
+    }
+
     /// Takes back the moves made since the journal had this length.
     pub fn undo(&mut self, mark: usize) {
         for (leaf, from) in self.journal.split_off(mark).into_iter().rev() {
@@ -163,23 +206,26 @@ impl<'a> State<'a> {
         poll();
         self.work += 1;
         let (from, origin, weight) = (self.bins[leaf], self.origins[leaf], self.tree.weights()[leaf]);
-        let (parent, zone) = (self.tree.leaf_parents()[leaf], self.zone(leaf));
-        let alone = |state: &Self, bin| {
-            (state.tree.path_cost(parent) - state.reach(bin, parent, leaf.index()..leaf.index() + 1)) as i64
-        };
+        let (zone, is_arrival) = (self.zone(leaf), |bin| origin.is_some() && origin != bin);
         if from.is_some() {
-            self.rise -= alone(self, from);
+            self.rise -= self.cost_alone(leaf, from);
             self.roster.update(from, |bin| {
                 bin.members.remove(&leaf);
                 bin.load -= weight;
+                if is_arrival(from) {
+                    (bin.arrivals, bin.arrived) = (bin.arrivals - 1, bin.arrived - weight);
+                }
                 bin.zone = bin.zone.filter(|_| bin.reserved || !bin.members.is_empty());
             });
         }
         if to.is_some() {
-            self.rise += alone(self, to);
+            self.rise += self.cost_alone(leaf, to);
             self.roster.update(to, |bin| {
                 bin.members.insert(leaf);
                 bin.load += weight;
+                if is_arrival(to) {
+                    (bin.arrivals, bin.arrived) = (bin.arrivals + 1, bin.arrived + weight);
+                }
                 bin.zone = bin.zone.or(Some(zone));
             });
         }
@@ -188,6 +234,13 @@ impl<'a> State<'a> {
                 self.moved + weight * Weight::from(from == origin) - weight * Weight::from(to == origin);
         }
         self.bins[leaf] = to;
+    }
+
+    /// Renumbers the bins that were opened, so that none that ended empty has a lower number than one in use.
+    pub fn close_gaps(&mut self) {
+        let opened = self.roster.ids().filter(|&bin| self.roster.more && self.is_added(bin));
+        let opened = opened.filter(|&bin| !self.roster[bin].closed && !self.roster[bin].reserved).collect();
+        self.roster.number_used_first(opened);
     }
 
     /// The bins of a few leaves spread over a node, and of the two beside it.

@@ -3,11 +3,14 @@
 //! One move gives all that a bin holds of a node to another bin that is there already. If that
 //! overfills the other, it sheds something, and the whole is kept only if it still gains.
 
+use super::baseline::Baseline;
+use super::fresh::Target;
+use super::rules::movable;
 use super::shed::{ALL, Receivers, shed};
 use super::state::State;
-use super::{Left, mend, order, toward};
+use super::{order, toward};
 use crate::interrupt::{Polled, poll, sort_by};
-use crate::{BinId, Effort, LeafId, NodeId, Placement, Weight};
+use crate::{BinId, Effort, LeafId, NodeId, Weight};
 
 /// Heading for a fresh packing moves each leaf once, where local moves shift it again at every level
 /// of the tree. So it is preferred as long as it gains at least this share of what they do.
@@ -15,65 +18,22 @@ const PATIENCE: f64 = 0.3;
 const MOST_PASSES: usize = 12;
 const WORK_PER_ATTEMPT: u64 = 4_000;
 
-pub fn tidy(state: &mut State, allowance: Weight, effort: Effort, target: Option<(Placement, Vec<u32>)>) {
+pub fn tidy(state: &mut State, allowance: Weight, effort: Effort, target: Option<&Target>) {
     state.budget = state.budget.min(state.moved.saturating_add(allowance));
-    let before = Before::new(state);
+    let before = Baseline::new(state);
     merge_shares(state, effort);
     let local = before.keep_if_sound(state);
     let Some(target) = target else { return };
 
     let moves = state.moves_since(before.mark);
     state.undo(before.mark);
-    let far = toward::advance(state, &target, &before);
+    let far = toward::advance(state, target, &before);
     let as_good = |(gain, weight): (f64, f64), (other, other_weight): (f64, f64)| {
         gain >= PATIENCE * other && gain * other_weight >= PATIENCE * other * weight
     };
     if !far.is_some_and(|far| local.is_none_or(|local| as_good(far, local))) {
         state.undo(before.mark);
         state.redo(moves);
-    }
-}
-
-/// The placement before tidying.
-pub struct Before {
-    pub mark: usize,
-    rise: i64,
-    moved: Weight,
-    loads: Vec<Weight>,
-    used: usize,
-}
-
-impl Before {
-    fn new(state: &State) -> Self {
-        let loads = state.roster.ids().map(|bin| state.roster[bin].load).collect();
-        Self {
-            mark: state.journal.len(),
-            rise: state.rise,
-            moved: state.moved,
-            loads,
-            used: state.roster.in_use,
-        }
-    }
-
-    /// A bin may end above its limit only if it was there already, and no higher.
-    pub fn ceiling(&self, state: &State, bin: BinId) -> Weight {
-        state.roster[bin].size.limit.max(self.loads.get(bin.index()).copied().unwrap_or(0))
-    }
-
-    /// The gain and the weight moved. If there is no gain, or anything is amiss, it takes all back.
-    pub fn keep_if_sound(&self, state: &mut State) -> Option<(f64, f64)> {
-        order::drop_unsafe(state);
-        let used = state.roster.in_use;
-        let alone = |bin: BinId| state.roster[bin].members.len() == 1;
-        let sound = (state.rise, used) < (self.rise, self.used)
-            && (used >= self.used || !state.roster.none_empty)
-            && state.moved <= state.budget
-            && state.roster.ids().all(|bin| state.roster[bin].load <= self.ceiling(state, bin) || alone(bin))
-            && mend::left(state) == Left::default();
-        if !sound {
-            state.undo(self.mark);
-        }
-        sound.then(|| ((self.rise - state.rise) as f64, state.moved.saturating_sub(self.moved) as f64 + 1.0))
     }
 }
 
@@ -156,7 +116,7 @@ fn taker(state: &State, node: NodeId, from: BinId, weight: Weight) -> Option<Bin
     let (zone, run) = (state.roster[from].zone, state.tree.nodes()[node].leaves());
     let sample: Vec<_> = state.sample_bins(node).collect();
     let others = state.bins[run.clone()].iter().copied().take(LOOKED_AT).filter(|&bin| bin != from).take(2);
-    let roomy = state.roster.roomiest(zone).take(if run.len() > LOOKED_AT { 8 } else { 0 });
+    let roomy = (run.len() > LOOKED_AT).then(|| state.roster.roomiest(zone).take(8)).into_iter().flatten();
     let is_there = |&bin: &BinId| {
         bin != from && state.roster[bin].zone == zone && state.share(bin, run.clone()).next().is_some()
     };
@@ -194,7 +154,7 @@ fn merge(state: &mut State, share: &Share, attempts: &mut u64) {
         let Some(left) = attempts.checked_sub(1) else { return };
         *attempts = left;
         if let Some(to) = to {
-            let (others, need) = (mend::movable(state, to), excess(state, to, weight));
+            let (others, need) = (movable(state, to), excess(state, to, weight));
             state.move_all(leaves.iter().copied(), to);
             shed(state, to, others, need, Receivers::InUse);
         } else {

@@ -3,34 +3,24 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use super::baseline::Baseline;
+use super::fresh::Target;
+use super::rules::movable;
 use super::shed::{Receivers, shed};
 use super::state::State;
-use super::tidy::Before;
-use super::{Left, mend, order};
+use super::zones::assign_zones;
 use crate::interrupt::{Polled, filled, sort_by, sort_by_key};
 use crate::{BinId, LeafId, NodeId, Placement, Size, Weight, dispersal};
 
-/// A placement and the numbers of its bins.
-type Target = (Placement, Vec<u32>);
-
-/// Drops the moves so far for those that make the target, if they are safe and within the budget.
-pub fn start_over(state: &mut State, target: &Target) -> bool {
-    let (mark, zones) = (state.journal.len(), zones(state));
+/// Moves every leaf to its place in the target, whether or not that is safe and within the budget.
+pub fn start_over(state: &mut State, target: &Target) {
     let bins = matched(state, target);
     go_all_the_way(state, &bins);
-    let sound = state.moved <= state.budget
-        && order::order(state).stuck.is_empty()
-        && mend::left(state) == Left::default();
-    if !sound {
-        state.undo(mark);
-        set_zones(state, zones);
-    }
-    sound
 }
 
 /// Goes as far as the budget allows, the subtrees that gain most for their weight first. Returns the
 /// gain and the weight moved, or `None` and moves nothing.
-pub fn advance(state: &mut State, target: &Target, before: &Before) -> Option<(f64, f64)> {
+pub fn advance(state: &mut State, target: &Target, before: &Baseline) -> Option<(f64, f64)> {
     let (bins, tree) = (matched(state, target), state.tree);
     let mut price_before = vec![0];
     tree.leaf_ids().for_each(|leaf| price_before.push(price_before[leaf] + state.price(leaf, bins[leaf])));
@@ -38,10 +28,9 @@ pub fn advance(state: &mut State, target: &Target, before: &Before) -> Option<(f
         price_before[tree.nodes()[node].end_leaf] - price_before[tree.nodes()[node].first_leaf]
     };
     if price(NodeId::ROOT) <= state.budget_left() {
-        let zones = zones(state);
         go_all_the_way(state, &bins);
         match before.keep_if_sound(state) {
-            None => set_zones(state, zones),
+            None => assign_zones(state),
             kept => return kept,
         }
     }
@@ -80,7 +69,7 @@ pub fn advance(state: &mut State, target: &Target, before: &Before) -> Option<(f
                 if let Some(need) =
                     state.roster[bin].load.checked_sub(before.ceiling(state, bin)).filter(|&need| need > 0)
                 {
-                    let mut leaves = mend::movable(state, bin);
+                    let mut leaves = movable(state, bin);
                     leaves.retain(|&leaf| !strays_only || bins[leaf] != bin);
                     shed(state, bin, leaves, need, Receivers::InUse);
                 }
@@ -92,20 +81,7 @@ pub fn advance(state: &mut State, target: &Target, before: &Before) -> Option<(f
 
 fn go_all_the_way(state: &mut State, bins: &[BinId]) {
     state.tree.leaf_ids().for_each(|leaf| state.move_all([leaf], bins[leaf]));
-    let of_contents = state
-        .roster
-        .ids()
-        .map(|bin| state.roster[bin].members.first().map(|&leaf| state.zone(leaf)))
-        .collect();
-    set_zones(state, of_contents);
-}
-
-fn zones(state: &State) -> Vec<Option<u32>> {
-    state.roster.all.iter().map(|bin| bin.zone).collect()
-}
-
-fn set_zones(state: &mut State, zones: Vec<Option<u32>>) {
-    state.roster.ids().zip(zones).for_each(|(bin, zone)| state.roster.update(bin, |entry| entry.zone = zone));
+    assign_zones(state);
 }
 
 /// Each leaf's bin in the target. Bins of one size may trade numbers, unless they have pins.

@@ -1,0 +1,92 @@
+//! What is wrong with a placement.
+
+use super::rules::strays;
+use super::state::State;
+use super::zones::intruders;
+use crate::interrupt::Polled;
+use crate::{BinId, Weight};
+
+/// What is still wrong after the moves.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Left {
+    pub overfull_bins: usize,
+    /// Their weight above their capacities.
+    pub overload: Weight,
+    /// Leaves in bins that should be empty, and their weight.
+    pub undrained: usize,
+    pub undrained_weight: Weight,
+    /// Leaves that are not where `pin`, `keep_together` or `isolate` wants them.
+    pub against_rules: usize,
+}
+
+pub fn left(state: &State) -> Left {
+    let mut left = Left { against_rules: strays(state), ..Left::default() };
+    for bin in state.roster.ids() {
+        let entry = &state.roster[bin];
+        if entry.closed {
+            left.undrained += entry.members.len();
+            left.undrained_weight += entry.load;
+            continue;
+        }
+        left.against_rules += intruders(state, bin).count();
+        if state.roster.is_overfull(bin) {
+            left.overfull_bins += 1;
+            left.overload += entry.load - entry.size.capacity;
+        }
+    }
+    left
+}
+
+/// A weight that any complete plan must move.
+pub fn least_to_move(state: &State) -> Weight {
+    let weights = state.tree.weights();
+    let of_bin = |bin: BinId| {
+        let entry = &state.roster[bin];
+        let heaviest = || entry.members.iter().polled().map(|&leaf| weights[leaf]).max();
+        let oversize = state
+            .roster
+            .is_overfull(bin)
+            .then(heaviest)
+            .flatten()
+            .filter(|&weight| weight > state.roster.largest.capacity);
+        let overload = if state.roster.is_overfull(bin) {
+            entry.load - oversize.unwrap_or(entry.size.capacity)
+        } else {
+            0
+        };
+        overload.max(intruders(state, bin).map(|leaf| weights[leaf]).sum())
+    };
+    state.roster.ids().map(of_bin).sum()
+}
+
+/// How far a placement is from sound, the gravest thing first. No plan is made that does not lower it.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Faults {
+    /// Some new leaf has no bin that can take it.
+    pub unplaced: bool,
+    /// The weight that is above a capacity or in a closed bin.
+    weight: Weight,
+    /// The leaves that are against a rule or in a closed bin.
+    leaves: usize,
+    /// The bins that should hold something and do not.
+    empty_bins: usize,
+}
+
+impl Faults {
+    pub const UNPLACED: Self = Self { unplaced: true, weight: 0, leaves: 0, empty_bins: 0 };
+
+    /// For a state in which every leaf has a place.
+    pub fn of(state: &State) -> Self {
+        let left = left(state);
+        Self {
+            unplaced: false,
+            weight: left.overload + left.undrained_weight,
+            leaves: left.against_rules + left.undrained,
+            empty_bins: state.roster.ids().filter(|&bin| state.roster.wants_leaves(bin)).count(),
+        }
+    }
+
+    pub fn any(self) -> bool {
+        self != Self::default()
+    }
+}
