@@ -4,6 +4,7 @@ mod arguments;
 mod mending;
 mod rules;
 mod shapes;
+mod thrift;
 
 use sbp_tests::Db;
 
@@ -20,6 +21,13 @@ fn placed(groups: &[(i32, i32)]) -> Db {
              INSERT INTO t SELECT {node} * 100 + i, {node}, 1, {bin} FROM generate_series(0, {leaves} - 1) i"
         ));
     }
+    db
+}
+
+/// `t` with root 1 and these rows, which are `(id, parent_id, weight, bin_id), …`.
+fn with_rows(rows: &str) -> Db {
+    let db = placed(&[]);
+    db.run(&format!("INSERT INTO t VALUES {rows}"));
     db
 }
 

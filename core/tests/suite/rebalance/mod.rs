@@ -1,11 +1,15 @@
 //! What every plan promises, checked by making its moves one at a time.
 
+mod examples;
+mod judge;
+mod promises;
+mod signing;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
-use sbp_core::auto::solve;
 use sbp_core::rebalance::{Left, Plan, Wishes, rebalance};
-use sbp_core::{BinId, Bins, Effort, Error, Placement, Problem, Size, Tree, Weight};
+use sbp_core::{BinId, Bins, Child, Effort, Error, LeafId, NodeId, Placement, Problem, Size, Tree, Weight};
 
 use crate::{oracle, problems, shapes};
 
@@ -39,7 +43,7 @@ fn apply(tree: &Tree, problem: &Problem, plan: &Plan, numbers: &mut Numbers, see
             moved += weight;
         }
         *loads.entry(to).or_default() += weight;
-        assert!(loads[&to] <= problem.bins.size(to).unwrap().capacity, "seed {seed}: bin {to} is over");
+        assert!(judge::admits(problem, to, loads[&to] - weight, weight), "seed {seed}: bin {to} is over");
     }
     assert!(numbers.iter().all(Option::is_some), "seed {seed}");
     moved
@@ -71,182 +75,41 @@ fn messy(seed: u64) -> (Tree, Problem, Wishes, Numbers) {
     (tree, problem, Wishes { drain, make_room: seed.is_multiple_of(2), ..Wishes::default() }, current)
 }
 
-#[test]
-fn a_plan_is_safe_and_mends_all_and_a_second_is_empty() {
-    let (mut mended, mut unmended) = (0, 0);
-    for seed in 0..3000 {
-        let (tree, problem, wishes, mut numbers) = messy(seed);
-        let first = match plan(&tree, &problem, &wishes, &numbers) {
-            Ok(first) => first,
-            Err(error) => {
-                unmended += u32::from(error == Error::NoSafeOrder);
-                continue;
-            }
+/// A few bins with little room to spare, every option mixed, and leaves placed at random.
+fn tight(seed: u64, most_leaves: usize, most_bins: u32) -> (Tree, Problem, Wishes, Numbers) {
+    let mut rng = Rng::with_seed(seed ^ 0x7197);
+    let (leaves, heaviest, oversize) = (rng.usize(3..=most_leaves), rng.u64(1..10), rng.u8(..8) == 0);
+    let weight =
+        |rng: &mut Rng| if oversize && rng.usize(..leaves) == 0 { 1000 } else { rng.u64(0..=heaviest) };
+    let tree = shapes::random(&mut rng, leaves, weight);
+    let count = rng.u32(2..=most_bins);
+    let drain = if rng.u8(..5) == 0 { vec![rng.u32(1..=count)] } else { Vec::new() };
+    let usual: Weight = tree.weights().iter().filter(|&&weight| weight < 1000).sum();
+    let sharing = (u64::from(count) - drain.len() as u64 - u64::from(oversize)).max(1);
+    let capacity = (usual.div_ceil(sharing) * rng.u64(100..150) / 100).max(heaviest);
+    let (kind, fill) = (rng.u8(..5), [100, 100, 85, 70][rng.usize(..4)]);
+    let size = |capacity| Size { capacity, limit: (capacity * fill / 100).max(1) };
+    let mut problem = Problem::new(match kind {
+        0 => Bins::Open(size(capacity)),
+        1 => Bins::Exactly(count, Size::full(capacity)),
+        2 => Bins::Exactly(count, size(capacity)),
+        _ => Bins::Listed((0..count).map(|_| size(rng.u64(capacity.div_ceil(2)..=2 * capacity))).collect()),
+    });
+    problem.effort = Effort::Fast;
+    let subtrees = |rng: &mut Rng| -> Vec<Child> {
+        let any = |rng: &mut Rng| match rng.bool() {
+            true => Child::Node(NodeId::new(rng.usize(tree.nodes().len() / 2..tree.nodes().len()))),
+            false => Child::Leaf(LeafId::new(rng.usize(..leaves))),
         };
-        apply(&tree, &problem, &first, &mut numbers, seed);
-        if first.left != Left::default() {
-            assert!(problem.bins.count().is_some() || problem.rules.pins.len() > 1, "seed {seed}");
-            unmended += 1;
-            continue;
-        }
-        mended += 1;
-        let placed: Vec<u32> = numbers.iter().flatten().copied().collect();
-        assert!(problems::obeys(&tree, &problem, &placed), "seed {seed}");
-        assert!(!placed.iter().any(|bin| wishes.drain.contains(bin)), "seed {seed}");
-        if let Bins::Exactly(count, _) = problem.bins {
-            assert!(
-                (1..=count).all(|bin| placed.contains(&bin) || wishes.drain.contains(&bin)),
-                "seed {seed}"
-            );
-        }
-        assert_eq!(plan(&tree, &problem, &wishes, &numbers).unwrap().moves, [], "seed {seed}");
-    }
-    // Two full bins cannot trade leaves one at a time, so a few of these have no safe mending.
-    assert!(mended > 1500 && unmended < 50, "{mended} mended, {unmended} not");
-}
-
-#[test]
-fn only_overfull_bins_give_and_no_receiver_passes_the_limit() {
-    for seed in 0..1500 {
-        let (tree, problem, _, before) = messy(seed);
-        let size = problem.bins.largest();
-        let problem = Problem::new(Bins::Open(size));
-        if tree.weights().iter().any(|&weight| weight > size.limit) {
-            continue;
-        }
-        let (plan, mut after) = (plan(&tree, &problem, &Wishes::default(), &before).unwrap(), before.clone());
-        apply(&tree, &problem, &plan, &mut after, seed);
-        let (loads_before, loads_after) = (loads(&tree, &before), loads(&tree, &after));
-        for (from, to) in plan.moves.iter().filter_map(|&(leaf, to)| Some((before[leaf]?, to))) {
-            assert!(loads_before[&from] > size.capacity, "seed {seed}");
-            assert!(loads_after.get(&from).is_none_or(|&load| load <= size.limit), "seed {seed}");
-            assert!(loads_after[&to] <= size.limit, "seed {seed}");
-        }
-    }
-}
-
-#[test]
-fn budgets_hold_and_pinned_leaves_never_leave() {
-    for seed in 0..2000 {
-        let (tree, problem, wishes, before) = messy(seed);
-        let budget = Rng::with_seed(seed).u64(0..=tree.total_weight() / 2);
-        let wishes = Wishes { max_moved: Some(budget), tidy: if seed % 3 == 0 { 1000 } else { 0 }, ..wishes };
-        let Ok(plan) = plan(&tree, &problem, &wishes, &before) else { continue };
-        let mut after = before.clone();
-        assert!(apply(&tree, &problem, &plan, &mut after, seed) <= budget, "seed {seed}");
-        for &(subtree, bin) in &problem.rules.pins {
-            assert!(
-                tree.leaves_of(subtree).all(|leaf| before[leaf] != Some(bin) || after[leaf] == Some(bin)),
-                "seed {seed}"
-            );
-        }
-    }
-}
-
-#[test]
-fn tidying_only_improves_and_keeps_the_rules() {
-    let mut improved = 0;
-    for seed in 0..600 {
-        let (tree, problem, wishes, mut numbers) = messy(seed);
-        let Some(first) =
-            plan(&tree, &problem, &wishes, &numbers).ok().filter(|plan| plan.left == Left::default())
-        else {
-            continue;
-        };
-        apply(&tree, &problem, &first, &mut numbers, seed);
-        let rank = |numbers: &Numbers| (dispersal(&tree, numbers), loads(&tree, numbers).len());
-        let (before, tidy) = (rank(&numbers), 1 + tree.total_weight() / (1 + seed % 5));
-        let second = plan(&tree, &problem, &Wishes { tidy, ..wishes }, &numbers).unwrap();
-        assert!(apply(&tree, &problem, &second, &mut numbers, seed) <= tidy, "seed {seed}");
-        assert!(second.moves.is_empty() || rank(&numbers) < before, "seed {seed}");
-        assert!(
-            problems::obeys(&tree, &problem, &numbers.iter().flatten().copied().collect::<Vec<_>>()),
-            "seed {seed}"
-        );
-        improved += u32::from(rank(&numbers) < before);
-    }
-    assert!(improved > 200, "{improved}");
-}
-
-#[test]
-fn with_nothing_placed_it_is_the_packing_of_auto() {
-    for seed in 0..100 {
-        let (tree, problem, ..) = messy(seed);
-        let fresh = solve(&tree, &problem)
-            .map(|fresh| fresh.placement.bins.iter().map(|&bin| fresh.numbers[bin]).collect::<Vec<_>>());
-        let plan = plan(&tree, &problem, &Wishes::default(), &vec![None; tree.leaf_count()]);
-        assert_eq!(plan.map(|plan| plan.moves.iter().map(|step| step.1).collect()).ok(), fresh.ok());
-    }
-}
-
-#[test]
-fn the_worst_overload_is_mended_first() {
-    let tree = shapes::flat(shapes::units(27));
-    let numbers: Numbers = (0..27).map(|leaf| Some(if leaf < 12 { 1 } else { 2 })).collect();
-    let problem = Problem::new(Bins::Open(Size::full(10)));
-    let plan = plan(&tree, &problem, &Wishes { max_moved: Some(5), ..Wishes::default() }, &numbers).unwrap();
-    assert!(
-        plan.moves.len() == 5 && plan.moves.iter().all(|&(leaf, to)| numbers[leaf] == Some(2) && to == 3)
-    );
-    assert_eq!(plan.left, Left { overfull_bins: 1, overload: 2, ..Left::default() });
-}
-
-#[test]
-fn a_unit_is_gathered_before_shedding_takes_its_room() {
-    let (mut rows, root) = shapes::Rows::with_root();
-    [6, 6, 5].into_iter().for_each(|leaves| rows.family(root, shapes::units(leaves)));
-    let (tree, mut problem) = (rows.tree(), Problem::new(Bins::Open(Size::full(10))));
-    problem.rules.keep_together = tree.children(tree.nodes()[tree.leaf_parents()[0]].parent).collect();
-    let mut numbers: Numbers = [&[1; 12][..], &[3], &[2; 4]].concat().into_iter().map(Some).collect();
-    let plan = plan(&tree, &problem, &Wishes::default(), &numbers).unwrap();
-    assert_eq!(apply(&tree, &problem, &plan, &mut numbers, 0), 7);
-}
-
-/// These crawl if a step's time grows with the depth of the tree or the number of bins.
-#[test]
-fn deep_combs_and_many_full_bins_take_no_quadratic_time() {
-    const LEAVES: u32 = 100_000;
-    let (mut rows, mut node) = shapes::Rows::with_root();
-    for _ in 0..LEAVES {
-        rows.leaves(node, [1]);
-        node = rows.node(node);
-    }
-    let tree = rows.tree();
-    let check = |capacity, limit, bin: fn(u32) -> u32, forced: u32| {
-        let problem = Problem::new(Bins::Open(Size { capacity, limit }));
-        let mut numbers: Numbers = (0..LEAVES).map(|leaf| Some(bin(leaf))).collect();
-        let plan = plan(&tree, &problem, &Wishes::default(), &numbers).unwrap();
-        let moved = apply(&tree, &problem, &plan, &mut numbers, 0);
-        assert!(plan.left == Left::default() && moved <= Weight::from(forced + forced / 4), "{moved}");
+        (0..rng.usize(..6).saturating_sub(3)).map(|_| any(rng)).collect()
     };
-    check(80_000, 80_000, |_| 1, 20_000);
-    check(8, 8, |leaf| leaf % (LEAVES / 10), LEAVES / 5);
-    check(2, 1, |leaf| leaf / 5 * 2 + u32::from(leaf % 5 < 3), LEAVES / 5 * 2);
-}
-
-/// Families of six leaves under one root, of which only the first few leaves are in bin 1.
-fn families(count: usize, placed: usize) -> (Tree, Numbers) {
-    let (mut rows, root) = shapes::Rows::with_root();
-    (0..count).for_each(|_| rows.family(root, shapes::units(6)));
-    (rows.tree(), (0..6 * count).map(|leaf| (leaf < placed).then_some(1)).collect())
-}
-
-#[test]
-fn new_subtrees_leave_the_room_to_grow() {
-    let (tree, mut numbers) = families(8, 6);
-    let problem = Problem::new(Bins::Open(Size { capacity: 18, limit: 12 }));
-    apply(&tree, &problem, &plan(&tree, &problem, &Wishes::default(), &numbers).unwrap(), &mut numbers, 0);
-    assert_eq!(loads(&tree, &numbers).into_values().collect::<Vec<_>>(), [12; 4]);
-}
-
-#[test]
-fn make_room_moves_a_placed_family_rather_than_split_it() {
-    let (tree, before) = families(2, 10);
-    let problem = Problem::new(Bins::Open(Size { capacity: 10, limit: 6 }));
-    for (make_room, moved, cost) in [(false, false, 5), (true, true, 4)] {
-        let (wishes, mut numbers) = (Wishes { make_room, ..Wishes::default() }, before.clone());
-        let weight =
-            apply(&tree, &problem, &plan(&tree, &problem, &wishes, &before).unwrap(), &mut numbers, 0);
-        assert_eq!((weight > 0, dispersal(&tree, &numbers)), (moved, cost));
-    }
+    problem.rules.keep_together = subtrees(&mut rng);
+    problem.rules.isolate = subtrees(&mut rng);
+    problem.rules.pins =
+        subtrees(&mut rng).into_iter().map(|subtree| (subtree, rng.u32(1..=count))).collect();
+    let (found, unplaced) = (rng.u32(count - 1..=count + 1), [0, 0, 40, 100][rng.usize(..4)]);
+    let place = |leaf| (leaf == 0 || rng.u8(..) >= unplaced).then(|| rng.u32(1..=found));
+    let current = (0..leaves).map(place).collect();
+    let wishes = Wishes { drain, make_room: rng.bool(), even: kind == 1 && !oversize, ..Wishes::default() };
+    (tree, problem, wishes, current)
 }
