@@ -71,7 +71,6 @@ pub fn moves(request: &Request, data: &Dataset) -> Vec<(LeafId, u32)> {
         max_moved: options.max_moved.map(|weight| data.unit.count(weight.0, Round::Down)),
         tidy: data.unit.count(options.tidy.0, Round::Down),
         make_room: options.make_room,
-        even: matches!(request.supply, Supply::Even { .. }),
     };
     let plan = rebalance(&data.tree, &problem, &wishes, current, &numbers)
         .unwrap_or_else(|error| wording::of_packing(&error, data).raise());

@@ -3,9 +3,11 @@
 //! It shares nothing with the algorithms but the meaning of the rules, so a fault in one of them is an
 //! error, and never an overfull bin.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use crate::interrupt::{Polled, filled};
 use crate::units::Units;
-use crate::{BinId, Bins, Error, Placement, Promise, Weight};
+use crate::{BinId, Bins, Error, LeafId, Placement, Promise, Weight};
 
 fn require(holds: bool, promise: Promise, bin: u32) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Error::Broken { promise, bin }) }
@@ -36,6 +38,52 @@ pub fn packing(units: &Units, bins: &Bins, placement: &Placement, numbers: &[u32
     rules(units, &placement.bins, numbers)
 }
 
+/// What moves must keep to besides the problem.
+pub struct Limits<'a> {
+    /// The numbers of bins that may be given nothing.
+    pub closed: &'a [u32],
+    pub max_moved: Option<Weight>,
+}
+
+/// Makes the moves one by one, and checks each. If they are said to be `complete`, it checks the result too.
+pub fn plan(
+    units: &Units,
+    bins: &Bins,
+    (mut placement, numbers): (Placement, &[u32]),
+    moves: &[(LeafId, u32)],
+    limits: Limits,
+    complete: bool,
+) -> Result<(), Error> {
+    let (mut numbers, weights) = (numbers.to_vec(), units.leaves.weights());
+    let mut ids: BTreeMap<u32, BinId> = numbers.iter().copied().zip((0..).map(BinId)).polled().collect();
+    let mut contents: Vec<_> = placement.loads(units.leaves).into_iter().zip(placement.sizes()).collect();
+    contents.resize(numbers.len(), (0, 0));
+    let (closed, mut moved): (BTreeSet<_>, _) = (limits.closed.iter().collect(), 0);
+    for &(leaf, number) in moves.iter().polled() {
+        let to = *ids.entry(number).or_insert(BinId::new(numbers.len()));
+        if to.index() == numbers.len() {
+            numbers.push(number);
+            contents.push((0, 0));
+        }
+        if let Some(from) = contents.get_mut(std::mem::replace(&mut placement.bins[leaf], to).index()) {
+            (*from, moved) = ((from.0 - weights[leaf], from.1 - 1), moved + weights[leaf]);
+        }
+        contents[to] = (contents[to].0 + weights[leaf], contents[to].1 + 1);
+        require(!closed.contains(&number), Promise::Bins, number)?;
+        fits(bins, number, contents[to].0, contents[to].1)?;
+        require(limits.max_moved.is_none_or(|most| moved <= most), Promise::MaxMoved, number)?;
+    }
+    require(placement.bins.iter().polled().all(|bin| bin.is_some()), Promise::Bins, 0)?;
+    if !complete {
+        return Ok(());
+    }
+    for (&number, &(load, leaves)) in numbers.iter().zip(&contents).polled().filter(|bin| bin.1.1 > 0) {
+        require(!closed.contains(&number), Promise::Bins, number)?;
+        fits(bins, number, load, leaves)?;
+    }
+    rules(units, &placement.bins, &numbers)
+}
+
 fn rules(units: &Units, bins: &[BinId], numbers: &[u32]) -> Result<(), Error> {
     if units.tree.leaf_count() == bins.len() && units.pins.is_empty() && units.zone_tops.len() == 1 {
         return Ok(());
@@ -49,4 +97,55 @@ fn rules(units: &Units, bins: &[BinId], numbers: &[u32]) -> Result<(), Error> {
         require(*zones[bin].get_or_insert(zone) == zone, Promise::Isolate, number)?;
     }
     Ok(())
+}
+
+/// No algorithm makes these answers, so only here can they be seen to be refused.
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Child, NodeId, Problem, RowId, Size, Tree};
+
+    /// Leaves of 4, 4 and 4, of which the first two are under node 1, in bins of 10.
+    fn check(
+        change: fn(&mut Problem),
+        before: [u32; 3],
+        moves: &[(u32, u32)],
+        most: Weight,
+    ) -> [Option<Promise>; 2] {
+        let parents = [RowId::NONE, RowId(0), RowId(0), RowId::NONE];
+        let tree = Tree::build(&parents, |row| (row.0 > 0).then_some(4)).unwrap();
+        let mut problem = Problem::new(Bins::Open(Size::full(10)));
+        change(&mut problem);
+        let units = Units::new(&tree, &problem).unwrap();
+        let (placement, numbers) = (Placement::new(before.map(|number| BinId(number - 1)).into()), [1, 2]);
+        let moves: Vec<_> = moves.iter().map(|&(leaf, to)| (LeafId(leaf), to)).collect();
+        let limits = Limits { closed: &[9], max_moved: Some(most) };
+        let broken =
+            |result| if let Err(Error::Broken { promise, .. }) = result { Some(promise) } else { None };
+        [
+            broken(packing(&units, &problem.bins, &placement, &numbers)),
+            broken(plan(&units, &problem.bins, (placement, &numbers), &moves, limits, true)),
+        ]
+    }
+
+    #[test]
+    fn each_broken_promise_is_found() {
+        const FAMILY: Child = Child::Node(NodeId(1));
+        let both = |promise| [Some(promise); 2];
+        assert_eq!(check(|_| (), [1, 1, 2], &[(0, 3)], 4), [None, None]);
+        assert_eq!(check(|_| (), [1, 1, 1], &[], 0), both(Promise::Capacity));
+        assert_eq!(check(|_| (), [1, 1, 2], &[(2, 1), (0, 2)], 8), [None, Some(Promise::Capacity)]);
+        assert_eq!(check(|_| (), [1, 1, 2], &[(0, 3)], 3), [None, Some(Promise::MaxMoved)]);
+        assert_eq!(check(|_| (), [1, 1, 2], &[(0, 9)], 4), [None, Some(Promise::Bins)]);
+        assert_eq!(
+            check(|it| it.bins = Bins::Listed(vec![Size::full(10)]), [1, 1, 2], &[], 0),
+            both(Promise::Bins)
+        );
+        assert_eq!(
+            check(|it| it.rules.keep_together.push(FAMILY), [1, 2, 2], &[], 0),
+            both(Promise::KeepTogether)
+        );
+        assert_eq!(check(|it| it.rules.isolate.push(FAMILY), [1, 2, 2], &[], 0), both(Promise::Isolate));
+        assert_eq!(check(|it| it.rules.pins.push((FAMILY, 2)), [1, 1, 2], &[], 0), both(Promise::Pin));
+    }
 }

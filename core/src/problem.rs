@@ -91,6 +91,7 @@ pub struct Problem {
     pub rules: Rules,
     pub effort: Effort,
     /// With [`Bins::Exactly`]: no bin should hold less than half the mean, whatever dispersal that costs.
+    /// The capacity only stands for "not far above the mean", and an overfull bin goes back to about the mean.
     pub even: bool,
     /// The weights were rounded up, by less than 1 each. Proofs must allow for it.
     pub rounded: bool,

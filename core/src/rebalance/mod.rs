@@ -36,7 +36,7 @@ use std::cell::OnceCell;
 
 use crate::interrupt::Polled;
 use crate::units::Units;
-use crate::{Error, LeafId, Placement, Problem, Tree, auto};
+use crate::{Error, LeafId, Placement, Problem, Tree, auto, check};
 use attempt::Job;
 pub use faults::Left;
 pub use wishes::{Wishes, undrained};
@@ -60,18 +60,32 @@ pub fn rebalance(
         return Ok(Plan::default());
     }
     let remaining = fresh::Remaining::new(problem, &wishes.drain)?;
-    if numbers.is_empty() {
+    let units = Units::new(tree, problem)?;
+    let plan = if numbers.is_empty() {
         let (placement, numbers) = remaining.pack(tree)?;
         let moves = tree.leaf_ids().zip(placement.bins).map(|(leaf, bin)| (leaf, numbers[bin])).collect();
-        return Ok(Plan { moves, left: Left::default() });
-    }
-    let units = Units::new(tree, problem)?;
-    auto::check_supply(&units, &remaining.problem)?;
+        Plan { moves, left: Left::default() }
+    } else {
+        auto::check_supply(&units, &remaining.problem)?;
+        let job = Job { tree, units: &units, problem, wishes, remaining, target: OnceCell::new() };
+        plan(&job, current.clone(), numbers)?
+    };
+    let limits = check::Limits { closed: &wishes.drain, max_moved: wishes.max_moved };
+    check::plan(
+        &units,
+        &problem.bins,
+        (current, numbers),
+        &plan.moves,
+        limits,
+        plan.left == Left::default(),
+    )?;
+    Ok(plan)
+}
 
-    let job = Job { tree, units: &units, problem, wishes, remaining, target: OnceCell::new() };
-    let mut state = settle::settle(&job, current, numbers)?;
-    if wishes.tidy > 0 && faults::left(&state) == Left::default() {
-        tidy::tidy(&mut state, wishes.tidy, problem.effort, job.target().ok());
+fn plan(job: &Job, current: Placement, numbers: &[u32]) -> Result<Plan, Error> {
+    let mut state = settle::settle(job, current, numbers)?;
+    if job.wishes.tidy > 0 && faults::left(&state) == Left::default() {
+        tidy::tidy(&mut state, job.wishes.tidy, job.problem.effort, job.target().ok());
     }
     state.close_gaps();
 

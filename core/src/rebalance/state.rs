@@ -43,7 +43,7 @@ impl<'a> State<'a> {
         numbers: &[u32],
     ) -> Self {
         let mut bins = problem.bins.clone();
-        let sharing = bins.count().filter(|_| wishes.even).map(|count| undrained(count, &wishes.drain));
+        let sharing = bins.count().filter(|_| problem.even).map(|count| undrained(count, &wishes.drain));
         let mean = sharing.map(|count| tree.total_weight().div_ceil(count.into()));
         if let Some(mean) = mean {
             // A little above the mean, or nothing could be put anywhere.

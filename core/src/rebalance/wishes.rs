@@ -15,8 +15,6 @@ pub struct Wishes {
     /// A bin that its new leaves would overfill may count as overfull, where that adds less dispersal
     /// than sending them elsewhere.
     pub make_room: bool,
-    /// The capacity only stands for "not far above the mean", and an overfull bin goes back to about the mean.
-    pub even: bool,
 }
 
 /// How many of the bins from 1 to `count` are not in `drain`.

@@ -110,6 +110,7 @@ fn tight(seed: u64, most_leaves: usize, most_bins: u32) -> (Tree, Problem, Wishe
     let (found, unplaced) = (rng.u32(count - 1..=count + 1), [0, 0, 40, 100][rng.usize(..4)]);
     let place = |leaf| (leaf == 0 || rng.u8(..) >= unplaced).then(|| rng.u32(1..=found));
     let current = (0..leaves).map(place).collect();
-    let wishes = Wishes { drain, make_room: rng.bool(), even: kind == 1 && !oversize, ..Wishes::default() };
+    problem.even = kind == 1 && !oversize;
+    let wishes = Wishes { drain, make_room: rng.bool(), ..Wishes::default() };
     (tree, problem, wishes, current)
 }

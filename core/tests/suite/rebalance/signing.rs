@@ -103,7 +103,7 @@ fn no_move_can_be_left_out() {
             // The goal of a bin that gives is its limit, which is about the mean if loads should be even.
             let mean = || tree.total_weight() / loads.len() as u64;
             let goal =
-                problem.bins.size(from).map_or(0, |size| if wishes.even { mean() } else { size.limit });
+                problem.bins.size(from).map_or(0, |size| if problem.even { mean() } else { size.limit });
             let is_added = matches!(problem.bins, Bins::Exactly(..)) && !before.contains(&Some(to));
             let fills = is_added && load(to) - weight < load(from) + weight;
             let needless = load(from) + weight <= goal
