@@ -57,7 +57,7 @@ ifneq ($(DATA),)
 		cargo test --locked -p sbp-tests --test data -- --nocapture --test-threads 1 "$$T"
 endif
 
-bench: setup ## time each call beside a scan (ROWS='1000000 10000000', DATA=dir to add a real tree)
+bench: setup ## time each call beside a scan (ROWS='1000000 10000000', DATA=dir to add a real tree, T=rows|map|paths)
 	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- speed
 
 bench-layout: setup ## time a layout's moves, subtree queries and inserts (ROWS=1000000)

@@ -4,6 +4,7 @@
 #![deny(unsafe_code)]
 
 mod functions;
+mod map;
 #[allow(unsafe_code)]
 mod pg;
 mod phase;

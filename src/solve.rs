@@ -3,7 +3,7 @@
 use sbp_core::decimal::Round;
 use sbp_core::interrupt::{Polled, sort_by_key};
 use sbp_core::rebalance::{Wishes, rebalance};
-use sbp_core::{BinId, Cost, LeafId, Placement, Problem, Tree, Weight, algo, auto};
+use sbp_core::{BinId, Cost, Error, LeafId, Placement, Problem, Tree, Weight, algo, auto};
 
 use crate::phase::Phase;
 use crate::read::{self, Dataset};
@@ -28,26 +28,13 @@ impl Solved {
 
     fn run(request: &Request, data: &Dataset) -> Self {
         let (problem, tree) = (problem(request, data), &data.tree);
-        if request.algo != Algo::Current {
-            check_oversize(request, data, &problem);
+        if request.algo == Algo::Current {
+            let (placement, numbers) = stored(data);
+            return Self { problem, placement, numbers, lower_bound: None };
         }
-        let plain = |algorithm: fn(&Tree, Weight) -> Placement| {
-            algo::pack(tree, &problem, |tree, limit| Ok(algorithm(tree, limit)))
-        };
-        let mut lower_bound = None;
-        let packed = match request.algo {
-            Algo::Approx => plain(algo::approx),
-            Algo::Simple => plain(algo::simple),
-            Algo::SmartSimple => algo::pack(tree, &problem, algo::smart_simple),
-            Algo::Range => plain(algo::range),
-            Algo::Ffd => plain(algo::ffd),
-            Algo::Auto => auto::solve(tree, &problem).map(|solution| {
-                lower_bound = Some(solution.lower_bound);
-                (solution.placement, solution.numbers)
-            }),
-            Algo::Current => Ok(stored(data)),
-        };
-        let (placement, numbers) = packed.unwrap_or_else(|error| wording::of_packing(&error, data).raise());
+        check_oversize(request, data, &problem);
+        let (placement, numbers, lower_bound) = pack(request.algo, tree, &problem)
+            .unwrap_or_else(|error| wording::of_packing(&error, data).raise());
         Self { problem, placement, numbers, lower_bound }
     }
 
@@ -57,21 +44,39 @@ impl Solved {
     }
 }
 
+/// A placement, the numbers of its bins, and a lower bound if the algorithm gives one.
+pub fn pack(
+    algo: Algo,
+    tree: &Tree,
+    problem: &Problem,
+) -> Result<(Placement, Vec<u32>, Option<Cost>), Error> {
+    let plain = |algorithm: fn(&Tree, Weight) -> Placement| {
+        algo::pack(tree, problem, |tree, limit| Ok(algorithm(tree, limit)))
+    };
+    let (placement, numbers) = match algo {
+        Algo::Approx => plain(algo::approx),
+        Algo::Simple => plain(algo::simple),
+        Algo::SmartSimple => algo::pack(tree, problem, algo::smart_simple),
+        Algo::Range => plain(algo::range),
+        Algo::Ffd => plain(algo::ffd),
+        Algo::Auto => {
+            return auto::solve(tree, problem).map(|it| (it.placement, it.numbers, Some(it.lower_bound)));
+        }
+        Algo::Current => unreachable!("the current placement is read, not packed"),
+    }?;
+    Ok((placement, numbers, None))
+}
+
 /// Leaves and the numbers of the bins to move them to, in a safe order.
 pub fn moves(request: &Request, data: &Dataset) -> Vec<(LeafId, u32)> {
-    let (options, (current, numbers)) = (&request.options, stored(data));
+    let (current, numbers) = stored(data);
     if numbers.is_empty() && request.algo != Algo::Auto {
         let Solved { placement, numbers, .. } = Solved::new(request, data);
         return data.tree.leaf_ids().map(|leaf| (leaf, numbers[placement.bins[leaf]])).collect();
     }
     let (mut phase, problem) = (Phase::start(), problem(request, data));
     check_oversize(request, data, &problem);
-    let wishes = Wishes {
-        drain: options.drain(),
-        max_moved: options.max_moved.map(|weight| data.unit.count(weight.0, Round::Down)),
-        tidy: data.unit.count(options.tidy.0, Round::Down),
-        make_room: options.make_room,
-    };
+    let wishes = wishes(request, data);
     let plan = rebalance(&data.tree, &problem, &wishes, current, &numbers)
         .unwrap_or_else(|error| wording::of_packing(&error, data).raise());
     phase.done("rebalance", data.tree.leaf_count());
@@ -81,9 +86,19 @@ pub fn moves(request: &Request, data: &Dataset) -> Vec<(LeafId, u32)> {
     plan.moves
 }
 
-fn problem(request: &Request, data: &Dataset) -> Problem {
+pub fn wishes(request: &Request, data: &Dataset) -> Wishes {
+    let options = &request.options;
+    Wishes {
+        drain: options.drain(),
+        max_moved: options.max_moved.map(|weight| data.unit.count(weight.0, Round::Down)),
+        tidy: data.unit.count(options.tidy.0, Round::Down),
+        make_room: options.make_room,
+    }
+}
+
+pub fn problem(request: &Request, data: &Dataset) -> Problem {
     Problem {
-        bins: request.supply.bins(data.unit, &data.tree, &request.options.drain()),
+        bins: request.supply.bins(data.unit, &data.tree, data.step, &request.options.drain()),
         rules: read::rules(request, data),
         effort: request.options.effort(),
         even: matches!(request.supply, Supply::Even { .. }),
@@ -93,19 +108,22 @@ fn problem(request: &Request, data: &Dataset) -> Problem {
 
 fn check_oversize(request: &Request, data: &Dataset, problem: &Problem) {
     let capacity = problem.bins.largest().capacity;
-    let heavy = || data.tree.leaf_ids().filter(|&leaf| data.tree.weights()[leaf] > capacity);
+    let heavy = || {
+        data.tree.leaf_ids().map(|leaf| (leaf, data.tree.weights()[leaf])).filter(|leaf| leaf.1 > capacity)
+    };
     if request.options.oversize == Oversize::Error && heavy().next().is_some() {
-        wording::oversize(request, data, capacity, heavy()).raise();
+        wording::oversize(request, data.unit, capacity, heavy(), |leaf| data.show_leaf(leaf)).raise();
     }
 }
 
 /// The placement in `bin_col`, and the numbers of its bins.
 fn stored(data: &Dataset) -> (Placement, Vec<u32>) {
-    let stored = || {
-        data.tree
-            .leaf_ids()
-            .map(|leaf| data.stored_bin(data.tree.leaf_rows()[leaf]).and_then(|bin| u32::try_from(bin).ok()))
-    };
+    let bin = |leaf| data.stored_bin(data.tree.leaf_rows()[leaf]).and_then(|bin| u32::try_from(bin).ok());
+    numbered(|| data.tree.leaf_ids().map(bin))
+}
+
+/// The placement of leaves that have these bin numbers, and the numbers of its bins.
+pub fn numbered<I: Iterator<Item = Option<u32>>>(stored: impl Fn() -> I) -> (Placement, Vec<u32>) {
     let mut last = None;
     let mut numbers: Vec<u32> =
         stored().flatten().filter(|&number| last.replace(number) != Some(number)).collect();

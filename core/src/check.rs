@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::interrupt::{Polled, filled};
 use crate::units::Units;
-use crate::{BinId, Bins, Error, LeafId, Placement, Promise, Weight};
+use crate::{BinId, Bins, Error, LeafId, Placement, Problem, Promise, Tree, Weight};
 
 fn require(holds: bool, promise: Promise, bin: u32) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Error::Broken { promise, bin }) }
@@ -21,6 +21,11 @@ fn fits(bins: &Bins, number: u32, load: Weight, leaves: u64) -> Result<(), Error
         Promise::Capacity,
         number,
     )
+}
+
+/// Checks a placement that was put together outside the core.
+pub fn verify(tree: &Tree, problem: &Problem, placement: &Placement, numbers: &[u32]) -> Result<(), Error> {
+    packing(&Units::new(tree, problem)?, &problem.bins, placement, numbers)
 }
 
 /// Checks a placement of the original tree's leaves, whose bins have these numbers.
@@ -103,7 +108,7 @@ fn rules(units: &Units, bins: &[BinId], numbers: &[u32]) -> Result<(), Error> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Child, NodeId, Problem, RowId, Size, Tree};
+    use crate::{Child, NodeId, RowId, Size};
 
     /// Leaves of 4, 4 and 4, of which the first two are under node 1, in bins of 10.
     fn check(

@@ -12,6 +12,7 @@ mod check;
 pub mod decimal;
 pub mod dispersal;
 mod error;
+pub mod groups;
 mod ids;
 pub mod interrupt;
 mod placement;
@@ -23,6 +24,7 @@ mod tree;
 pub mod treemap;
 mod units;
 
+pub use check::verify;
 pub use error::{Error, Promise, TreeError};
 pub use ids::{BinId, Cost, LeafId, NodeId, RowId, Weight};
 pub use placement::Placement;

@@ -1,5 +1,6 @@
 //! The functions that `sql/` declares, one file for each kind of answer.
 
+mod bin_map;
 mod dispersal;
 mod estimates;
 mod layouts;

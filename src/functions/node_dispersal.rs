@@ -23,6 +23,7 @@ sql_function!(sbp_node_dispersal, |call| {
         memory::in_use() + entries * size_of::<BinId>() + counts.len() * size_of::<usize>(),
         reason,
     );
+    data.rows.nodes.admit_prefixes();
     let mut bins_by_node = BinsByNode::new(tree, &solved.placement, &counts);
     call.rows(|rows| {
         for node in report::internal_nodes(tree) {

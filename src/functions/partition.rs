@@ -26,7 +26,7 @@ sql_function!(sbp_partition_as, |call| {
 fn partition(call: &mut Call, request: &Request) -> Datum {
     let data = Dataset::read(request);
     let solved = Solved::new(request, &data);
-    let (tree, keys) = (&data.tree, &data.rows.leaves);
+    let (tree, keys) = (&data.tree, data.rows.leaves());
     let mut numbers = filled(NOT_A_LEAF, keys.len());
     for (&row, &bin) in tree.leaf_rows().iter().zip(&solved.placement.bins).polled() {
         numbers[row] = solved.numbers.get(bin.index()).copied().unwrap_or(0);

@@ -83,6 +83,11 @@ impl Call {
         self.datum(position).is_some_and(|datum| datum.value() as u8 != 0)
     }
 
+    pub fn function_name(&self) -> String {
+        // SAFETY: the function exists, so this returns a new C string.
+        text::from_server(&unsafe { text::take(pg_sys::get_func_name((*(*self.info).flinfo).fn_oid)) })
+    }
+
     /// The actual type of a polymorphic argument.
     pub fn type_of(&self, position: usize) -> Type {
         // SAFETY: reads the calling expression.

@@ -5,45 +5,32 @@ use std::ffi::CStr;
 use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Type, text};
-
-/// An identifier from the catalog.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Name {
-    /// For messages and for matching.
-    pub text: String,
-    /// For queries: quoted, in the database's encoding.
-    pub sql: Vec<u8>,
-}
-
-impl Name {
-    fn new(bytes: &[u8]) -> Self {
-        let escaped = bytes.split(|&byte| byte == b'"').collect::<Vec<_>>().join(&b"\"\""[..]);
-        Self { text: text::from_server(bytes), sql: [b"\"", &escaped[..], b"\""].concat() }
-    }
-}
+use super::{Name, Sql, Type, sql, system, text};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Column {
     pub name: Name,
     pub number: i64,
     pub of: Type,
+    pub not_null: bool,
 }
 
 pub struct RelationEntry {
     pub name: String,
-    /// Schema-qualified and quoted.
-    pub sql: Vec<u8>,
+    /// With its schema.
+    pub sql: Sql,
     /// It is a table of any kind, or a view of any kind.
     pub has_rows: bool,
     pub columns: Vec<Column>,
+    /// The column that it is partitioned by list on, if it is.
+    pub list_key: Option<i64>,
 }
 
 /// Describes a relation, and keeps it from changing until the transaction ends, as reading it would.
 pub fn relation_entry(oid: Oid) -> Option<RelationEntry> {
     // SAFETY: the relation is open while it is read. After an error the abort closes it.
     unsafe {
-        let name = |data: &pg_sys::NameData| Name::new(CStr::from_ptr(data.data.as_ptr()).to_bytes());
+        let name = |data: &pg_sys::NameData| Name::from_server(CStr::from_ptr(data.data.as_ptr()).to_bytes());
         let relation = pg_sys::try_relation_open(oid, pg_sys::AccessShareLock as i32).as_mut()?;
         let class = &*relation.rd_rel;
         let attributes = PgTupleDesc::from_pg_unchecked(pg_sys::CreateTupleDescCopy(relation.rd_att));
@@ -51,15 +38,39 @@ pub fn relation_entry(oid: Oid) -> Option<RelationEntry> {
             name: name(&column.attname),
             number: column.attnum.into(),
             of: Type::new(column.atttypid, column.attcollation),
+            not_null: column.attnotnull,
         });
-        let schema = Name::new(&text::take(pg_sys::get_namespace_name(class.relnamespace)));
+        let schema = Name::from_server(&text::take(pg_sys::get_namespace_name(class.relnamespace)));
         let entry = RelationEntry {
             name: name(&class.relname).text,
-            sql: [schema.sql, name(&class.relname).sql].join(&b'.'),
+            sql: sql!("{schema}.{name}", schema, name = name(&class.relname)),
             has_rows: b"rpfvm".contains(&(class.relkind as u8)),
             columns: columns.collect(),
+            list_key: list_key(oid),
         };
         pg_sys::relation_close(relation, pg_sys::NoLock as i32);
         Some(entry)
+    }
+}
+
+fn list_key(relation: Oid) -> Option<i64> {
+    let key =
+        |entry: &system::Entry| (entry.letter(c"partstrat") == b'l').then(|| entry.numbers(c"partattrs")[0]);
+    system::PARTITIONED_TABLE.one(relation, key).flatten()
+}
+
+/// A relation's name as `regclass` prints it.
+pub fn relation_name(oid: Oid) -> String {
+    Type::of(pg_sys::REGCLASSOID).show(super::Value::Word(oid.to_u32().into()))
+}
+
+/// Whether the current role may select a column.
+pub fn may_read(relation: Oid, column: &Column) -> bool {
+    const ALLOWED: pg_sys::AclResult::Type = pg_sys::AclResult::ACLCHECK_OK;
+    // SAFETY: catalog lookups.
+    unsafe {
+        let (role, select) = (pg_sys::GetUserId(), pg_sys::ACL_SELECT as _);
+        pg_sys::pg_class_aclcheck(relation, role, select) == ALLOWED
+            || pg_sys::pg_attribute_aclcheck(relation, column.number as i16, role, select) == ALLOWED
     }
 }

@@ -4,6 +4,7 @@
 //! counted, and the count is compared with the limit wherever interrupts are checked.
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use pgrx::PgSqlErrorCode::{ERRCODE_OUT_OF_MEMORY, ERRCODE_PROGRAM_LIMIT_EXCEEDED};
@@ -18,6 +19,26 @@ const MB: usize = 1 << 20;
 static LIMIT: GucSetting<i32> = GucSetting::<i32>::new(2 * 1024 * 1024);
 static IN_USE: AtomicUsize = AtomicUsize::new(0);
 static PEAK: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    static ADVICE: Cell<&'static str> =
+        const { Cell::new("Have a superuser raise sbp.max_memory, or work on part of the tree through a view.") };
+}
+
+/// While it lives, a refusal has another HINT.
+pub struct Advice(&'static str);
+
+impl Advice {
+    pub fn new(hint: &'static str) -> Self {
+        Self(ADVICE.replace(hint))
+    }
+}
+
+impl Drop for Advice {
+    fn drop(&mut self) {
+        ADVICE.set(self.0);
+    }
+}
 
 pub fn define_setting() {
     GucRegistry::define_int_guc(
@@ -50,7 +71,7 @@ pub fn admit(need: usize, explain: impl FnOnce() -> (usize, String)) {
             format!("memory required is {need} MB, sbp.max_memory is {limit}"),
         )
         .detail(reason)
-        .hint("Have a superuser raise sbp.max_memory, or work on part of the tree through a view.")
+        .hint(ADVICE.get())
         .raise()
     }
     // Ask the system for the rest and give it back untouched, while a refusal can still be an ERROR.

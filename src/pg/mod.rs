@@ -8,17 +8,23 @@ pub mod memory;
 mod planner;
 mod query;
 pub mod session;
-mod text;
+mod settings;
+mod sql;
+pub mod system;
+pub mod text;
 mod trigger;
 mod types;
 
 pub use boundary::enter;
 pub(crate) use call::sql_function;
-pub use call::{Call, Cell};
-pub use catalog::{Column, relation_entry};
+pub use call::{Call, Cell, ResultSet};
+pub use catalog::{Column, may_read, relation_entry, relation_name};
 pub use failure::Failure;
 pub use planner::{expected_rows, support_rows};
 pub use query::{Row, execute, scan};
+pub use settings::with_settings;
+pub(crate) use sql::sql;
+pub use sql::{Fragment, Name, Parameter, Sql};
 pub use trigger::{Field, Trigger, call_privileged};
 pub use types::{Comparator, Kind, Type, Value};
 

@@ -1,15 +1,14 @@
 //! Row estimates, from the planner and for it.
 
-use std::ffi::CString;
 use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
-use super::Call;
+use super::{Call, Sql, sql};
 
 /// How many rows the planner expects of a relation, given by its name in SQL.
-pub fn expected_rows(relation: &[u8]) -> f64 {
-    let sql = CString::new([b"SELECT FROM ", relation].concat()).expect("names hold no NUL");
+pub fn expected_rows(relation: &Sql) -> f64 {
+    let (sql, _) = sql!("SELECT FROM {relation}", relation).render();
     // SAFETY: one SELECT parses and rewrites to one query. All of it is in the current context.
     unsafe {
         let parsed = pg_sys::list_nth(pg_sys::pg_parse_query(sql.as_ptr()), 0).cast();

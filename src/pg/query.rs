@@ -1,11 +1,11 @@
 //! Runs a query and hands over each row as the executor makes it, with no copy in between.
 
-use std::ffi::{CString, c_char, c_int};
+use std::ffi::{c_char, c_int};
 
 use pgrx::{PgSqlErrorCode, PgTupleDesc, pg_sys};
 
 use super::boundary::{enter, guard};
-use super::{Failure, Type, Value};
+use super::{Failure, Sql, Type, Value};
 
 // Declared again so that its errors reach `guard` whole.
 unsafe extern "C-unwind" {
@@ -37,13 +37,14 @@ struct Receiver<'a, F> {
 
 /// Runs a SELECT whose columns have these types, under the calling statement's snapshot, with the
 /// caller's privileges and row security. It takes no transaction id, so it runs on a standby.
-pub fn scan<F: FnMut(&mut Row)>(sql: &[u8], types: &[Type], visit: F) {
+pub fn scan<F: FnMut(&mut Row)>(sql: &Sql, types: &[Type], visit: F) {
     execute(sql, types, true, visit);
 }
 
 /// [`scan`], or without `read_only` a SELECT that takes its own snapshot and calls functions that write.
-pub fn execute<F: FnMut(&mut Row)>(sql: &[u8], types: &[Type], read_only: bool, visit: F) {
-    let sql = CString::new(sql).expect("names hold no NUL");
+pub fn execute<F: FnMut(&mut Row)>(sql: &Sql, types: &[Type], read_only: bool, visit: F) {
+    let (sql, parameters) = sql.render();
+    let mut buffers = vec![Vec::new(); parameters.len()];
     let base = pg_sys::DestReceiver {
         receiveSlot: Some(receive::<F>),
         rStartup: Some(check_types::<F>),
@@ -53,11 +54,15 @@ pub fn execute<F: FnMut(&mut Row)>(sql: &[u8], types: &[Type], read_only: bool, 
         mydest: pg_sys::CommandDest::DestTuplestore,
     };
     let mut receiver = Receiver { base, types, buffer: Vec::new(), visit };
-    let options =
-        pg_sys::SPIExecuteOptions { read_only, dest: (&raw mut receiver).cast(), ..Default::default() };
-    // SAFETY: the receiver outlives the query. After an error the abort closes the connection.
+    // SAFETY: the receiver and the buffers outlive the query. After an error the abort closes the connection.
     let status = unsafe {
         pg_sys::SPI_connect();
+        let params = pg_sys::makeParamList(parameters.len() as c_int);
+        for (at, (parameter, buffer)) in parameters.iter().zip(&mut buffers).enumerate() {
+            (*params).params.as_mut_ptr().add(at).write(parameter.bind(buffer));
+        }
+        let dest = (&raw mut receiver).cast();
+        let options = pg_sys::SPIExecuteOptions { params, read_only, dest, ..Default::default() };
         let status = guard(|| SPI_execute_extended(sql.as_ptr(), &options));
         pg_sys::SPI_finish();
         status

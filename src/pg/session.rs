@@ -3,7 +3,7 @@
 use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Failure, Row, Type, scan};
+use super::{Failure, Row, Type, scan, sql};
 
 /// Tells the run lock from other locks on the table. `sbp_internal.is_running` looks for it.
 const RUN_LOCK: u16 = 7362;
@@ -11,11 +11,8 @@ const RUN_LOCK: u16 = 7362;
 /// The owner of a relation, whom the caller must be able to act as.
 fn owner(relation: Oid) -> Oid {
     let mut owner = Oid::INVALID;
-    let sql = format!(
-        "SELECT relowner FROM pg_catalog.pg_class WHERE oid OPERATOR(pg_catalog.=) '{}'::pg_catalog.oid",
-        relation.to_u32()
-    );
-    scan(sql.as_bytes(), &[Type::of(pg_sys::OIDOID)], |row: &mut Row| {
+    let query = sql!("SELECT relowner FROM @pg_class WHERE oid @= {oid}::@oid", oid = relation.to_u32());
+    scan(&query, &[Type::of(pg_sys::OIDOID)], |row: &mut Row| {
         owner = row.get(0).map_or(Oid::INVALID, |id| Oid::from(id.word() as u32));
     });
     // SAFETY: catalog lookups.

@@ -18,6 +18,28 @@ pub fn to_server(text: &str) -> CString {
         .expect("conversion adds no NUL")
 }
 
+/// Where each character of a text in the database's encoding starts.
+#[inline]
+pub fn character_starts(text: &[u8]) -> impl Iterator<Item = usize> {
+    let mut next = 0;
+    std::iter::from_fn(move || {
+        let (start, &first) = (next, text.get(next)?);
+        // SAFETY: in every encoding that a database can have, the first byte tells the length.
+        next += if first.is_ascii() { 1 } else { unsafe { length_from(first) } };
+        Some(start)
+    })
+}
+
+#[inline(never)]
+unsafe fn length_from(first: u8) -> usize {
+    // Declared again because it raises no error, and runs once a character.
+    unsafe extern "C" {
+        fn pg_encoding_mblen(encoding: c_int, text: *const c_char) -> c_int;
+        fn GetDatabaseEncoding() -> c_int;
+    }
+    unsafe { pg_encoding_mblen(GetDatabaseEncoding(), [first, 0].as_ptr().cast()) as usize }
+}
+
 fn convert(bytes: &[u8], how: impl Fn(*const c_char, c_int, c_int) -> *mut c_char) -> Vec<u8> {
     // SAFETY: both conversions read `len` bytes, and return their input or a new C string.
     unsafe {

@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
 
 use super::boundary::{guard, unless_bad_data};
-use super::text;
+use super::{Fragment, Name, Sql, sql, text};
 
 // Declared again so that its errors reach `guard` whole.
 unsafe extern "C-unwind" {
@@ -82,17 +82,43 @@ impl Type {
         self.by_value
     }
 
+    /// Whether an integer type has this value.
+    pub fn holds(self, integer: i64) -> bool {
+        matches!(integer >> (8 * self.len - 1), 0 | -1)
+    }
+
     /// The name for messages.
     pub fn name(self) -> String {
         // SAFETY: returns a new C string.
         text::from_server(&unsafe { text::take(pg_sys::format_type_be(self.oid)) })
     }
 
-    /// The name for a cast, which means this type, of any length, on any search path.
-    pub fn sql_name(self) -> Vec<u8> {
-        let flags = pg_sys::FORMAT_TYPE_FORCE_QUALIFY | pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN;
-        // SAFETY: returns a new C string.
-        unsafe { text::take(pg_sys::format_type_extended(self.oid, -1, flags as u16)) }
+    /// The name without its schema, which is all that tells the type of an extension.
+    pub fn bare_name(self) -> String {
+        self.name().rsplit('.').next().unwrap_or_default().to_owned()
+    }
+
+    /// Whether it is `text` or one of its kin, such as `citext`.
+    pub fn is_string(self) -> bool {
+        let (mut category, mut preferred) = (0, false);
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::get_type_category_preferred(self.oid, &mut category, &mut preferred) };
+        category as u8 == pg_sys::TYPCATEGORY_STRING
+    }
+
+    /// The type's own equality, which a type from an extension brings with it.
+    pub fn equals(self) -> Sql {
+        // SAFETY: catalog lookups, which return new C strings.
+        unsafe {
+            let (mut names, mut arguments) = (std::ptr::null_mut(), std::ptr::null_mut());
+            pg_sys::format_operator_parts(self.operators().eq_opr, &mut names, &mut arguments, false);
+            let [schema, operator] = [0, 1].map(|at| text::take(pg_sys::list_nth(names, at).cast()));
+            sql!(
+                "OPERATOR({schema}.{operator})",
+                schema = Name::from_server(&schema),
+                operator = Sql::quoted(operator)
+            )
+        }
     }
 
     pub fn casts_implicitly_to(self, other: Self) -> bool {
@@ -226,6 +252,16 @@ impl Type {
             start.add(header).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
         }
         start.into()
+    }
+}
+
+/// The name for a cast, which means this type, of any length, on any search path.
+impl Fragment for Type {
+    fn write(&self, to: &mut Sql) {
+        let flags = pg_sys::FORMAT_TYPE_FORCE_QUALIFY | pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN;
+        // SAFETY: returns a new C string.
+        Sql::quoted(unsafe { text::take(pg_sys::format_type_extended(self.oid, -1, flags as u16)) })
+            .write(to);
     }
 }
 

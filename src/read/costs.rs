@@ -6,9 +6,12 @@ use sbp_core::{RowId, Tree};
 use super::RowKeys;
 use super::numbers::{Flaw, Numbers, refuse_flaws};
 
+/// Costs may still be multiplied by this.
+pub const HEADROOM: usize = 16;
+
 /// Returns what one unit of cost stands for. A node without a cost counts once.
 pub fn apply(tree: &mut Tree, rows: &RowKeys, costs: &Numbers, table: &str) -> Unit {
-    let cost = |row: RowId| if row.is_some() { costs.get(rows.locate(row).1) } else { Err(Flaw::Null) };
+    let cost = |row: RowId| rows.in_tree_table(row).map_or(Err(Flaw::Null), |index| costs.get(index));
     refuse_flaws(
         table,
         "costs",
@@ -17,7 +20,7 @@ pub fn apply(tree: &mut Tree, rows: &RowKeys, costs: &Numbers, table: &str) -> U
         |row| rows.show(row),
     );
     let cost = |row| cost(row).unwrap_or(Decimal::ONE);
-    let limit = ((1 << 62) / tree.leaf_count().max(1)).max(tree.nodes().len());
+    let limit = ((1 << 62) / HEADROOM / tree.leaf_count().max(1)).max(tree.nodes().len());
     let unit = Unit::fitting(tree.node_rows().iter().map(|&row| cost(row)), limit as u64);
     tree.set_costs(|row| unit.count(cost(row), Round::Up));
     unit

@@ -2,7 +2,7 @@
 
 use pgrx::PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
 
-use crate::pg::{self, Failure, memory};
+use crate::pg::{self, Failure, Sql, memory};
 
 /// What solving adds for each row, and for each that is a parent, to the columns that were read.
 const PER_ROW: usize = 44;
@@ -11,8 +11,8 @@ pub const ROWS_BETWEEN_CHECKS: usize = 4096;
 /// For each of two tables.
 const MOST_ROWS: usize = sbp_core::Tree::MOST_ROWS / 2 - ROWS_BETWEEN_CHECKS;
 
-/// `relation` is where the rows come from, by its name in SQL, if that is known.
-pub fn admit(rows: usize, parents: usize, relation: Option<&[u8]>) {
+/// `relation` is where the rows come from, if that is known.
+pub fn admit(rows: usize, parents: usize, relation: Option<&Sql>) {
     if rows > MOST_ROWS {
         Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, format!("sbp cannot work on more than {MOST_ROWS} rows"))
             .hint("Work on part of the tree through a view.")

@@ -5,9 +5,11 @@ use std::cmp::Ordering;
 use sbp_core::RowId;
 use sbp_core::interrupt::{Polled, filled, poll, sort_by, sort_by_key};
 
-use crate::pg::{Comparator, Kind, Type, Value};
+use crate::pg::{Comparator, Type, Value};
 
 const WIDE: usize = 256;
+/// Fewer keys than this are compared whole.
+const FEW: usize = 8;
 
 #[derive(Clone)]
 pub struct Keys {
@@ -59,10 +61,8 @@ impl Keys {
         (0..self.len()).map(|index| self.get(index)).polled()
     }
 
-    /// A key as a message shows it: bare if it is a number, quoted otherwise.
     pub fn show(&self, index: usize) -> String {
-        let text = crate::wording::clipped(&self.of.show(self.get(index)));
-        if matches!(self.of.kind, Kind::Integer | Kind::Numeric) { text } else { format!("\"{text}\"") }
+        crate::wording::key(self.of, self.get(index))
     }
 
     /// The keys in key order, and how to bring other columns into that order.
@@ -94,15 +94,30 @@ impl Keys {
         if sorted {
             return Order(None);
         }
-        // Most comparisons are settled by a key's first eight bytes, without a trip to the column.
-        let prefix = |row: u32| if comparator.is_some() { 0 } else { prefix(self.get(row as usize)) };
-        let mut entries: Vec<(u64, u32)> = rows.polled().map(|row| (prefix(row), row)).collect();
-        sort_by_key(&mut entries, |entry| entry.0);
-        for tied in entries.chunk_by_mut(|a, b| a.0 == b.0).polled().filter(|tied| tied.len() > 1) {
-            sort_by(tied, |a, b| {
-                poll();
-                by_key(a.1, b.1)
-            });
+        // Keys are sorted by eight bytes at a time, which spares most comparisons a trip to the column.
+        let mut entries: Vec<(u64, u32)> = rows.polled().map(|row| (0, row)).collect();
+        let mut tied = vec![(0..entries.len(), 0)];
+        while let Some((range, depth)) = tied.pop() {
+            let (mut start, entries) = (range.start, &mut entries[range]);
+            let goes_on = |entry: &(u64, u32)| self.get(entry.1 as usize).bytes().len() > depth;
+            if comparator.is_some()
+                || (depth > 0 && (entries.len() < FEW || !entries.iter().polled().any(goes_on)))
+            {
+                sort_by(entries, |a, b| {
+                    poll();
+                    by_key(a.1, b.1)
+                });
+                continue;
+            }
+            entries
+                .iter_mut()
+                .polled()
+                .for_each(|entry| entry.0 = eight_bytes(self.get(entry.1 as usize), depth));
+            sort_by_key(entries, |entry| entry.0);
+            for run in entries.chunk_by(|a, b| a.0 == b.0).polled() {
+                tied.extend((run.len() > 1).then_some((start..start + run.len(), depth + 8)));
+                start += run.len();
+            }
         }
         Order(Some(entries.iter().polled().map(|entry| entry.1).collect()))
     }
@@ -114,11 +129,11 @@ fn compare(comparator: Option<&Comparator>, a: Value, b: Value) -> Ordering {
 }
 
 #[inline]
-fn prefix(key: Value) -> u64 {
+fn eight_bytes(key: Value, from: usize) -> u64 {
     match key {
         Value::Word(word) => word as u64 ^ (1 << 63),
         Value::Bytes(bytes) => {
-            u64::from_be_bytes(std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0)))
+            u64::from_be_bytes(std::array::from_fn(|at| bytes.get(from + at).copied().unwrap_or(0)))
         }
     }
 }
@@ -163,6 +178,16 @@ impl SortedKeys {
     /// The positions whose key equals the one before.
     pub fn repeats(&self) -> impl Iterator<Item = usize> {
         (1..self.len()).polled().filter(|&index| self.compare(index - 1, self.get(index)).is_eq())
+    }
+
+    /// The positions that have this key.
+    pub fn range_of(&self, key: Value) -> std::ops::Range<usize> {
+        let (mut low, mut high) = (0, self.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.compare(middle, key).is_lt() { low = middle + 1 } else { high = middle }
+        }
+        low..(low..self.len()).find(|&index| self.compare(index, key).is_ne()).unwrap_or(self.len())
     }
 
     /// The first row of each of `wanted`, or `NONE`.

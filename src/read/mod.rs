@@ -5,24 +5,32 @@ pub mod footprint;
 mod keys;
 mod numbered;
 mod numbers;
+mod paths;
+mod row_keys;
 mod rules;
+mod select;
+pub mod sums;
 mod table;
 mod weights;
 
 pub use keys::{Keys, SortedKeys};
 pub use numbered::Numbered;
-pub use rules::rules;
+pub use row_keys::{NodeKeys, RowKeys};
+pub use rules::{isolated_rows, rules};
 
 use sbp_core::decimal::Unit;
 use sbp_core::interrupt::Polled;
-use sbp_core::{LeafId, RowId, Tree};
+use sbp_core::{LeafId, RowId, Tree, Weight};
 
-use crate::pg::Cell;
+use crate::pg::memory::Advice;
 use crate::phase::Phase;
-use crate::resolve::{Orphans, Request};
+use crate::resolve::Request;
 use crate::wording;
 use table::Table;
 use weights::Weights;
+
+const TRY_THE_MAP: &str = "Call sbp_bin_map, which takes the same arguments and needs memory for the tree only. \
+                           Or have a superuser raise sbp.max_memory.";
 
 pub struct Dataset {
     pub tree: Tree,
@@ -31,90 +39,50 @@ pub struct Dataset {
     pub unit: Unit,
     /// And one unit of its costs.
     pub cost_unit: Unit,
+    /// What every row's weight is known to be a multiple of, where the tree's leaves stand for many rows each.
+    pub step: Option<Weight>,
     /// For the rows of the tree's table.
     labels: Option<Keys>,
     /// `bin_col` by row, if it was read.
     bins: Vec<Option<i32>>,
-}
-
-/// The rows of the leaves' table come first, in key order; then those of the tree's, if it is another.
-pub struct RowKeys {
-    pub leaves: SortedKeys,
-    nodes: Option<SortedKeys>,
-}
-
-impl RowKeys {
-    /// The column that holds a row's key, and its position there.
-    pub fn locate(&self, row: RowId) -> (&Keys, usize) {
-        match (&self.nodes, row.index().checked_sub(self.leaves.len())) {
-            (Some(nodes), Some(index)) => (nodes, index),
-            _ => (&self.leaves, row.index()),
-        }
-    }
-
-    /// The keys of the tree's table, and the row of the first.
-    fn of_tree(&self) -> (&SortedKeys, usize) {
-        self.nodes.as_ref().map_or((&self.leaves, 0), |nodes| (nodes, self.leaves.len()))
-    }
-
-    #[inline]
-    pub fn cell(&self, row: RowId) -> Cell<'_> {
-        let (keys, index) = self.locate(row);
-        Cell::Typed(keys.of, keys.get(index))
-    }
-
-    pub fn text(&self, row: RowId) -> String {
-        let (keys, index) = self.locate(row);
-        keys.of.show(keys.get(index))
-    }
-
-    /// The key as a message shows it.
-    pub fn show(&self, row: RowId) -> String {
-        let (keys, index) = self.locate(row);
-        keys.show(index)
-    }
+    _advice: Option<Advice>,
 }
 
 impl Dataset {
     pub fn read(request: &Request) -> Self {
-        let orphans_are_roots = request.options.orphans == Orphans::Root;
-        let mut tree = Table::read(&request.tree);
+        let orphans = request.options.orphans;
+        let Table { keys, links, mut weights, mut bins, costs, labels } = Table::read(&request.tree);
+        let _advice = request.leaf_table.is_some().then(|| Advice::new(TRY_THE_MAP));
         let leaf_table = request.leaf_table.as_ref().map(|source| (source, Table::read(source)));
 
         let mut phase = Phase::start();
-        let mut parents = tree.take_parents(&request.tree, None, orphans_are_roots);
-        let (costs, labels) = (tree.costs.take(), tree.labels.take());
-        let (leaves, nodes) = match leaf_table {
-            None => (tree, None),
-            Some((source, mut leaves)) => {
-                let of_leaves = leaves.take_parents(source, Some(&tree), orphans_are_roots);
-                let of_nodes = std::mem::replace(&mut parents, of_leaves);
-                parents.reserve_exact(of_nodes.len());
-                parents.extend(of_nodes);
-                for parent in parents.iter_mut().polled().filter(|parent| parent.is_some()) {
-                    *parent = RowId::new(parent.index() + leaves.keys.len());
-                }
-                (leaves, Some(tree.keys))
+        let (nodes, mut parents) = links.into_nodes(keys, &request.tree, orphans);
+        let leaf_table = leaf_table.map(|(source, leaves)| {
+            let of_leaves = leaves.links.into_parents(&leaves.keys, source, &nodes, orphans);
+            let of_nodes = std::mem::replace(&mut parents, of_leaves);
+            parents.reserve_exact(of_nodes.len());
+            parents.extend(of_nodes);
+            for parent in parents.iter_mut().polled().filter(|parent| parent.is_some()) {
+                *parent = RowId::new(parent.index() + leaves.keys.len());
             }
-        };
+            (weights, bins) = (leaves.weights, leaves.bins);
+            leaves.keys
+        });
         phase.done("link parents", parents.len());
 
-        let rows = RowKeys { leaves: leaves.keys, nodes };
-        let weights = Weights::new(request, &rows.leaves, leaves.weights, &parents);
-        let mut tree = Tree::build(&parents, |row| weights.of(row)).unwrap_or_else(|error| {
-            wording::of_tree(&error, &request.tree.name, |row| rows.show(row)).raise()
-        });
+        let rows = RowKeys { leaf_table, nodes };
+        let weights = Weights::new(request, rows.leaves(), weights, &parents);
+        let mut tree = build(&parents, |row| weights.of(row), &rows, request);
         let cost_unit =
             costs.map_or(Unit::ONE, |costs| costs::apply(&mut tree, &rows, &costs, &request.tree.name));
         phase.done("build tree", parents.len());
-        Self { tree, rows, unit: weights.unit, cost_unit, labels, bins: leaves.bins }
+        Self { tree, rows, unit: weights.scale.unit, cost_unit, step: None, labels, bins, _advice }
     }
 
     /// A row's `label_col`, if it has one.
     pub fn label(&self, row: RowId) -> Option<String> {
-        let labels = self.labels.as_ref().filter(|_| row.is_some())?;
-        Some(labels.of.show(labels.get(row.index().checked_sub(self.rows.of_tree().1)?)))
-            .filter(|label| !label.is_empty())
+        let labels = self.labels.as_ref()?;
+        Some(labels.of.show(labels.get(self.rows.in_tree_table(row)?))).filter(|label| !label.is_empty())
     }
 
     pub fn show_leaf(&self, leaf: LeafId) -> String {
@@ -125,4 +93,14 @@ impl Dataset {
     pub fn stored_bin(&self, row: RowId) -> Option<i32> {
         self.bins[row]
     }
+}
+
+fn build(
+    parents: &[RowId],
+    weight: impl Fn(RowId) -> Option<Weight>,
+    rows: &RowKeys,
+    request: &Request,
+) -> Tree {
+    Tree::build(parents, weight)
+        .unwrap_or_else(|error| wording::of_tree(&error, &request.tree.name, |row| rows.show(row)).raise())
 }

@@ -45,11 +45,7 @@ impl Numbers {
     }
 
     fn push_decimal(&mut self, value: Option<Value>) {
-        let number = value.ok_or(Flaw::Null).and_then(|value| match self.kind {
-            Kind::Float4 => float(f32::from_bits(value.word() as u32)),
-            Kind::Float8 => float(f64::from_bits(value.word() as u64)),
-            _ => numeric(value.bytes()),
-        });
+        let number = decode(self.kind, value);
         self.rounded |= number.is_ok_and(|number| {
             number.digits > u64::MAX as u128 / 2 && number != number.shortened(Round::Up)
         });
@@ -71,6 +67,18 @@ impl Numbers {
         order.apply(&mut self.digits);
         order.apply(&mut self.exponents);
         self
+    }
+}
+
+/// A value of a numeric type of this kind.
+#[inline]
+pub fn decode(kind: Kind, value: Option<Value>) -> Result<Decimal, Flaw> {
+    let value = value.ok_or(Flaw::Null)?;
+    match kind {
+        Kind::Integer => value.word().try_into().map(Decimal::integer).map_err(|_| Flaw::Negative),
+        Kind::Float4 => float(f32::from_bits(value.word() as u32)),
+        Kind::Float8 => float(f64::from_bits(value.word() as u64)),
+        _ => numeric(value.bytes()),
     }
 }
 

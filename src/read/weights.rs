@@ -14,40 +14,25 @@ pub struct Weights {
     /// `None` if every leaf weighs 1.
     numbers: Option<Numbers>,
     is_leaf: Vec<bool>,
-    pub unit: Unit,
-    /// The largest, if known.
-    capacity: Option<Decimal>,
+    pub scale: Scale,
 }
 
-impl Weights {
-    /// `keys` and `numbers` are those of the leaves' table, whose rows come first in `parents`.
-    pub fn new(request: &Request, keys: &Keys, numbers: Option<Numbers>, parents: &[RowId]) -> Self {
-        let mut is_leaf = filled(true, keys.len());
-        for parent in parents.iter().polled().filter(|parent| parent.index() < keys.len()) {
-            is_leaf[*parent] = false;
-        }
-        let mut weights = Self { numbers, is_leaf, unit: Unit::ONE, capacity: request.supply.largest() };
-        weights.settle_inner_rows(request, keys);
-        weights.check(request, keys);
-        if let Some(numbers) = weights.numbers.as_ref().filter(|numbers| numbers.kind != Kind::Integer) {
-            let of_leaves =
-                (0..keys.len()).filter(|&row| weights.is_leaf[row]).filter_map(|row| numbers.get(row).ok());
-            let unit = Unit::fitting(of_leaves, MAX_TOTAL_WEIGHT);
-            weights.unit = Unit { exact: unit.exact && !numbers.rounded, ..unit };
-        }
-        weights
-    }
+/// Turns the weight of one row into whole units.
+#[derive(Clone, Copy)]
+pub struct Scale {
+    pub unit: Unit,
+    /// The largest, if known.
+    pub capacity: Option<Decimal>,
+}
 
-    /// The weight of a row that is a leaf.
+impl Scale {
     #[inline]
-    pub fn of(&self, row: RowId) -> Option<Weight> {
-        self.is_leaf.get(row.index()).filter(|is_leaf| **is_leaf)?;
-        let number = self.number(row.index()).unwrap_or_default();
-        Some(if self.unit == (Unit { exponent: number.exponent, exact: true }) {
+    pub fn weigh(&self, number: Decimal) -> Weight {
+        if self.unit == (Unit { exponent: number.exponent, exact: true }) {
             number.digits as Weight
         } else {
             self.rescaled(number)
-        })
+        }
     }
 
     #[inline(never)]
@@ -57,6 +42,34 @@ impl Weights {
         let fits =
             self.capacity.filter(|capacity| !self.unit.exact && number <= capacity.shortened(Round::Up));
         fits.map_or(weight, |capacity| weight.min(self.unit.count(capacity, Round::Down).max(1)))
+    }
+}
+
+impl Weights {
+    /// `keys` and `numbers` are those of the leaves' table, whose rows come first in `parents`.
+    pub fn new(request: &Request, keys: &Keys, numbers: Option<Numbers>, parents: &[RowId]) -> Self {
+        let mut is_leaf = filled(true, keys.len());
+        for parent in parents.iter().polled().filter(|parent| parent.index() < keys.len()) {
+            is_leaf[*parent] = false;
+        }
+        let mut weights =
+            Self { numbers, is_leaf, scale: Scale { unit: Unit::ONE, capacity: request.supply.largest() } };
+        weights.settle_inner_rows(request, keys);
+        weights.check(request, keys);
+        if let Some(numbers) = weights.numbers.as_ref().filter(|numbers| numbers.kind != Kind::Integer) {
+            let of_leaves =
+                (0..keys.len()).filter(|&row| weights.is_leaf[row]).filter_map(|row| numbers.get(row).ok());
+            let unit = Unit::fitting(of_leaves, MAX_TOTAL_WEIGHT);
+            weights.scale.unit = Unit { exact: unit.exact && !numbers.rounded, ..unit };
+        }
+        weights
+    }
+
+    /// The weight of a row that is a leaf.
+    #[inline]
+    pub fn of(&self, row: RowId) -> Option<Weight> {
+        self.is_leaf.get(row.index()).filter(|is_leaf| **is_leaf)?;
+        Some(self.scale.weigh(self.number(row.index()).unwrap_or_default()))
     }
 
     #[inline]

@@ -1,80 +1,64 @@
 //! Decides which column plays which part.
 
 use pgrx::PgSqlErrorCode::*;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 
-use super::Options;
+use super::paths::{self, PathColumn};
 use super::relation::Relation;
-use crate::pg::{Column, Failure, Kind, Type};
-
-pub enum Weigh {
-    /// Every leaf weighs 1.
-    Equally,
-    Column(Column),
-    /// By the stored size of these columns.
-    Size(Vec<Column>),
-}
-
-/// A table, and what to read from it.
-pub struct Source {
-    pub name: String,
-    pub sql: Vec<u8>,
-    pub id: Column,
-    pub parent: Column,
-    /// The types that `id` and `parent` are compared as.
-    pub id_type: Type,
-    pub parent_type: Type,
-    pub weigh: Weigh,
-    pub bin: Option<Column>,
-    pub cost: Option<Column>,
-    pub label: Option<Column>,
-}
+use super::{Arguments, Link, Options, Source, Weigh};
+use crate::pg::{self, Column, Failure, Kind, Type};
 
 /// The tree's source, and the leaf table's if there is one.
-pub fn detect(
-    tree: Oid,
-    leaves: Option<Oid>,
-    weight_col: Option<&str>,
-    options: &Options,
-    reads_bins: bool,
-) -> (Source, Option<Source>) {
-    let tree = Detector { table: &Relation::open(tree), options };
-    let (node_id, node_parent) = tree.tree_columns();
-    let mut node_type = common_type(tree.table, node_parent, node_id, key_type(tree.table, node_id));
-    let Some(leaves) = leaves else {
-        return (
-            tree.as_tree(tree.source(node_id, node_parent, [node_type; 2], weight_col, reads_bins)),
-            None,
-        );
+pub fn detect(arguments: &Arguments, options: &Options, reads_bins: bool) -> (Source, Option<Source>) {
+    let (weight_col, tree) = (arguments.weight_col.as_deref(), &Relation::open(arguments.parent_table));
+    let leaves = arguments.leaf_table.map(Relation::open);
+    let leaves = leaves.as_ref().map(|table| Detector { table, arguments, options });
+    let tree = Detector { table: tree, arguments, options };
+
+    let path = options.path_col.as_ref().map(|name| PathColumn::new(tree.table, name, options));
+    let (node_id, node_parent) = match &path {
+        Some(path) => (tree.path_key(&path.column, leaves.as_ref()), None),
+        None => tree.tree_columns(leaves.as_ref()),
     };
-    let leaves = Detector { table: &Relation::open(leaves), options };
-    let (leaf_id, leaf_parent) = (leaves.id("leaf_id_col", None), leaves.leaf_parent(tree.table, node_id));
-    node_type = common_type(leaves.table, leaf_parent, node_id, node_type);
-    let leaf_types = [key_type(leaves.table, leaf_id), node_type];
-    (
-        tree.as_tree(tree.source(node_id, node_parent, [node_type; 2], None, false)),
-        Some(leaves.source(leaf_id, leaf_parent, leaf_types, weight_col, reads_bins)),
-    )
+    let mut node_type = key_type(tree.table, node_id);
+    if let Some(parent) = node_parent {
+        node_type = common_type(tree.table, parent, node_id, node_type);
+    }
+    let leaves = leaves.map(|leaves| {
+        let (id, parent) = (leaves.leaf_id(), leaves.leaf_parent(tree.table, node_id, path.is_some()));
+        node_type = common_type(leaves.table, parent, node_id, node_type);
+        let link = Link::Parent(parent.clone(), node_type);
+        leaves.source(id, key_type(leaves.table, id), link, weight_col, reads_bins)
+    });
+    let by_parent = node_parent.map(|parent| Link::Parent(parent.clone(), node_type));
+    let link = by_parent.or(path.map(Link::Path)).expect("a tree has parents or paths");
+    let source = match leaves {
+        Some(_) => tree.source(node_id, node_type, link, None, false),
+        None => tree.source(node_id, node_type, link, weight_col, reads_bins),
+    };
+    (tree.as_tree(source), leaves)
 }
 
 struct Detector<'a> {
     table: &'a Relation,
+    arguments: &'a Arguments,
     options: &'a Options,
 }
 
 impl<'a> Detector<'a> {
-    fn given(&self, option: &str) -> Option<&'a Column> {
-        self.options.column(option).map(|name| self.table.require(name, &format!("option {option}")))
+    fn given(&self, name: &Option<String>, option: &str) -> Option<&'a Column> {
+        name.as_ref().map(|name| self.table.require(name, &format!("option {option}")))
     }
 
     /// The first of the usual names that the table has.
-    fn usual(&self, option: &str, names: &[&str]) -> &'a Column {
-        let argument = format!("option {option}");
-        names.iter().find_map(|name| self.table.find(name, &argument)).unwrap_or_else(|| {
-            let message =
-                format!("could not tell which column of relation \"{}\" is its {option}", self.table.name);
-            self.table.lacks(message, &argument)
-        })
+    fn usual(&self, option: &str, names: &[&str]) -> Option<&'a Column> {
+        names.iter().find_map(|name| self.table.find(name, &format!("option {option}")))
+    }
+
+    fn undetected(&self, option: &str) -> Failure {
+        let message =
+            format!("could not tell which column of relation \"{}\" is its {option}", self.table.name);
+        self.table.lacks(message, &format!("option {option}"))
     }
 
     fn bin_name(&self) -> &str {
@@ -85,13 +69,33 @@ impl<'a> Detector<'a> {
         self.table.find(self.bin_name(), "option bin_col")
     }
 
-    fn id(&self, option: &str, referenced: Option<&'a Column>) -> &'a Column {
-        let by_key = || {
-            let key = self.table.primary_key.iter().filter_map(|&number| self.table.numbered(number));
-            let key: Vec<_> = key.filter(|&column| Some(column) != self.bin()).collect();
-            (key.len() == 1).then(|| key[0])
+    /// The primary key less the bin column, or else `id`.
+    fn usual_id(&self, option: &str) -> Option<&'a Column> {
+        let key = self.table.primary_key.iter().filter_map(|&number| self.table.numbered(number));
+        let key: Vec<_> = key.filter(|&column| Some(column) != self.bin()).collect();
+        (key.len() == 1).then(|| key[0]).or_else(|| self.usual(option, &["id"]))
+    }
+
+    fn leaf_id(&self) -> &'a Column {
+        let given = self.given(&self.options.leaf_id_col, "leaf_id_col");
+        given
+            .or_else(|| self.usual_id("leaf_id_col"))
+            .unwrap_or_else(|| self.undetected("leaf_id_col").raise())
+    }
+
+    /// The key of a tree of paths: what the leaves reference, or the usual one, or else the path.
+    fn path_key(&self, path: &Column, leaves: Option<&Self>) -> &'a Column {
+        let referenced = || {
+            let leaves = leaves?;
+            let given = leaves.given(&self.options.leaf_parent_col, "leaf_parent_col");
+            leaves.referenced(
+                given.or_else(|| leaves.referencing(self.table, None, "leaf_parent_col"))?,
+                self.table,
+            )
         };
-        self.given(option).or(referenced).or_else(by_key).unwrap_or_else(|| self.usual(option, &["id"]))
+        (self.given(&self.options.id_col, "id_col").or_else(referenced).or_else(|| self.usual_id("id_col")))
+            .or(self.table.numbered(path.number))
+            .expect("the path is a column")
     }
 
     /// The one column with a foreign key to `target`; to `id`, where some have.
@@ -117,21 +121,40 @@ impl<'a> Detector<'a> {
         target.numbered(key.target_column)
     }
 
-    fn tree_columns(&self) -> (&'a Column, &'a Column) {
-        let parent = self
-            .given("parent_col")
-            .or_else(|| self.referencing(self.table, self.given("id_col"), "parent_col"))
-            .unwrap_or_else(|| self.usual("parent_col", &["parent_id", "parent"]));
-        let id = self.id("id_col", self.referenced(parent, self.table));
+    fn tree_columns(&self, leaves: Option<&Self>) -> (&'a Column, Option<&'a Column>) {
+        let given_id = self.given(&self.options.id_col, "id_col");
+        let parent = (self.given(&self.options.parent_col, "parent_col"))
+            .or_else(|| self.referencing(self.table, given_id, "parent_col"))
+            .or_else(|| self.usual("parent_col", &["parent_id", "parent"]))
+            .unwrap_or_else(|| self.no_parent(leaves).raise());
+        let id = (given_id.or(self.referenced(parent, self.table)).or_else(|| self.usual_id("id_col")))
+            .unwrap_or_else(|| self.undetected("id_col").raise());
         self.check_reference(parent, self.table, id, "parent_col");
-        (id, parent)
+        (id, Some(parent))
     }
 
-    fn leaf_parent(&self, tree: &Relation, node_id: &Column) -> &'a Column {
-        let parent = self
-            .given("leaf_parent_col")
+    /// Where the table seems to have paths, this spells out the call for them.
+    fn no_parent(&self, leaves: Option<&Self>) -> Failure {
+        let Some((path, step)) = paths::likely(self.table) else { return self.undetected("parent_col") };
+        let mut better = self.arguments.clone();
+        better.options.0.insert("path_col".into(), path.name.text.clone().into());
+        better.options.0.extend(step.map(|step| ("path_step".into(), step.into())));
+        let key = leaves.map_or_else(|| self.path_key(path, None), Self::leaf_id);
+        self.undetected("parent_col").hint(format!(
+            "If column \"{}\" holds paths, call {}. Otherwise set option parent_col.",
+            path.name,
+            better.spelled(key.of)
+        ))
+    }
+
+    fn leaf_parent(&self, tree: &Relation, node_id: &Column, has_paths: bool) -> &'a Column {
+        // Leaves that name their node by its path mostly call the column what the tree does.
+        let is_path = has_paths && self.options.path_col.as_ref() == Some(&node_id.name.text);
+        let usual = ["parent_id", &node_id.name.text];
+        let parent = (self.given(&self.options.leaf_parent_col, "leaf_parent_col"))
             .or_else(|| self.referencing(tree, Some(node_id), "leaf_parent_col"))
-            .unwrap_or_else(|| self.usual("leaf_parent_col", &["parent_id"]));
+            .or_else(|| self.usual("leaf_parent_col", &usual[..1 + usize::from(is_path)]))
+            .unwrap_or_else(|| self.undetected("leaf_parent_col").raise());
         self.check_reference(parent, tree, node_id, "leaf_parent_col");
         parent
     }
@@ -153,14 +176,7 @@ impl<'a> Detector<'a> {
         }
     }
 
-    fn source(
-        &self,
-        id: &Column,
-        parent: &Column,
-        types: [Type; 2],
-        weight_col: Option<&str>,
-        bins: bool,
-    ) -> Source {
+    fn source(&self, id: &Column, id_type: Type, link: Link, weight_col: Option<&str>, bins: bool) -> Source {
         let weigh = match weight_col {
             None => Weigh::Equally,
             // Without the bin, so that placing a row does not change its weight.
@@ -173,24 +189,27 @@ impl<'a> Detector<'a> {
         if let Some(bin) = bin.filter(|bin| bin.of.kind != Kind::Integer) {
             wrong_type(self.table, bin, "is not an integer", "Set option bin_col to an integer column.")
         }
+        let list_key = self.table.list_key.and_then(|number| self.table.numbered(number));
         Source {
             name: self.table.name.clone(),
             sql: self.table.sql.clone(),
             id: id.clone(),
-            parent: parent.clone(),
-            id_type: types[0],
-            parent_type: types[1],
+            id_type,
+            link,
             weigh,
             bin: bin.cloned(),
             cost: None,
             label: None,
+            list_key: list_key.filter(|column| pg::may_read(self.table.oid, column)).cloned(),
         }
     }
 
     /// Adds the columns that only the tree's table has.
     fn as_tree(&self, source: Source) -> Source {
-        let cost = self.given("cost_col").map(|column| self.number(column, "option cost_col"));
-        Source { cost, label: self.given("label_col").cloned(), ..source }
+        let cost = self
+            .given(&self.options.cost_col, "cost_col")
+            .map(|column| self.number(column, "option cost_col"));
+        Source { cost, label: self.given(&self.options.label_col, "label_col").cloned(), ..source }
     }
 
     fn number(&self, column: &Column, argument: &str) -> Column {

@@ -45,6 +45,27 @@ impl Given {
     }
 }
 
+impl std::fmt::Display for Given {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let entries: Vec<_> =
+            self.0.iter().map(|(name, value)| format!("{}: {value}", Json::from(&**name))).collect();
+        write!(out, "{{{}}}", entries.join(", "))
+    }
+}
+
+/// A string that is not empty.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct NotEmpty(pub String);
+
+impl TryFrom<String> for NotEmpty {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        (!text.is_empty()).then_some(Self(text)).ok_or("empty")
+    }
+}
+
 /// A number that is not negative.
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(try_from = "Number")]

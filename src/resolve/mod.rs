@@ -1,19 +1,22 @@
 //! From a call's arguments to a checked [`Request`], before any row is read.
 
 mod algo;
+mod arguments;
 mod columns;
 mod given;
 mod options;
+mod paths;
 mod relation;
+mod source;
 mod supply;
 
 pub use algo::Algo;
-pub use columns::{Source, Weigh};
+pub use arguments::Arguments;
 pub use given::{Given, NodeKey};
 pub use options::{InnerWeights, Options, Orphans, Oversize, Purpose};
+pub use paths::Division;
+pub use source::{Link, Source, Weigh};
 pub use supply::Supply;
-
-use pgrx::pg_sys;
 
 use crate::pg::{Call, Failure};
 
@@ -29,25 +32,20 @@ pub struct Request {
 impl Request {
     /// Resolves the six arguments that start at position `first`.
     pub fn new(call: &mut Call, first: usize, purpose: Purpose) -> Self {
-        let Some(parent_table) = call.oid(first) else {
-            Failure::invalid("parent_table must not be null")
-                .hint("Name the table that holds the tree.")
+        Self::of(&Arguments::of(call, first), purpose)
+    }
+
+    pub fn of(arguments: &Arguments, purpose: Purpose) -> Self {
+        let algo = arguments.algo.as_deref().map_or(Algo::Auto, Algo::named);
+        if purpose == Purpose::Map && arguments.leaf_table.is_none() {
+            Failure::invalid("sbp_bin_map needs a leaf_table")
+                .hint("Name the table whose rows hang under the tree's. For a tree in one table, call sbp_partition.")
                 .raise()
-        };
-        let weight_col = call.text(first + 1, pg_sys::TEXTOID);
-        let capacity = call.text(first + 2, pg_sys::NUMERICOID);
-        let algo = call.text(first + 3, pg_sys::TEXTOID).map_or(Algo::Auto, |name| Algo::named(&name));
-        let leaf_table = call.oid(first + 4);
-        let given = Given::parse(call.text(first + 5, pg_sys::JSONBOID).as_deref());
-        let options = Options::new(&given, purpose, algo, leaf_table.is_some());
-        let supply = Supply::new(capacity.as_deref(), &options);
-        let (mut tree, leaf_table) = columns::detect(
-            parent_table,
-            leaf_table,
-            weight_col.as_deref(),
-            &options,
-            algo == Algo::Current || purpose == Purpose::Rebalance,
-        );
+        }
+        let options = Options::new(&arguments.options, purpose, algo, arguments.leaf_table.is_some());
+        let supply = Supply::new(arguments.capacity.as_deref(), &options);
+        let reads_bins = algo == Algo::Current || purpose == Purpose::Rebalance;
+        let (mut tree, leaf_table) = columns::detect(arguments, &options, reads_bins);
         tree.label.take_if(|_| purpose != Purpose::Report);
         Self { tree, leaf_table, supply, algo, options }
     }

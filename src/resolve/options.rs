@@ -6,7 +6,7 @@ use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use serde::Deserialize;
 
 use super::Algo;
-use super::given::{Amount, Given, NodeKey, Positive, Share, Whole, not_empty, one_or_many, word};
+use super::given::{Amount, Given, NodeKey, NotEmpty, Positive, Share, Whole, not_empty, one_or_many, word};
 use crate::pg::Failure;
 
 /// What the calling function does with the problem.
@@ -16,6 +16,7 @@ pub enum Purpose {
     /// It scores the packing, and may show labels.
     Report,
     Rebalance,
+    Map,
 }
 
 /// Where an option has an effect.
@@ -24,6 +25,8 @@ enum Scope {
     Always,
     OneTable,
     TwoTables,
+    /// With `path_col`.
+    Paths,
     /// Every algorithm but `current`.
     Packing,
     /// The algorithms that minimise a cost, and any report.
@@ -42,6 +45,9 @@ const WEIGHT: &str = "a weight of 0 or more";
 const OPTIONS: &[(&str, &str, Scope)] = &[
     ("id_col", COLUMN, Scope::Always),
     ("parent_col", COLUMN, Scope::Always),
+    ("path_col", COLUMN, Scope::Always),
+    ("separator", "the text between the parts of a path, such as \"/\"", Scope::Paths),
+    ("path_step", "the number of characters in each part of a path, 1 or more", Scope::Paths),
     ("leaf_id_col", COLUMN, Scope::TwoTables),
     ("leaf_parent_col", COLUMN, Scope::TwoTables),
     ("bin_col", COLUMN, Scope::Always),
@@ -69,6 +75,9 @@ const OPTIONS: &[(&str, &str, Scope)] = &[
 pub struct Options {
     pub id_col: Option<String>,
     pub parent_col: Option<String>,
+    pub path_col: Option<String>,
+    pub separator: Option<NotEmpty>,
+    pub path_step: Option<Whole<1>>,
     pub leaf_id_col: Option<String>,
     pub leaf_parent_col: Option<String>,
     pub bin_col: Option<String>,
@@ -142,20 +151,6 @@ impl Options {
         options
     }
 
-    /// The column that an option names.
-    pub fn column(&self, option: &str) -> Option<&str> {
-        let named = match option {
-            "id_col" => &self.id_col,
-            "parent_col" => &self.parent_col,
-            "leaf_id_col" => &self.leaf_id_col,
-            "leaf_parent_col" => &self.leaf_parent_col,
-            "label_col" => &self.label_col,
-            "cost_col" => &self.cost_col,
-            _ => unreachable!("{option} is no option for a column"),
-        };
-        named.as_deref()
-    }
-
     pub fn effort(&self) -> sbp_core::Effort {
         match self.effort {
             Effort::Fast => sbp_core::Effort::Fast,
@@ -174,6 +169,21 @@ impl Options {
                 .hint("Use 'auto'. A rebalance always starts from the current placement.")
                 .raise()
         }
+        if purpose == Purpose::Map && matches!(algo, Algo::Current | Algo::SmartSimple) {
+            Failure::new(
+                ERRCODE_FEATURE_NOT_SUPPORTED,
+                format!("algorithm \"{}\" cannot make a map", algo.name()),
+            )
+            .hint("Use 'auto'. sbp_node_dispersal with 'current' lists the bins under each node as they are.")
+            .raise()
+        }
+        for [one, other] in [["path_col", "parent_col"], ["separator", "path_step"]] {
+            if given.has(one) && given.has(other) {
+                Failure::invalid(format!("option \"{one}\" cannot be combined with option \"{other}\""))
+                    .hint("Each stands in place of the other. Leave one out.")
+                    .raise()
+            }
+        }
         for (name, _, scope) in OPTIONS.iter().filter(|option| given.has(option.0)) {
             let refuse = |problem: String, hint: &str| -> ! {
                 Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, problem)
@@ -189,10 +199,14 @@ impl Options {
                     format!("option \"{name}\" does not apply without a leaf_table"),
                     "pass leaf_table",
                 ),
+                Scope::Paths if self.path_col.is_none() => refuse(
+                    format!("option \"{name}\" does not apply without \"path_col\""),
+                    "set \"path_col\"",
+                ),
                 Scope::Rebalancing if purpose != Purpose::Rebalance => {
                     refuse(format!("option \"{name}\" applies only to rebalancing"), "call sbp_rebalance")
                 }
-                Scope::Always | Scope::OneTable | Scope::TwoTables => true,
+                Scope::Always | Scope::OneTable | Scope::TwoTables | Scope::Paths => true,
                 Scope::Rebalancing => algo == Algo::Auto || matches!(*name, "max_moved" | "make_room"),
                 Scope::Packing => algo != Algo::Current,
                 Scope::Scoring => {

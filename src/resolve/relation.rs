@@ -3,7 +3,7 @@
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::{self, Column, Failure, Row, Type, Value};
+use crate::pg::{self, Column, Failure, Row, Sql, Type, Value, sql};
 
 /// A foreign key of one column.
 pub struct Reference {
@@ -15,9 +15,10 @@ pub struct Reference {
 pub struct Relation {
     pub oid: Oid,
     pub name: String,
-    /// Schema-qualified and quoted.
-    pub sql: Vec<u8>,
+    /// With its schema.
+    pub sql: Sql,
     pub columns: Vec<Column>,
+    pub list_key: Option<i64>,
     pub primary_key: Vec<i64>,
     pub references: Vec<Reference>,
 }
@@ -37,14 +38,13 @@ impl Relation {
     }
 
     fn read_keys(&mut self) {
-        let sql = format!(
-            "SELECT confrelid, pg_catalog.unnest(conkey), confkey[1] FROM pg_catalog.pg_constraint
-             WHERE conrelid OPERATOR(pg_catalog.=) '{}'::pg_catalog.oid
-               AND (contype OPERATOR(pg_catalog.=) 'p' OR contype OPERATOR(pg_catalog.=) 'f' AND conkey[2] IS NULL)",
-            self.oid.to_u32()
+        let query = sql!(
+            "SELECT confrelid, @unnest(conkey), confkey[1] FROM @pg_constraint
+             WHERE conrelid @= {oid}::@oid AND (contype @= 'p' OR contype @= 'f' AND conkey[2] IS NULL)",
+            oid = self.oid.to_u32()
         );
         pg::scan(
-            sql.as_bytes(),
+            &query,
             &[pg_sys::OIDOID, pg_sys::INT2OID, pg_sys::INT2OID].map(Type::of),
             |row: &mut Row| {
                 let [target, column, target_column] =
@@ -76,15 +76,14 @@ impl Relation {
     pub fn require(&self, name: &str, argument: &str) -> &Column {
         self.find(name, argument).unwrap_or_else(|| {
             let message = format!("column \"{name}\" of relation \"{}\" does not exist", self.name);
-            self.lacks(message, argument)
+            self.lacks(message, argument).raise()
         })
     }
 
-    pub fn lacks(&self, message: String, argument: &str) -> ! {
+    pub fn lacks(&self, message: String, argument: &str) -> Failure {
         Failure::new(ERRCODE_UNDEFINED_COLUMN, message)
             .detail(format!("Its columns are {}.", quoted(self.columns.iter())))
             .hint(format!("Set {argument} to one of them."))
-            .raise()
     }
 
     /// The one candidate, if any. Several are an error.
@@ -116,6 +115,7 @@ fn describe(oid: Oid) -> Option<Relation> {
         sql: entry.sql,
         name: entry.name,
         columns: entry.columns,
+        list_key: entry.list_key,
         primary_key: Vec::new(),
         references: Vec::new(),
     })

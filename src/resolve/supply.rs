@@ -73,7 +73,8 @@ impl Supply {
     }
 
     /// The bins in whole units, rounded so that none can be overfilled.
-    pub fn bins(&self, unit: Unit, tree: &Tree, drain: &[u32]) -> Bins {
+    /// `step` is what every leaf's weight is a multiple of, if the tree's own leaves do not show that.
+    pub fn bins(&self, unit: Unit, tree: &Tree, step: Option<Weight>, drain: &[u32]) -> Bins {
         let units = |number| unit.count(number, Round::Down).min(MAX_TOTAL_WEIGHT);
         let size = |capacity: Decimal, fill: Decimal| Size {
             capacity: units(capacity),
@@ -91,8 +92,8 @@ impl Supply {
                 let most = (allowance.saturating_add(total.into()) / u128::from(sharing))
                     .min(MAX_TOTAL_WEIGHT.into());
                 // Loads come in steps, so some bin holds the mean rounded up to one.
-                let least =
-                    total.div_ceil(sharing.into()).next_multiple_of(bound::common_divisor(tree, total));
+                let step = step.unwrap_or_else(|| bound::common_divisor(tree, total));
+                let least = total.div_ceil(sharing.into()).next_multiple_of(step);
                 Bins::Exactly(count, Size::full(least.max(most as Weight)))
             }
         }

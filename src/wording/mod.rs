@@ -2,6 +2,7 @@
 
 mod left;
 mod packing;
+pub mod rows;
 
 pub use left::of_left;
 pub use packing::{of_packing, oversize};
@@ -9,10 +10,10 @@ pub use packing::{of_packing, oversize};
 use pgrx::PgSqlErrorCode::*;
 use sbp_core::{RowId, TreeError};
 
-use crate::pg::Failure;
+use crate::pg::{Failure, Kind, Type, Value};
 
 /// How many rows a message names.
-const NAMED: usize = 5;
+pub const NAMED: usize = 5;
 
 pub fn of_tree(error: &TreeError, table: &str, show: impl Fn(RowId) -> String) -> Failure {
     match error {
@@ -49,6 +50,12 @@ pub fn some_of<T>(mut items: impl Iterator<Item = T>, show: impl Fn(T) -> String
 
 pub fn counted(count: usize, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
+}
+
+/// A key as a message shows it: bare if it is a number, quoted otherwise.
+pub fn key(of: Type, key: Value) -> String {
+    let text = clipped(&of.show(key));
+    if matches!(of.kind, Kind::Integer | Kind::Numeric) { text } else { format!("\"{text}\"") }
 }
 
 /// Text cut to a length that suits a message.

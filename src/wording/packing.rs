@@ -1,7 +1,8 @@
 //! Why a request cannot be met.
 
 use pgrx::PgSqlErrorCode::*;
-use sbp_core::{Child, Error, LeafId, Promise, Weight};
+use sbp_core::decimal::Unit;
+use sbp_core::{Child, Error, Promise, Weight};
 
 use super::{counted, some_of};
 use crate::pg::Failure;
@@ -101,18 +102,19 @@ fn broken(promise: Promise, bin: u32) -> Failure {
         .hint("This is a fault in sbp; please report it. Another capacity or \"effort\" may avoid it.")
 }
 
-pub fn oversize(
+/// `leaves` come with their weights.
+pub fn oversize<L>(
     request: &Request,
-    data: &Dataset,
+    unit: Unit,
     capacity: Weight,
-    leaves: impl Iterator<Item = LeafId>,
+    leaves: impl Iterator<Item = (L, Weight)>,
+    key: impl Fn(L) -> String,
 ) -> Failure {
-    let show =
-        |leaf| format!("{} (weight {})", data.show_leaf(leaf), data.unit.times(data.tree.weights()[leaf]));
+    let show = |(leaf, weight)| format!("{} (weight {})", key(leaf), unit.times(weight));
     let (capacity, remedy) = match request.supply.largest() {
         Some(capacity) => (capacity, "Raise the capacity"),
         None => (
-            data.unit.times(capacity),
+            unit.times(capacity),
             "It is impossible to fill these bins evenly. Use fewer, raise \"imbalance\"",
         ),
     };

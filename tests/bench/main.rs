@@ -3,6 +3,8 @@
 //! They print Markdown for `docs/benchmarks.md`, and never fail for being slow.
 
 mod layout;
+mod map;
+mod paths;
 mod quality;
 mod rebalance;
 mod shards;

@@ -1,15 +1,16 @@
 //! Time and memory beside a plain scan, hostile shapes, and the delay of a timeout:
-//! `make bench ROWS='1000000 10000000' DATA=dir`.
+//! `make bench ROWS='1000000 10000000' DATA=dir`. `T=rows`, `T=map` or `T=paths` runs one part.
 
 use std::fmt::Display;
 use std::time::Duration;
 
 use sbp_tests::sqlstate::QUERY_CANCELED;
-use sbp_tests::{Backend, Cluster, DataDir, Db, Hostile};
+use sbp_tests::{Cluster, DataDir, Db, Hostile};
 
 use crate::table::{Table, or_dash};
-use crate::timing::{Seconds, timed};
+use crate::timing::{Cost, Seconds, cost, timed};
 use crate::workload::{self, CALLS, Keys, Workload};
+use crate::{map, paths};
 
 const DEFAULT_ROWS: [i64; 2] = [1_000_000, 10_000_000];
 /// Above this many rows, only the plain form of a tree gets every call, and the others one round.
@@ -23,15 +24,31 @@ pub fn run() {
     let settings = [("max_parallel_workers_per_gather", "0"), ("autovacuum", "off")];
     let cluster = Cluster::new(&settings);
     let db = cluster.database();
-    if std::env::var_os("DATA").is_some_and(|dir| !dir.is_empty()) {
+    let (sizes, wanted) = (sizes(), std::env::var("T").unwrap_or_default());
+    let real = std::env::var_os("DATA").filter(|dir| !dir.is_empty()).map(|_| {
         let data = DataDir::from_environment();
         let name = data.largest_tree();
         data.load_tree(&db, &name);
-        let plain = Workload::place(&db, &name);
-        let first = measure(&db, plain, &CALLS, true);
+        name
+    });
+    workload::generate(&db, sizes[0]);
+    let tree = real.as_deref().unwrap_or("generated");
+    if "paths".contains(&wanted) {
+        paths::run(&db, tree);
+    }
+    if "map".contains(&wanted) {
+        map::run(&db, tree, &sizes.iter().map(|rows| 10 * rows).collect::<Vec<_>>());
+    }
+    if "rows".contains(&wanted) {
+        by_row(db, real, sizes);
+    }
+}
+
+fn by_row(db: Db, real: Option<String>, sizes: Vec<i64>) {
+    if let Some(name) = real {
+        let first = measure(&db, Workload::place(&db, &name), &CALLS, true);
         other_forms(&db, &name, first, &[false]);
     }
-    let sizes = sizes();
     hostile_shapes(&db, sizes[0] / 2 * 2);
     for &rows in &sizes {
         workload::generate(&db, rows);
@@ -52,25 +69,12 @@ fn sizes() -> Vec<i64> {
     if sizes.is_empty() { DEFAULT_ROWS.to_vec() } else { sizes }
 }
 
-#[derive(Clone, Copy)]
-struct Cost {
-    time: Seconds,
-    bytes: u64,
-}
-
 struct Measured {
     workload: Workload,
     scan: Seconds,
     recursive_query: Option<Seconds>,
     /// One for each of [`CALLS`].
     calls: [Option<Cost>; CALLS.len()],
-}
-
-/// Uses a new connection, whose memory no earlier statement has touched.
-fn cost(db: &Db, sql: &str) -> Cost {
-    let session = db.session("postgres");
-    let (((), time), bytes) = Backend::of(&session).watch(|| timed(|| session.run(sql)));
-    Cost { time, bytes }
 }
 
 /// Scans are spread among the calls, so that a busy spell of the machine cannot favour either.

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::{Duration, Instant};
 
+use sbp_tests::{Backend, Db};
+
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Seconds(pub Duration);
 
@@ -16,4 +18,18 @@ pub fn timed<T>(work: impl FnOnce() -> T) -> (T, Seconds) {
     let start = Instant::now();
     let result = work();
     (result, Seconds(start.elapsed()))
+}
+
+#[derive(Clone, Copy)]
+pub struct Cost {
+    pub time: Seconds,
+    /// The peak growth of the backend's private memory.
+    pub bytes: u64,
+}
+
+/// Uses a new connection, whose memory no earlier statement has touched.
+pub fn cost(db: &Db, sql: &str) -> Cost {
+    let session = db.session("postgres");
+    let (((), time), bytes) = Backend::of(&session).watch(|| timed(|| session.run(sql)));
+    Cost { time, bytes }
 }

@@ -18,6 +18,7 @@ static RELEASES: LazyLock<Vec<String>> = LazyLock::new(|| {
             .join("extension");
     let install = |script: PathBuf| {
         let version = script.file_stem().unwrap().to_str().unwrap().strip_prefix("sbp--").unwrap().to_owned();
+        assert!(extensions.join(script.file_name().unwrap()).exists(), "{version} is not installed");
         fs::copy(&script, extensions.join(format!("sbp--released{version}.sql"))).unwrap();
         fs::write(extensions.join(format!("sbp--released{version}--{version}.sql")), "").unwrap();
         version

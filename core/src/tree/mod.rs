@@ -137,6 +137,15 @@ impl Tree {
         }
     }
 
+    /// Gives each node a cost that depends on its row and on the cost that it has.
+    pub fn change_costs(&mut self, change: impl Fn(RowId, Cost) -> Cost) {
+        let costs: Vec<_> =
+            self.top_down().map(|node| change(self.node_rows[node], self.cost(node))).collect();
+        for node in self.top_down() {
+            self.nodes[node].path_cost = self.path_cost(self.nodes[node].parent) + costs[node];
+        }
+    }
+
     /// A node's children, from left to right.
     pub fn children(&self, parent: NodeId) -> impl Iterator<Item = Child> {
         let Node { first_leaf: mut leaf, end_leaf, .. } = self.nodes[parent];

@@ -1,0 +1,3 @@
+-- From 0.1.0.
+
+\ir ../functions.sql

@@ -1,0 +1,72 @@
+//! The select lists that tables are read with.
+
+use pgrx::pg_sys;
+
+use crate::pg::{Column, Kind, Sql, Type, sql};
+use crate::resolve::Weigh;
+
+/// What a tuple's header adds to its columns.
+const ROW_OVERHEAD: usize = 24;
+
+/// An expression, and its type.
+#[derive(Clone)]
+pub struct Field {
+    pub sql: Sql,
+    pub of: Type,
+}
+
+impl Field {
+    pub fn new(sql: Sql, of: pg_sys::Oid) -> Self {
+        Self { sql, of: Type::of(of) }
+    }
+
+    pub fn column(column: &Column) -> Self {
+        Self { sql: sql!("{name}", name = column.name), of: column.of }
+    }
+
+    /// A column as keys of this type.
+    pub fn key(column: &Column, of: Type) -> Self {
+        // Integers of every width are read as the same words.
+        if column.of.oid == of.oid || (column.of.kind, of.kind) == (Kind::Integer, Kind::Integer) {
+            return Self::column(column);
+        }
+        Self { sql: sql!("{name}::{of}", name = column.name, of), of }
+    }
+
+    /// `None` if every leaf weighs 1.
+    pub fn weight(weigh: &Weigh) -> Option<Self> {
+        match weigh {
+            Weigh::Equally => None,
+            Weigh::Column(column) => Some(Self::column(column)),
+            // `pg_column_size` reads a TOAST pointer's stored size without fetching the value.
+            Weigh::Size(columns) => {
+                let size =
+                    |column: &Column| sql!(" @+ COALESCE(@pg_column_size({name}), 0)", name = column.name);
+                let sizes = Sql::join(columns.iter().map(size), "");
+                Some(Self::new(
+                    sql!("({header}::@int8{sizes})", header = ROW_OVERHEAD, sizes),
+                    pg_sys::INT8OID,
+                ))
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Select {
+    fields: Vec<Sql>,
+    pub types: Vec<Type>,
+}
+
+impl Select {
+    /// Returns the field's position.
+    pub fn add(&mut self, field: Field) -> usize {
+        self.fields.push(field.sql);
+        self.types.push(field.of);
+        self.types.len() - 1
+    }
+
+    pub fn from(&self, table: &Sql) -> Sql {
+        sql!("SELECT {fields} FROM {table}", fields = Sql::join(&self.fields, ", "), table)
+    }
+}

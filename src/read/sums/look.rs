@@ -1,0 +1,148 @@
+//! The second look: the rows of the groups that must be cut, in key order, gathered into chunks.
+
+use std::collections::BTreeMap;
+
+use sbp_core::groups::{Cutter, Sum};
+use sbp_core::interrupt::Polled;
+
+use super::{Item, Sums};
+use crate::pg::{self, Parameter, Row, Sql, Value, sql};
+use crate::phase::Phase;
+use crate::read::numbers::decode;
+use crate::read::select::{Field, Select};
+use crate::read::{Keys, SortedKeys};
+use crate::wording;
+
+/// Finds which of some groups a row is in.
+pub struct Finder {
+    /// The values of the parent column, each with a bin and the position of its group among those chosen.
+    parents: SortedKeys,
+    found: Vec<(Option<i32>, usize)>,
+    /// The same for rows without a parent.
+    rootless: Vec<(Option<i32>, usize)>,
+}
+
+impl Finder {
+    pub fn new(sums: &Sums, groups: impl Iterator<Item = u32>) -> Self {
+        let (mut parents, mut found, mut rootless) = (Keys::new(sums.parents.of), Vec::new(), Vec::new());
+        for (position, group) in groups.map(|group| &sums.groups[group as usize]).enumerate().polled() {
+            for parent in sums.parents_of(group) {
+                parent.inspect(|&parent| parents.push(sums.parents.get(parent)));
+                if parent.is_some() { &mut found } else { &mut rootless }.push((group.bin, position));
+            }
+        }
+        let (parents, order) = parents.sorted();
+        order.apply(&mut found);
+        Self { parents, found, rootless }
+    }
+
+    /// A condition that all their rows meet, and perhaps others.
+    pub fn condition(&self, parent: &Field) -> Sql {
+        let Some(parents) = Parameter::array(parent.of, self.parents.iter()) else { return sql!("true") };
+        let null = (!self.rootless.is_empty()).then(|| sql!(" OR {parent} IS NULL", parent = parent.sql));
+        sql!(
+            "({parent} {equals} ANY ({parents}){null})",
+            parent = parent.sql,
+            equals = parent.of.equals(),
+            parents,
+            null
+        )
+    }
+
+    #[inline]
+    pub fn find(&self, parent: Option<Value>, bin: Option<i32>) -> Option<usize> {
+        let found = parent.map_or(&self.rootless[..], |parent| &self.found[self.parents.range_of(parent)]);
+        found.iter().find(|it| it.0 == bin).map(|it| it.1)
+    }
+}
+
+impl Sums<'_> {
+    /// Plants the chunks of the groups that have a cutter, and the other groups whole.
+    pub fn plant_chunks(&mut self, cutters: BTreeMap<u32, Cutter>) {
+        let (source, mut select) = (self.request.leaves(), Select::default());
+        let (finder, (column, parent_type)) = (Finder::new(self, cutters.keys().copied()), source.parent());
+        let parent = Field::key(column, parent_type);
+        let condition =
+            (cutters.len() < self.groups.len()).then(|| sql!("WHERE {it}", it = finder.condition(&parent)));
+        let (id, parent) = (select.add(Field::key(&source.id, source.id_type)), select.add(parent));
+        let weight = Field::weight(&source.weigh).map(|weight| (weight.of.kind, select.add(weight)));
+        let bin = source.bin.as_ref().map(|column| select.add(Field::column(column)));
+
+        let mut cut: Vec<_> =
+            cutters.into_iter().map(|(group, cutter)| (group, cutter, Vec::<Item>::new())).collect();
+        let (mut first_keys, mut previous) = (Keys::new(source.id_type), Keys::new(source.id_type));
+        let (comparator, mut phase, mut rows) = (source.id_type.comparator(), Phase::start(), 0);
+        let query = sql!("{rows} {condition} ORDER BY 1", rows = select.from(&source.sql), condition);
+        pg::scan(&query, &select.types, |row: &mut Row| {
+            sbp_core::interrupt::poll();
+            let bin = bin.and_then(|bin| row.get(bin)).map(|bin| bin.word() as i32);
+            let Some((group, cutter, chunks)) = finder.find(row.get(parent), bin).map(|at| &mut cut[at])
+            else {
+                return;
+            };
+            let weight = weight.map_or(1, |(kind, field)| {
+                self.scale.weigh(decode(kind, row.get(field)).unwrap_or_default())
+            });
+            let Some(key) = row.get(id) else {
+                wording::rows::null_key(source, row.get(parent).map(|parent| parent_type.show(parent)), None)
+            };
+            if cutter.starts_chunk(weight) {
+                // No range of keys could part two rows that have the same.
+                let same =
+                    |other| comparator.as_ref().map_or(other == key, |it| it.compare(other, key).is_eq());
+                if previous.iter().any(same) {
+                    wording::rows::duplicate_keys(source, previous.show(0));
+                }
+                chunks.push(Item {
+                    group: *group,
+                    sum: Sum::default(),
+                    first_key: Some(first_keys.len() as u32),
+                });
+                first_keys.push(key);
+            }
+            chunks.last_mut().expect("the first row starts a chunk").sum.add(Sum::of_row(weight));
+            previous.clear();
+            previous.push(key);
+            rows += 1;
+        });
+        phase.done(&format!("cut \"{}\"", source.name), rows);
+
+        let (mut items, mut cut) = (Vec::new(), cut.into_iter().peekable());
+        for whole in self.whole_groups() {
+            match cut.next_if(|it| it.0 == whole.group) {
+                None => items.push(whole),
+                Some((.., chunks)) if chunks.iter().map(|it| it.sum.rows).sum::<u64>() == whole.sum.rows => {
+                    items.extend(chunks);
+                }
+                Some(_) => wording::rows::changed(source),
+            }
+        }
+        self.first_keys = first_keys;
+        self.plant(items);
+        if self.items.iter().polled().all(|item| item.sum.rows == 1) {
+            self.data.step = None;
+        }
+    }
+
+    /// Plants all the rows in chunks as fine as memory allows: one row each, in a small table.
+    pub fn plant_finest(&mut self) {
+        let rows: u64 = self.groups.iter().polled().map(|group| group.sum.rows).sum();
+        let most = sbp_core::groups::MOST_ITEMS;
+        let cutter = || Cutter::even(self.data.tree.total_weight() / most, rows.div_ceil(most));
+        self.plant_chunks((0..self.groups.len() as u32).polled().map(|group| (group, cutter())).collect());
+    }
+
+    /// Raises the error for rows heavier than `capacity`, if there are any.
+    pub fn refuse_oversize(&mut self, capacity: sbp_core::Weight) {
+        let heavy = (0..).zip(&self.groups).polled().filter(|(_, group)| group.sum.heaviest > capacity);
+        let cutters: BTreeMap<_, _> =
+            heavy.map(|(group, _)| (group, Cutter::even(capacity, u64::MAX))).collect();
+        if !cutters.is_empty() {
+            self.plant_chunks(cutters);
+            let rows = self.items.iter().filter(|item| item.sum.heaviest > capacity);
+            let rows = rows.filter_map(|item| Some((item.first_key? as usize, item.sum.weight)));
+            wording::oversize(self.request, self.data.unit, capacity, rows, |key| self.first_keys.show(key))
+                .raise();
+        }
+    }
+}
