@@ -1,6 +1,6 @@
 //! Benchmarks through SQL, one module each. The first argument names the one to run.
 //!
-//! They print Markdown for `docs/benchmarks.md`, and never fail for being slow.
+//! They print Markdown for `docs/benchmarks.md` and `docs/quality.md`, and never fail for being slow.
 
 mod layout;
 mod map;
