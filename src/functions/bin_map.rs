@@ -6,7 +6,7 @@ use sbp_core::groups::Sum;
 use sbp_core::interrupt::{Polled, filled};
 
 use crate::map::{self, Numbers};
-use crate::pg::{Cell, ResultSet, sql_function};
+use crate::pg::{self, Cell, ResultSet, sql_function};
 use crate::read;
 use crate::read::sums::{Item, Sums};
 use crate::resolve::{Purpose, Request};
@@ -16,49 +16,51 @@ sql_function!(sbp_bin_map, |call| {
     let request = Request::new(call, 0, Purpose::Map);
     let mut sums = Sums::read(&request);
     let numbers = map::pack(&mut sums);
-    let inherited = inherited_bins(&sums, &numbers);
-    call.rows(|rows| {
-        let (nodes, mut done) = (&sums.data.rows.nodes, 0);
-        let (mut is_listed, mut paths) = (filled(false, inherited.len()), HashSet::default());
-        for items in sums.items.chunk_by(|a, b| a.group == b.group) {
-            let group = &sums.groups[items[0].group as usize];
-            let node_id = match sums.parents_of(group).next().flatten() {
-                Some(parent) if group.by_path => {
-                    paths.insert(sums.parents.of.print(sums.parents.get(parent)));
-                    Cell::Typed(sums.parents.of, sums.parents.get(parent))
-                }
-                _ if group.node.is_some() => {
-                    is_listed[group.node] = true;
-                    sums.data.rows.cell(group.node)
-                }
-                _ => Cell::Null,
-            };
-            ranges(rows, &sums, node_id, items, &numbers[done..done + items.len()]);
-            done += items.len();
-        }
-
-        // A prefix can be a leaf's parent only where paths are keys, and under a name that no row has.
-        let is_named = |node: usize| match node.checked_sub(nodes.keys.len()).zip(nodes.paths.as_ref()) {
-            Some((at, all)) => nodes.keyed_by_path && !all.is_shared(at) && !paths.contains(all.prefix(at)),
-            None => true,
-        };
-        if nodes.keyed_by_path {
-            nodes.admit_prefixes();
-        }
-        for node in (0..inherited.len()).polled().filter(|&node| !is_listed[node] && is_named(node)) {
-            let (node_id, bin) =
-                (sums.data.rows.cell(RowId::new(node)), Cell::Integer(inherited[node].into()));
-            rows.push([
-                node_id,
-                bin,
-                Cell::Null,
-                Cell::Null,
-                Cell::Integer(0),
-                Cell::Decimal(Default::default()),
-            ]);
-        }
-    })
+    // A float that is printed with fewer digits is another key, and would move the end of a range.
+    pg::with_settings(&[(c"extra_float_digits", "1")], || call.rows(|rows| list(rows, &sums, &numbers)))
 });
+
+fn list(rows: &mut ResultSet, sums: &Sums, numbers: &Numbers) {
+    let inherited = inherited_bins(sums, numbers);
+    let (nodes, mut done) = (&sums.data.rows.nodes, 0);
+    let (mut is_listed, mut paths) = (filled(false, inherited.len()), HashSet::default());
+    for items in sums.items.chunk_by(|a, b| a.group == b.group) {
+        let group = &sums.groups[items[0].group as usize];
+        let node_id = match sums.parents_of(group).next().flatten() {
+            Some(parent) if group.by_path => {
+                paths.insert(sums.parents.of.print(sums.parents.get(parent)));
+                Cell::Typed(sums.parents.of, sums.parents.get(parent))
+            }
+            _ if group.node.is_some() => {
+                is_listed[group.node] = true;
+                sums.data.rows.cell(group.node)
+            }
+            _ => Cell::Null,
+        };
+        ranges(rows, sums, node_id, items, &numbers[done..done + items.len()]);
+        done += items.len();
+    }
+
+    // A prefix can be a leaf's parent only where paths are keys, and under a name that no row has.
+    let is_named = |node: usize| match node.checked_sub(nodes.keys.len()).zip(nodes.paths.as_ref()) {
+        Some((at, all)) => nodes.keyed_by_path && !all.is_shared(at) && !paths.contains(all.prefix(at)),
+        None => true,
+    };
+    if nodes.keyed_by_path {
+        nodes.admit_prefixes();
+    }
+    for node in (0..inherited.len()).polled().filter(|&node| !is_listed[node] && is_named(node)) {
+        let (node_id, bin) = (sums.data.rows.cell(RowId::new(node)), Cell::Integer(inherited[node].into()));
+        rows.push([
+            node_id,
+            bin,
+            Cell::Null,
+            Cell::Null,
+            Cell::Integer(0),
+            Cell::Decimal(Default::default()),
+        ]);
+    }
+}
 
 /// One row for each run of a group's items that are in one bin.
 fn ranges(rows: &mut ResultSet, sums: &Sums, node_id: Cell, items: &[Item], numbers: &[u32]) {

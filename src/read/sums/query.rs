@@ -7,7 +7,7 @@ use sbp_core::decimal::{Decimal, Round, Unit};
 use sbp_core::groups::Sum;
 use sbp_core::interrupt::Polled;
 
-use crate::pg::{self, Failure, Kind, Row, Sql, Value, memory, sql};
+use crate::pg::{self, Column, Failure, Kind, Row, Sql, Type, Value, memory, sql};
 use crate::phase::Phase;
 use crate::read::numbers::{Flaw, Numbers, decode, refuse_flaws};
 use crate::read::select::{Field, Select};
@@ -66,10 +66,19 @@ impl Figures {
     }
 }
 
+/// The parent column, such that GROUP BY joins no values that the tree's key tells apart.
+fn grouped(column: &Column, keys: Type) -> Field {
+    let field = Field::key(column, keys);
+    if keys.is_string() && column.of.collation != keys.collation && column.of.comparator().is_some() {
+        return Field { sql: sql!("{parent} COLLATE @\"C\"", parent = field.sql), ..field };
+    }
+    field
+}
+
 pub fn read(request: &Request) -> Lines {
     let (source, mut select) = (request.leaves(), Select::default());
     let (column, parent_type) = source.parent();
-    let parent = select.add(Field::key(column, parent_type));
+    let parent = select.add(grouped(column, parent_type));
     // A shard computes only the sums of groups that lie in its own partition.
     let by = source.bin.as_ref().or(source.list_key.as_ref().filter(|&key| key != column));
     let bin = by.map(|column| select.add(Field::column(column))).filter(|_| source.bin.is_some());

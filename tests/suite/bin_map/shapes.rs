@@ -104,3 +104,28 @@ fn leaves_may_be_counted_or_weighed_by_their_stored_size() {
         assert_eq!(db.rows(&format!("SELECT leaves FROM {call} WHERE leaves > 0")), ["25"; 4]);
     }
 }
+
+#[test]
+fn float_keys_keep_all_their_digits() {
+    let db = with_docs("float8", "int", "SELECT 1000 + n / 7.0, 4, 1 FROM generate_series(1, 90) n");
+    db.run("SET extra_float_digits = -14");
+    map(&db, &problem(30, "{}"));
+    assert_eq!(db.rows("SELECT count(*) FROM placed GROUP BY bin_id"), ["30"; 3]);
+    assert_eq!(db.text("SHOW extra_float_digits"), "-14");
+}
+
+#[test]
+fn parents_are_told_apart_by_the_collation_of_the_trees_key() {
+    let db = Db::with(
+        "CREATE COLLATION any_case (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+         CREATE TABLE cats (id text, parent_id text); INSERT INTO cats VALUES ('a', NULL), ('A', NULL);
+         CREATE TABLE docs (id int, parent_id text COLLATE any_case, size int);
+         INSERT INTO docs SELECT n, CASE WHEN n % 3 = 0 THEN 'A' ELSE 'a' END, 10 FROM generate_series(1, 12) n",
+    );
+    let leaves = |capacity| {
+        let call = format!("sbp_bin_map({})", problem(capacity, "{}"));
+        db.rows(&format!("SELECT node_id, leaves FROM {call} ORDER BY node_id COLLATE \"C\""))
+    };
+    assert_eq!(leaves(200), ["A|4", "a|8"]);
+    assert_eq!(leaves(40), ["A|4", "a|4", "a|4"]);
+}
