@@ -6,7 +6,7 @@ use sbp_core::groups::Sum;
 use sbp_core::interrupt::{Polled, filled};
 
 use crate::map::{self, Numbers};
-use crate::pg::{self, Cell, ResultSet, sql_function};
+use crate::pg::{self, Cell, Comparator, ResultSet, Value, sql_function};
 use crate::read;
 use crate::read::sums::{Item, Sums};
 use crate::resolve::{Purpose, Request};
@@ -23,12 +23,19 @@ sql_function!(sbp_bin_map, |call| {
 fn list(rows: &mut ResultSet, sums: &Sums, numbers: &Numbers) {
     let inherited = inherited_bins(sums, numbers);
     let (nodes, mut done) = (&sums.data.rows.nodes, 0);
-    let (mut is_listed, mut paths) = (filled(false, inherited.len()), HashSet::default());
+    let (mut is_listed, comparator) = (filled(false, inherited.len()), sums.parents.of.comparator());
+    // Whether a parent equals the name of its node as a key, as `Music` equals `music` in citext.
+    let is_its_name = |parent: Value, node: RowId| {
+        let (of, (name_type, name)) = (sums.parents.of, nodes.get(node.index()));
+        let equals =
+            |it: &Comparator| of.parse(&name_type.show(name), |name| it.compare(name, parent).is_eq());
+        of.print(parent) == name_type.print(name) || comparator.as_ref().and_then(equals) == Some(true)
+    };
     for items in sums.items.chunk_by(|a, b| a.group == b.group) {
         let group = &sums.groups[items[0].group as usize];
         let node_id = match sums.parents_of(group).next().flatten() {
             Some(parent) if group.by_path => {
-                paths.insert(sums.parents.of.print(sums.parents.get(parent)));
+                is_listed[group.node] |= is_its_name(sums.parents.get(parent), group.node);
                 Cell::Typed(sums.parents.of, sums.parents.get(parent))
             }
             _ if group.node.is_some() => {
@@ -43,7 +50,7 @@ fn list(rows: &mut ResultSet, sums: &Sums, numbers: &Numbers) {
 
     // A prefix can be a leaf's parent only where paths are keys, and under a name that no row has.
     let is_named = |node: usize| match node.checked_sub(nodes.keys.len()).zip(nodes.paths.as_ref()) {
-        Some((at, all)) => nodes.keyed_by_path && !all.is_shared(at) && !paths.contains(all.prefix(at)),
+        Some((at, all)) => nodes.keyed_by_path && !all.is_shared(at),
         None => true,
     };
     if nodes.keyed_by_path {

@@ -12,8 +12,8 @@ use sbp_core::RowId;
 use sbp_core::interrupt::{Polled, filled, poll};
 
 use super::{Keys, footprint};
-use crate::pg::text;
-use crate::resolve::Division;
+use crate::pg::{self, Parameter, Row, Value, sql, text};
+use crate::resolve::{Division, PathColumn};
 
 /// A node of the trie: the last part of a prefix, as it stands in the first path that has it.
 struct Entry {
@@ -30,7 +30,7 @@ const NO_PARENT: u32 = u32::MAX;
 pub struct Paths {
     /// By row.
     paths: Keys,
-    division: Division,
+    column: PathColumn,
     entries: Vec<Entry>,
     by_part: HashTable<u32>,
     hasher: RandomState,
@@ -42,9 +42,9 @@ pub struct Paths {
 
 impl Paths {
     /// Also returns the parent of each row and then of each prefix. Every path divides.
-    pub fn new(paths: Keys, division: &Division) -> (Self, Vec<RowId>) {
+    pub fn new(paths: Keys, column: &PathColumn) -> (Self, Vec<RowId>) {
         let mut this = Self {
-            division: division.clone(),
+            column: column.clone(),
             entries: vec![Entry { parent: NO_PARENT, path: 0, part: 0..0, row: RowId::NONE }],
             by_part: HashTable::with_capacity(paths.len()),
             hasher: RandomState::default(),
@@ -89,10 +89,33 @@ impl Paths {
         self.counts[self.prefixes[index] as usize] > 0
     }
 
-    /// The row or the prefix that has this path, or `NONE`.
-    pub fn find(&self, path: &[u8]) -> RowId {
+    /// The row or the prefix that has each of these paths, or `NONE`. They are read as the column is.
+    pub fn find_all(&self, wanted: &Keys) -> Vec<RowId> {
+        let mut found = Vec::with_capacity(wanted.len());
+        if wanted.len() > 0 {
+            let query = sql!(
+                "SELECT {path} FROM @unnest({wanted}) wanted ({name})",
+                path = self.column.sql(),
+                wanted = Parameter::array(wanted.of, wanted.iter()).expect("there are arrays of paths"),
+                name = self.column.column.name
+            );
+            pg::scan(&query, &[self.paths.of], |row: &mut Row| {
+                poll();
+                found.push(self.find(row.get(0).map_or(&[], Value::bytes)));
+            });
+        }
+        found
+    }
+
+    /// Whether a path has no parts, as `/` has none.
+    pub fn is_top(&self, path: &[u8]) -> bool {
         let mut parts = Vec::new();
-        let found = divide(&self.division, path, &mut parts).and_then(|()| {
+        divide(&self.column.division, path, &mut parts).is_some() && parts.is_empty()
+    }
+
+    fn find(&self, path: &[u8]) -> RowId {
+        let mut parts = Vec::new();
+        let found = divide(&self.column.division, path, &mut parts).and_then(|()| {
             parts.into_iter().polled().try_fold(TOP, |parent, part| self.child(parent, &path[part]))
         });
         found.map_or(RowId::NONE, |entry| self.entries[entry as usize].row)
@@ -110,7 +133,7 @@ impl Paths {
     /// Returns the entry of a row's path. `trail` has those of the row before, which mostly begins alike.
     fn insert(&mut self, row: usize, parts: &mut Vec<Range<usize>>, trail: &mut Vec<u32>) -> u32 {
         let path = self.paths.get(row).bytes();
-        divide(&self.division, path, parts);
+        divide(&self.column.division, path, parts);
         let shared =
             parts.iter().zip(&*trail).take_while(|&(part, &entry)| path[part.clone()] == *self.part(entry));
         trail.truncate(shared.polled().count());

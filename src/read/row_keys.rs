@@ -5,6 +5,7 @@ use sbp_core::RowId;
 use sbp_core::interrupt::Polled;
 
 use super::paths::Paths;
+use super::table::means_root;
 use super::{Keys, SortedKeys};
 use crate::pg::{Cell, Type, Value, memory};
 
@@ -21,11 +22,18 @@ impl NodeKeys {
     pub fn find_all(&self, wanted: &Keys) -> Vec<RowId> {
         let mut found = self.keys.find_all(wanted);
         if let Some(paths) = self.paths.as_ref().filter(|_| self.keyed_by_path) {
-            for (at, row) in found.iter_mut().enumerate().polled().filter(|(_, row)| !row.is_some()) {
-                *row = paths.find(&wanted.of.print(wanted.get(at)));
-            }
+            let mut others = Keys::new(wanted.of);
+            wanted.iter().zip(&found).filter(|(_, row)| !row.is_some()).for_each(|(key, _)| others.push(key));
+            let unfound = found.iter_mut().polled().filter(|row| !row.is_some());
+            unfound.zip(paths.find_all(&others)).for_each(|(row, by_path)| *row = by_path);
         }
         found
+    }
+
+    /// Whether a parent that no row has stands for the top of the tree.
+    pub fn means_root(&self, parents: &Keys, index: usize) -> bool {
+        let is_top = |paths: &Paths| paths.is_top(&parents.of.print(parents.get(index)));
+        means_root(parents, index) || (self.keyed_by_path && self.paths.as_ref().is_some_and(is_top))
     }
 
     /// Refuses to list prefixes that would not fit in memory. Those of one path grow with its square.

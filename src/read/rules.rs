@@ -1,10 +1,11 @@
 //! Finds the subtrees that the options name.
 
 use foldhash::HashMap;
+use pgrx::pg_sys;
 use sbp_core::{Child, RowId, Rules};
 
 use super::{Dataset, Keys};
-use crate::pg::{Failure, Kind, text};
+use crate::pg::{Failure, Kind, Type, Value, text};
 use crate::resolve::{NodeKey, Request};
 use crate::wording::clipped;
 
@@ -33,26 +34,31 @@ fn rows(request: &Request, data: &Dataset, option: &str, ids: &[&str]) -> Vec<Ro
             .raise()
     };
     let (nodes, first_row) = (&data.rows.nodes, data.rows.first_node());
-    let by_path = |id: &str| {
-        nodes.paths.as_ref().map_or(RowId::NONE, |paths| paths.find(text::to_server(id).as_bytes()))
-    };
+    let by_path = nodes.paths.as_ref().map_or(vec![RowId::NONE; ids.len()], |paths| {
+        let mut wanted = Keys::new(Type::of(pg_sys::TEXTOID));
+        ids.iter().for_each(|id| wanted.push(Value::Bytes(text::to_server(id).as_bytes())));
+        paths.find_all(&wanted)
+    });
     // Asking the key's type to parse an id is only safe if an error follows when it cannot.
-    let could_be_key = |id: &str| match nodes.keys.of.kind {
+    // And where there is such a path, "0002" is that path and not the key 2.
+    let is_integer = |id: &str| id.parse().is_ok_and(|key| nodes.keys.of.holds(key) && key.to_string() == id);
+    let could_be_key = |id: &str, by_path: RowId| match nodes.keys.of.kind {
         Kind::Text => true,
-        Kind::Integer if id.parse::<i64>().is_ok_and(|key| nodes.keys.of.holds(key)) => true,
-        _ => !by_path(id).is_some(),
+        Kind::Integer if is_integer(id) => true,
+        _ => !by_path.is_some(),
     };
+    let named = || ids.iter().copied().zip(by_path.iter().copied());
     let mut wanted = Keys::new(nodes.keys.of);
-    for id in ids.iter().filter(|id| could_be_key(id)) {
+    for (id, _) in named().filter(|&(id, by_path)| could_be_key(id, by_path)) {
         wanted.of.parse(id, |key| wanted.push(key)).unwrap_or_else(|| unknown(id));
     }
     let mut by_key = nodes.keys.find_all(&wanted).into_iter();
-    let row = |id: &&str| {
-        let row = if could_be_key(id) { by_key.next() } else { None };
-        let row = row.filter(|row| row.is_some()).unwrap_or_else(|| by_path(id));
+    let row = |(id, by_path)| {
+        let row = if could_be_key(id, by_path) { by_key.next() } else { None };
+        let row = row.filter(|row| row.is_some()).unwrap_or(by_path);
         if row.is_some() { RowId::new(first_row + row.index()) } else { unknown(id) }
     };
-    ids.iter().map(row).collect()
+    named().map(row).collect()
 }
 
 /// `None` for a node with no leaves, on which a rule has no effect.

@@ -124,7 +124,7 @@ impl Links {
     pub fn into_nodes(self, keys: SortedKeys, source: &Source, orphans: Orphans) -> (NodeKeys, Vec<RowId>) {
         match (self, &source.link) {
             (Self::Paths(paths), Link::Path(path)) => {
-                let (paths, parents) = Paths::new(paths, &path.division);
+                let (paths, parents) = Paths::new(paths, path);
                 (NodeKeys { keys, paths: Some(paths), keyed_by_path: path.column == source.id }, parents)
             }
             (links, _) => {
@@ -148,7 +148,7 @@ impl Links {
     ) -> Vec<RowId> {
         let Self::Parents(numbers, parents) = self else { unreachable!("paths are their own tree") };
         let found = nodes.find_all(&parents);
-        let missing = |number: usize| !found[number].is_some() && !means_root(&parents, number);
+        let missing = |number: usize| !found[number].is_some() && !nodes.means_root(&parents, number);
         if orphans == Orphans::Error && (0..parents.len()).polled().any(missing) {
             let missing: Vec<bool> = (0..parents.len()).polled().map(missing).collect();
             let rows =

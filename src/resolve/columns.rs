@@ -25,7 +25,7 @@ pub fn detect(arguments: &Arguments, options: &Options, reads_bins: bool) -> (So
         node_type = common_type(tree.table, parent, node_id, node_type);
     }
     let leaves = leaves.map(|leaves| {
-        let (id, parent) = (leaves.leaf_id(), leaves.leaf_parent(tree.table, node_id, path.is_some()));
+        let (id, parent) = (leaves.leaf_id(), leaves.leaf_parent(tree.table, node_id, path.as_ref()));
         node_type = common_type(leaves.table, parent, node_id, node_type);
         let link = Link::Parent(parent.clone(), node_type);
         leaves.source(id, key_type(leaves.table, id), link, weight_col, reads_bins)
@@ -147,9 +147,9 @@ impl<'a> Detector<'a> {
         ))
     }
 
-    fn leaf_parent(&self, tree: &Relation, node_id: &Column, has_paths: bool) -> &'a Column {
+    fn leaf_parent(&self, tree: &Relation, node_id: &Column, path: Option<&PathColumn>) -> &'a Column {
         // Leaves that name their node by its path mostly call the column what the tree does.
-        let is_path = has_paths && self.options.path_col.as_ref() == Some(&node_id.name.text);
+        let is_path = path.is_some_and(|path| path.column == *node_id);
         let usual = ["parent_id", &node_id.name.text];
         let parent = (self.given(&self.options.leaf_parent_col, "leaf_parent_col"))
             .or_else(|| self.referencing(tree, Some(node_id), "leaf_parent_col"))

@@ -14,7 +14,7 @@ pub use algo::Algo;
 pub use arguments::Arguments;
 pub use given::{Given, NodeKey};
 pub use options::{InnerWeights, Options, Orphans, Oversize, Purpose};
-pub use paths::Division;
+pub use paths::{Division, PathColumn};
 pub use source::{Link, Source, Weigh};
 pub use supply::Supply;
 

@@ -41,10 +41,14 @@ impl PathColumn {
         Self { column, division }
     }
 
-    /// The path as text. That of a type that ignores letter case is in lower case.
+    /// The path as text. That of a type that ignores letter case is in lower case, as `citext` makes it.
     pub fn sql(&self) -> Sql {
         let path = sql!("{path}::@text", path = self.column.name);
-        if self.column.of.bare_name() == "citext" { sql!("@lower({path})", path) } else { path }
+        if self.column.of.bare_name() == "citext" {
+            sql!("@lower({path} COLLATE @\"default\")", path)
+        } else {
+            path
+        }
     }
 }
 

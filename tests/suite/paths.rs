@@ -195,3 +195,52 @@ fn a_path_of_a_hundred_thousand_parts_is_answered_or_refused() {
     assert!(db.int(&format!("SELECT length(sbp_treemap({}))", arguments(""))) < 2_000_000);
     db.refuses(&format!("sbp_node_dispersal({})", arguments("")), PROGRAM_LIMIT_EXCEEDED).names("paths");
 }
+
+#[test]
+fn a_path_of_digits_in_a_rule_is_not_taken_for_a_key() {
+    let db = Db::with(
+        "CREATE TABLE files (id int, path text, size int);
+         INSERT INTO files VALUES (1, '0001', NULL), (2, '00010001', 1), (3, '0002', NULL), (4, '00020001', 1)",
+    );
+    let isolated = |id: &str| {
+        let rules = format!(r#", "path_step": 4, "pin": {{"{id}": 5}}, "isolate": "{id}""#);
+        db.bins(&format!("sbp_partition({}) WHERE bin_id = 5", arguments(&rules)))
+    };
+    assert_eq!(["0002", "2", "02"].map(isolated), ["4:5", "2:5", "2:5"]);
+}
+
+/// The map of `docs`, whose column `path` names their folders in `files`.
+fn folder_map(db: &Db, path_col: &str) -> String {
+    let call = format!(r#"sbp_bin_map('files', NULL, 9, 'auto', 'docs', '{{"path_col": "{path_col}"}}')"#);
+    db.rows(&format!("SELECT lower(rtrim(node_id)), leaves FROM {call} ORDER BY 1"))
+        .join(" ")
+        .replace('|', ":")
+}
+
+#[test]
+fn a_prefix_is_named_as_the_type_of_the_paths_allows() {
+    let db = Db::with(
+        "CREATE EXTENSION citext; CREATE TABLE files (path citext, size int);
+         INSERT INTO files VALUES ('Music/Rock/a', 1), ('Photos/b', 1);
+         CREATE TABLE docs (id int, path citext, part int) PARTITION BY LIST (part);
+         CREATE TABLE docs_1 PARTITION OF docs FOR VALUES IN (1); CREATE TABLE docs_2 PARTITION OF docs DEFAULT;
+         INSERT INTO docs VALUES (1, 'Music', 1), (2, 'MUSIC', 2)",
+    );
+    assert_eq!(db.bins(&packing(r#", "isolate": "Music/Rock""#)), "Music/Rock/a:1 Photos/b:2");
+    let map = "music:2 music/rock:0 music/rock/a:0 photos:0 photos/b:0";
+    assert_eq!(folder_map(&db, "path"), map);
+    db.run(
+        "ALTER TABLE files ALTER path TYPE char(20) USING lower(path);
+         ALTER TABLE docs ALTER path TYPE char(20) USING lower(path)",
+    );
+    assert_eq!(folder_map(&db, "PATH"), map);
+}
+
+#[test]
+fn leaves_in_the_top_folder_have_no_parent() {
+    let db = listing("('/a', 1)");
+    db.run("CREATE TABLE docs (id int, path text); INSERT INTO docs VALUES (1, '/'), (2, '/a')");
+    assert_eq!(folder_map(&db, "path"), "/a:1 NULL:1");
+    let call = r#"sbp_partition('files', NULL, 9, 'auto', 'docs', '{"path_col": "path"}')"#;
+    assert_eq!(db.bins(call), "1:1 2:1");
+}

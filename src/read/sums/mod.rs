@@ -14,7 +14,7 @@ use sbp_core::interrupt::{Polled, filled, sort_by_key};
 use sbp_core::{Cost, LeafId, RowId, Tree};
 
 use super::numbers::Numbers;
-use super::table::{Table, means_root};
+use super::table::Table;
 use super::weights::Scale;
 use super::{Dataset, Keys, Numbered, RowKeys, costs};
 use crate::phase::Phase;
@@ -71,7 +71,7 @@ impl<'a> Sums<'a> {
         let (by_key, found) = (nodes.keys.find_all(&parents), nodes.find_all(&parents));
         let mut missing = (0..parents.len())
             .polled()
-            .filter(|&at| !found[at].is_some() && !means_root(&parents, at))
+            .filter(|&at| !found[at].is_some() && !nodes.means_root(&parents, at))
             .peekable();
         if orphans == Orphans::Error && missing.peek().is_some() {
             wording::rows::missing_parents(
@@ -80,10 +80,12 @@ impl<'a> Sums<'a> {
             );
         }
         drop(missing);
+        // Paths that are equal as keys name one group, even where partitions spell them differently.
+        let spellings = if nodes.keyed_by_path { parents.sorted().0.find_all(&parents) } else { Vec::new() };
         let key = |line: &query::Line| {
             let node = found.get(line.parent as usize).copied().unwrap_or(RowId::NONE);
             let by_path = node.is_some() && !by_key[line.parent as usize].is_some();
-            (node, by_path.then(|| parents.get(line.parent as usize)), line.bin)
+            (node, by_path.then(|| spellings[line.parent as usize]), line.bin)
         };
         sort_by_key(&mut lines, key);
         let mut done = 0;
