@@ -82,3 +82,15 @@ pub fn changed(source: &Source) -> ! {
     .hint("If it is a view, it must give the same rows each time. Store them in a table first.")
     .raise()
 }
+
+pub fn unordered_keys(source: &Source) -> ! {
+    let message = format!("the keys of relation \"{}\" cannot be divided into ranges", source.name);
+    Failure::new(ERRCODE_DATATYPE_MISMATCH, message)
+        .detail(format!(
+            "Column \"{}\" has type {}, which has no order.",
+            source.id.name,
+            source.id_type.name()
+        ))
+        .hint("Name another key with option leaf_id_col, or cast this one in a view.")
+        .raise()
+}

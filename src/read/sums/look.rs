@@ -6,7 +6,7 @@ use sbp_core::groups::{Cutter, Sum};
 use sbp_core::interrupt::Polled;
 
 use super::{Item, Sums};
-use crate::pg::{self, Parameter, Row, Sql, Value, sql};
+use crate::pg::{self, Kind, Parameter, Row, Sql, Value, sql};
 use crate::phase::Phase;
 use crate::read::numbers::decode;
 use crate::read::select::{Field, Select};
@@ -72,6 +72,9 @@ impl Sums<'_> {
             cutters.into_iter().map(|(group, cutter)| (group, cutter, Vec::<Item>::new())).collect();
         let (mut first_keys, mut previous) = (Keys::new(source.id_type), Keys::new(source.id_type));
         let (comparator, mut phase, mut rows) = (source.id_type.comparator(), Phase::start(), 0);
+        if source.id_type.kind == Kind::Other && comparator.is_none() {
+            wording::rows::unordered_keys(source)
+        }
         let query = sql!("{rows} {condition} ORDER BY 1", rows = select.from(&source.sql), condition);
         pg::scan(&query, &select.types, |row: &mut Row| {
             sbp_core::interrupt::poll();

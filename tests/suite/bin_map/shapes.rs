@@ -129,3 +129,10 @@ fn parents_are_told_apart_by_the_collation_of_the_trees_key() {
     assert_eq!(leaves(200), ["A|4", "a|8"]);
     assert_eq!(leaves(40), ["A|4", "a|4", "a|4"]);
 }
+
+#[test]
+fn keys_without_an_order_are_refused_where_a_node_must_be_cut() {
+    let db = with_docs("xid", "int", "VALUES ('1', 4, 60), ('2', 4, 60)");
+    assert_eq!(db.int(&format!("SELECT sum(leaves) FROM sbp_bin_map({})", problem(200, "{}"))), 2);
+    db.refuses(&format!("sbp_bin_map({})", problem(100, "{}")), DATATYPE_MISMATCH).names("xid");
+}
