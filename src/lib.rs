@@ -1,9 +1,12 @@
 //! The PostgreSQL side of sbp. A call flows one way: [`resolve`] the arguments, [`read`] the rows,
-//! [`solve`] in the core, and emit the answer in [`functions`]. Only [`pg`] is unsafe.
+//! [`solve`] in the core, and emit the answer in [`functions`]. A [`layout`] stores such a
+//! problem and keeps it solved. Only [`pg`] is unsafe.
 
 #![deny(unsafe_code)]
 
+mod compat;
 mod functions;
+mod layout;
 mod map;
 #[allow(unsafe_code)]
 mod pg;

@@ -3,12 +3,15 @@
 use sbp_core::decimal::Round;
 use sbp_core::interrupt::{Polled, sort_by_key};
 use sbp_core::rebalance::{Wishes, rebalance};
-use sbp_core::{BinId, Cost, Error, LeafId, Placement, Problem, Tree, Weight, algo, auto};
+use sbp_core::{BinId, Bins, Cost, Error, LeafId, Placement, Problem, Tree, Weight, algo, auto};
 
 use crate::phase::Phase;
 use crate::read::{self, Dataset};
 use crate::resolve::{Algo, Oversize, Request, Supply};
 use crate::wording;
+
+/// Twice the highest bin that can have a capacity of its own.
+const MOST_LISTED: u64 = 2_000_000;
 
 pub struct Solved {
     pub problem: Problem,
@@ -32,7 +35,7 @@ impl Solved {
             let (placement, numbers) = stored(data);
             return Self { problem, placement, numbers, lower_bound: None };
         }
-        check_oversize(request, data, &problem);
+        check_oversize(request, data, &problem.bins);
         let (placement, numbers, lower_bound) = pack(request.algo, tree, &problem)
             .unwrap_or_else(|error| wording::of_packing(&error, data).raise());
         Self { problem, placement, numbers, lower_bound }
@@ -75,7 +78,7 @@ pub fn moves(request: &Request, data: &Dataset) -> Vec<(LeafId, u32)> {
         return data.tree.leaf_ids().map(|leaf| (leaf, numbers[placement.bins[leaf]])).collect();
     }
     let (mut phase, problem) = (Phase::start(), problem(request, data));
-    check_oversize(request, data, &problem);
+    check_oversize(request, data, &problem.bins);
     let wishes = wishes(request, data);
     let plan = rebalance(&data.tree, &problem, &wishes, current, &numbers)
         .unwrap_or_else(|error| wording::of_packing(&error, data).raise());
@@ -98,7 +101,7 @@ pub fn wishes(request: &Request, data: &Dataset) -> Wishes {
 
 pub fn problem(request: &Request, data: &Dataset) -> Problem {
     Problem {
-        bins: request.supply.bins(data.unit, &data.tree, data.step, &request.options.drain()),
+        bins: bins(request, data),
         rules: read::rules(request, data),
         effort: request.options.effort(),
         even: matches!(request.supply, Supply::Even { .. }),
@@ -106,8 +109,24 @@ pub fn problem(request: &Request, data: &Dataset) -> Problem {
     }
 }
 
-fn check_oversize(request: &Request, data: &Dataset, problem: &Problem) {
-    let capacity = problem.bins.largest().capacity;
+pub fn bins(request: &Request, data: &Dataset) -> Bins {
+    let Request { supply, options, own_capacities, .. } = request;
+    let usual = supply.bins(data.unit, &data.tree, data.step, &options.drain());
+    let Some(&(last_own, _)) = own_capacities.last() else { return usual };
+    // Bins of different sizes must be listed, so where any number will do, list more than a packing could use.
+    let count = usual.count().unwrap_or_else(|| {
+        let filled = data.tree.total_weight().div_ceil(usual.largest().limit.max(1)).saturating_mul(2);
+        let named = options.pin.values().map(|bin| bin.0).chain(options.drain()).fold(last_own, u32::max);
+        let last = u64::from(named.max(data.last_bin.max(0) as u32));
+        (last + 2 + options.isolate.len() as u64).saturating_add(filled).min(MOST_LISTED) as u32
+    });
+    let own =
+        |number| own_capacities.iter().find(|own| own.0 == number).map(|own| supply.size(own.1, data.unit));
+    Bins::Listed((1..=count).polled().filter_map(|number| own(number).or(usual.size(number))).collect())
+}
+
+pub fn check_oversize(request: &Request, data: &Dataset, bins: &Bins) {
+    let capacity = bins.largest().capacity;
     let heavy = || {
         data.tree.leaf_ids().map(|leaf| (leaf, data.tree.weights()[leaf])).filter(|leaf| leaf.1 > capacity)
     };

@@ -1,56 +1,76 @@
-//! What layouts and shards cannot do in SQL.
+//! The functions that define, run and show layouts.
 
-use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
-use pgrx::pg_sys::{self, Datum, Oid};
-use serde_json::{Map, Value as Json};
+use pgrx::pg_sys::{self, Datum};
 
-use crate::pg::{self, Call, Cell, Failure, Row, Sql, Type, session, sql_function};
-use crate::resolve::{Link, Purpose, Request, Weigh};
+use crate::layout::define::{self, BinChange};
+use crate::layout::{Record, check, convert, plan, run, status};
+use crate::pg::transaction::Procedure;
+use crate::pg::{Call, Cell, Failure, sql_function};
+use crate::resolve::{Arguments, Given};
 
-sql_function!(sbp_resolve, |call| {
-    let request = Request::new(call, 0, Purpose::Rebalance);
-    let (tree, leaves) = (&request.tree, request.leaf_table.as_ref());
-    let Link::Parent(parent, _) = &tree.link else {
-        Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, "layouts do not take option \"path_col\"")
-            .hint("Give the tree a parent column, in a view if need be.")
-            .raise()
-    };
-    let columns = [
-        ("id_col", Some(&tree.id)),
-        ("parent_col", Some(parent)),
-        ("cost_col", tree.cost.as_ref()),
-        ("leaf_id_col", leaves.map(|leaves| &leaves.id)),
-        ("leaf_parent_col", leaves.map(|leaves| leaves.parent().0)),
-        ("bin_col", request.leaves().bin.as_ref()),
-        ("weight_col", if let Weigh::Column(column) = &request.leaves().weigh { Some(column) } else { None }),
-    ];
-    let named = columns
-        .into_iter()
-        .filter_map(|(option, column)| Some((option.to_owned(), column?.name.text.clone().into())));
-    call.parsed(pg_sys::JSONBOID, &Json::Object(named.collect::<Map<_, _>>()).to_string())
-});
+fn text(call: &mut Call, position: usize) -> Option<String> {
+    call.text(position, pg_sys::TEXTOID)
+}
 
-sql_function!(sbp_as_owner, |call| as_owner(call, false));
-
-sql_function!(sbp_read_as_owner, |call| as_owner(call, true));
-
-sql_function!(sbp_hold_run_lock, |call| session::hold_run_lock(
-    call.oid(0).unwrap_or(Oid::INVALID),
-    call.boolean(1)
-)
-.into());
-
-sql_function!(sbp_hold_table_lock, |call| {
-    session::hold_table_lock(call.oid(0).unwrap_or(Oid::INVALID), call.boolean(1));
+sql_function!(sbp_convert_table, |call| {
+    convert::convert(call.oid(0), text(call, 1).as_deref());
     Datum::null()
 });
 
-fn as_owner(call: &mut Call, read_only: bool) -> Datum {
-    let (relation, text) = (call.oid(0).unwrap_or(Oid::INVALID), Type::of(pg_sys::TEXTOID));
-    let query = call.value(1, text).map(|query| Sql::quoted(query.bytes().to_vec())).unwrap_or_default();
+sql_function!(sbp_create_layout, |call| {
+    let Some(name) = text(call, 0).filter(|name| !name.is_empty() && call.oid(1).is_some()) else {
+        Failure::invalid("a layout needs a name and a parent_table")
+            .hint("Pass them as the first two arguments.")
+            .raise()
+    };
+    define::create(&name, Arguments::of(call, 1));
+    Datum::null()
+});
+
+sql_function!(sbp_alter_layout, |call| {
+    let options = Given::parse(call.text(3, pg_sys::JSONBOID).as_deref());
+    define::alter(text(call, 0).as_deref(), call.text(1, pg_sys::NUMERICOID), text(call, 2), options);
+    Datum::null()
+});
+
+sql_function!(sbp_set_bin, |call| {
+    let change = BinChange {
+        tablespace: text(call, 2),
+        server: text(call, 3),
+        capacity: call.text(4, pg_sys::NUMERICOID),
+        draining: call.boolean(5),
+    };
+    define::set_bin(text(call, 0).as_deref(), call.integer(1), change);
+    Datum::null()
+});
+
+sql_function!(sbp_drop_layout, |call| {
+    define::remove(text(call, 0).as_deref());
+    Datum::null()
+});
+
+sql_function!(sbp_maintain, |call| {
+    let name = text(call, 0);
+    Procedure::run(call, |procedure| run::maintain(procedure, name.as_deref()));
+    Datum::null()
+});
+
+sql_function!(sbp_plan, |call| {
+    let record = Record::named(text(call, 0).as_deref());
+    call.rows(|rows| plan::show(&record, rows))
+});
+
+sql_function!(sbp_check, |call| {
+    let problems = check::check(&Record::named(text(call, 0).as_deref()));
     call.rows(|rows| {
-        let pass_on =
-            |row: &mut Row| rows.push([row.get(0).map_or(Cell::Null, |line| Cell::Typed(text, line))]);
-        session::as_owner(relation, || pg::execute(&query, &[text], read_only, pass_on));
+        for (kind, problem) in &problems {
+            rows.push([Cell::Text(kind), Cell::Text(&problem.summary()), problem.hint.as_deref().into()]);
+        }
     })
-}
+});
+
+sql_function!(sbp_layout_status, |call| call.rows(status::layouts));
+
+sql_function!(sbp_bin_status, |call| call.rows(status::bins));
+
+sql_function!(sbp_run_history, |call| call.rows(status::runs));

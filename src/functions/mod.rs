@@ -10,6 +10,7 @@ mod rebalance;
 mod report;
 mod routing;
 mod treemap;
+mod triggers;
 
 use pgrx::PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH;
 

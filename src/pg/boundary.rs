@@ -3,10 +3,13 @@
 //! pgrx's own crossing rebuilds an error from UTF-8 text, which drops its context and garbles it in
 //! other encodings. These carry the server's `ErrorData` through untouched.
 
+use std::any::Any;
+use std::ffi::{CStr, c_char};
 use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use pgrx::PgSqlErrorCode::ERRCODE_DATA_EXCEPTION;
+use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, ErrorData};
 
 // Declared again because the versions in `pg_sys` would catch the `longjmp` they exist to make.
@@ -20,6 +23,29 @@ struct InFlight(*mut ErrorData);
 
 // SAFETY: a backend has one thread.
 unsafe impl Send for InFlight {}
+
+/// An error that has been caught, as plain data: its SQLSTATE, then its message, DETAIL and HINT in the
+/// database's encoding.
+pub(super) struct Caught(pub i32, pub [Option<Vec<u8>>; 3]);
+
+impl Caught {
+    /// `None` for a panic that is no error of the server's.
+    pub(super) fn new(payload: &(dyn Any + Send)) -> Option<Self> {
+        if let Some(CaughtError::PostgresError(report) | CaughtError::ErrorReport(report)) =
+            payload.downcast_ref()
+        {
+            let texts = [Some(report.message()), report.detail(), report.hint()];
+            return Some(Self(report.sql_error_code() as i32, texts.map(|text| text.map(Vec::from))));
+        }
+        // SAFETY: an error in flight is valid until its transaction ends, and its texts are C strings or null.
+        unsafe {
+            let error = &*payload.downcast_ref::<InFlight>()?.0;
+            let text =
+                |text: *mut c_char| (!text.is_null()).then(|| CStr::from_ptr(text).to_bytes().to_vec());
+            Some(Self(error.sqlerrcode, [error.message, error.detail, error.hint].map(text)))
+        }
+    }
+}
 
 /// Runs Rust code that the server called. Errors leave once every Rust value has been dropped.
 #[inline]

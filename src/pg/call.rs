@@ -1,25 +1,11 @@
 //! One call of a SQL function: its arguments, its result, and an aggregate's state.
 
-use std::ffi::CString;
 use std::ptr::null_mut;
 
+use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, Datum, Oid};
-use pgrx::{PgMemoryContexts, PgTupleDesc};
-use sbp_core::decimal::Decimal;
 
-use super::boundary::guard;
-use super::{Failure, Kind, Type, Value, text};
-use crate::phase::Phase;
-
-// Declared again because `guard` is cheaper than pgrx's wrapper, and this runs once a row.
-unsafe extern "C-unwind" {
-    fn tuplestore_putvalues(
-        to: *mut pg_sys::Tuplestorestate,
-        as_: pg_sys::TupleDesc,
-        _: *mut Datum,
-        _: *mut bool,
-    );
-}
+use super::{Failure, Type, Value, text};
 
 /// Exports `$body: fn(&mut Call) -> Datum` under the name that `sql/` declares it by.
 macro_rules! sql_function {
@@ -41,6 +27,14 @@ macro_rules! sql_function {
     };
 }
 pub(crate) use sql_function;
+
+/// The start or the end of a command.
+pub struct Event {
+    pub is_start: bool,
+    pub tag: String,
+    /// The same for both, and for no other command that is under way.
+    pub command: usize,
+}
 
 /// Callers name the type of each argument, and must agree with the declaration in `sql/`.
 pub struct Call {
@@ -79,8 +73,26 @@ impl Call {
         self.datum(position).map(|datum| Oid::from(datum.value() as u32))
     }
 
-    pub fn boolean(&self, position: usize) -> bool {
-        self.datum(position).is_some_and(|datum| datum.value() as u8 != 0)
+    pub fn integer(&self, position: usize) -> Option<i32> {
+        self.datum(position).map(|datum| datum.value() as i32)
+    }
+
+    pub fn boolean(&self, position: usize) -> Option<bool> {
+        self.datum(position).map(|datum| datum.value() as u8 != 0)
+    }
+
+    /// What has happened, if this is the call of an event trigger.
+    pub fn event(&self) -> Option<Event> {
+        // SAFETY: the context is cast to the type that its tag names, whose texts are C strings.
+        unsafe {
+            let context = (*self.info).context;
+            let data = pgrx::is_a(context, pg_sys::NodeTag::T_EventTriggerData)
+                .then(|| &*context.cast::<pg_sys::EventTriggerData>())?;
+            let text = |text| std::ffi::CStr::from_ptr(text).to_string_lossy().into_owned();
+            let (is_start, tag) =
+                (text(data.event) == "ddl_command_start", text(pg_sys::GetCommandTagName(data.tag)));
+            Some(Event { is_start, tag, command: data.parsetree as usize })
+        }
     }
 
     pub fn function_name(&self) -> String {
@@ -121,38 +133,6 @@ impl Call {
         }
     }
 
-    /// Returns the rows that `fill` adds, in materialize mode.
-    pub fn rows(&mut self, fill: impl FnOnce(&mut ResultSet)) -> Datum {
-        // SAFETY: InitMaterializedSRF checks the caller, and sets up the store and its descriptor.
-        let is_scalar = unsafe { !pg_sys::type_is_rowtype(pg_sys::get_fn_expr_rettype((*self.info).flinfo)) };
-        let flags = if is_scalar { pg_sys::MAT_SRF_USE_EXPECTED_DESC } else { 0 };
-        let mut rows = unsafe {
-            pg_sys::InitMaterializedSRF(self.info, flags);
-            let result = &*(*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            let columns = PgTupleDesc::from_pg_unchecked(pg_sys::CreateTupleDescCopy(result.setDesc));
-            ResultSet {
-                count: 0,
-                store: result.setResult,
-                descriptor: result.setDesc,
-                columns: columns
-                    .iter()
-                    .map(|column| (column.atttypid, Type::of(column.atttypid), Vec::new()))
-                    .collect(),
-                scratch: pg_sys::AllocSetContextCreateInternal(
-                    pg_sys::CurrentMemoryContext,
-                    c"sbp row".as_ptr(),
-                    0,
-                    pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
-                    pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
-                ),
-            }
-        };
-        let mut phase = Phase::start();
-        fill(&mut rows);
-        phase.done("emit", rows.count);
-        Datum::null()
-    }
-
     /// An `internal` argument that points to a `T`, such as one from [`Self::keep`].
     #[inline]
     pub fn state<'a, T>(&self, position: usize) -> Option<&'a mut T> {
@@ -172,101 +152,5 @@ impl Call {
             let context = if for_the_group { context } else { pg_sys::CurrentMemoryContext };
             &mut *PgMemoryContexts::For(context).leak_and_drop_on_delete(state)
         }
-    }
-}
-
-/// One field of a result row. It is converted to its column's type as a cast through text would.
-#[derive(Clone, Copy)]
-pub enum Cell<'a> {
-    Null,
-    Integer(i64),
-    Text(&'a str),
-    Decimal(Decimal),
-    Typed(Type, Value<'a>),
-}
-
-impl From<Option<i32>> for Cell<'_> {
-    fn from(integer: Option<i32>) -> Self {
-        integer.map_or(Self::Null, |integer| Self::Integer(integer.into()))
-    }
-}
-
-pub struct ResultSet {
-    count: usize,
-    store: *mut pg_sys::Tuplestorestate,
-    descriptor: pg_sys::TupleDesc,
-    columns: Vec<(Oid, Type, Vec<u64>)>,
-    /// For conversions. It goes with the context of the call.
-    scratch: pg_sys::MemoryContext,
-}
-
-impl ResultSet {
-    #[inline]
-    pub fn push<const N: usize>(&mut self, cells: [Cell; N]) {
-        sbp_core::interrupt::poll();
-        self.count += 1;
-        assert_eq!(N, self.columns.len());
-        let mut values = [Datum::null(); N];
-        for (((declared, base, buffer), cell), value) in self.columns.iter_mut().zip(cells).zip(&mut values) {
-            *value = match cell {
-                Cell::Null => continue,
-                Cell::Integer(word) if holds(*declared, word) => word.into(),
-                Cell::Typed(of, Value::Word(word)) if of.kind == Kind::Integer && holds(*declared, word) => {
-                    word.into()
-                }
-                Cell::Typed(of, value) if of.oid == *declared && of.kind != Kind::Integer => {
-                    of.datum(value, buffer)
-                }
-                Cell::Typed(of, value) if of.kind == Kind::Integer && *declared == pg_sys::TEXTOID => {
-                    base.datum(Value::Bytes(&of.print(value)), buffer)
-                }
-                _ => convert(cell, *declared, *base, buffer, self.scratch),
-            };
-        }
-        let mut nulls = cells.map(|cell| matches!(cell, Cell::Null));
-        // SAFETY: each value has its column's type, and the store copies them.
-        unsafe {
-            guard(|| {
-                tuplestore_putvalues(self.store, self.descriptor, values.as_mut_ptr(), nulls.as_mut_ptr())
-            })
-        }
-    }
-}
-
-#[inline]
-fn holds(column: Oid, word: i64) -> bool {
-    column == pg_sys::INT8OID || (column == pg_sys::INT4OID && i32::try_from(word).is_ok())
-}
-
-fn convert(
-    cell: Cell,
-    declared: Oid,
-    base: Type,
-    buffer: &mut Vec<u64>,
-    scratch: pg_sys::MemoryContext,
-) -> Datum {
-    // SAFETY: the new datum has the type `base`, and is copied out before its context is reset.
-    // After an error, whoever catches it restores the current context.
-    unsafe {
-        let outer = pg_sys::MemoryContextSwitchTo(scratch);
-        let input = |text: Vec<u8>| {
-            Type::input(declared, &CString::new(text).expect("output functions print C strings"))
-        };
-        let datum = match cell {
-            Cell::Null => unreachable!("NULL needs no conversion"),
-            Cell::Integer(word) => input(word.to_string().into()),
-            Cell::Decimal(Decimal { digits, exponent: 0 })
-                if declared == pg_sys::NUMERICOID && digits <= i64::MAX as u128 =>
-            {
-                pg_sys::int64_to_numeric(digits as i64).into()
-            }
-            Cell::Decimal(number) => input(number.to_string().into()),
-            Cell::Text(text) => input(text::to_server(text).into()),
-            Cell::Typed(of, value) => input(of.print(value)),
-        };
-        let datum = base.datum(base.value(datum, &mut Vec::new()), buffer);
-        pg_sys::MemoryContextSwitchTo(outer);
-        pg_sys::MemoryContextReset(scratch);
-        datum
     }
 }

@@ -53,7 +53,8 @@ pub fn relation_entry(oid: Oid) -> Option<RelationEntry> {
     }
 }
 
-fn list_key(relation: Oid) -> Option<i64> {
+/// The column that a relation is partitioned by list on, if it is.
+pub fn list_key(relation: Oid) -> Option<i64> {
     let key =
         |entry: &system::Entry| (entry.letter(c"partstrat") == b'l').then(|| entry.numbers(c"partattrs")[0]);
     system::PARTITIONED_TABLE.one(relation, key).flatten()
@@ -62,15 +63,4 @@ fn list_key(relation: Oid) -> Option<i64> {
 /// A relation's name as `regclass` prints it.
 pub fn relation_name(oid: Oid) -> String {
     Type::of(pg_sys::REGCLASSOID).show(super::Value::Word(oid.to_u32().into()))
-}
-
-/// Whether the current role may select a column.
-pub fn may_read(relation: Oid, column: &Column) -> bool {
-    const ALLOWED: pg_sys::AclResult::Type = pg_sys::AclResult::ACLCHECK_OK;
-    // SAFETY: catalog lookups.
-    unsafe {
-        let (role, select) = (pg_sys::GetUserId(), pg_sys::ACL_SELECT as _);
-        pg_sys::pg_class_aclcheck(relation, role, select) == ALLOWED
-            || pg_sys::pg_attribute_aclcheck(relation, column.number as i16, role, select) == ALLOWED
-    }
 }

@@ -100,6 +100,22 @@ pub fn check() {
     admit(in_use(), || (0, "That much is needed so far; the rest of the work may need more.".into()));
 }
 
+/// Runs `work` in a memory context of the server's that ends with it.
+pub fn in_scratch<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: after an error the context goes with its parent, and whoever catches it restores the current one.
+    unsafe {
+        let (least, most) =
+            (pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize);
+        let outer = pg_sys::CurrentMemoryContext;
+        let scratch = pg_sys::AllocSetContextCreateInternal(outer, c"sbp".as_ptr(), 0, least, most);
+        pg_sys::CurrentMemoryContext = scratch;
+        let result = work();
+        pg_sys::CurrentMemoryContext = outer;
+        pg_sys::MemoryContextDelete(scratch);
+        result
+    }
+}
+
 fn pretty(bytes: usize) -> String {
     if bytes.is_multiple_of(MB) { format!("{} MB", bytes / MB) } else { format!("{} kB", bytes / 1024) }
 }

@@ -1,31 +1,47 @@
 //! Safe wrappers over the server. All of the extension's unsafe code is here.
 
 mod boundary;
+pub mod cache;
 mod call;
 mod catalog;
+pub mod copy;
 mod failure;
+pub mod grants;
+mod locks;
 pub mod memory;
+mod nodes;
+pub mod objects;
 mod planner;
 mod query;
-pub mod session;
-mod settings;
+mod results;
+mod roles;
+pub mod settings;
+mod spool;
 mod sql;
 pub mod system;
 pub mod text;
+pub mod transaction;
 mod trigger;
 mod types;
 
 pub use boundary::enter;
+pub use call::Call;
 pub(crate) use call::sql_function;
-pub use call::{Call, Cell, ResultSet};
-pub use catalog::{Column, may_read, relation_entry, relation_name};
+pub use catalog::{Column, list_key, relation_entry, relation_name};
 pub use failure::Failure;
+pub use locks::{Elders, Latch, Lock, sleep};
+pub use nodes::Expression;
+pub use objects::Object;
 pub use planner::{expected_rows, support_rows};
-pub use query::{Row, execute, scan};
+pub use query::{Fire, Row, View, scan};
+pub use results::{Cell, ResultSet};
+pub use roles::{On, Role};
 pub use settings::with_settings;
+pub use spool::{Sorter, Spool};
 pub(crate) use sql::sql;
-pub use sql::{Fragment, Name, Parameter, Sql};
-pub use trigger::{Field, Trigger, call_privileged};
+pub use sql::{Fragment, Literal, Name, Parameter, Sql};
+pub use transaction::attempt;
+pub use trigger::{Field, Trigger, Version, call_privileged};
 pub use types::{Comparator, Kind, Type, Value};
 
 use pgrx::pg_guard;
@@ -46,4 +62,5 @@ extern "C-unwind" fn _PG_init() {
         memory::check();
     });
     memory::define_setting();
+    cache::watch_relations();
 }

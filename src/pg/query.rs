@@ -1,73 +1,258 @@
-//! Runs a query and hands over each row as the executor makes it, with no copy in between.
+//! Runs a statement, and hands over each row as the executor makes it, with no copy in between.
+//!
+//! This does SPI's job because SPI cannot choose a statement's snapshot or keep its triggers from firing,
+//! and adds the statement's text to the CONTEXT of every error.
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{CStr, c_char, c_int};
+use std::ptr::null_mut;
 
-use pgrx::{PgSqlErrorCode, PgTupleDesc, pg_sys};
+use pgrx::pg_sys::{self, Datum, List, Oid, ParamListInfo, PlannedStmt, QueryDesc};
+use pgrx::{PgSqlErrorCode, PgTupleDesc};
 
 use super::boundary::{enter, guard};
-use super::{Failure, Sql, Type, Value};
+use super::nodes::items;
+use super::{Failure, Sql, Type, Value, with_settings};
 
-// Declared again so that its errors reach `guard` whole.
+// Declared again so that their errors reach `guard` whole.
 unsafe extern "C-unwind" {
-    fn SPI_execute_extended(sql: *const c_char, options: *const pg_sys::SPIExecuteOptions) -> c_int;
+    fn pg_analyze_and_rewrite_fixedparams(
+        statement: *mut pg_sys::RawStmt,
+        text: *const c_char,
+        types: *const Oid,
+        count: c_int,
+        environment: *mut pg_sys::QueryEnvironment,
+    ) -> *mut List;
+    fn pg_plan_queries(
+        queries: *mut List,
+        text: *const c_char,
+        options: c_int,
+        _: ParamListInfo,
+    ) -> *mut List;
+    fn ExecutorStart(query: *mut QueryDesc, flags: c_int);
+    // PostgreSQL 18 has no last argument, and so ignores it.
+    fn ExecutorRun(query: *mut QueryDesc, direction: c_int, count: u64, once: bool);
+    fn ExecutorFinish(query: *mut QueryDesc);
+    fn ExecutorEnd(query: *mut QueryDesc);
+    fn ProcessUtility(
+        plan: *mut PlannedStmt,
+        text: *const c_char,
+        read_only_tree: bool,
+        context: pg_sys::ProcessUtilityContext::Type,
+        parameters: ParamListInfo,
+        environment: *mut pg_sys::QueryEnvironment,
+        to: *mut pg_sys::DestReceiver,
+        completion: *mut pg_sys::QueryCompletion,
+    );
+}
+
+/// Which rows a statement sees.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum View {
+    /// Those that the calling statement does. It takes no transaction id, so it runs on a standby.
+    Caller,
+    /// Those that a new statement of this transaction would.
+    Transaction,
+    /// All that are committed once it has its locks, at any isolation level.
+    Latest,
+}
+
+/// Which triggers of the tables that it writes a statement fires.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fire {
+    All,
+    /// Only those of foreign keys and deferred constraints. A partition that rows are routed to must be
+    /// one that the statement does not prune.
+    Constraints,
 }
 
 pub struct Row<'a> {
-    types: &'a [Type],
-    values: &'a [pg_sys::Datum],
-    nulls: &'a [bool],
+    pub(super) types: &'a [Type],
+    pub(super) values: &'a [Datum],
+    pub(super) nulls: &'a [bool],
     buffer: &'a mut Vec<u8>,
 }
 
 impl Row<'_> {
     #[inline(always)]
     pub fn get(&mut self, column: usize) -> Option<Value<'_>> {
-        // SAFETY: the types were checked at startup, and the slot outlives the row.
+        // SAFETY: the types are those of the result, and the slot outlives the row.
         (!self.nulls[column]).then(|| unsafe { self.types[column].value(self.values[column], self.buffer) })
+    }
+
+    pub fn integer(&mut self, column: usize) -> Option<i64> {
+        self.get(column).map(Value::word)
+    }
+
+    pub fn flag(&mut self, column: usize) -> bool {
+        self.integer(column).is_some_and(|word| word != 0)
+    }
+
+    /// As its type prints it.
+    pub fn text(&mut self, column: usize) -> Option<String> {
+        let of = self.types[column];
+        self.get(column).map(|value| of.show(value))
     }
 }
 
+/// A statement, or several, run with the current role's privileges and row security.
+pub struct Statement<'a> {
+    sql: &'a Sql,
+    view: View,
+    fire: Fire,
+    planning: &'a [(&'a CStr, &'a str)],
+}
+
+impl Sql {
+    pub fn seeing(&self, view: View) -> Statement<'_> {
+        Statement { sql: self, view, fire: Fire::All, planning: &[] }
+    }
+
+    /// Runs it under [`View::Latest`], and returns how many rows it wrote or gave.
+    pub fn run(&self) -> u64 {
+        self.seeing(View::Latest).run()
+    }
+
+    /// Reads each row under [`View::Latest`].
+    pub fn rows<T>(&self, read: impl FnMut(&mut Row) -> T) -> Vec<T> {
+        self.seeing(View::Latest).rows(read)
+    }
+}
+
+/// Runs a SELECT whose columns have these types, under the calling statement's snapshot.
+pub fn scan<F: FnMut(&mut Row)>(sql: &Sql, types: &[Type], visit: F) {
+    sql.seeing(View::Caller).scan(types, visit);
+}
+
 #[repr(C)]
-struct Receiver<'a, F> {
+struct Receiver<F> {
     base: pg_sys::DestReceiver,
-    types: &'a [Type],
+    /// Those that the result must have, or until it starts none, if any will do.
+    types: Vec<Type>,
     buffer: Vec<u8>,
     visit: F,
 }
 
-/// Runs a SELECT whose columns have these types, under the calling statement's snapshot, with the
-/// caller's privileges and row security. It takes no transaction id, so it runs on a standby.
-pub fn scan<F: FnMut(&mut Row)>(sql: &Sql, types: &[Type], visit: F) {
-    execute(sql, types, true, visit);
+impl<'a> Statement<'a> {
+    pub fn firing(self, fire: Fire) -> Self {
+        Self { fire, ..self }
+    }
+
+    /// With settings for its own plan, which the triggers that it fires do not see.
+    pub fn planned_with(self, planning: &'a [(&'a CStr, &'a str)]) -> Self {
+        Self { planning, ..self }
+    }
+
+    pub fn run(self) -> u64 {
+        // SAFETY: the server's own receiver, which takes anything.
+        unsafe { self.send_to(pg_sys::CreateDestReceiver(pg_sys::CommandDest::DestNone)) }
+    }
+
+    pub fn rows<T>(self, mut read: impl FnMut(&mut Row) -> T) -> Vec<T> {
+        let mut all = Vec::new();
+        self.scan(&[], |row: &mut Row| all.push(read(row)));
+        all
+    }
+
+    /// The columns must have these types, if any are given.
+    pub fn scan<F: FnMut(&mut Row)>(self, types: &[Type], visit: F) {
+        let base = pg_sys::DestReceiver {
+            receiveSlot: Some(receive::<F>),
+            rStartup: Some(check_types::<F>),
+            rShutdown: Some(nothing),
+            rDestroy: Some(nothing),
+            mydest: pg_sys::CommandDest::DestTuplestore,
+        };
+        let mut receiver = Receiver { base, types: types.to_vec(), buffer: Vec::new(), visit };
+        // SAFETY: the receiver outlives the statement.
+        unsafe { self.send_to((&raw mut receiver).cast()) };
+    }
+
+    unsafe fn send_to(self, receiver: *mut pg_sys::DestReceiver) -> u64 {
+        let (text, parameters) = self.sql.render();
+        let (mut buffers, mut count) = (vec![Vec::new(); parameters.len()], 0);
+        let bound: Vec<_> = parameters.iter().zip(&mut buffers).map(|(it, buffer)| it.bind(buffer)).collect();
+        let types: Vec<Oid> = bound.iter().map(|parameter| parameter.ptype).collect();
+        // SAFETY: as in the server's _SPI_execute_plan. After an error the abort releases all of it.
+        super::memory::in_scratch(|| unsafe {
+            let list = pg_sys::makeParamList(bound.len() as c_int);
+            (*list).params.as_mut_ptr().copy_from_nonoverlapping(bound.as_ptr(), bound.len());
+            for raw in items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text.as_ptr())) {
+                self.advance();
+                let (text, length) = (text.as_ptr(), types.len() as c_int);
+                let queries = guard(|| {
+                    pg_analyze_and_rewrite_fixedparams(raw, text, types.as_ptr(), length, null_mut())
+                });
+                let plan = || {
+                    guard(|| pg_plan_queries(queries, text, pg_sys::CURSOR_OPT_PARALLEL_OK as c_int, list))
+                };
+                for plan in items::<PlannedStmt>(with_settings(self.planning, plan)) {
+                    count = self.execute(plan, text, list, receiver);
+                    self.advance();
+                }
+            }
+        });
+        count
+    }
+
+    /// Makes what this transaction has written visible.
+    fn advance(&self) {
+        if self.view != View::Caller {
+            // SAFETY: may be called at any time outside parallel mode, which it checks.
+            unsafe { pg_sys::CommandCounterIncrement() }
+        }
+    }
+
+    unsafe fn execute(
+        &self,
+        plan: *mut PlannedStmt,
+        text: *const c_char,
+        parameters: ParamListInfo,
+        to: *mut pg_sys::DestReceiver,
+    ) -> u64 {
+        unsafe {
+            pg_sys::PushActiveSnapshot(match self.view {
+                View::Caller => pg_sys::GetActiveSnapshot(),
+                View::Transaction => pg_sys::GetTransactionSnapshot(),
+                View::Latest => pg_sys::GetLatestSnapshot(),
+            });
+            let mut count = 0;
+            if (*plan).utilityStmt.is_null() {
+                let snapshot = pg_sys::GetActiveSnapshot();
+                let query =
+                    pg_sys::CreateQueryDesc(plan, text, snapshot, null_mut(), to, parameters, null_mut(), 0);
+                guard(|| ExecutorStart(query, 0));
+                if self.fire == Fire::Constraints {
+                    mute_triggers((*query).estate);
+                }
+                guard(|| {
+                    ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
+                    count = (*(*query).estate).es_processed;
+                    ExecutorFinish(query);
+                    ExecutorEnd(query);
+                });
+                pg_sys::FreeQueryDesc(query);
+            } else {
+                let context = pg_sys::ProcessUtilityContext::PROCESS_UTILITY_QUERY;
+                guard(|| ProcessUtility(plan, text, false, context, parameters, null_mut(), to, null_mut()));
+            }
+            pg_sys::PopActiveSnapshot();
+            count
+        }
+    }
 }
 
-/// [`scan`], or without `read_only` a SELECT that takes its own snapshot and calls functions that write.
-pub fn execute<F: FnMut(&mut Row)>(sql: &Sql, types: &[Type], read_only: bool, visit: F) {
-    let (sql, parameters) = sql.render();
-    let mut buffers = vec![Vec::new(); parameters.len()];
-    let base = pg_sys::DestReceiver {
-        receiveSlot: Some(receive::<F>),
-        rStartup: Some(check_types::<F>),
-        rShutdown: Some(nothing),
-        rDestroy: Some(nothing),
-        // Anything but DestNone, which SPI takes to mean that the rows are not wanted.
-        mydest: pg_sys::CommandDest::DestTuplestore,
-    };
-    let mut receiver = Receiver { base, types, buffer: Vec::new(), visit };
-    // SAFETY: the receiver and the buffers outlive the query. After an error the abort closes the connection.
-    let status = unsafe {
-        pg_sys::SPI_connect();
-        let params = pg_sys::makeParamList(parameters.len() as c_int);
-        for (at, (parameter, buffer)) in parameters.iter().zip(&mut buffers).enumerate() {
-            (*params).params.as_mut_ptr().add(at).write(parameter.bind(buffer));
+/// The executor has its own copy of each table's triggers, so this touches no other statement.
+unsafe fn mute_triggers(state: *mut pg_sys::EState) {
+    unsafe {
+        for table in items::<pg_sys::ResultRelInfo>((*state).es_opened_result_relations) {
+            let Some(all) = (*table).ri_TrigDesc.as_mut() else { continue };
+            for trigger in std::slice::from_raw_parts_mut(all.triggers, all.numtriggers as usize) {
+                if !trigger.tgisinternal {
+                    trigger.tgenabled = pg_sys::TRIGGER_DISABLED as c_char;
+                }
+            }
         }
-        let dest = (&raw mut receiver).cast();
-        let options = pg_sys::SPIExecuteOptions { params, read_only, dest, ..Default::default() };
-        let status = guard(|| SPI_execute_extended(sql.as_ptr(), &options));
-        pg_sys::SPI_finish();
-        status
-    };
-    assert!(status >= 0, "SPI refused a query with status {status}");
+    }
 }
 
 unsafe extern "C-unwind" fn check_types<F>(
@@ -77,9 +262,13 @@ unsafe extern "C-unwind" fn check_types<F>(
 ) {
     // SAFETY: `this` is the receiver that `scan` made.
     enter(|| unsafe {
-        let expected = (*this.cast::<Receiver<F>>()).types.iter().map(|of| of.oid);
+        let expected = &mut (*this.cast::<Receiver<F>>()).types;
         let found = PgTupleDesc::from_pg_unchecked(pg_sys::CreateTupleDescCopy(found));
-        if !found.iter().map(|column| pg_sys::getBaseType(column.atttypid)).eq(expected) {
+        let found: Vec<_> =
+            found.iter().map(|column| Type::new(column.atttypid, column.attcollation)).collect();
+        if expected.is_empty() {
+            *expected = found;
+        } else if !found.iter().map(|of| of.oid).eq(expected.iter().map(|of| of.oid)) {
             Failure::new(
                 PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,
                 "a column changed its type while it was being read",
@@ -100,8 +289,13 @@ unsafe extern "C-unwind" fn receive<F: FnMut(&mut Row)>(
         if ((*slot).tts_nvalid as usize) < types.len() {
             pg_sys::slot_getsomeattrs_int(slot, types.len() as c_int);
         }
-        let values = std::slice::from_raw_parts((*slot).tts_values, types.len());
-        let nulls = std::slice::from_raw_parts((*slot).tts_isnull, types.len());
+        let (values, nulls) = match types.len() {
+            0 => (&[][..], &[][..]),
+            count => (
+                std::slice::from_raw_parts((*slot).tts_values, count),
+                std::slice::from_raw_parts((*slot).tts_isnull, count),
+            ),
+        };
         visit(&mut Row { types, values, nulls, buffer });
     });
     true

@@ -74,7 +74,7 @@ impl Sql {
         sql
     }
 
-    /// Text that the server has quoted.
+    /// Text that the server has printed as SQL.
     pub fn quoted(text: Vec<u8>) -> Self {
         Self { text, parameters: Vec::new() }
     }
@@ -126,7 +126,7 @@ macro_rules! numbers {
         }
     )*};
 }
-numbers!(i16, i32, i64, u32, u64, usize);
+numbers!(bool, i16, i32, i64, u32, u64, usize);
 
 /// An identifier.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -138,6 +138,27 @@ pub struct Name {
 }
 
 impl Name {
+    pub fn new(text: &str) -> Self {
+        Self { text: text.to_owned(), bytes: text::to_server(text).into_bytes() }
+    }
+
+    /// With an ending in ASCII, and shortened before that to the longest that a name can be, here and in UTF-8.
+    pub fn ending_in(&self, ending: &str) -> Self {
+        let room = pg_sys::NAMEDATALEN as usize - 1 - ending.len();
+        let mut ends: Vec<_> = text::character_starts(&self.bytes).chain([self.bytes.len()]).collect();
+        ends.retain(|&end| end <= room && text::from_server(&self.bytes[..end]).len() <= room);
+        Self::from_server(&[&self.bytes[..ends.pop().unwrap_or(0)], ending.as_bytes()].concat())
+    }
+
+    /// For SQL in a message: in quotes only if it needs them.
+    pub fn quoted(&self) -> String {
+        // SAFETY: returns its argument, or a new C string.
+        text::from_server(
+            unsafe { std::ffi::CStr::from_ptr(pg_sys::quote_identifier(super::nodes::string(&self.bytes))) }
+                .to_bytes(),
+        )
+    }
+
     pub(super) fn from_server(bytes: &[u8]) -> Self {
         Self { text: text::from_server(bytes), bytes: bytes.to_vec() }
     }
@@ -157,6 +178,37 @@ impl std::fmt::Display for Name {
     }
 }
 
+/// A string constant, for a statement that takes no parameter.
+pub struct Literal(Vec<u8>);
+
+impl Literal {
+    pub fn new(text: &str) -> Self {
+        Self(text::to_server(text).into_bytes())
+    }
+
+    /// A name as it is, unquoted.
+    pub fn name(name: &Name) -> Self {
+        Self(name.bytes.clone())
+    }
+
+    /// A statement that has no parameters.
+    pub fn statement(sql: &Sql) -> Self {
+        assert!(sql.parameters.is_empty());
+        Self(sql.text.clone())
+    }
+}
+
+/// An escape string, which means the same whatever `standard_conforming_strings` is.
+impl Fragment for Literal {
+    fn write(&self, to: &mut Sql) {
+        to.push("E'");
+        for &byte in &self.0 {
+            to.push(&[byte; 2][..1 + usize::from(matches!(byte, b'\'' | b'\\'))]);
+        }
+        to.push("'");
+    }
+}
+
 /// A value that is passed beside the statement, in its own type. It outlives any transaction.
 #[derive(Clone)]
 pub struct Parameter {
@@ -167,6 +219,30 @@ pub struct Parameter {
 impl Parameter {
     pub fn new(of: Type, value: Option<Value>) -> Self {
         Self { of, value: value.map(|value| (value.word(), value.bytes().into())) }
+    }
+
+    /// A value of a built-in type, from its text.
+    pub fn parsed(of: Oid, text: Option<&str>) -> Self {
+        let of = Type::of(of);
+        // SAFETY: the datum was just made with this type.
+        let value = |text| unsafe {
+            Self::new(of, Some(of.value(Type::input(of.oid, &text::to_server(text)), &mut Vec::new())))
+        };
+        text.map_or_else(|| Self::new(of, None), value)
+    }
+
+    pub fn text(text: Option<&str>) -> Self {
+        Self::parsed(pg_sys::TEXTOID, text)
+    }
+
+    pub fn integer(value: Option<impl Into<i64>>) -> Self {
+        Self::new(Type::of(pg_sys::INT8OID), value.map(|value| Value::Word(value.into())))
+    }
+
+    /// An array of a built-in type that is passed by value.
+    pub fn words(of: Oid, words: impl IntoIterator<Item = impl Into<i64>>) -> Self {
+        Self::array(Type::of(of), words.into_iter().map(|word| Value::Word(word.into())))
+            .expect("it has arrays")
     }
 
     /// `None` if there are no arrays of this type.

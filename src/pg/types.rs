@@ -8,7 +8,8 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
 
 use super::boundary::{guard, unless_bad_data};
-use super::{Fragment, Name, Sql, sql, text};
+use super::objects::Operator;
+use super::{Fragment, Sql, system, text};
 
 // Declared again so that its errors reach `guard` whole.
 unsafe extern "C-unwind" {
@@ -107,18 +108,8 @@ impl Type {
     }
 
     /// The type's own equality, which a type from an extension brings with it.
-    pub fn equals(self) -> Sql {
-        // SAFETY: catalog lookups, which return new C strings.
-        unsafe {
-            let (mut names, mut arguments) = (std::ptr::null_mut(), std::ptr::null_mut());
-            pg_sys::format_operator_parts(self.operators().eq_opr, &mut names, &mut arguments, false);
-            let [schema, operator] = [0, 1].map(|at| text::take(pg_sys::list_nth(names, at).cast()));
-            sql!(
-                "OPERATOR({schema}.{operator})",
-                schema = Name::from_server(&schema),
-                operator = Sql::quoted(operator)
-            )
-        }
+    pub fn equals(self) -> Operator {
+        Operator(self.operators().eq_opr)
     }
 
     pub fn casts_implicitly_to(self, other: Self) -> bool {
@@ -132,6 +123,10 @@ impl Type {
         self.operators().eq_opr != Oid::INVALID
     }
 
+    pub fn has_order(self) -> bool {
+        self.operators().lt_opr != Oid::INVALID
+    }
+
     fn operators(self) -> &'static pg_sys::TypeCacheEntry {
         // SAFETY: type cache entries are never freed.
         unsafe {
@@ -142,24 +137,49 @@ impl Type {
         }
     }
 
+    /// Whether it is no array, range or composite. Reading one of those could run the checks of a domain inside it.
+    pub fn is_scalar(self) -> bool {
+        let is_it = |entry: &system::Entry| {
+            b"be".contains(&entry.letter(c"typtype")) && entry.oid(c"typarray") != Oid::INVALID
+        };
+        system::TYPE.one(self.oid, is_it) == Some(true)
+    }
+
+    /// The type of an array's elements.
+    pub fn element(self) -> Oid {
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::get_element_type(self.oid) }
+    }
+
+    pub fn is_deterministic(self) -> bool {
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::get_collation_isdeterministic(self.collation) }
+    }
+
     /// The type's own ordering, or `None` if comparing [`Value`]s tells equal from unequal as well.
     pub fn comparator(self) -> Option<Comparator> {
         let by_image = match self.kind {
             Kind::Integer | Kind::Uuid => true,
-            // SAFETY: a catalog lookup.
-            Kind::Text => unsafe { pg_sys::get_collation_isdeterministic(self.collation) },
+            Kind::Text => self.is_deterministic(),
             _ => self.operators().lt_opr == Oid::INVALID,
         };
-        (!by_image).then(|| {
-            let mut support = Box::<pg_sys::SortSupportData>::default();
-            support.ssup_collation = self.collation;
-            // SAFETY: set up as sortsupport.h asks. The context outlives the call that sorts.
-            unsafe {
-                support.ssup_cxt = pg_sys::CurrentMemoryContext;
-                pg_sys::PrepareSortSupportFromOrderingOp(self.operators().lt_opr, &raw mut *support);
-            }
-            Comparator { of: self, state: RefCell::new((support, Vec::new(), Vec::new())) }
-        })
+        (!by_image).then(|| self.ordering()).flatten()
+    }
+
+    /// The order of ORDER BY, or `None` if that is the order of [`Value`]s or there is none.
+    pub fn ordering(self) -> Option<Comparator> {
+        (!matches!(self.kind, Kind::Integer | Kind::Uuid) && self.operators().lt_opr != Oid::INVALID).then(
+            || {
+                let mut support = Box::<pg_sys::SortSupportData>::default();
+                support.ssup_collation = self.collation;
+                // SAFETY: set up as sortsupport.h asks. The context outlives the call that sorts.
+                unsafe {
+                    support.ssup_cxt = pg_sys::CurrentMemoryContext;
+                    pg_sys::PrepareSortSupportFromOrderingOp(self.operators().lt_opr, &raw mut *support);
+                }
+                Comparator { of: self, state: RefCell::new((support, Vec::new(), Vec::new())) }
+            },
+        )
     }
 
     /// The type's own 64-bit hash, if it has one that a dump and restore cannot change.
@@ -204,6 +224,13 @@ impl Type {
         let mut buffer = Vec::new();
         // SAFETY: the datum was just made with this type.
         Some(use_value(unsafe { self.value(datum, &mut buffer) }))
+    }
+
+    /// Passes on the value that text in the database's encoding spells, or raises the type's own error.
+    pub fn read(self, text: &[u8], use_value: impl FnOnce(Value)) {
+        let datum = Self::input(self.oid, &std::ffi::CString::new(text).expect("text holds no NUL"));
+        // SAFETY: the datum was just made with this type.
+        unsafe { use_value(self.value(datum, &mut Vec::new())) }
     }
 
     /// Runs the input function of `oid`, which may be a domain. The datum is in the current context.
@@ -267,7 +294,7 @@ impl Fragment for Type {
 
 /// The bytes of a varlena, copied to `buffer` if they were compressed or out of line.
 #[inline(never)]
-unsafe fn payload(datum: *mut pg_sys::varlena, buffer: &mut Vec<u8>) -> &[u8] {
+pub(super) unsafe fn payload(datum: *mut pg_sys::varlena, buffer: &mut Vec<u8>) -> &[u8] {
     unsafe {
         if varlena::varatt_is_4b_u(datum) || (varlena::varatt_is_1b(datum) && !varlena::varatt_is_1b_e(datum))
         {
@@ -279,6 +306,31 @@ unsafe fn payload(datum: *mut pg_sys::varlena, buffer: &mut Vec<u8>) -> &[u8] {
             pg_sys::pfree(plain.cast());
         }
         buffer
+    }
+}
+
+/// The elements of an array that has no NULL, which live as long as it and the current context.
+///
+/// # Safety
+/// The datum is an array.
+pub(super) unsafe fn elements(array: Datum) -> Vec<Datum> {
+    let (mut elements, mut count, mut length, mut by_value, mut alignment) =
+        (std::ptr::null_mut(), 0, 0, false, 0);
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let (of, nulls) = ((*array).elemtype, std::ptr::null_mut());
+        pg_sys::get_typlenbyvalalign(of, &mut length, &mut by_value, &mut alignment);
+        pg_sys::deconstruct_array(
+            array,
+            of,
+            length.into(),
+            by_value,
+            alignment,
+            &mut elements,
+            nulls,
+            &mut count,
+        );
+        std::slice::from_raw_parts(elements, count as usize).to_vec()
     }
 }
 

@@ -16,7 +16,8 @@ mod weights;
 pub use keys::{Keys, SortedKeys};
 pub use numbered::Numbered;
 pub use row_keys::{NodeKeys, RowKeys};
-pub use rules::{isolated_rows, rules};
+pub use rules::{Rule, isolated_rows, rule_row, rules};
+pub use select::{in_bins, weight_of};
 
 use sbp_core::decimal::Unit;
 use sbp_core::interrupt::Polled;
@@ -24,7 +25,7 @@ use sbp_core::{LeafId, RowId, Tree, Weight};
 
 use crate::pg::memory::Advice;
 use crate::phase::Phase;
-use crate::resolve::Request;
+use crate::resolve::{Orphans, Request, Source};
 use crate::wording;
 use table::Table;
 use weights::Weights;
@@ -41,6 +42,10 @@ pub struct Dataset {
     pub cost_unit: Unit,
     /// What every row's weight is known to be a multiple of, where the tree's leaves stand for many rows each.
     pub step: Option<Weight>,
+    /// The highest bin that a row has, if bins were read.
+    pub last_bin: i32,
+    /// The rules that a layout could not keep, and goes on without.
+    pub waived: Vec<Rule>,
     /// For the rows of the tree's table.
     labels: Option<Keys>,
     /// `bin_col` by row, if it was read.
@@ -76,7 +81,9 @@ impl Dataset {
         let cost_unit =
             costs.map_or(Unit::ONE, |costs| costs::apply(&mut tree, &rows, &costs, &request.tree.name));
         phase.done("build tree", parents.len());
-        Self { tree, rows, unit: weights.scale.unit, cost_unit, step: None, labels, bins, _advice }
+        let (unit, last_bin) =
+            (weights.scale.unit, bins.iter().polled().flatten().copied().max().unwrap_or(0));
+        Self { tree, rows, unit, cost_unit, step: None, last_bin, waived: Vec::new(), labels, bins, _advice }
     }
 
     /// A row's `label_col`, if it has one.
@@ -93,6 +100,13 @@ impl Dataset {
     pub fn stored_bin(&self, row: RowId) -> Option<i32> {
         self.bins[row]
     }
+}
+
+/// The nodes of a tree's table, and the parent of each.
+pub fn nodes(source: Source) -> (NodeKeys, Vec<RowId>) {
+    let source = Source { cost: None, ..source };
+    let Table { keys, links, .. } = Table::read(&source);
+    links.into_nodes(keys, &source, Orphans::Root)
 }
 
 fn build(

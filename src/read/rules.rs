@@ -6,20 +6,31 @@ use sbp_core::{Child, RowId, Rules};
 
 use super::{Dataset, Keys};
 use crate::pg::{Failure, Kind, Type, Value, text};
-use crate::resolve::{NodeKey, Request};
+use crate::resolve::Request;
 use crate::wording::clipped;
 
+/// An option, and a node that it names.
+pub type Rule = (&'static str, String);
+
 pub fn rules(request: &Request, data: &Dataset) -> Rules {
-    let options = &request.options;
-    let find = |option, ids: Vec<&str>| subtrees(request, data, option, &ids).into_iter();
-    let listed =
-        |option, ids: &[NodeKey]| find(option, ids.iter().map(|id| &*id.0).collect()).flatten().collect();
-    let pinned = find("pin", options.pin.keys().map(String::as_str).collect());
+    let mut all = request.options.rules();
+    all.retain(|rule| !data.waived.contains(rule));
+    let find = |option| {
+        let ids: Vec<_> = all.iter().filter(|rule| rule.0 == option).map(|rule| &*rule.1).collect();
+        subtrees(request, data, option, &ids)
+            .into_iter()
+            .zip(ids)
+            .filter_map(|(subtree, id)| Some((subtree?, id)))
+    };
     Rules {
-        keep_together: listed("keep_together", &options.keep_together),
-        isolate: listed("isolate", &options.isolate),
-        pins: pinned.zip(options.pin.values()).filter_map(|(subtree, bin)| Some((subtree?, bin.0))).collect(),
+        keep_together: find("keep_together").map(|found| found.0).collect(),
+        isolate: find("isolate").map(|found| found.0).collect(),
+        pins: find("pin").map(|(subtree, id)| (subtree, request.options.pin[id].0)).collect(),
     }
+}
+
+pub fn rule_row(request: &Request, data: &Dataset, (option, id): &Rule) -> RowId {
+    rows(request, data, option, &[id])[0]
 }
 
 pub fn isolated_rows(request: &Request, data: &Dataset) -> Vec<RowId> {

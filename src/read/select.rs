@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys;
 
-use crate::pg::{Column, Kind, Sql, Type, sql};
-use crate::resolve::Weigh;
+use crate::pg::{Column, Kind, Name, Parameter, Sql, Type, sql};
+use crate::resolve::{Source, Weigh};
 
 /// What a tuple's header adds to its columns.
 const ROW_OVERHEAD: usize = 24;
@@ -50,6 +50,22 @@ impl Field {
             }
         }
     }
+}
+
+pub fn weight_of(source: &Source) -> Sql {
+    Field::weight(&source.weigh).map_or(sql!("1"), |weight| weight.sql)
+}
+
+/// A condition that a row is in one of some bins, of which NULL may be one. It prunes partitions.
+pub fn in_bins(column: &Name, bins: impl IntoIterator<Item = Option<i32>>) -> Sql {
+    let bins = std::collections::BTreeSet::from_iter(bins);
+    let null = bins.contains(&None).then(|| sql!(" OR {column} IS NULL", column));
+    sql!(
+        "({column} @= ANY ({bins}){null})",
+        column,
+        bins = Parameter::words(pg_sys::INT4OID, bins.iter().flatten().copied()),
+        null
+    )
 }
 
 #[derive(Default)]

@@ -154,7 +154,7 @@ impl Links {
             let rows =
                 (0..numbers.len()).polled().filter(|&row| missing.get(numbers[row] as usize) == Some(&true));
             let show = |row| format!("{} (parent {})", keys.show(row), parents.show(numbers[row] as usize));
-            missing_parents(source, format!("Rows: {}.", some_of(rows, show)));
+            missing_parents(source, format!("Rows: {}.", some_of(rows, show))).raise();
         }
         numbers
             .into_iter()

@@ -6,7 +6,7 @@ use pgrx::pg_sys;
 use super::paths::{self, PathColumn};
 use super::relation::Relation;
 use super::{Arguments, Link, Options, Source, Weigh};
-use crate::pg::{self, Column, Failure, Kind, Type};
+use crate::pg::{Column, Failure, Kind, On, Role, Type};
 
 /// The tree's source, and the leaf table's if there is one.
 pub fn detect(arguments: &Arguments, options: &Options, reads_bins: bool) -> (Source, Option<Source>) {
@@ -200,7 +200,9 @@ impl<'a> Detector<'a> {
             bin: bin.cloned(),
             cost: None,
             label: None,
-            list_key: list_key.filter(|column| pg::may_read(self.table.oid, column)).cloned(),
+            list_key: list_key
+                .filter(|column| Role::current().may("SELECT", On::Column(self.table.oid, column.number)))
+                .cloned(),
         }
     }
 

@@ -12,11 +12,13 @@ mod supply;
 
 pub use algo::Algo;
 pub use arguments::Arguments;
-pub use given::{Given, NodeKey};
+pub use given::Given;
 pub use options::{InnerWeights, Options, Orphans, Oversize, Purpose};
 pub use paths::{Division, PathColumn};
 pub use source::{Link, Source, Weigh};
 pub use supply::Supply;
+
+use sbp_core::decimal::Decimal;
 
 use crate::pg::{Call, Failure};
 
@@ -27,6 +29,10 @@ pub struct Request {
     pub supply: Supply,
     pub algo: Algo,
     pub options: Options,
+    /// The bins of a layout whose capacity is not the supply's.
+    pub own_capacities: Vec<(u32, Decimal)>,
+    /// For a layout: sums are read in spite of rows that are orphans, or whose key is null or repeated.
+    pub is_tolerant: bool,
 }
 
 impl Request {
@@ -47,7 +53,7 @@ impl Request {
         let reads_bins = algo == Algo::Current || purpose == Purpose::Rebalance;
         let (mut tree, leaf_table) = columns::detect(arguments, &options, reads_bins);
         tree.label.take_if(|_| purpose != Purpose::Report);
-        Self { tree, leaf_table, supply, algo, options }
+        Self { tree, leaf_table, supply, algo, options, own_capacities: Vec::new(), is_tolerant: false }
     }
 
     /// The table that holds the leaves.

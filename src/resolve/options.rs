@@ -145,10 +145,22 @@ enum Effort {
 impl Options {
     /// Reads the options of a call, and refuses those that it would ignore.
     pub fn new(given: &Given, purpose: Purpose, algo: Algo, two_tables: bool) -> Self {
-        let known: Vec<_> = OPTIONS.iter().map(|&(name, takes, _)| (name, takes)).collect();
-        let options: Self = given.read(&known);
+        let options: Self = given.read(&Self::known().collect::<Vec<_>>());
         options.check_use(given, purpose, algo, two_tables);
         options
+    }
+
+    /// The name of each, and what it takes.
+    pub fn known() -> impl Iterator<Item = (&'static str, &'static str)> {
+        OPTIONS.iter().map(|&(name, takes, _)| (name, takes))
+    }
+
+    /// Each node that an option names, with that option.
+    pub fn rules(&self) -> Vec<(&'static str, String)> {
+        let listed = [("keep_together", &self.keep_together), ("isolate", &self.isolate)];
+        let listed =
+            listed.into_iter().flat_map(|(option, ids)| ids.iter().map(move |id| (option, id.0.clone())));
+        listed.chain(self.pin.keys().map(|id| ("pin", id.clone()))).collect()
     }
 
     pub fn effort(&self) -> sbp_core::Effort {

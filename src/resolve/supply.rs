@@ -72,19 +72,24 @@ impl Supply {
         }
     }
 
+    /// That of a bin with this capacity.
+    pub fn size(&self, capacity: Decimal, unit: Unit) -> Size {
+        let units = |number| unit.count(number, Round::Down).min(MAX_TOTAL_WEIGHT);
+        let fill = match *self {
+            Self::Open { fill, .. } | Self::Exactly { fill, .. } | Self::Listed { fill, .. } => fill,
+            Self::Even { .. } => Decimal::ONE,
+        };
+        Size { capacity: units(capacity), limit: units(capacity.times(fill)) }
+    }
+
     /// The bins in whole units, rounded so that none can be overfilled.
     /// `step` is what every leaf's weight is a multiple of, if the tree's own leaves do not show that.
     pub fn bins(&self, unit: Unit, tree: &Tree, step: Option<Weight>, drain: &[u32]) -> Bins {
-        let units = |number| unit.count(number, Round::Down).min(MAX_TOTAL_WEIGHT);
-        let size = |capacity: Decimal, fill: Decimal| Size {
-            capacity: units(capacity),
-            limit: units(capacity.times(fill)),
-        };
         match *self {
-            Self::Open { capacity, fill } => Bins::Open(size(capacity, fill)),
-            Self::Exactly { count, capacity, fill } => Bins::Exactly(count, size(capacity, fill)),
-            Self::Listed { ref capacities, fill } => {
-                Bins::Listed(capacities.iter().map(|&each| size(each, fill)).collect())
+            Self::Open { capacity, .. } => Bins::Open(self.size(capacity, unit)),
+            Self::Exactly { count, capacity, .. } => Bins::Exactly(count, self.size(capacity, unit)),
+            Self::Listed { ref capacities, .. } => {
+                Bins::Listed(capacities.iter().map(|&each| self.size(each, unit)).collect())
             }
             Self::Even { count, imbalance } => {
                 let (total, sharing) = (tree.total_weight(), undrained(count, drain).max(1));

@@ -48,6 +48,12 @@ pub fn some_of<T>(mut items: impl Iterator<Item = T>, show: impl Fn(T) -> String
     }
 }
 
+/// The same for items that were read only until there were more than are named. `None` if there are none.
+pub fn first_few(items: Vec<String>) -> Option<String> {
+    let more = if items.len() > NAMED { " and more" } else { "" };
+    (!items.is_empty()).then(|| format!("{}{more}", items[..items.len().min(NAMED)].join(", ")))
+}
+
 pub fn counted(count: usize, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
 }

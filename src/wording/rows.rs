@@ -55,12 +55,11 @@ pub fn bad_path(source: &Source, path: Option<String>, key: String) -> ! {
     failure.raise()
 }
 
-pub fn missing_parents(source: &Source, detail: String) -> ! {
+pub fn missing_parents(source: &Source, detail: String) -> Failure {
     let message = format!("relation \"{}\" has rows whose parent does not exist", source.name);
     Failure::new(ERRCODE_FOREIGN_KEY_VIOLATION, message)
         .detail(detail)
         .hint("Mend their parents, or set option \"orphans\" to \"root\" to treat them as roots.")
-        .raise()
 }
 
 pub fn huge_bin(source: &Source, detail: String) -> ! {

@@ -11,12 +11,13 @@ use std::ops::Range;
 use sbp_core::decimal::Unit;
 use sbp_core::groups::{Slicer, Sum};
 use sbp_core::interrupt::{Polled, filled, sort_by_key};
-use sbp_core::{Cost, LeafId, RowId, Tree};
+use sbp_core::{Cost, LeafId, NodeId, RowId, Tree};
 
 use super::numbers::Numbers;
 use super::table::Table;
 use super::weights::Scale;
 use super::{Dataset, Keys, Numbered, RowKeys, costs};
+use crate::pg::Failure;
 use crate::phase::Phase;
 use crate::resolve::{Orphans, Request};
 use crate::wording::{self, some_of};
@@ -55,6 +56,9 @@ pub struct Sums<'a> {
     /// The distinct values of the parent column, and for each group the numbers of its own.
     pub parents: Keys,
     parent_numbers: Vec<u32>,
+    /// What is wrong, if rows were tolerated whose parent is missing. Those without a bin are left out.
+    pub orphans: Option<Failure>,
+    has_holders: bool,
     scale: Scale,
     costs: Option<Numbers>,
 }
@@ -68,18 +72,22 @@ impl<'a> Sums<'a> {
         let query::Lines { parents, mut lines, scale } = query::read(request);
 
         let mut phase = Phase::start();
-        let (by_key, found) = (nodes.keys.find_all(&parents), nodes.find_all(&parents));
-        let mut missing = (0..parents.len())
-            .polled()
-            .filter(|&at| !found[at].is_some() && !nodes.means_root(&parents, at))
-            .peekable();
-        if orphans == Orphans::Error && missing.peek().is_some() {
+        // A layout's lookups join its leaves to the tree by key.
+        let by_key = nodes.keys.find_all(&parents);
+        let found = if request.is_tolerant { by_key.clone() } else { nodes.find_all(&parents) };
+        let is_missing = |at: usize| at < parents.len() && !found[at].is_some() && !nodes.means_root(&parents, at);
+        let missing = || (0..parents.len()).polled().filter(|&at| is_missing(at));
+        let orphans = (orphans == Orphans::Error && missing().next().is_some()).then(|| {
             wording::rows::missing_parents(
                 leaves,
-                format!("Parents: {}.", some_of(missing, |at| parents.show(at))),
-            );
+                format!("Parents: {}.", some_of(missing(), |at| parents.show(at))),
+            )
+        });
+        match &orphans {
+            Some(failure) if !request.is_tolerant => failure.clone().raise(),
+            Some(_) => lines.retain(|line| line.bin >= Some(0) || !is_missing(line.parent as usize)),
+            None => {}
         }
-        drop(missing);
         // Paths that are equal as keys name one group, even where partitions spell them differently.
         let spellings = if nodes.keyed_by_path { parents.sorted().0.find_all(&parents) } else { Vec::new() };
         let key = |line: &query::Line| {
@@ -105,6 +113,8 @@ impl<'a> Sums<'a> {
             unit: scale.unit,
             cost_unit: Unit::ONE,
             step: Some(if all_equal { usual.max(1) } else { 1 }),
+            last_bin: groups.iter().polled().filter_map(|group| group.bin).max().unwrap_or(0),
+            waived: Vec::new(),
             bins: Vec::new(),
             _advice: None,
             labels,
@@ -120,6 +130,8 @@ impl<'a> Sums<'a> {
             first_keys,
             parents,
             parent_numbers,
+            orphans,
+            has_holders: false,
             scale,
             costs,
         };
@@ -137,7 +149,7 @@ impl<'a> Sums<'a> {
         for whole in self.whole_groups() {
             slicer.slice(whole.sum, |sum| items.push(Item { sum, ..whole }));
         }
-        if items.len() > self.groups.len() {
+        if items.len() > self.groups.len() || self.items.len() > self.groups.len() {
             self.plant(items);
         }
     }
@@ -157,8 +169,9 @@ impl<'a> Sums<'a> {
             .filter(|node| node.is_some())
             .for_each(|&node| is_parent[node] = true);
         let (mut parents, mut holders) = (self.node_parents.clone(), Vec::new());
-        for items in self.items.chunk_by(|a, b| a.group == b.group).polled() {
-            let mut parent = self.groups[items[0].group as usize].node;
+        let node = |item: &Item| self.groups[item.group as usize].node;
+        for items in self.items.chunk_by(|a, b| node(a) == node(b)).polled() {
+            let mut parent = node(&items[0]);
             if items.len() > 1 && is_parent.get(parent.index()) == Some(&true) {
                 holders.push(parent);
                 parent = RowId::new(first_holder + holders.len() - 1);
@@ -176,7 +189,12 @@ impl<'a> Sums<'a> {
             let is_holder = |row: RowId| row.is_some() && row.index() >= first_holder;
             tree.change_costs(|row, cost| if is_holder(row) { 1 } else { cost * costs::HEADROOM as Cost });
         }
-        self.data.tree = tree;
+        (self.data.tree, self.has_holders) = (tree, !holders.is_empty());
+    }
+
+    /// A node's cost as the user gave it. That of a holder is 0.
+    pub fn given_cost(&self, node: NodeId) -> Cost {
+        self.data.tree.cost(node) / if self.has_holders { costs::HEADROOM as Cost } else { 1 }
     }
 
     /// The position in `items` of a leaf of the tree.

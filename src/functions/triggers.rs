@@ -1,0 +1,47 @@
+//! The functions that sbp's triggers and event triggers call.
+
+use pgrx::PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
+use pgrx::pg_sys::Datum;
+
+use crate::layout::{access, routing, shards, state};
+use crate::pg::{self, Failure, Trigger, Version, sql_function};
+
+sql_function!(sbp_mark, |_| Datum::null());
+
+sql_function!(sbp_guard_state, |call| {
+    state::guard(Trigger::new(call).relation());
+    Datum::null()
+});
+
+sql_function!(sbp_note_route, |call| {
+    routing::route_row(&mut Trigger::new(call));
+    Datum::null()
+});
+
+sql_function!(sbp_skip_stale_row, |call| {
+    let mut trigger = Trigger::new(call);
+    if shards::is_stale_copy(&mut trigger, Version::Old) { Datum::null() } else { trigger.proceed() }
+});
+
+sql_function!(sbp_refuse_stale_key, |call| {
+    let mut trigger = Trigger::new(call);
+    if shards::is_stale_copy(&mut trigger, Version::New) {
+        let message = format!(
+            "a row with this key is part of an unfinished move in {}",
+            pg::relation_name(trigger.relation())
+        );
+        Failure::new(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
+            .hint("Run sbp_maintain to finish the move, and try again.")
+            .raise()
+    }
+    trigger.proceed()
+});
+
+sql_function!(sbp_follow_access, |call| {
+    match call.event() {
+        Some(event) if event.is_start => access::command_starts(event.command),
+        Some(event) => access::command_ends(event.command, event.tag == "GRANT"),
+        None => {}
+    }
+    Datum::null()
+});

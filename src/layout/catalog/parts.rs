@@ -1,0 +1,216 @@
+//! The columns, indexes, constraints and triggers of a table.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::{Table, parent_of, printed};
+use crate::pg::system::{self, Entry};
+use crate::pg::{Kind, Name, Object, Parameter, Sql, Type, Value, sql};
+
+#[derive(Clone)]
+pub struct Attribute {
+    pub name: Name,
+    pub number: i64,
+    pub of: Type,
+    /// With its domain, if it has one.
+    pub declared: Oid,
+    pub has_default: bool,
+    pub is_generated: bool,
+    pub is_identity: bool,
+    /// Negative for the usual one.
+    pub statistics_target: i64,
+    pub options: Vec<(String, String)>,
+}
+
+pub struct Index {
+    pub relation: Table,
+    /// The numbers of its key's columns.
+    pub key: Vec<i64>,
+    pub is_valid: bool,
+    pub is_unique: bool,
+    pub is_primary: bool,
+    pub is_exclusion: bool,
+    pub is_clustered: bool,
+    pub is_replica_identity: bool,
+    /// The partitioned index that it is part of.
+    pub parent: Option<Oid>,
+}
+
+pub struct Constraint {
+    pub oid: Oid,
+    pub name: Name,
+    pub table: Oid,
+    pub kind: u8,
+    pub index: Oid,
+    /// It is not the copy that a partition has of its parent's.
+    pub is_own: bool,
+    pub is_valid: bool,
+    pub is_inherited_by_none: bool,
+    pub references: Oid,
+    pub referenced_columns: Vec<i64>,
+    pub cascades_updates: bool,
+}
+
+pub struct TriggerEntry {
+    pub oid: Oid,
+    pub name: Name,
+    pub function: Oid,
+    /// As `tgenabled`.
+    pub state: u8,
+    pub arguments: Vec<Name>,
+    pub is_internal: bool,
+    pub is_for_rows: bool,
+    pub is_on_insert: bool,
+    pub has_transition_tables: bool,
+}
+
+impl Attribute {
+    fn read(entry: &Entry) -> Self {
+        Self {
+            name: entry.name(c"attname"),
+            number: entry.number(c"attnum"),
+            of: Type::new(entry.oid(c"atttypid"), entry.oid(c"attcollation")),
+            declared: entry.oid(c"atttypid"),
+            has_default: entry.flag(c"atthasdef"),
+            is_generated: entry.letter(c"attgenerated") != 0,
+            is_identity: entry.letter(c"attidentity") != 0,
+            statistics_target: entry.number(c"attstattarget"),
+            options: entry.options(c"attoptions"),
+        }
+    }
+
+    /// The column as its type's operators take it, which for an enum is without its domain.
+    pub fn operand(&self, row: Option<Sql>) -> Sql {
+        let cast = (self.declared != self.of.oid).then(|| sql!("::{of}", of = self.of));
+        sql!("{row}{name}{cast}", row, name = self.name, cast)
+    }
+
+    /// A condition that the column has one of these values. Integers may come from a wider column.
+    pub fn is_any<'a>(&self, values: impl Iterator<Item = Value<'a>>) -> Sql {
+        let values = values.filter(|value| self.of.kind != Kind::Integer || self.of.holds(value.word()));
+        let values = Parameter::array(self.of, values).expect("the keys of a layout have arrays");
+        sql!(
+            "{column} {equals} ANY ({values})",
+            column = self.operand(None),
+            equals = self.of.equals(),
+            values
+        )
+    }
+}
+
+impl Constraint {
+    fn read(entry: &Entry) -> Self {
+        Self {
+            oid: entry.oid(c"oid"),
+            name: entry.name(c"conname"),
+            table: entry.oid(c"conrelid"),
+            kind: entry.letter(c"contype"),
+            index: entry.oid(c"conindid"),
+            is_own: entry.oid(c"conparentid") == Oid::INVALID,
+            is_valid: entry.flag(c"convalidated"),
+            is_inherited_by_none: entry.flag(c"connoinherit"),
+            references: entry.oid(c"confrelid"),
+            referenced_columns: entry.numbers(c"confkey"),
+            cascades_updates: entry.letter(c"confupdtype") == b'c',
+        }
+    }
+
+    pub fn object(&self) -> Object {
+        Object::new(system::CONSTRAINT, self.oid)
+    }
+
+    /// As it goes after `ADD CONSTRAINT name`. That of a foreign key has only names, so it keeps its meaning.
+    pub fn definition(&self) -> Sql {
+        printed(sql!("@pg_get_constraintdef({oid}::@oid)", oid = self.oid.to_u32()))
+    }
+}
+
+impl Table {
+    pub fn columns(&self) -> Vec<Attribute> {
+        self.columns_where(|_| true)
+    }
+
+    pub fn column(&self, name: &str) -> Option<Attribute> {
+        self.columns_where(|entry| entry.name(c"attname").text == name).pop()
+    }
+
+    fn columns_where(&self, wanted: impl Fn(&Entry) -> bool) -> Vec<Attribute> {
+        let is_kept =
+            |entry: &Entry| entry.number(c"attnum") > 0 && wanted(entry) && !entry.flag(c"attisdropped");
+        let read = |entry: &Entry| is_kept(entry).then(|| Attribute::read(entry));
+        system::ATTRIBUTES.all(&[self.oid], read).into_iter().flatten().collect()
+    }
+
+    /// In the order in which they were made.
+    pub fn indexes(&self) -> Vec<Index> {
+        let read = |entry: &Entry| {
+            Some(Index {
+                relation: Table::find(entry.oid(c"indexrelid"))?,
+                key: entry.numbers(c"indkey")[..entry.number(c"indnkeyatts") as usize].to_vec(),
+                is_valid: entry.flag(c"indisvalid"),
+                is_unique: entry.flag(c"indisunique"),
+                is_primary: entry.flag(c"indisprimary"),
+                is_exclusion: entry.flag(c"indisexclusion"),
+                is_clustered: entry.flag(c"indisclustered"),
+                is_replica_identity: entry.flag(c"indisreplident"),
+                parent: parent_of(entry.oid(c"indexrelid")),
+            })
+        };
+        let mut all: Vec<_> = system::INDEXES.all(&[self.oid], read).into_iter().flatten().collect();
+        all.sort_by_key(|index| index.relation.oid.to_u32());
+        all
+    }
+
+    pub fn constraints(&self) -> Vec<Constraint> {
+        system::CONSTRAINTS.all(&[self.oid], Constraint::read)
+    }
+
+    /// The foreign keys that point at it, less the copies that partitions have.
+    pub fn referencing_keys(&self) -> Vec<Constraint> {
+        let mut keys = system::TRIGGERS.all(&[self.oid], |entry| entry.oid(c"tgconstraint").to_u32());
+        keys.sort_unstable();
+        keys.dedup();
+        let keys = keys.into_iter().filter_map(|key| system::CONSTRAINT.one(key.into(), Constraint::read));
+        keys.filter(|key| key.references == self.oid && key.is_own).collect()
+    }
+
+    pub fn triggers(&self) -> Vec<TriggerEntry> {
+        system::TRIGGERS.all(&[self.oid], |entry| TriggerEntry {
+            oid: entry.oid(c"oid"),
+            name: entry.name(c"tgname"),
+            function: entry.oid(c"tgfoid"),
+            state: entry.letter(c"tgenabled"),
+            arguments: entry.arguments(),
+            is_internal: entry.flag(c"tgisinternal"),
+            is_for_rows: entry.number(c"tgtype") as u32 & pg_sys::TRIGGER_TYPE_ROW != 0,
+            is_on_insert: entry.number(c"tgtype") as u32 & pg_sys::TRIGGER_TYPE_INSERT != 0,
+            has_transition_tables: [c"tgoldtable", c"tgnewtable"]
+                .iter()
+                .any(|it| entry.optional_name(it).is_some()),
+        })
+    }
+
+    /// Those that call a function of sbp's.
+    pub fn triggers_calling(&self, function: Oid) -> Vec<TriggerEntry> {
+        self.triggers().into_iter().filter(|trigger| trigger.function == function).collect()
+    }
+
+    pub fn drop_trigger(&self, name: &Name) {
+        sql!("DROP TRIGGER {name} ON {table}", name, table = self).run();
+    }
+
+    /// Makes a trigger that goes with the extension. `definition` is all that follows its name.
+    pub fn add_trigger(&self, kind: Sql, name: &Name, definition: Sql, comment: &str) {
+        let command = sql!(
+            "CREATE {kind} {name} {definition};
+             ALTER TRIGGER {name} ON {table} DEPENDS ON EXTENSION sbp;
+             COMMENT ON TRIGGER {name} ON {table} IS {comment}",
+            kind,
+            name,
+            definition,
+            table = self,
+            comment = crate::pg::Literal::new(comment)
+        );
+        command.run();
+        crate::pg::cache::announce_change(self.oid);
+    }
+}

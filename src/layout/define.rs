@@ -1,0 +1,257 @@
+//! Creating, changing and dropping layouts.
+
+use pgrx::PgSqlErrorCode::*;
+use pgrx::pg_sys::Oid;
+use sbp_core::decimal::{Decimal, Round};
+use serde_json::{Map, Value as Json};
+
+use super::record::require_role;
+use super::state::bins::{Bins, Place};
+use super::{
+    Definition, INBOX, Layout, Part, Record, Table, access, obstacles, partitions, problem, refuse, routing,
+    shards, state,
+};
+use crate::pg::{Failure, Latch, Lock, Name, Object, Role, settings, sql, system, transaction};
+use crate::resolve::{Algo, Arguments, Given, Link, Purpose, Request, Weigh};
+
+/// The highest bin that can have a capacity of its own.
+const LAST_LISTED: i32 = 1_000_000;
+
+/// A table that the caller owns, checked before it is locked and again after.
+pub fn own_table(table: Option<Oid>, lock: Lock) -> Table {
+    let checked = || {
+        let Some(table) = table.and_then(Table::find) else {
+            Failure::invalid("the table must not be null, and must exist").hint("Name a table.").raise()
+        };
+        if !Role::current().inherits(table.owner) {
+            problem(
+                ERRCODE_INSUFFICIENT_PRIVILEGE,
+                format!("must be owner of table {table}"),
+                "Connect as its owner.",
+            )
+            .raise()
+        }
+        require_role(table.owner);
+        table
+    };
+    lock.take(checked().oid);
+    checked()
+}
+
+pub fn create(name: &str, arguments: Arguments) {
+    let table = own_table(arguments.leaf_table.or(Some(arguments.parent_table)), Lock::ShareUpdateExclusive);
+    let tree = Table::locked(arguments.parent_table, Lock::AccessShare);
+    // Of two that take one name at once, the second waits here.
+    let hash = name.bytes().fold(0u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
+    Latch(Object { column: 7364, ..Object::new(system::CLASS, hash.into()) }).take();
+    if let Some(other) = Record::on_table(table.oid) {
+        let hint = "Change it with sbp_alter_layout, or drop it first.";
+        problem(ERRCODE_DUPLICATE_OBJECT, format!("table {table} already has {other}"), hint).raise()
+    } else if let Some(other) = Record::find(|record| record.definition.name == name) {
+        problem(ERRCODE_DUPLICATE_OBJECT, format!("{other} already exists"), "Choose another name.").raise()
+    }
+    let mut definition = Definition {
+        name: name.to_owned(),
+        two_tables: arguments.leaf_table.is_some(),
+        weight_col: arguments.weight_col,
+        capacity: arguments.capacity,
+        algo: arguments.algo.unwrap_or("auto".into()),
+        options: Map::new(),
+        search_path: settings::get(c"search_path"),
+    };
+    definition.merge(arguments.options);
+    resolve(&mut definition, table.oid, tree.oid);
+    let mut problems = obstacles::of_kinds(&table, &tree);
+    problems.extend(obstacles::of_citus(&table));
+    refuse(&format!("layout \"{name}\" cannot run"), &problems);
+
+    let layout = validate(Record::create(&definition, &table, Some(&tree)));
+    let starts_with_key = |table: &Table| {
+        let key = table.column(&layout.id.name.text).map(|column| column.number);
+        table.indexes().iter().any(|index| index.key.first().copied() == key)
+    };
+    if !starts_with_key(&table)
+        && !table.partitions().iter().any(|partition| starts_with_key(&partition.table))
+    {
+        Failure::remark(format!("no index of {table} starts with column \"{}\"", layout.id.name))
+            .hint("Without one, every batch of moves scans a whole bin.")
+            .notice();
+    }
+}
+
+/// Checks a definition as a rebalance would, and fills in the columns that it would use.
+fn resolve(definition: &mut Definition, table: Oid, tree: Oid) {
+    definition.settings();
+    let request = request(definition, table, tree, definition.packing_options());
+    if matches!(request.tree.link, Link::Path(_)) && !definition.two_tables {
+        let hint = "Keep the folders in one table and the rows under them in another, or give the table a parent column.";
+        problem(ERRCODE_FEATURE_NOT_SUPPORTED, "a layout with option \"path_col\" needs a leaf_table", hint)
+            .raise()
+    }
+    let mut columns = columns(&request);
+    if let Some(Json::String(name)) = columns.remove("weight_col") {
+        definition.weight_col = Some(name);
+    }
+    definition.options.extend(columns);
+}
+
+/// The names of the columns that a request reads, by option.
+pub fn columns(request: &Request) -> Map<String, Json> {
+    let (nodes, leaves) = (&request.tree, request.leaf_table.as_ref());
+    let columns = [
+        match &nodes.link {
+            Link::Parent(parent, _) => ("parent_col", Some(parent)),
+            Link::Path(path) => ("path_col", Some(&path.column)),
+        },
+        ("id_col", Some(&nodes.id)),
+        ("cost_col", nodes.cost.as_ref()),
+        ("leaf_id_col", leaves.map(|leaves| &leaves.id)),
+        ("leaf_parent_col", leaves.map(|leaves| leaves.parent().0)),
+        ("bin_col", request.leaves().bin.as_ref()),
+        ("weight_col", if let Weigh::Column(column) = &request.leaves().weigh { Some(column) } else { None }),
+    ];
+    columns
+        .into_iter()
+        .filter_map(|(option, column)| Some((option.to_owned(), column?.name.text.clone().into())))
+        .collect()
+}
+
+pub fn request(definition: &Definition, table: Oid, tree: Oid, options: Given) -> Request {
+    let arguments = Arguments {
+        function: "sbp_create_layout".into(),
+        parent_table: tree,
+        weight_col: definition.weight_col.clone(),
+        capacity: definition.capacity.clone(),
+        algo: Some(definition.algo.clone()),
+        leaf_table: definition.two_tables.then_some(table),
+        options,
+    };
+    Request::of(&arguments, Purpose::Rebalance)
+}
+
+/// Checks a layout that was just stored or changed, and readies its table.
+pub fn validate(record: Record) -> Layout {
+    let (layout, bins) = (record.open(), record.bins());
+    let servers = shards::servers(&layout, &bins, &layout.table.partitions());
+    if !servers.is_empty() {
+        shards::provide_dblink(record.owner);
+    }
+    record.as_owner(|| {
+        let layout = record.runnable();
+        check_bins(&layout.definition, &bins);
+        let layout = prepare(layout);
+        if !servers.is_empty() {
+            shards::announce(&layout.table);
+        }
+        // This transaction's own snapshot could have rows that are gone, so then routing waits for a run.
+        if layout.table.is_partitioned() && !layout.routes_hold() && !transaction::keeps_its_snapshot() {
+            layout.refresh_routes(None);
+        }
+        layout
+    })
+}
+
+fn check_bins(definition: &Definition, bins: &Bins) {
+    let has_own_capacity = bins.values().any(|bin| bin.capacity.is_some());
+    if has_own_capacity && !definition.has_capacity() {
+        Failure::invalid("a bin cannot have a capacity when its layout has none")
+            .hint("Give the layout one with sbp_alter_layout.")
+            .raise()
+    }
+    if (has_own_capacity || bins.values().any(|bin| bin.draining))
+        && Algo::named(&definition.algo) != Algo::Auto
+    {
+        let message =
+            format!("algorithm \"{}\" cannot drain bins or give them their own capacities", definition.algo);
+        problem(
+            ERRCODE_FEATURE_NOT_SUPPORTED,
+            message,
+            "Set the layout's algo to 'auto' with sbp_alter_layout.",
+        )
+        .raise()
+    }
+}
+
+/// Gives a layout what it lacks: tables for its state, an inbox that new rows go to, triggers, and grants.
+pub fn prepare(mut layout: Layout) -> Layout {
+    if layout.table.is_partitioned() {
+        layout = layout.again().with(Part::Routes, None).open();
+        layout = shards::prepare(layout);
+        if layout.table.partition_of(Some(INBOX)).is_none() {
+            partitions::create(&layout, INBOX, None, None);
+        }
+        if !layout.bin.has_default {
+            layout.table.alter(sql!("ALTER {bin} SET DEFAULT {inbox}", bin = layout.bin.name, inbox = INBOX));
+        }
+        if !layout.triggers_are_current() {
+            layout.install_triggers();
+        }
+    }
+    layout.state_tables().into_iter().for_each(state::tie_to_extension);
+    access::pass_on(&layout.table, Some(&layout));
+    layout
+}
+
+pub fn alter(name: Option<&str>, capacity: Option<String>, algo: Option<String>, options: Given) {
+    let mut record = Record::named(name).idle();
+    let (table, tree) = obstacles::tables(&record).unwrap_or_else(|problems| record.cannot_run(problems));
+    let definition = &mut record.definition;
+    let lists_capacities = options.0.get("capacities").is_some_and(|it| it.is_array());
+    definition.capacity = capacity.or(definition.capacity.take().filter(|_| !lists_capacities));
+    definition.algo = algo.unwrap_or(definition.algo.clone());
+    definition.merge(options);
+    resolve(definition, table.oid, tree.oid);
+    record.save();
+    validate(record);
+}
+
+/// What `sbp_set_bin` was told. That which is `None` stays as it is.
+pub struct BinChange {
+    pub tablespace: Option<String>,
+    pub server: Option<String>,
+    pub capacity: Option<String>,
+    pub draining: Option<bool>,
+}
+
+pub fn set_bin(name: Option<&str>, id: Option<i32>, change: BinChange) {
+    let record = Record::named(name).idle();
+    let invalid = |message: &str, hint: &str| -> ! { Failure::invalid(message).hint(hint).raise() };
+    let BinChange { tablespace, server, capacity, draining } = change;
+    let Some(id) = id.filter(|&id| id >= INBOX) else {
+        let id = id.map_or("NULL".into(), |id| id.to_string());
+        invalid(&format!("there is no bin {id}"), "Bins count from 1, and the inbox is -1.")
+    };
+    let is_positive =
+        |text: &str| Decimal::parse(text.as_bytes(), Round::Down).is_some_and(|number| number.digits > 0);
+    if id == INBOX && (server.is_some() || capacity.is_some() || draining == Some(true)) {
+        invalid("the inbox can only be given a tablespace", "Bins count from 1.")
+    } else if record.definition.bin_count().is_some_and(|count| i64::from(id) > count) && draining.is_none() {
+        invalid(&format!("{record} has no bin {id}"), "Add bins with sbp_alter_layout first.")
+    } else if tablespace.is_some() && server.is_some() {
+        invalid("a bin cannot be both in a tablespace and on a server", "Give one of the two.")
+    } else if capacity.as_deref().is_some_and(|capacity| !is_positive(capacity)) {
+        invalid("capacity must be a positive, finite number", "Give the most weight that the bin may hold.")
+    } else if capacity.is_some() && !(1..=LAST_LISTED).contains(&id) {
+        invalid(&format!("bin {id} cannot have a capacity of its own"), "Use bins from 1 to 1000000.")
+    }
+    let mut bin = record.bins().remove(&id).unwrap_or_default();
+    let place = tablespace
+        .map(|name| Place::Tablespace(Name::new(&name)))
+        .or(server.map(|name| Place::Server(Name::new(&name))));
+    (bin.next, bin.capacity, bin.draining) =
+        (place.or(bin.next), capacity.or(bin.capacity), draining.unwrap_or(bin.draining));
+    record.set_bin(id, &bin);
+    validate(record);
+}
+
+pub fn remove(name: Option<&str>) {
+    let record = Record::named(name).idle();
+    record.as_owner(|| {
+        if let Some(table) = record.part(Part::LeafTable) {
+            routing::remove_triggers(&Table::locked(table, Lock::AccessShare));
+            // Without its record, the copies that an unfinished move left would pass for rows.
+            shards::recover(&record);
+        }
+        record.remove();
+    });
+}

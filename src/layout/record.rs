@@ -1,0 +1,240 @@
+//! Finds layouts in the system catalogs.
+//!
+//! A layout's *anchor* is its table of bins. Constraint triggers on that, which never fire, carry the rest:
+//! one has the definition as its argument, and each of the others names a [`Part`] in its FROM clause. So
+//! PostgreSQL itself follows renames and drops, and a schema-only dump has all of it.
+//!
+//! A trigger counts only if it is marked DEPENDS ON EXTENSION, which takes the owner of its table. Anyone can
+//! make such a table, so a part other than the tree counts only if it has the same owner.
+
+use std::rc::Rc;
+
+use pgrx::PgSqlErrorCode::*;
+use pgrx::pg_sys::Oid;
+
+use super::catalog::parent_of;
+use super::{Definition, Table, problem};
+use crate::pg::cache::Cache;
+use crate::pg::{Failure, Latch, Name, Object, Role, objects, system};
+
+pub const DEFINITION: &str = "definition";
+/// The trigger that marks the inbox of a converted table, which may have no layout.
+pub const CONVERTED: &str = "follow_parent_access";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    LeafTable,
+    Tree,
+    Runs,
+    Routes,
+    Transfer,
+    Spares,
+}
+
+impl Part {
+    pub const STATE: [Self; 4] = [Self::Runs, Self::Routes, Self::Transfer, Self::Spares];
+
+    /// That of its trigger, and the ending of its table's.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::LeafTable => "leaf_table",
+            Self::Tree => "tree",
+            Self::Runs => "runs",
+            Self::Routes => "routes",
+            Self::Transfer => "transfer",
+            Self::Spares => "spares",
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Record {
+    pub definition: Definition,
+    pub owner: Role,
+    pub anchor: Oid,
+    /// The trigger that has the definition.
+    pub(super) trigger: Oid,
+    /// Each with its table, and whether it counts.
+    parts: Vec<(Part, Oid, bool)>,
+}
+
+/// The functions that sbp's triggers call.
+#[derive(Clone, Copy, Default)]
+pub struct Functions {
+    pub route_row: Oid,
+    pub skip_stale_row: Oid,
+    pub refuse_stale_key: Oid,
+}
+
+#[derive(Default)]
+pub struct Registry {
+    /// Oldest first, so that one which is made by hand cannot take the name of another.
+    pub records: Vec<Record>,
+    /// The tables that `sbp_convert_table` has made.
+    pub converted: Vec<Oid>,
+    pub functions: Functions,
+}
+
+struct Mark {
+    oid: Oid,
+    table: Oid,
+    name: Name,
+    from: Oid,
+    arguments: Vec<Name>,
+}
+
+pub fn registry() -> Rc<Registry> {
+    thread_local!(static CACHE: Cache<Registry> = const { Cache::new() });
+    CACHE.with(|cache| cache.get(|| objects::find_extension(c"sbp").map_or_else(Registry::default, read)))
+}
+
+fn read(extension: Oid) -> Registry {
+    let (mut registry, mut marks) = (Registry::default(), Vec::new());
+    let dependent = |entry: &system::Entry| (entry.oid(c"classid"), entry.oid(c"objid"));
+    for (class, oid) in system::DEPENDENTS.all(&[system::EXTENSION.class(), extension], dependent) {
+        if class == system::TRIGGER.class() {
+            marks.extend(system::TRIGGER.one(oid, |entry| Mark {
+                oid,
+                table: entry.oid(c"tgrelid"),
+                name: entry.name(c"tgname"),
+                from: entry.oid(c"tgconstrrelid"),
+                arguments: entry.arguments(),
+            }));
+        }
+    }
+    registry.functions = Functions {
+        route_row: objects::internal_function(c"route_row"),
+        skip_stale_row: objects::internal_function(c"skip_stale_row"),
+        refuse_stale_key: objects::internal_function(c"refuse_stale_key"),
+    };
+    marks.sort_by_key(|mark| mark.oid.to_u32());
+    let named = |name: &'static str| marks.iter().filter(move |mark| mark.name.text == name);
+    registry.converted = named(CONVERTED).filter_map(|mark| parent_of(mark.table)).collect();
+    let record = |mark: &Mark| {
+        let owner = Table::find(mark.table)?.owner;
+        let part = |part: Part| {
+            let table = Table::find(named(part.name()).find(|link| link.table == mark.table)?.from)?;
+            Some((part, table.oid, part == Part::Tree || table.owner == owner))
+        };
+        Some(Record {
+            definition: serde_json::from_str(&mark.arguments.first()?.text).ok()?,
+            owner,
+            anchor: mark.table,
+            trigger: mark.oid,
+            parts: [Part::LeafTable, Part::Tree].into_iter().chain(Part::STATE).filter_map(part).collect(),
+        })
+    };
+    registry.records = named(DEFINITION).filter_map(record).collect();
+    registry
+}
+
+impl Record {
+    pub fn find(wanted: impl Fn(&Self) -> bool) -> Option<Self> {
+        registry().records.iter().find(|record| wanted(record)).cloned()
+    }
+
+    pub fn on_table(table: Oid) -> Option<Self> {
+        Self::find(|record| record.part(Part::LeafTable) == Some(table))
+    }
+
+    /// That of the table which this is a partition of.
+    pub fn above(partition: Oid) -> Option<Self> {
+        Self::on_table(parent_of(partition)?)
+    }
+
+    /// Those that the caller may see and change, by name.
+    pub fn of_caller() -> Vec<Self> {
+        let mut all: Vec<_> = registry().records.iter().filter(|it| it.is_callers()).cloned().collect();
+        all.sort_by(|a, b| a.definition.name.cmp(&b.definition.name));
+        all
+    }
+
+    /// One of the caller's.
+    pub fn named(name: Option<&str>) -> Self {
+        let found = Self::find(|record| Some(&*record.definition.name) == name && record.is_callers());
+        found.unwrap_or_else(|| no_such_layout(name).raise())
+    }
+
+    /// As it is now.
+    pub fn again(&self) -> Self {
+        let found = Self::find(|record| record.anchor == self.anchor);
+        found.unwrap_or_else(|| no_such_layout(Some(&self.definition.name)).raise())
+    }
+
+    fn is_callers(&self) -> bool {
+        Role::current().inherits(self.owner)
+    }
+
+    pub fn part(&self, part: Part) -> Option<Oid> {
+        let part = if part == Part::Tree && !self.definition.two_tables { Part::LeafTable } else { part };
+        self.parts.iter().find(|it| it.0 == part && it.2).map(|it| it.1)
+    }
+
+    /// The parts that do not count, because they have another owner.
+    pub fn estranged(&self) -> impl Iterator<Item = Oid> {
+        self.parts.iter().filter(|it| !it.2).map(|it| it.1)
+    }
+
+    /// The anchor and the other tables of its state.
+    pub fn state_tables(&self) -> Vec<Oid> {
+        Part::STATE.into_iter().filter_map(|part| self.part(part)).chain([self.anchor]).collect()
+    }
+
+    /// Runs `work` as the owner, on the layout's search path, for a caller who could SET ROLE to that.
+    pub fn as_owner<T>(&self, work: impl FnOnce() -> T) -> T {
+        require_role(self.owner);
+        self.owner.run(&[(c"search_path", &self.search_path()), (c"default_tablespace", "")], work)
+    }
+
+    pub fn search_path(&self) -> String {
+        with_temporary_last(&self.definition.search_path)
+    }
+
+    /// A run holds it from start to end.
+    pub fn run_latch(&self) -> Latch {
+        Latch(Object { column: 7362, ..Object::new(system::CLASS, self.anchor) })
+    }
+
+    /// A change holds it until it commits, and a run waits for it.
+    pub fn change_latch(&self) -> Latch {
+        Latch(Object { column: 7363, ..Object::new(system::CLASS, self.anchor) })
+    }
+
+    /// As it is once it is locked for a change.
+    pub fn idle(&self) -> Self {
+        self.change_latch().take();
+        if self.run_latch().is_held() {
+            problem(
+                ERRCODE_OBJECT_IN_USE,
+                format!("{self} is being maintained"),
+                "Wait for the run to end, or cancel it.",
+            )
+            .raise()
+        }
+        self.again()
+    }
+}
+
+impl std::fmt::Display for Record {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "layout \"{}\"", self.definition.name)
+    }
+}
+
+/// A search path on which the caller's temporary objects hide none of another role's.
+pub fn with_temporary_last(path: &str) -> String {
+    if path.trim().is_empty() { "pg_temp".into() } else { format!("{path}, pg_temp") }
+}
+
+pub fn require_role(role: Role) {
+    if !Role::current().can_become(role) {
+        let message = format!("must be able to SET ROLE {role}");
+        problem(ERRCODE_INSUFFICIENT_PRIVILEGE, message, "Connect as the table's owner.").raise()
+    }
+}
+
+/// The same for a layout that is missing and one that is another role's.
+pub fn no_such_layout(name: Option<&str>) -> Failure {
+    let message = format!("layout \"{}\" does not exist", name.unwrap_or_default());
+    problem(ERRCODE_UNDEFINED_OBJECT, message, "The view sbp_layout_status lists the layouts on your tables.")
+}

@@ -1,0 +1,194 @@
+//! Keeps a layout's routes true.
+//!
+//! Triggers add a row's route in the transaction that writes the row, so any snapshot that sees the row sees
+//! the route. Routes name a row's own parent only, and lookups descend the tree as it is, so moving a category
+//! changes nothing here.
+//!
+//! The triggers are ENABLE ALWAYS on each partition but not on the table. A partition loses that *mark* when it
+//! is detached or its triggers are disabled, even if that is undone, and lookups then read every bin until a
+//! run has found the rows that were written meanwhile.
+
+use foldhash::HashSet;
+use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
+use pgrx::pg_sys::Oid;
+
+use super::catalog::children;
+use super::record::registry;
+use super::state::routes::{Route, Routes};
+use super::{INBOX, Layout, Part, Record, Table, problem};
+use crate::pg::system::{self, Catalog};
+use crate::pg::{Field, Kind, Literal, Name, Row, Sql, Trigger, Value, Version, View, sql, transaction};
+
+/// The most routes that a statement remembers having noted.
+const REMEMBERED: usize = 1 << 16;
+
+struct Statement {
+    record: Option<Record>,
+    /// The parent and the bin, unless one was renamed.
+    fields: Option<(Field, Field)>,
+    noted: HashSet<Route>,
+}
+
+/// The body of the routing triggers, which take the names of the parent and the bin.
+pub fn route_row(trigger: &mut Trigger) {
+    let statement = trigger.memo(|| {
+        let record = Record::above(trigger.relation());
+        let fields = trigger.field(0).zip(trigger.field(1).filter(|bin| bin.of.kind == Kind::Integer));
+        if let Some(record) = &record {
+            refuse_older_snapshot(record);
+            // The write goes ahead, and routing is off until a run has mended it.
+            record.routes().filter(|_| fields.is_none()).inspect(|routes| routes.set_complete(false));
+        }
+        Statement { record, fields, noted: HashSet::default() }
+    });
+    let (Some(record), Some((parent, bin))) = (&statement.record, statement.fields) else { return };
+    if statement.noted.len() == REMEMBERED {
+        statement.noted.clear();
+    }
+    let bin = trigger.get(Version::New, bin).and_then(|bin| bin.word().try_into().ok());
+    let route = Route::of_row(parent.of, trigger.get(Version::New, parent), bin);
+    if let Some(route) = route.filter(|&route| statement.noted.insert(route)) {
+        record.routes().inspect(|routes| routes.note(route));
+    }
+}
+
+fn refuse_older_snapshot(record: &Record) {
+    let is_unseen = |routes| system::CLASS.as_of_caller().one(routes, |_| ()).is_none();
+    if transaction::keeps_its_snapshot() && record.part(Part::Routes).is_some_and(is_unseen) {
+        let message = "could not serialize access due to a layout that is newer than this transaction";
+        problem(ERRCODE_T_R_SERIALIZATION_FAILURE, message, "Retry the transaction.").raise()
+    }
+}
+
+fn is_marked(triggers: Catalog, partition: Oid, function: Oid) -> bool {
+    let is_mark =
+        |entry: &system::Entry| entry.oid(c"tgfoid") == function && entry.letter(c"tgenabled") == b'A';
+    triggers.all(&[partition], is_mark).into_iter().filter(|&is_mark| is_mark).count() >= 2
+}
+
+/// For a partition whose rows all have routes, or while the routes are not said to be complete.
+pub fn mark(partition: &Table) {
+    for trigger in
+        partition.triggers_calling(registry().functions.route_row).iter().filter(|it| it.state != b'A')
+    {
+        partition.alter(sql!("ENABLE ALWAYS TRIGGER {name}", name = trigger.name));
+    }
+}
+
+pub fn remove_triggers(table: &Table) {
+    table
+        .triggers_calling(registry().functions.route_row)
+        .iter()
+        .for_each(|trigger| table.drop_trigger(&trigger.name));
+}
+
+impl Layout {
+    /// Whether the table's own triggers are on, and watch the columns that now have the layout's names.
+    fn triggers_watch(&self) -> bool {
+        let triggers = self.table.triggers_calling(registry().functions.route_row);
+        let watches = |trigger: Oid, column: i64| {
+            let is_it = |entry: &system::Entry| {
+                entry.oid(c"refobjid") == self.table.oid && entry.number(c"refobjsubid") == column
+            };
+            system::DEPENDENCIES.all(&[system::TRIGGER.class(), trigger], is_it).contains(&true)
+        };
+        triggers.len() == 2
+            && triggers
+                .iter()
+                .all(|it| it.state == b'O' && it.arguments.iter().eq([&self.parent.name, &self.bin.name]))
+            && triggers
+                .iter()
+                .any(|it| watches(it.oid, self.parent.number) && watches(it.oid, self.bin.number))
+    }
+
+    /// Whether the triggers have seen every write since they were last installed.
+    pub fn triggers_are_current(&self) -> bool {
+        let function = registry().functions.route_row;
+        self.triggers_watch()
+            && children(self.table.oid).into_iter().all(|it| is_marked(system::TRIGGERS, it, function))
+    }
+
+    pub fn routes_hold(&self) -> bool {
+        self.triggers_are_current() && self.routes().is_some_and(|routes| routes.is_complete(View::Latest))
+    }
+
+    /// Whether every row that the calling statement's snapshot has from other transactions has its route there.
+    pub fn routes_hold_for_caller(&self) -> bool {
+        let function = registry().functions.route_row;
+        let partitions =
+            system::CHILDREN.as_of_caller().all(&[self.table.oid], |entry| entry.oid(c"inhrelid"));
+        self.routes().is_some_and(|routes| routes.is_complete(View::Caller))
+            && self.triggers_watch()
+            && partitions.into_iter().all(|it| is_marked(system::TRIGGERS.as_of_caller(), it, function))
+    }
+
+    /// Routing is then off until the routes are refreshed.
+    pub fn install_triggers(&self) {
+        let same = |column: &super::Attribute| {
+            let [old, new] = [sql!("OLD."), sql!("NEW.")].map(|row| column.operand(Some(row)));
+            sql!("{old} {equals} {new}", old, equals = column.of.equals(), new)
+        };
+        // Not UPDATE OF, which would miss a change that another trigger makes.
+        let changed =
+            sql!(" AND ({parent} AND {bin}) IS NOT TRUE", parent = same(&self.parent), bin = same(&self.bin));
+        for (name, event, more) in
+            [("sbp_route_insert", sql!("INSERT"), None), ("sbp_route_update", sql!("UPDATE"), Some(changed))]
+        {
+            let definition = sql!(
+                "AFTER {event} ON {table} FOR EACH ROW WHEN ((NEW.{bin} @= {inbox}) IS NOT TRUE{more})
+                 EXECUTE FUNCTION sbp_internal.route_row({parent_name}, {bin_name})",
+                event,
+                table = self.table,
+                bin = self.bin.name,
+                inbox = INBOX,
+                more,
+                parent_name = Literal::name(&self.parent.name),
+                bin_name = Literal::name(&self.bin.name)
+            );
+            let name = Name::new(name);
+            self.table.add_trigger(
+                sql!("OR REPLACE TRIGGER"),
+                &name,
+                definition,
+                "tells sbp which bins hold rows under each node",
+            );
+            self.table.alter(sql!("ENABLE TRIGGER {name}", name));
+        }
+        self.table.partitions().iter().for_each(|partition| mark(&partition.table));
+        self.routes().inspect(|routes| routes.set_complete(false));
+    }
+
+    /// The routes that the rows which meet a condition need.
+    pub fn routes_of_rows(&self, condition: Sql) -> Routes {
+        let query = sql!(
+            "SELECT DISTINCT {parent}, {bin} FROM {table} WHERE ({bin} @<> {inbox} OR {bin} IS NULL) AND {condition}",
+            parent = self.parent.name,
+            bin = self.bin.name,
+            table = self.table,
+            inbox = INBOX,
+            condition
+        );
+        let mut routes = Routes::new();
+        query.seeing(View::Latest).planned_with(&[(c"row_security", "off")]).scan(&[], |row: &mut Row| {
+            let bin = row.get(1).map(Value::word).and_then(|bin| bin.try_into().ok());
+            routes.extend(Route::of_row(self.parent.of, row.get(0), bin));
+        });
+        routes
+    }
+
+    /// Adds the routes that are missing, and returns those that seem unused. `needed` must have been read
+    /// after the triggers were last installed, or else they are read now.
+    pub fn refresh_routes(&self, needed: Option<Routes>) -> Routes {
+        let Some(routes) = self.routes() else { return Routes::new() };
+        let (known, needed) = (routes.all(), needed.unwrap_or_else(|| self.routes_of_rows(sql!("true"))));
+        routes.add(&(&needed - &known));
+        routes.set_complete(true);
+        &known - &needed
+    }
+
+    /// In a transaction of its own, because a shard's snapshot lasts for the whole of one.
+    pub fn prune_routes(&self, unused: &Routes) {
+        let needed = || self.routes_of_rows(self.in_bins(unused.iter().map(|route| route.bin)));
+        self.routes().inspect(|routes| routes.prune(unused, needed));
+    }
+}

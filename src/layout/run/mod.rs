@@ -1,0 +1,171 @@
+//! `sbp_maintain`: a run does all that it can, one committed step at a time.
+
+mod batch;
+mod ending;
+mod homes;
+mod rebin;
+mod step;
+mod work;
+
+use std::time::{Duration, Instant};
+
+use super::definition::Settings;
+use super::plan::Plan;
+use super::state::runs::{Progress, Started};
+use super::{Part, Record, define, refuse, shards};
+use crate::pg::transaction::Procedure;
+use crate::pg::{self, Failure, Lock, Role};
+use ending::Ending;
+use homes::Homes;
+use step::{Halt, Step};
+use work::Work;
+
+/// How long a run waits for a change to its layout to commit.
+const CHANGE_TIMEOUT: &str = "5s";
+
+pub struct Run<'a> {
+    procedure: &'a Procedure,
+    record: Record,
+    started: Started,
+    clock: Instant,
+    settings: Settings,
+    /// The last that was recorded.
+    step: Step,
+    progress: Progress,
+    /// The pieces that other sessions' locks have held up for good.
+    locked_out: Vec<(Step, String)>,
+    /// The pieces that failed, and fail the run at its end.
+    failed: Vec<Failure>,
+    /// The pieces that failed, and do no harm by staying undone.
+    undone: Vec<Failure>,
+}
+
+/// Runs one layout, or all of the caller's.
+pub fn maintain(procedure: &Procedure, name: Option<&str>) {
+    let list = || {
+        let records = if name.is_some() { vec![Record::named(name)] } else { Record::of_caller() };
+        if records.is_empty() {
+            Failure::remark(format!("nothing to maintain: role {} has no layouts", Role::current())).notice();
+        }
+        records
+    };
+    let records = procedure.transaction(list).flatten().unwrap_or_else(|failure| failure.raise());
+    let mut failures = Vec::new();
+    for record in records {
+        let result = match procedure.transaction(|| Run::begin(procedure, &record)).flatten() {
+            Ok(Some(mut run)) => {
+                let ending = run.go().unwrap_or_else(Ending::from);
+                run.end(ending)
+            }
+            Ok(None) => Ok(()),
+            Err(failure) if step::is_about_locks(&failure) => {
+                procedure.abort();
+                Failure::remark(format!(
+                    "{record}: gave way to a change of the layout that is not committed"
+                ))
+                .notice();
+                Ok(())
+            }
+            Err(failure) => Err(failure),
+        };
+        if let Err(failure) = result {
+            // This releases the run's locks, and any connection that broke.
+            procedure.abort();
+            let subject =
+                if failure.message.starts_with("layout \"") { String::new() } else { format!("{record}: ") };
+            let hint = "Mend the cause and call sbp_maintain again. The batches that were committed stay.";
+            failures.push(
+                failure.reworded(subject + &failure.summary()).hint(failure.hint.unwrap_or(hint.into())),
+            );
+        }
+    }
+    refuse("sbp_maintain failed", &failures);
+}
+
+impl<'a> Run<'a> {
+    /// `None` if another is in progress.
+    fn begin(procedure: &'a Procedure, record: &Record) -> Option<Self> {
+        if !record.run_latch().try_hold() {
+            Failure::remark(format!("{record}: nothing moved, because another run is already in progress"))
+                .notice();
+            return None;
+        }
+        let (record, started) = pg::with_settings(&[(c"lock_timeout", CHANGE_TIMEOUT)], || {
+            record.change_latch().take();
+            let record = record.as_owner(|| record.again().with(Part::Runs, None));
+            let started = record.add_run();
+            (record, started)
+        });
+        Some(Self {
+            procedure,
+            // A bad one is found by the first step.
+            settings: pg::attempt(|| record.definition.settings()).unwrap_or_default(),
+            record,
+            started,
+            clock: Instant::now(),
+            step: Step::Check,
+            progress: Progress::default(),
+            locked_out: Vec::new(),
+            failed: Vec::new(),
+            undone: Vec::new(),
+        })
+    }
+
+    fn go(&mut self) -> Result<Ending, Halt> {
+        self.insist(Step::Check, None, |layout, _| drop(layout.runnable()))?;
+        let is_prepared =
+            match self.insist(Step::Check, None, |layout, _| drop(define::prepare(layout.open()))) {
+                Err(Halt::Locked) => false,
+                other => other.map(|()| true)?,
+            };
+        if !is_prepared {
+            self.locked_out.push((Step::Check, "the table's triggers or grants are not restored".into()));
+        }
+        if self.record.again().part(Part::Transfer).is_some() {
+            self.insist(Step::Recover, None, |layout, _| shards::recover(layout))?;
+        }
+        let (plan, homes) = self.insist(Step::Plan, Some(Lock::AccessShare), |layout, progress| {
+            shards::require_sound(layout);
+            let plan = Plan::new(layout);
+            let homes = Homes::new(layout, &plan);
+            progress.planned = Some(plan.moves.length);
+            (plan, homes)
+        })?;
+        self.notice(format!("{} rows to move", plan.moves.length));
+        let Plan { moves, before, after, routes, held } = plan;
+        held.iter().for_each(|held| self.warn(held));
+
+        let mut work = Work::new(moves, before, homes);
+        if !work.all(self)? {
+            return Ok(Ending::Stopped);
+        }
+        let went_as_planned = Some(self.progress.moved) == self.progress.planned;
+        if is_prepared && work.homes.is_partitioned {
+            self.refresh_routes(routes.filter(|_| went_as_planned))?;
+        }
+        self.finish(Some(after).filter(|_| went_as_planned), &held)
+    }
+
+    fn refresh_routes(&mut self, needed: Option<super::state::routes::Routes>) -> Result<(), Halt> {
+        let unused = self.insist(Step::Route, Some(Lock::AccessShare), |layout, _| {
+            layout.refresh_routes(needed.clone())
+        })?;
+        if !unused.is_empty() {
+            self.insist(Step::Prune, Some(Lock::AccessShare), |layout, _| layout.prune_routes(&unused))?;
+        }
+        Ok(())
+    }
+
+    /// What is left of `max_duration`.
+    fn time_left(&self) -> Duration {
+        self.settings.max_duration.map_or(Duration::MAX, |most| most.0.saturating_sub(self.clock.elapsed()))
+    }
+
+    fn notice(&self, message: String) {
+        Failure::remark(format!("{}: {message}", self.record)).notice();
+    }
+
+    fn warn(&self, failure: &Failure) {
+        failure.reworded(format!("{}: {}", self.record, failure.summary())).warning();
+    }
+}

@@ -1,0 +1,157 @@
+//! One transaction of a run, and how it waits for locks.
+
+use std::time::{Duration, Instant};
+
+use pgrx::PgSqlErrorCode::*;
+
+use super::Run;
+use crate::layout::state::runs::Progress;
+use crate::layout::{Layout, Part};
+use crate::pg::settings::{self, set_for_transaction};
+use crate::pg::{self, Failure, Lock, sql};
+
+/// For how many times its `lock_timeout` a run keeps trying a piece.
+const PATIENCE: u32 = 10;
+/// The longest rest between two tries.
+const REST: Duration = Duration::from_millis(200);
+
+/// The phases that docs/layouts.md lists.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    Check,
+    Recover,
+    Plan,
+    House,
+    Build,
+    Move,
+    Copy,
+    Sweep,
+    Retire,
+    Route,
+    Prune,
+    Tally,
+}
+
+impl Step {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Check => "check",
+            Self::Recover => "recover",
+            Self::Plan => "plan",
+            Self::House => "house",
+            Self::Build => "build",
+            Self::Move => "move",
+            Self::Copy => "copy",
+            Self::Sweep => "sweep",
+            Self::Retire => "retire",
+            Self::Route => "route",
+            Self::Prune => "prune",
+            Self::Tally => "tally",
+        }
+    }
+}
+
+/// Why a step did nothing.
+pub enum Halt {
+    /// Another session was in its way.
+    Locked,
+    /// It raised an error. Other steps may yet work.
+    Refused(Failure),
+    /// The run cannot go on: a commit failed, and the run's locks went with it, or a transfer is unfinished.
+    Fatal(Failure),
+}
+
+pub fn is_about_locks(failure: &Failure) -> bool {
+    [ERRCODE_LOCK_NOT_AVAILABLE, ERRCODE_T_R_DEADLOCK_DETECTED, ERRCODE_T_R_SERIALIZATION_FAILURE]
+        .into_iter()
+        .any(|code| failure.is(code))
+}
+
+fn milliseconds(time: Duration) -> String {
+    time.as_micros().div_ceil(1000).max(1).to_string()
+}
+
+impl Run<'_> {
+    /// Runs `work` as the owner, in a transaction of its own, which starts by taking `first` on the table.
+    ///
+    /// For that lock it waits `lock_timeout`, since it holds no other. PostgreSQL looks for a deadlock once
+    /// in each wait, so later waits end before the application's `deadlock_timeout` could pick it as the victim.
+    pub fn step<T>(
+        &mut self,
+        step: Step,
+        first: Option<Lock>,
+        work: impl FnOnce(&Layout, &mut Progress) -> T,
+    ) -> Result<T, Halt> {
+        self.enter(step)?;
+        let (mut progress, timeout) = (self.progress, self.settings.lock_timeout.0);
+        let result = self.procedure.transaction(|| {
+            let deadlocks = Duration::from_millis(settings::get(c"deadlock_timeout").parse().unwrap_or(1000));
+            let fires_triggers = self.settings.allow_triggers.0 && step == Step::Move;
+            set_for_transaction(
+                c"lock_timeout",
+                &milliseconds(if fires_triggers { timeout } else { timeout.min(deadlocks / 2) }),
+            );
+            // Autovacuum yields only to a session that has waited for this long.
+            set_for_transaction(
+                c"deadlock_timeout",
+                &milliseconds(deadlocks.min(Duration::from_millis(100))),
+            );
+            set_for_transaction(c"jit", "off");
+            // What is done on a shard relies on the commit before it having reached the disk.
+            if settings::get(c"synchronous_commit") == "off" {
+                set_for_transaction(c"synchronous_commit", "on");
+            }
+            // Nothing of the owner's may be left to run at the commit, as the caller.
+            sql!("SET CONSTRAINTS ALL IMMEDIATE").run();
+            if let Some((lock, table)) = first.zip(self.record.again().part(Part::LeafTable)) {
+                pg::with_settings(&[(c"lock_timeout", &milliseconds(timeout))], || lock.take(table));
+            }
+            let record = self.record.again();
+            record.as_owner(|| {
+                let value = work(&record.open(), &mut progress);
+                record.record_progress(self.started, &progress);
+                value
+            })
+        });
+        let halt = |failure| if is_about_locks(&failure) { Halt::Locked } else { Halt::Refused(failure) };
+        result.map_err(Halt::Fatal)?.map_err(halt).inspect(|_| self.progress = progress)
+    }
+
+    /// Lets other sessions see which step comes next.
+    pub fn enter(&mut self, step: Step) -> Result<(), Halt> {
+        if std::mem::replace(&mut self.step, step) == step {
+            return Ok(());
+        }
+        let record = || {
+            set_for_transaction(c"synchronous_commit", "off");
+            self.record.again().record_phase(self.started, step.name());
+        };
+        self.procedure.transaction(record).flatten().map_err(Halt::Fatal)
+    }
+
+    /// A step that is tried again while other sessions are in its way.
+    pub fn insist<T>(
+        &mut self,
+        step: Step,
+        first: Option<Lock>,
+        mut work: impl FnMut(&Layout, &mut Progress) -> T,
+    ) -> Result<T, Halt> {
+        let since = Instant::now();
+        loop {
+            match self.step(step, first, &mut work) {
+                Err(Halt::Locked) if self.rests(since) => {}
+                result => return result,
+            }
+        }
+    }
+
+    /// Rests before another try, unless the tries that began at `since` have gone on for long enough.
+    pub fn rests(&self, since: Instant) -> bool {
+        let timeout = self.settings.lock_timeout.0;
+        let goes_on = since.elapsed() < timeout * PATIENCE && !self.time_left().is_zero();
+        if goes_on {
+            pg::sleep(timeout.min(REST));
+        }
+        goes_on
+    }
+}

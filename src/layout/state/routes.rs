@@ -1,0 +1,165 @@
+//! The table of routes: a superset of the pairs of a parent and a bin that a partitioned leaf table has.
+//!
+//! The inbox is always read, so its rows need no route. A route to it says instead that no other is missing.
+
+use std::collections::BTreeSet;
+
+use pgrx::pg_sys;
+
+use crate::layout::{INBOX, Part, Record, Table};
+use crate::pg::{Kind, Parameter, Row, Sql, Type, Value, View, sql};
+
+/// What is stored for a bin that is NULL.
+pub const NULL_BIN: i64 = i64::MAX;
+
+/// The key has a random part, so that two writers who add the same route never wait for each other.
+pub fn columns() -> Sql {
+    sql!("node int8, bin_id int8, id uuid DEFAULT gen_random_uuid(), PRIMARY KEY (node, bin_id, id)")
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Route {
+    pub node: i64,
+    pub bin: Option<i32>,
+}
+
+pub type Routes = BTreeSet<Route>;
+
+const COMPLETE: Route = Route { node: 0, bin: Some(INBOX) };
+
+impl Route {
+    /// That which a row needs, if any.
+    pub fn of_row(of: Type, parent: Option<Value>, bin: Option<i32>) -> Option<Self> {
+        parent.filter(|_| bin != Some(INBOX)).map(|parent| Self { node: key_hash(of, parent), bin })
+    }
+
+    fn read(row: &mut Row) -> Self {
+        Self { node: row.integer(0).unwrap_or(0), bin: row.integer(1).and_then(|bin| bin.try_into().ok()) }
+    }
+
+    fn stored_bin(self) -> i64 {
+        self.bin.map_or(NULL_BIN, i64::from)
+    }
+
+    fn is_it(self) -> Sql {
+        let [node, bin] = [self.node, self.stored_bin()].map(|number| Parameter::integer(Some(number)));
+        sql!("node = {node} AND bin_id = {bin}", node, bin)
+    }
+}
+
+/// Routes are stored and dumped, so this must never change. Keys that share a hash share their routes,
+/// which only makes lookups read more.
+pub fn key_hash(of: Type, key: Value) -> i64 {
+    let fnv_1a = |hash: u64, &byte: &u8| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
+    match of.kind {
+        Kind::Integer => key.word(),
+        // In UTF-8, because a dump may be restored in another encoding.
+        Kind::Text => of.show(key).as_bytes().iter().fold(0xcbf2_9ce4_8422_2325, fnv_1a) as i64,
+        Kind::Uuid => key.bytes().iter().fold(0xcbf2_9ce4_8422_2325, fnv_1a) as i64,
+        _ => of.hash(key).unwrap_or(0),
+    }
+}
+
+fn listed(routes: &Routes) -> Sql {
+    sql!(
+        "unnest({nodes}, {bins}) AS given (node, bin_id)",
+        nodes = Parameter::words(pg_sys::INT8OID, routes.iter().map(|route| route.node)),
+        bins = Parameter::words(pg_sys::INT8OID, routes.iter().map(|route| route.stored_bin()))
+    )
+}
+
+pub struct RouteTable<'a> {
+    record: &'a Record,
+    table: Table,
+}
+
+impl Record {
+    pub fn routes(&self) -> Option<RouteTable<'_>> {
+        self.state(Part::Routes).map(|table| RouteTable { record: self, table })
+    }
+}
+
+impl RouteTable<'_> {
+    /// For a writer. The lock keeps a run from deleting a route that an uncommitted row relies on.
+    pub fn note(&self, route: Route) {
+        let command = sql!(
+            "INSERT INTO {routes} SELECT {node}, {bin} WHERE NOT EXISTS (SELECT FROM {routes} WHERE {is_it} FOR KEY SHARE)",
+            routes = self.table,
+            node = Parameter::integer(Some(route.node)),
+            bin = route.stored_bin(),
+            is_it = route.is_it()
+        );
+        self.record.read(View::Transaction, command, |_| ());
+    }
+
+    /// For a run, beside which no route is deleted.
+    pub fn add(&self, routes: &Routes) {
+        if !routes.is_empty() {
+            self.record.write(sql!(
+                "INSERT INTO {routes} SELECT * FROM {given}
+                 WHERE NOT EXISTS (SELECT FROM {routes} r WHERE r.node = given.node AND r.bin_id = given.bin_id OFFSET 0)",
+                routes = self.table,
+                given = listed(routes)
+            ));
+        }
+    }
+
+    pub fn all(&self) -> Routes {
+        let all = self.record.read(
+            View::Latest,
+            sql!("SELECT node, bin_id FROM {routes}", routes = self.table),
+            Route::read,
+        );
+        all.into_iter().filter(|&route| route != COMPLETE).collect()
+    }
+
+    /// The bins of the rows directly under these nodes, as the calling statement sees them.
+    pub fn bins_under(&self, nodes: impl Iterator<Item = i64>) -> Vec<Option<i32>> {
+        let query = sql!(
+            "SELECT DISTINCT 0, bin_id FROM {routes} WHERE node = ANY ({nodes})",
+            routes = self.table,
+            nodes = Parameter::words(pg_sys::INT8OID, nodes)
+        );
+        self.record.read(View::Caller, query, |row| Route::read(row).bin)
+    }
+
+    pub fn is_complete(&self, view: View) -> bool {
+        let query = sql!("SELECT FROM {routes} WHERE {is_it}", routes = self.table, is_it = COMPLETE.is_it());
+        !self.record.read(view, query, |_| ()).is_empty()
+    }
+
+    pub fn set_complete(&self, is_complete: bool) {
+        if is_complete {
+            return self.add(&Routes::from([COMPLETE]));
+        }
+        self.record.write(sql!(
+            "DELETE FROM {routes} WHERE {is_it}",
+            routes = self.table,
+            is_it = COMPLETE.is_it()
+        ));
+    }
+
+    /// Locks those that no writer has locked, and deletes the ones that `needed` then leaves out. Every
+    /// writer that relied on one has committed by that time, and later ones wait.
+    pub fn prune(&self, candidates: &Routes, needed: impl FnOnce() -> Routes) {
+        let lock = sql!(
+            "SELECT node, bin_id, r.ctid FROM {given} JOIN {routes} r USING (node, bin_id) FOR UPDATE OF r SKIP LOCKED",
+            given = listed(candidates),
+            routes = self.table
+        );
+        let locked = self
+            .record
+            .read(View::Latest, lock, |row| (Route::read(row), row.get(2).map(|it| it.bytes().to_vec())));
+        let needed = needed();
+        let unused = locked
+            .iter()
+            .filter(|it| !needed.contains(&it.0))
+            .filter_map(|it| it.1.as_deref().map(Value::Bytes));
+        let places = Parameter::array(Type::of(pg_sys::TIDOID), unused);
+        self.record.write(sql!(
+            "DELETE FROM {routes} WHERE ctid = ANY ({places})",
+            routes = self.table,
+            places
+        ));
+    }
+}

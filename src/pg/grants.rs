@@ -1,0 +1,123 @@
+//! The privileges on a relation and its columns, read and written whole. GRANT cannot say who granted.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, AclItem, AclMode, Datum, Oid};
+
+use super::system::{self, Entry};
+use super::{Lock, Name, Role};
+
+/// The bits above these say which privileges may be passed on.
+const PRIVILEGE_BITS: u32 = AclMode::BITS / 2;
+pub const SELECT: AclMode = pg_sys::ACL_SELECT as AclMode;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Grant {
+    pub to: Role,
+    pub by: Role,
+    pub rights: AclMode,
+}
+
+impl Grant {
+    /// Takes these privileges away, and the right to pass them on.
+    pub fn revoke(&mut self, privileges: AclMode) {
+        self.rights &= !(privileges | privileges << PRIVILEGE_BITS);
+    }
+
+    pub fn privileges(self) -> AclMode {
+        self.rights & ((1 << PRIVILEGE_BITS) - 1)
+    }
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Grants {
+    /// `None` if nothing was ever granted, which leaves all to the owner.
+    pub on_table: Option<Vec<Grant>>,
+    /// For the columns that have any.
+    pub on_columns: Vec<(Name, Vec<Grant>)>,
+}
+
+impl Grants {
+    pub fn of(relation: Oid) -> Self {
+        let of_column = |entry: &Entry| Some((entry.name(c"attname"), read(entry, c"attacl")?));
+        Self {
+            on_table: system::CLASS.one(relation, |entry| read(entry, c"relacl")).flatten(),
+            on_columns: system::ATTRIBUTES.all(&[relation], of_column).into_iter().flatten().collect(),
+        }
+    }
+
+    /// The grants on a table of this owner, spelled out so that they can be added to.
+    pub fn on_table_of(&mut self, owner: Role) -> &mut Vec<Grant> {
+        // SAFETY: acldefault returns a new array of AclItem.
+        let usual = || unsafe {
+            super::types::elements(pg_sys::acldefault(pg_sys::ObjectType::OBJECT_TABLE, owner.0).into())
+        };
+        self.on_table.get_or_insert_with(|| usual().into_iter().map(grant).collect())
+    }
+
+    /// Makes these the grants of a relation that `owner` owns. The caller decides who may do this.
+    pub fn store(&self, relation: Oid, owner: Role) {
+        if *self == Self::of(relation) {
+            return;
+        }
+        // VACUUM writes pg_class in place, and this keeps it away.
+        Lock::ShareUpdateExclusive.take(relation);
+        let write = |entry: &Entry, column, number: i64, new: Option<&Vec<Grant>>| {
+            let old = read(entry, column);
+            if old.as_ref() == new {
+                return;
+            }
+            let [old, array] =
+                [old.as_ref(), new].map(|grants| grants.map_or(null_mut(), |grants| array(grants)));
+            let (mut before, mut after) = (null_mut(), null_mut());
+            // SAFETY: as in the server's ExecGrant_Relation. The new value is an aclitem[].
+            unsafe {
+                entry.update(&[(column, new.map(|_| array.into()))]);
+                let (had, has) =
+                    (pg_sys::aclmembers(old, &mut before), pg_sys::aclmembers(array, &mut after));
+                let class = system::CLASS.class();
+                pg_sys::updateAclDependencies(
+                    class,
+                    relation,
+                    number as i32,
+                    owner.0,
+                    had,
+                    before,
+                    has,
+                    after,
+                );
+            }
+        };
+        system::CLASS.change(&[relation], |entry| write(entry, c"relacl", 0, self.on_table.as_ref()));
+        system::ATTRIBUTES.change(&[relation], |entry| {
+            let new = self.on_columns.iter().find(|column| column.0 == entry.name(c"attname"));
+            write(
+                entry,
+                c"attacl",
+                entry.number(c"attnum"),
+                new.map(|column| &column.1).filter(|new| !new.is_empty()),
+            );
+        });
+    }
+}
+
+fn read(entry: &Entry, column: &std::ffi::CStr) -> Option<Vec<Grant>> {
+    Some(entry.elements(column, &[pg_sys::ACLITEMARRAYOID])?.into_iter().map(grant).collect())
+}
+
+fn grant(datum: Datum) -> Grant {
+    // SAFETY: every caller passes an element of an aclitem[].
+    let item = unsafe { datum.cast_mut_ptr::<AclItem>().read_unaligned() };
+    Grant { to: Role(item.ai_grantee), by: Role(item.ai_grantor), rights: item.ai_privs }
+}
+
+fn array(grants: &[Grant]) -> *mut pg_sys::Acl {
+    // SAFETY: each step returns a new array, with the one item added to it.
+    unsafe {
+        grants.iter().fold(pg_sys::make_empty_acl(), |all, grant| {
+            let item = AclItem { ai_grantee: grant.to.0, ai_grantor: grant.by.0, ai_privs: grant.rights };
+            let (add, restrict) = (pg_sys::ACL_MODECHG_ADD as i32, pg_sys::DropBehavior::DROP_RESTRICT);
+            pg_sys::aclupdate(all, &item, add, Oid::INVALID, restrict)
+        })
+    }
+}

@@ -1,0 +1,165 @@
+//! Locks on tables, locks of sbp's own, and waiting for other transactions without one.
+
+use std::time::{Duration, Instant};
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::{Object, sql};
+
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub enum Lock {
+    AccessShare = pg_sys::AccessShareLock,
+    RowExclusive = pg_sys::RowExclusiveLock,
+    ShareUpdateExclusive = pg_sys::ShareUpdateExclusiveLock,
+    Exclusive = pg_sys::ExclusiveLock,
+    AccessExclusive = pg_sys::AccessExclusiveLock,
+}
+
+impl Lock {
+    /// Until the transaction ends. It checks no privilege, and the relation may be gone by now.
+    pub fn take(self, relation: Oid) {
+        // SAFETY: takes any OID.
+        unsafe { pg_sys::LockRelationOid(relation, self as i32) }
+    }
+
+    /// Takes or releases it so that it outlasts commits, but not an abort.
+    pub fn hold(self, relation: Oid, hold: bool) {
+        // SAFETY: releasing a lock that is not held only warns.
+        unsafe {
+            let mut id = pg_sys::LockRelId { relId: relation, dbId: pg_sys::MyDatabaseId };
+            let change =
+                if hold { pg_sys::LockRelationIdForSession } else { pg_sys::UnlockRelationIdForSession };
+            change(&mut id, self as i32);
+        }
+    }
+}
+
+/// An exclusive lock with a meaning of sbp's own. Unlike an advisory lock, no SQL can take it, and it
+/// goes with an error or a cancel. Its column is a number that no table's is.
+#[derive(Clone, Copy)]
+pub struct Latch(pub Object);
+
+impl Latch {
+    fn tag(self) -> pg_sys::LOCKTAG {
+        tag(pg_sys::LockTagType::LOCKTAG_OBJECT, [self.0.class, self.0.id], self.0.column as u16)
+    }
+
+    /// Waits for it, and keeps it until the transaction ends.
+    pub fn take(self) {
+        // SAFETY: the tag is as SET_LOCKTAG_OBJECT makes it.
+        unsafe {
+            pg_sys::LockAcquire(&self.tag(), Lock::Exclusive as i32, false, false);
+            pg_sys::AcceptInvalidationMessages();
+        }
+    }
+
+    /// Takes it if it is free, so that it outlasts commits.
+    pub fn try_hold(self) -> bool {
+        // SAFETY: as in `take`.
+        let result = unsafe { pg_sys::LockAcquire(&self.tag(), Lock::Exclusive as i32, true, true) };
+        result != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
+    }
+
+    pub fn release(self) {
+        // SAFETY: releasing a lock that is not held only warns.
+        unsafe { pg_sys::LockRelease(&self.tag(), Lock::Exclusive as i32, true) };
+    }
+
+    /// Whether any session has it, this one included.
+    pub fn is_held(self) -> bool {
+        let held = sql!(
+            "SELECT FROM @pg_locks WHERE locktype @= 'object' AND database @= {database}::@oid AND granted
+                                     AND classid @= {class}::@oid AND objid @= {id}::@oid AND objsubid @= {column}",
+            database = self.tag().locktag_field1,
+            class = self.0.class.to_u32(),
+            id = self.0.id.to_u32(),
+            column = self.0.column
+        );
+        held.seeing(super::View::Caller).run() > 0
+    }
+}
+
+fn tag(kind: pg_sys::LockTagType::Type, ids: [Oid; 2], sub_id: u16) -> pg_sys::LOCKTAG {
+    pg_sys::LOCKTAG {
+        // SAFETY: reads a variable that is set at startup.
+        locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
+        locktag_field2: ids[0].to_u32(),
+        locktag_field3: ids[1].to_u32(),
+        locktag_field4: sub_id,
+        locktag_type: kind as u8,
+        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+    }
+}
+
+/// Other transactions that are under way, and are to be outlasted. Nothing queues behind such a wait.
+#[derive(Clone)]
+pub struct Elders {
+    of_table: Option<Oid>,
+    ids: Vec<[u32; 2]>,
+}
+
+impl Elders {
+    /// Those that have any lock on a table.
+    pub fn using(table: Oid) -> Self {
+        Self { of_table: Some(table), ids: under_way(Some(table)) }
+    }
+
+    /// Those of this database that have a snapshot, but for VACUUM.
+    pub fn with_snapshots() -> Self {
+        Self { of_table: None, ids: under_way(None) }
+    }
+
+    /// Whether they are all gone, or have let go, within this time.
+    pub fn outlast(&mut self, patience: Duration) -> bool {
+        let deadline = Instant::now() + patience;
+        loop {
+            let now = if self.ids.is_empty() { return true } else { under_way(self.of_table) };
+            self.ids.retain(|id| now.contains(id));
+            if !self.ids.is_empty() && Instant::now() >= deadline {
+                return false;
+            }
+            sleep(Duration::from_millis(u64::from(!self.ids.is_empty()) * 5));
+        }
+    }
+}
+
+fn under_way(of_table: Option<Oid>) -> Vec<[u32; 2]> {
+    const _: () = assert!(size_of::<pg_sys::VirtualTransactionId>() == size_of::<[u32; 2]>());
+    let mut count = 0;
+    // SAFETY: both return a new array of `count` ids, outside recovery, where no run can be.
+    unsafe {
+        let ids = match of_table {
+            Some(table) => {
+                let tag = tag(pg_sys::LockTagType::LOCKTAG_RELATION, [table, Oid::INVALID], 0);
+                pg_sys::GetLockConflicts(&tag, Lock::AccessExclusive as i32, &mut count)
+            }
+            None => {
+                let vacuums = (pg_sys::PROC_IS_AUTOVACUUM | pg_sys::PROC_IN_VACUUM) as i32;
+                pg_sys::GetCurrentVirtualXIDs(pg_sys::InvalidTransactionId, true, false, vacuums, &mut count)
+            }
+        };
+        let all = std::slice::from_raw_parts(ids.cast(), count as usize).to_vec();
+        pg_sys::pfree(ids.cast());
+        all
+    }
+}
+
+/// A cancel ends it.
+pub fn sleep(time: Duration) {
+    let deadline = Instant::now() + time;
+    while let Some(left) = deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero()) {
+        let events = (pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH) as i32;
+        // SAFETY: as in the server's pg_sleep.
+        unsafe {
+            pg_sys::WaitLatch(
+                pg_sys::MyLatch,
+                events,
+                left.as_millis().clamp(1, 60_000) as _,
+                pg_sys::PG_WAIT_EXTENSION,
+            );
+            pg_sys::ResetLatch(pg_sys::MyLatch);
+        }
+        sbp_core::interrupt::check();
+    }
+}

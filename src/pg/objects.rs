@@ -1,0 +1,171 @@
+//! Names, comments and privileges of the server's objects.
+
+use std::ffi::{CStr, c_char};
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::nodes::string;
+use super::{Fragment, Name, Sql, sql, system, text};
+
+/// A row of a catalog, or a column of a table.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Object {
+    pub class: Oid,
+    pub id: Oid,
+    pub column: i32,
+}
+
+impl Object {
+    pub fn new(catalog: system::Catalog, id: Oid) -> Self {
+        Self { class: catalog.class(), id, column: 0 }
+    }
+
+    pub(super) fn address(self) -> pg_sys::ObjectAddress {
+        pg_sys::ObjectAddress { classId: self.class, objectId: self.id, objectSubId: self.column }
+    }
+
+    /// Such as `view recent`.
+    pub fn description(self) -> String {
+        // SAFETY: returns a new C string, or null.
+        name(unsafe { pg_sys::getObjectDescription(&self.address(), true) })
+            .map_or_else(String::new, |it| it.text)
+    }
+
+    pub fn comment(self) -> Option<Name> {
+        // SAFETY: returns a new C string, or null.
+        name(unsafe { pg_sys::GetComment(self.id, self.class, self.column) })
+    }
+
+    /// The caller owns the object.
+    pub fn set_comment(self, comment: Option<&Name>) {
+        let comment = comment.map_or(std::ptr::null_mut(), |comment| string(&comment.bytes));
+        // SAFETY: takes a C string, or null.
+        unsafe {
+            pg_sys::CreateComments(self.id, self.class, self.column, comment);
+            pg_sys::CommandCounterIncrement();
+        }
+    }
+
+    /// As ALTER ... DEPENDS ON EXTENSION, which has no form for a table.
+    pub fn drop_with(self, extension: Oid) {
+        let extension = Self::new(system::EXTENSION, extension).address();
+        // SAFETY: both objects exist.
+        unsafe {
+            pg_sys::recordDependencyOn(
+                &self.address(),
+                &extension,
+                pg_sys::DependencyType::DEPENDENCY_AUTO_EXTENSION,
+            );
+            pg_sys::CommandCounterIncrement();
+        }
+    }
+}
+
+/// Takes a new C string, or null.
+fn name(text: *mut c_char) -> Option<Name> {
+    // SAFETY: every caller passes the result of a function that allocates it.
+    (!text.is_null()).then(|| Name::from_server(&unsafe { text::take(text) }))
+}
+
+pub fn schema_name(schema: Oid) -> Name {
+    // SAFETY: a catalog lookup.
+    name(unsafe { pg_sys::get_namespace_name(schema) }).unwrap_or_else(|| Name::new(""))
+}
+
+/// 0 stands for the database's own.
+pub fn tablespace_name(tablespace: Oid) -> Name {
+    // SAFETY: reads a variable that is set at startup.
+    let tablespace =
+        if tablespace == Oid::INVALID { unsafe { pg_sys::MyDatabaseTableSpace } } else { tablespace };
+    system::TABLESPACE.one(tablespace, |entry| entry.name(c"spcname")).unwrap_or_else(|| Name::new(""))
+}
+
+pub fn access_method_name(method: Oid) -> Option<Name> {
+    // SAFETY: a catalog lookup.
+    name(unsafe { pg_sys::get_am_name(method) })
+}
+
+fn found(oid: Oid) -> Option<Oid> {
+    (oid != Oid::INVALID).then_some(oid)
+}
+
+pub fn find_tablespace(name: &Name) -> Option<Oid> {
+    // SAFETY: a catalog lookup.
+    found(unsafe { pg_sys::get_tablespace_oid(string(&name.bytes), true) })
+        .filter(|&tablespace| tablespace != pg_sys::GLOBALTABLESPACE_OID)
+}
+
+pub fn find_server(name: &Name) -> Option<Oid> {
+    // SAFETY: a catalog lookup.
+    found(unsafe { pg_sys::get_foreign_server_oid(string(&name.bytes), true) })
+}
+
+pub fn find_extension(name: &CStr) -> Option<Oid> {
+    // SAFETY: a catalog lookup.
+    found(unsafe { pg_sys::get_extension_oid(name.as_ptr(), true) })
+}
+
+pub fn find_relation(schema: Oid, name: &Name) -> Option<Oid> {
+    // SAFETY: a catalog lookup.
+    found(unsafe { pg_sys::get_relname_relid(string(&name.bytes), schema) })
+}
+
+/// A function without arguments in `sbp_internal`, or 0. It asks for no privilege.
+pub fn internal_function(name: &CStr) -> Oid {
+    // SAFETY: the cache's keys are a name, the types of the arguments and a schema.
+    unsafe {
+        let (schema, none) = (
+            pg_sys::get_namespace_oid(c"sbp_internal".as_ptr(), true),
+            pg_sys::buildoidvector(std::ptr::null(), 0),
+        );
+        let (cache, oid) = (pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as i32, 1);
+        pg_sys::GetSysCacheOid(
+            cache,
+            oid,
+            name.as_ptr().into(),
+            none.into(),
+            schema.into(),
+            pg_sys::Datum::null(),
+        )
+    }
+}
+
+/// `stem` and `ending` as one name that no relation or type of the schema has, shortened if need be.
+pub fn free_name(schema: Oid, stem: &Name, ending: &str) -> Name {
+    let is_taken = |name: &Name| {
+        let (cache, none) = (pg_sys::SysCacheIdentifier::TYPENAMENSP as i32, pg_sys::Datum::null());
+        // SAFETY: the cache's keys are a name and a schema.
+        find_relation(schema, name).is_some()
+            || unsafe {
+                pg_sys::SearchSysCacheExists(cache, string(&name.bytes).into(), schema.into(), none, none)
+            }
+    };
+    let endings =
+        (1..).map(|attempt| if attempt == 1 { ending.to_owned() } else { format!("{ending}_{attempt}") });
+    endings.map(|ending| stem.ending_in(&ending)).find(|name| !is_taken(name)).expect("some name is free")
+}
+
+/// As ALTER ... RENAME, for a table or an index that the caller owns, without the right to create in its schema.
+pub fn rename(relation: Oid, name: &Name, is_index: bool) {
+    // SAFETY: takes its own lock, and checks that the name is free.
+    unsafe {
+        pg_sys::RenameRelationInternal(relation, string(&name.bytes), false, is_index);
+        pg_sys::CommandCounterIncrement();
+    }
+}
+
+/// An operator, as a statement names it on any search path.
+pub struct Operator(pub Oid);
+
+impl Fragment for Operator {
+    fn write(&self, to: &mut Sql) {
+        let (mut names, mut arguments) = (std::ptr::null_mut(), std::ptr::null_mut());
+        // SAFETY: a catalog lookup, which makes a list of two new C strings.
+        let [schema, operator] = unsafe {
+            pg_sys::format_operator_parts(self.0, &mut names, &mut arguments, false);
+            [0, 1].map(|at| text::take(pg_sys::list_nth(names, at).cast()))
+        };
+        let (schema, operator) = (Name::from_server(&schema), Sql::quoted(operator));
+        sql!("OPERATOR({schema}.{operator})", schema, operator).write(to);
+    }
+}

@@ -1,0 +1,133 @@
+//! Work that may fail without ending the statement, and the transactions of a procedure.
+
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use pgrx::PgSqlErrorCode::{ERRCODE_INVALID_TRANSACTION_TERMINATION, ERRCODE_QUERY_CANCELED};
+use pgrx::pg_sys::{self, NodeTag};
+
+use super::boundary::{Caught, guard};
+use super::{Call, Failure};
+
+// Declared again so that their errors reach `guard` whole.
+unsafe extern "C-unwind" {
+    fn SPI_commit();
+    fn SPI_rollback();
+}
+
+/// Runs `work` in a subtransaction, which is rolled back if it raises an error. A cancel is not caught.
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
+    // SAFETY: as in PL/pgSQL's exec_stmt_block.
+    unsafe {
+        let saved = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::CurrentMemoryContext = saved.0;
+        let result = catch(|| (work(), pg_sys::ReleaseCurrentSubTransaction()).0);
+        if result.is_err() {
+            pg_sys::RollbackAndReleaseCurrentSubTransaction();
+        }
+        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = saved;
+        result.map_err(unless_cancel)
+    }
+}
+
+fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
+    catch_unwind(AssertUnwindSafe(work))
+        .map_err(|payload| Caught::new(&*payload).unwrap_or_else(|| resume_unwind(payload)))
+}
+
+fn unless_cancel(caught: Caught) -> Failure {
+    let failure = Failure::from(caught);
+    if failure.is(ERRCODE_QUERY_CANCELED) { failure.raise() } else { failure }
+}
+
+/// Runs `work` under a snapshot that is taken now, where the isolation level gives a new one, but in
+/// which this transaction's own writes are still those that the calling statement sees.
+pub fn with_new_snapshot<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the copy is this function's own until it is popped. After an error the abort pops it.
+    unsafe {
+        let command = (*pg_sys::GetActiveSnapshot()).curcid;
+        pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
+        (*pg_sys::GetActiveSnapshot()).curcid = command;
+        let result = work();
+        pg_sys::PopActiveSnapshot();
+        result
+    }
+}
+
+/// Whether every statement of this transaction has the same snapshot.
+pub fn keeps_its_snapshot() -> bool {
+    // SAFETY: reads a variable.
+    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+pub fn has_written() -> bool {
+    // SAFETY: reads a variable.
+    unsafe { pg_sys::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId }
+}
+
+/// Whether some AFTER trigger of a relation has yet to fire for rows that this transaction wrote.
+pub fn has_pending_triggers(relation: pg_sys::Oid) -> bool {
+    // SAFETY: reads this transaction's queues.
+    unsafe { pg_sys::AfterTriggerPendingOnRel(relation) }
+}
+
+/// A procedure that commits as it goes.
+pub struct Procedure(());
+
+impl Procedure {
+    /// Runs its body, once the transaction of the CALL is committed.
+    pub fn run(call: &Call, body: impl FnOnce(&Self)) {
+        // SAFETY: the context is cast to the type that its tag names. After an error the abort ends the connection.
+        unsafe {
+            let context = (*call.info).context;
+            if !pgrx::is_a(context, NodeTag::T_CallContext) || (*context.cast::<pg_sys::CallContext>()).atomic
+            {
+                let message = format!("{} cannot run inside a transaction block", call.function_name());
+                Failure::new(ERRCODE_INVALID_TRANSACTION_TERMINATION, message)
+                    .detail("It commits as it goes.")
+                    .hint("Send the CALL as a statement of its own, with autocommit on and outside any function.")
+                    .raise()
+            }
+            pg_sys::SPI_connect_ext(pg_sys::SPI_OPT_NONATOMIC as i32);
+            guard(|| SPI_commit());
+            body(&Self(()));
+            pg_sys::SPI_finish();
+        }
+    }
+
+    /// Runs `work` in a READ COMMITTED transaction of its own. If it fails nothing of it stays, but locks
+    /// that outlast commits do. The outer error is that of a commit, after which those are gone too.
+    pub fn transaction<T>(&self, work: impl FnOnce() -> T) -> Result<Result<T, Failure>, Failure> {
+        // SAFETY: the last commit began a transaction that has no snapshot yet.
+        unsafe {
+            pg_sys::XactIsoLevel = pg_sys::XACT_READ_COMMITTED as i32;
+            let outer = pg_sys::MemoryContextSwitchTo(pg_sys::CurTransactionContext);
+            pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+            let result = attempt(work);
+            pg_sys::PopActiveSnapshot();
+            pg_sys::CurrentMemoryContext = outer;
+            match catch(|| guard(|| SPI_commit())) {
+                Ok(()) => Ok(result),
+                Err(caught) => Err(result.err().unwrap_or(unless_cancel(caught))),
+            }
+        }
+    }
+
+    /// Releases the locks that outlast commits.
+    pub fn abort(&self) {
+        // SAFETY: no snapshot or subtransaction is open between two transactions.
+        unsafe { guard(|| SPI_rollback()) }
+    }
+}
+
+/// Runs `work` so that what it creates is no member of the extension whose script is running.
+pub fn outside_extension<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: a plain variable. After an error the server clears it.
+    unsafe {
+        let before = pg_sys::creating_extension;
+        pg_sys::creating_extension = false;
+        let result = work();
+        pg_sys::creating_extension = before;
+        result
+    }
+}
