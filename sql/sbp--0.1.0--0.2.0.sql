@@ -2,7 +2,7 @@
 
 -- Generated from sql/updates/0.1.0.sql.
 
--- From 0.1.0.
+-- From 0.1.0, whose layouts were PL/pgSQL over tables of the extension's own.
 
 
 -- Generated from sql/functions.sql.
@@ -115,3 +115,201 @@ CREATE OR REPLACE AGGREGATE sbp_dispersal(id anycompatible, parent_id anycompati
 );
 COMMENT ON AGGREGATE sbp_dispersal(anycompatible, anycompatible, anyelement) IS
     'the number of bins under each internal node, summed, for any placement';
+
+-- Generated from sql/layouts.sql.
+
+-- Layouts. Their state is in tables of their owners', so the extension has none. Update scripts run this
+-- file too, hence OR REPLACE.
+
+CREATE OR REPLACE FUNCTION sbp_convert_table(leaf_table regclass, bin_col text DEFAULT 'bin_id') RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_convert_table IS 'makes a plain table partitioned by bin, with the old table as its inbox; copies no rows';
+
+CREATE OR REPLACE FUNCTION sbp_create_layout(
+    layout text, parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
+    leaf_table regclass DEFAULT NULL, options jsonb DEFAULT '{}')
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_create_layout IS 'stores a packing problem under a name, for sbp_maintain to keep; moves nothing';
+
+CREATE OR REPLACE FUNCTION sbp_alter_layout(
+    layout text, capacity numeric DEFAULT NULL, algo text DEFAULT NULL, options jsonb DEFAULT NULL)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_alter_layout IS 'changes a layout; options are merged in, and one that is null is removed';
+
+CREATE OR REPLACE FUNCTION sbp_set_bin(
+    layout text, bin_id integer, tablespace text DEFAULT NULL, server text DEFAULT NULL, capacity numeric DEFAULT NULL,
+    draining boolean DEFAULT NULL)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_set_bin IS 'says where one bin lives, how large it is, or that it is to be emptied; the next run acts on it';
+
+CREATE OR REPLACE FUNCTION sbp_drop_layout(layout text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_drop_layout IS 'forgets a layout, and leaves every row and partition';
+
+CREATE OR REPLACE FUNCTION sbp_plan(layout text) RETURNS TABLE (leaf_id text, from_bin integer, to_bin integer, weight numeric)
+LANGUAGE c COST 100000 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_plan IS 'the moves that sbp_maintain would make now';
+
+CREATE OR REPLACE PROCEDURE sbp_maintain(layout text DEFAULT NULL)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON PROCEDURE sbp_maintain IS 'plans, makes partitions and moves rows in committed batches, for one layout or all of the caller''s';
+
+CREATE OR REPLACE FUNCTION sbp_check(layout text) RETURNS TABLE (kind text, problem text, hint text)
+LANGUAGE c COST 100000 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_check IS 'one row for each thing that is wrong with a layout; none when it is healthy';
+
+CREATE OR REPLACE FUNCTION sbp_bins_of(layout text, node_id anycompatible) RETURNS integer[]
+LANGUAGE c STABLE COST 100 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_bins_of IS 'every bin that may hold a row under a node, the inbox included';
+
+CREATE OR REPLACE FUNCTION sbp_bin_for(layout text, node_id anycompatible) RETURNS integer
+LANGUAGE c STABLE COST 100 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_bin_for IS 'the bin that a new row under a node should go to: that of its nearest relatives, or the inbox';
+
+CREATE OR REPLACE FUNCTION sbp_subtree(leaf_type anyelement, node_id anycompatible) RETURNS SETOF anyelement
+LANGUAGE c STABLE COST 100 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_subtree IS 'the rows under a node, reading only the bins that may hold them';
+
+CREATE OR REPLACE FUNCTION sbp_internal.layout_status()
+RETURNS TABLE (
+    layout text, state text, owner name, parent_table regclass, leaf_table regclass, weight_col text, capacity numeric, algo text,
+    options jsonb, bins bigint, started_at timestamptz, finished_at timestamptz, phase text, rows_planned bigint, rows_moved bigint,
+    dispersal numeric, lower_bound numeric, message text, last_error text)
+LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'sbp_layout_status';
+COMMENT ON FUNCTION sbp_internal.layout_status IS 'the rows of sbp_layout_status';
+
+CREATE OR REPLACE VIEW sbp_layout_status WITH (security_invoker) AS SELECT * FROM sbp_internal.layout_status();
+COMMENT ON VIEW sbp_layout_status IS 'the caller''s layouts: their settings, the progress of the latest run, and what is wrong';
+
+CREATE OR REPLACE FUNCTION sbp_internal.bin_status()
+RETURNS TABLE (
+    layout text, bin_id integer, partition regclass, tablespace name, server name, weight numeric, capacity numeric,
+    draining boolean, next_tablespace name, next_server name)
+LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'sbp_bin_status';
+COMMENT ON FUNCTION sbp_internal.bin_status IS 'the rows of sbp_bin_status';
+
+CREATE OR REPLACE VIEW sbp_bin_status WITH (security_invoker) AS SELECT * FROM sbp_internal.bin_status();
+COMMENT ON VIEW sbp_bin_status IS 'where each bin of the caller''s layouts lives, and its weight as of the latest run';
+
+CREATE OR REPLACE FUNCTION sbp_internal.run_history()
+RETURNS TABLE (
+    layout text, started_at timestamptz, finished_at timestamptz, outcome text, phase text, rows_planned bigint, rows_moved bigint,
+    rows_skipped bigint, weight_moved numeric, dispersal numeric, lower_bound numeric, message text)
+LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'sbp_run_history';
+COMMENT ON FUNCTION sbp_internal.run_history IS 'the rows of sbp_run_history';
+
+CREATE OR REPLACE VIEW sbp_run_history WITH (security_invoker) AS SELECT * FROM sbp_internal.run_history();
+COMMENT ON VIEW sbp_run_history IS 'the last 100 runs of each of the caller''s layouts';
+
+CREATE OR REPLACE FUNCTION sbp_internal.key_hash(key anyelement) RETURNS bigint
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'sbp_key_hash';
+COMMENT ON FUNCTION sbp_internal.key_hash IS 'the number that routes know a node by; equal keys share it, and it survives a dump';
+
+CREATE OR REPLACE FUNCTION sbp_internal.mark() RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_mark';
+COMMENT ON FUNCTION sbp_internal.mark IS 'does nothing, for triggers that only record something in the catalogs';
+
+CREATE OR REPLACE FUNCTION sbp_internal.guard_state() RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_guard_state';
+COMMENT ON FUNCTION sbp_internal.guard_state IS 'refuses a write by any role that does not own the table';
+
+CREATE OR REPLACE FUNCTION sbp_internal.route_row() RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_note_route';
+COMMENT ON FUNCTION sbp_internal.route_row IS 'adds the route of a new row; takes the names of its parent and bin columns';
+
+CREATE OR REPLACE FUNCTION sbp_internal.skip_stale_row() RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_skip_stale_row';
+COMMENT ON FUNCTION sbp_internal.skip_stale_row IS 'makes an UPDATE or DELETE pass over a stale copy, as if it were gone';
+
+CREATE OR REPLACE FUNCTION sbp_internal.refuse_stale_key() RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_refuse_stale_key';
+COMMENT ON FUNCTION sbp_internal.refuse_stale_key IS 'refuses a new row that the sweep would take for a stale copy';
+
+CREATE OR REPLACE FUNCTION sbp_internal.follow_access() RETURNS event_trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_follow_access';
+COMMENT ON FUNCTION sbp_internal.follow_access IS 'passes on to partitions what a command revokes or restricts on their table';
+
+-- Each layout moves to tables of its owner's, and then all that the new files have not replaced goes.
+CREATE FUNCTION sbp_internal.adopt_layouts() RETURNS void
+LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'sbp_adopt_layouts';
+SELECT sbp_internal.adopt_layouts();
+
+-- Only this takes a table off the list of those that a dump includes.
+ALTER EXTENSION sbp DROP TABLE sbp_internal.layouts;
+ALTER EXTENSION sbp DROP TABLE sbp_internal.bins;
+ALTER EXTENSION sbp DROP TABLE sbp_internal.routes;
+ALTER EXTENSION sbp DROP TABLE sbp_internal.runs;
+ALTER EXTENSION sbp DROP TABLE sbp_internal.transfers;
+DROP TABLE sbp_internal.layouts, sbp_internal.bins, sbp_internal.routes, sbp_internal.runs, sbp_internal.tasks,
+           sbp_internal.transfers, sbp_internal.spare_tables CASCADE;
+DROP TYPE sbp_internal.problem, sbp_internal.move CASCADE;
+
+DO $$
+DECLARE
+    home CONSTANT pg_catalog.text := $schema$@extschema@$schema$;
+    path CONSTANT pg_catalog.text := pg_catalog.current_setting('search_path');
+    command pg_catalog.text;
+BEGIN
+    SET LOCAL search_path = pg_catalog, pg_temp;
+    FOR command IN
+        SELECT 'DROP ROUTINE ' || string_agg(p.oid::regprocedure::text, ', ') || ' CASCADE'
+        FROM pg_proc p JOIN pg_language l ON l.oid = prolang JOIN pg_depend ON (classid, objid, deptype) = (p.tableoid, p.oid, 'e')
+        WHERE pronamespace = 'sbp_internal'::regnamespace
+          AND (lanname <> 'c' OR proname IN ('adopt_layouts', 'resolve', 'as_owner', 'read_as_owner', 'hold_run_lock', 'hold_table_lock'))
+        UNION ALL
+        -- Default privileges may have let a role hang these.
+        SELECT format('DROP TRIGGER %I ON %s', tgname, c.oid::regclass) FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid
+        WHERE relnamespace = home::regnamespace AND relname IN ('sbp_layout_status', 'sbp_bin_status', 'sbp_run_history')
+    LOOP
+        EXECUTE command;
+    END LOOP;
+    PERFORM set_config('search_path', path, true);
+END $$;
+
+
+-- Generated from sql/access.sql.
+
+-- Who may use the extension's objects, and the event triggers that keep partitions as closed as their tables.
+
+-- Whatever default privileges say, other roles may only read the views, and use the schema and its functions.
+-- The target schema may hold another role's functions, so none is looked up there.
+DO $$
+DECLARE
+    home CONSTANT pg_catalog.text := $schema$@extschema@$schema$;
+    path CONSTANT pg_catalog.text := pg_catalog.current_setting('search_path');
+    command pg_catalog.text;
+BEGIN
+    SET LOCAL search_path = pg_catalog, pg_temp;
+    FOR command IN
+        SELECT format('REVOKE %s ON %s FROM %s CASCADE', privilege_type, object,
+                      CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+        FROM (SELECT oid::regclass::text, relowner, relacl FROM pg_class
+              WHERE relnamespace = home::regnamespace AND relname IN ('sbp_layout_status', 'sbp_bin_status', 'sbp_run_history')
+              UNION ALL
+              SELECT 'SCHEMA sbp_internal', nspowner, nspacl FROM pg_namespace WHERE nspname = 'sbp_internal'
+        ) objects (object, owner, list), aclexplode(list)
+        WHERE grantee <> owner AND privilege_type NOT IN ('SELECT', 'USAGE')
+    LOOP
+        EXECUTE command;
+    END LOOP;
+    PERFORM set_config('search_path', path, true);
+END $$;
+
+GRANT SELECT ON sbp_run_history, sbp_layout_status, sbp_bin_status TO PUBLIC;
+GRANT USAGE ON SCHEMA sbp_internal TO PUBLIC;
+GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA sbp_internal TO PUBLIC;
+
+CREATE EVENT TRIGGER sbp_access_before ON ddl_command_start
+WHEN TAG IN ('GRANT', 'REVOKE', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY')
+EXECUTE FUNCTION sbp_internal.follow_access();
+COMMENT ON EVENT TRIGGER sbp_access_before IS 'notes the grants and policies of the tables that sbp has converted or keeps';
+ALTER EVENT TRIGGER sbp_access_before ENABLE ALWAYS;
+
+CREATE EVENT TRIGGER sbp_access_after ON ddl_command_end
+WHEN TAG IN ('GRANT', 'REVOKE', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY')
+EXECUTE FUNCTION sbp_internal.follow_access();
+COMMENT ON EVENT TRIGGER sbp_access_after IS 'passes on to their partitions what the command has revoked or restricted';
+ALTER EVENT TRIGGER sbp_access_after ENABLE ALWAYS;

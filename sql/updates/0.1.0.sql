@@ -8,6 +8,12 @@ CREATE FUNCTION sbp_internal.adopt_layouts() RETURNS void
 LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'sbp_adopt_layouts';
 SELECT sbp_internal.adopt_layouts();
 
+-- Only this takes a table off the list of those that a dump includes.
+ALTER EXTENSION sbp DROP TABLE sbp_internal.layouts;
+ALTER EXTENSION sbp DROP TABLE sbp_internal.bins;
+ALTER EXTENSION sbp DROP TABLE sbp_internal.routes;
+ALTER EXTENSION sbp DROP TABLE sbp_internal.runs;
+ALTER EXTENSION sbp DROP TABLE sbp_internal.transfers;
 DROP TABLE sbp_internal.layouts, sbp_internal.bins, sbp_internal.routes, sbp_internal.runs, sbp_internal.tasks,
            sbp_internal.transfers, sbp_internal.spare_tables CASCADE;
 DROP TYPE sbp_internal.problem, sbp_internal.move CASCADE;

@@ -242,7 +242,11 @@ fn admit(grants: &mut Grants, table: &Table, (column, role): (Option<Name>, Role
         }
     };
     if !list.iter().any(|grant| grant.to == role && grant.rights & SELECT != 0) {
-        list.push(Grant { to: role, by: table.owner, rights: SELECT });
+        let others = list
+            .extract_if(.., |grant| (grant.to, grant.by) == (role, table.owner))
+            .map(|grant| grant.rights);
+        let rights = others.fold(SELECT, |all, rights| all | rights);
+        list.push(Grant { to: role, by: table.owner, rights });
     }
 }
 

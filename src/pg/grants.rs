@@ -111,13 +111,22 @@ fn grant(datum: Datum) -> Grant {
     Grant { to: Role(item.ai_grantee), by: Role(item.ai_grantor), rights: item.ai_privs }
 }
 
+/// Without the grants that have no rights left.
 fn array(grants: &[Grant]) -> *mut pg_sys::Acl {
-    // SAFETY: each step returns a new array, with the one item added to it.
+    let items = grants.iter().filter(|grant| grant.rights != 0);
+    let items: Vec<_> = items
+        .map(|grant| AclItem { ai_grantee: grant.to.0, ai_grantor: grant.by.0, ai_privs: grant.rights })
+        .collect();
+    let mut datums: Vec<_> = items.iter().map(|item| Datum::from(std::ptr::from_ref(item))).collect();
+    // SAFETY: the datums point at AclItems, which the array copies. An empty list must still have one dimension.
     unsafe {
-        grants.iter().fold(pg_sys::make_empty_acl(), |all, grant| {
-            let item = AclItem { ai_grantee: grant.to.0, ai_grantor: grant.by.0, ai_privs: grant.rights };
-            let (add, restrict) = (pg_sys::ACL_MODECHG_ADD as i32, pg_sys::DropBehavior::DROP_RESTRICT);
-            pg_sys::aclupdate(all, &item, add, Oid::INVALID, restrict)
-        })
+        let (of, mut length, mut by_value, mut alignment) = (pg_sys::ACLITEMOID, 0, false, 0);
+        pg_sys::get_typlenbyvalalign(of, &mut length, &mut by_value, &mut alignment);
+        match datums.len() as i32 {
+            0 => pg_sys::make_empty_acl(),
+            count => {
+                pg_sys::construct_array(datums.as_mut_ptr(), count, of, length.into(), by_value, alignment)
+            }
+        }
     }
 }

@@ -75,12 +75,6 @@ impl Expression {
         }
     }
 
-    /// Whether a subquery in it reads the table that it belongs to.
-    pub fn reads_own_table(&self) -> bool {
-        let mention = format!(":relid {} ", self.table.to_u32());
-        self.stored.windows(mention.len()).any(|window| window == mention.as_bytes())
-    }
-
     /// Whether an expression of a partition says what this one does of the partition's parent.
     pub fn is_copied_by(&self, copy: &Self) -> bool {
         // SAFETY: compares two trees that were just made.

@@ -14,7 +14,7 @@ use crate::timing::{Seconds, timed};
 const DEFAULT_DOCUMENTS: i64 = 1_000_000;
 const BINS: i64 = 64;
 /// The categories at each depth below the root. Each has ten children, and the deepest hold the documents.
-const LEVELS: [Range<i64>; 4] = [2..12, 12..112, 112..1112, 1112..11112];
+pub const LEVELS: [Range<i64>; 4] = [2..12, 12..112, 112..1112, 1112..11112];
 const COLUMNS: &str = "id bigint NOT NULL, category_id int NOT NULL, size int NOT NULL, body text NOT NULL,
                        bin_id int NOT NULL DEFAULT -1";
 const SUBTREES_PER_LEVEL: usize = 5;
@@ -33,10 +33,17 @@ pub fn run() {
         ("max_wal_size", "8GB"),
     ]);
     let db = cluster.database();
-    create_tables(&db);
-    moves(&db, documents);
-    subtrees(&db);
-    inserts(&db, documents);
+    let wanted = std::env::var("T").unwrap_or_default();
+    if "moves".contains(&wanted) {
+        create_tables(&db);
+        moves(&db, documents);
+        idle_run(&db);
+        subtrees(&db);
+        inserts(&db, documents);
+    }
+    if "scale".contains(&wanted) {
+        crate::layout_scale::run(&cluster, documents);
+    }
 }
 
 /// `documents` has the layout. `plain` has the same partitions and indexes, and nothing of sbp's.
@@ -60,7 +67,7 @@ fn create_tables(db: &Db) {
 }
 
 /// A query for new documents `(id, category_id, size, body)`, whose categories are in no order.
-fn generated(ids: Range<i64>) -> String {
+pub fn generated(ids: Range<i64>) -> String {
     let (Range { start, end }, lowest) = (ids, &LEVELS[3]);
     format!(
         "SELECT n AS id, ({} + abs(hashint8(n)::bigint) % {})::int AS category_id,
@@ -135,6 +142,17 @@ fn moves(db: &Db, documents: i64) {
             [&["plan"][..], &["house", "retire"], &["move"], &["route", "prune"], &["tally"]].map(sum);
         table.row(&[&case, &plain, &whole, &plan, &partitions, &moving, &routes, &tally]);
     }
+}
+
+fn idle_run(db: &Db) {
+    db.run("VACUUM ANALYZE");
+    let best = |sql: &str| (0..5).map(|_| timed(|| db.run(sql)).1).min().expect("a round");
+    let scan = best(
+        "SELECT count(*), sum(sum) FROM (SELECT category_id, count(*), sum(size) FROM documents GROUP BY 1) sums",
+    );
+    let run = best("CALL sbp_maintain('docs')");
+    let table = Table::new("A run with nothing to do: seconds", &["grouped scan", "run", "ratio"]);
+    table.row(&[&scan, &run, &format!("{:.2}", run.0.div_duration_f64(scan.0))]);
 }
 
 /// Runs `work` after a checkpoint, and also returns the bytes of WAL that it wrote.

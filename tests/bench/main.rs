@@ -3,6 +3,7 @@
 //! They print Markdown for `docs/benchmarks.md` and `docs/quality.md`, and never fail for being slow.
 
 mod layout;
+mod layout_scale;
 mod map;
 mod paths;
 mod quality;

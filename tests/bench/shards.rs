@@ -1,7 +1,7 @@
 //! Moves and subtree queries over four shards, beside the same rows hashed over them: `make bench-shards`.
 
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fastrand::Rng;
 use sbp_tests::{Db, Fleet};
@@ -19,6 +19,7 @@ pub fn run() {
     let fleet = Fleet::new(SHARDS, &[("fsync", "on"), ("max_parallel_workers_per_gather", "0")]);
     let db = fleet.database();
     create_tables(&fleet, &db);
+    db.run(CLOCK);
     let table = Table::new(
         &format!("Moves between servers, {DOCUMENTS} documents"),
         &[
@@ -113,27 +114,29 @@ fn create_tables(fleet: &Fleet, db: &Db) {
     ));
 }
 
-/// Makes a run as `sbp_maintain` does. Returns how long each move held the table's lock, and the rows moved.
+/// Has a run tell the time whenever it writes its own row: before each phase, and at the end of each step.
+const CLOCK: &str = "
+    CREATE FUNCTION tell(phase text) RETURNS boolean LANGUAGE plpgsql
+        AS $$BEGIN RAISE NOTICE 'at % %', phase, extract(epoch FROM clock_timestamp()); RETURN true; END$$;
+    ALTER TABLE _sbp_documents_runs ADD CHECK (tell(phase))";
+
+/// Runs the layout. Returns how long each move held the table's lock, and the rows moved.
 fn maintain(db: &Db) -> (Vec<Duration>, i64) {
-    let started = db.text("SELECT sbp_internal.begin_run('docs')");
-    let (mut locks, mut rehoused, mut since) = (Vec::new(), 0, Instant::now());
-    let next = "SELECT kind, to_bin FROM sbp_internal.tasks ORDER BY batch, position LIMIT 1";
-    while let Some(task) = db.rows(next).pop() {
-        let (kind, bin) = task.split_once('|').expect("two columns");
-        let rows = match kind {
-            "build" => db.int(&format!("SELECT count(*) FROM documents WHERE bin_id = {bin}")),
-            _ => 0,
-        };
-        if matches!(kind, "move" | "build") {
-            since = Instant::now();
-        }
-        db.run(&format!("SELECT sbp_internal.advance('docs', '{started}')"));
-        if kind == "sweep" || rows > 0 {
-            locks.push(since.elapsed());
-        }
-        rehoused += rows;
+    let rehoused = db.int(
+        "SELECT count(*) FROM documents
+         WHERE bin_id = ANY (ARRAY(SELECT bin_id FROM sbp_bin_status WHERE partition IS NOT NULL AND next_server IS NOT NULL))",
+    );
+    let notices = db.notices("CALL sbp_maintain('docs')");
+    let times: Vec<(_, f64)> =
+        (notices.iter().filter_map(|notice| notice.trim().strip_prefix("at ")?.split_once(' ')))
+            .map(|(phase, time)| (phase, time.parse().expect("a time")))
+            .collect();
+    let (first, last) = if rehoused > 0 { ("build", "build") } else { ("move", "sweep") };
+    let (mut locks, mut since) = (Vec::new(), 0.0);
+    for phase in times.chunk_by(|a, b| a.0 == b.0) {
+        since = if phase[0].0 == first { phase[0].1 } else { since };
+        locks.extend((phase[0].0 == last).then(|| Duration::from_secs_f64(phase[phase.len() - 1].1 - since)));
     }
-    db.run("SELECT sbp_internal.hold_run_lock('documents', false)");
     (locks, rehoused + db.int("SELECT rows_moved FROM sbp_layout_status"))
 }
 

@@ -72,10 +72,10 @@ fn the_comparison_notices_each_kind_of_change() {
     for change in [
         "ALTER FUNCTION sbp_report VOLATILE",
         "CREATE OR REPLACE FUNCTION sbp_drop_layout(layout text) RETURNS void LANGUAGE sql AS ''",
-        "ALTER TABLE sbp_internal.bins ADD extra int",
+        "GRANT CREATE ON SCHEMA sbp_internal TO PUBLIC",
         "ALTER VIEW sbp_bin_status RENAME weight TO load",
         "REVOKE SELECT ON sbp_layout_status FROM PUBLIC",
-        "DROP POLICY own ON sbp_internal.runs",
+        "ALTER EVENT TRIGGER sbp_access_after DISABLE",
         "ALTER EXTENSION sbp DROP FUNCTION sbp_treemap",
     ] {
         assert!(!differences(&fresh, &Db::with(change)).is_empty(), "{change}");

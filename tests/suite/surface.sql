@@ -33,3 +33,6 @@ SELECT format('schema %s %s', nspname, nspacl) FROM pg_namespace WHERE ('pg_name
 UNION ALL
 SELECT format('dumped %s %s', config::regclass, condition) FROM pg_extension, unnest(extconfig, extcondition) dumped (config, condition)
 WHERE extname = 'sbp'
+UNION ALL
+SELECT format('event trigger %s', (evtname, evtevent, evtfoid::regproc, evtenabled, evttags))
+FROM pg_event_trigger WHERE ('pg_event_trigger'::regclass, oid) IN (SELECT classid, objid FROM members)

@@ -18,6 +18,7 @@ pub struct Attribute {
     pub is_identity: bool,
     /// Negative for the usual one.
     pub statistics_target: i64,
+    /// Those that a user can set. Some builds of the server keep others there.
     pub options: Vec<(String, String)>,
 }
 
@@ -74,7 +75,11 @@ impl Attribute {
             is_generated: entry.letter(c"attgenerated") != 0,
             is_identity: entry.letter(c"attidentity") != 0,
             statistics_target: entry.number(c"attstattarget"),
-            options: entry.options(c"attoptions"),
+            options: entry
+                .options(c"attoptions")
+                .into_iter()
+                .filter(|it| it.0.starts_with("n_distinct"))
+                .collect(),
         }
     }
 

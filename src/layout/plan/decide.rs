@@ -35,6 +35,7 @@ impl<'a> Survey<'a> {
         loop {
             let error = match self.try_decide() {
                 Ok(plan) => return plan,
+                Err(error @ Error::PinnedTooHeavy { .. }) => self.kept_too_heavy().unwrap_or(error),
                 Err(error) => error,
             };
             let (data, cause) = (self.data(), wording::of_packing(&error, self.data()));
@@ -52,6 +53,15 @@ impl<'a> Survey<'a> {
                 None => cause.raise(),
             }
         }
+    }
+
+    /// A pin inside such a subtree is not to blame for it.
+    fn kept_too_heavy(&self) -> Option<Error> {
+        let (problem, tree) = (self.problem(), &self.data().tree);
+        let capacity = problem.bins.largest().capacity;
+        let subtree =
+            problem.rules.keep_together.into_iter().find(|&kept| tree.weight_of(kept) > capacity)?;
+        Some(Error::KeptTooHeavy { subtree, capacity })
     }
 
     fn waive(&mut self, rule: &read::Rule, cause: Failure) {

@@ -49,7 +49,10 @@ impl<'a> Survey<'a> {
 
     fn read(request: &'a Request) -> Self {
         // Sums have no equal weights, which that algorithm needs, and are cut in the order of the keys.
-        if request.leaf_table.is_none() || request.algo == Algo::SmartSimple || !request.leaves().id_type.has_order() {
+        if request.leaf_table.is_none()
+            || request.algo == Algo::SmartSimple
+            || !request.leaves().id_type.has_order()
+        {
             return Self {
                 request,
                 leaves: Leaves::Each(Box::new(Dataset::read(request))),

@@ -75,7 +75,8 @@ impl<'a> Sums<'a> {
         // A layout's lookups join its leaves to the tree by key.
         let by_key = nodes.keys.find_all(&parents);
         let found = if request.is_tolerant { by_key.clone() } else { nodes.find_all(&parents) };
-        let is_missing = |at: usize| at < parents.len() && !found[at].is_some() && !nodes.means_root(&parents, at);
+        let is_missing =
+            |at: usize| at < parents.len() && !found[at].is_some() && !nodes.means_root(&parents, at);
         let missing = || (0..parents.len()).polled().filter(|&at| is_missing(at));
         let orphans = (orphans == Orphans::Error && missing().next().is_some()).then(|| {
             wording::rows::missing_parents(

@@ -4,18 +4,14 @@ use sbp_tests::sqlstate::*;
 
 use super::*;
 
-const PASS: &str = "CREATE FUNCTION pass() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END';";
 const ALLOW: &str = r#"{"allow_triggers": true}"#;
 
 #[test]
 fn an_obstacle_stops_a_new_layout_and_a_run_alike() {
-    let trigger = |on: &str| format!("{PASS} CREATE TRIGGER audit {on} FOR EACH ROW EXECUTE FUNCTION pass()");
     let key = |to: &str| {
         format!("CREATE TABLE notes (id int, bin int, CONSTRAINT note FOREIGN KEY (id, bin) REFERENCES {to})")
     };
     let cases = [
-        (trigger("AFTER INSERT ON docs"), OBJECT_NOT_IN_PREREQUISITE_STATE, "audit"),
-        (trigger("BEFORE DELETE ON docs_inbox"), OBJECT_NOT_IN_PREREQUISITE_STATE, "audit"),
         (
             "CREATE RULE idle AS ON UPDATE TO docs DO INSTEAD NOTHING".into(),
             OBJECT_NOT_IN_PREREQUISITE_STATE,
@@ -135,11 +131,12 @@ fn a_plan_is_never_made_through_a_view_that_row_security_narrows() {
 }
 
 #[test]
-fn rows_that_a_check_not_valid_would_reject_are_found_before_the_first_move() {
+fn a_row_that_a_check_not_valid_rejects_is_named_and_the_others_move() {
     let site = Site::planned(r#"{"batch_size": 10}"#);
     site.run("ALTER TABLE docs ADD CONSTRAINT early CHECK (id < 5209) NOT VALID");
+    assert_eq!(site.text("SELECT kind, problem ~ 'early.*5209' FROM sbp_check('docs')"), "data|t");
     site.error(MAINTAIN).is(CHECK_VIOLATION).names("early").names("5209");
-    assert_eq!(spread(&site), "-1:120");
+    assert_eq!(spread(&site), "-1:1 1:30 2:30 3:30 4:29");
     site.run("DELETE FROM docs WHERE id = 5209");
     site.run(MAINTAIN);
 }

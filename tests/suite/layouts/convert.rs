@@ -24,7 +24,7 @@ fn definition(db: &Db) -> Vec<String> {
          UNION ALL SELECT concat_ws(' ', pg_get_triggerdef(oid), tgenabled, obj_description(oid))
                    FROM pg_trigger WHERE tgrelid = 'docs'::regclass AND NOT tgisinternal
          UNION ALL SELECT p::text FROM pg_policies p WHERE tablename = 'docs'
-         UNION ALL SELECT obj_description(oid) FROM pg_policy
+         UNION ALL SELECT obj_description(oid) FROM pg_policy WHERE polrelid = 'docs'::regclass
          UNION ALL SELECT concat_ws(' ', pg_get_statisticsobjdef_columns(oid), obj_description(oid))
                    FROM pg_statistic_ext WHERE stxrelid = 'docs'::regclass
          UNION ALL SELECT s::text FROM pg_sequences s
@@ -78,7 +78,7 @@ fn it_keeps_the_rows_in_place_and_the_whole_definition() {
     site.error("INSERT INTO docs (size, cat) VALUES (1, 2)").is(FOREIGN_KEY_VIOLATION);
     let reader = site.session(&reader);
     assert_eq!(reader.int("SELECT count(*) FROM docs"), 2);
-    reader.error("TABLE docs_inbox").is(INSUFFICIENT_PRIVILEGE);
+    site.assert_no_way_around(&reader);
     site.run("DROP TABLE docs");
     assert_eq!(site.int("SELECT count(*) FROM pg_sequences"), 0);
 }

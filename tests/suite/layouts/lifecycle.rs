@@ -57,11 +57,11 @@ fn tables_may_be_renamed_and_change_schema() {
 
 #[test]
 fn a_dropped_table_or_column_gives_a_clear_status_and_a_good_dump() {
-    for (drop, code, problem, dumped) in [
-        ("DROP TABLE docs", UNDEFINED_TABLE, "leaf table was dropped", 0),
-        ("DROP TABLE cats CASCADE", UNDEFINED_TABLE, "tree was dropped", 0),
-        ("ALTER TABLE docs DROP size", UNDEFINED_COLUMN, r#""size""#, 1),
-        ("ALTER TABLE docs DROP cat CASCADE", UNDEFINED_COLUMN, r#""cat""#, 1),
+    for (drop, code, problem) in [
+        ("DROP TABLE docs", UNDEFINED_TABLE, "leaf table was dropped"),
+        ("DROP TABLE cats CASCADE", UNDEFINED_TABLE, "tree was dropped"),
+        ("ALTER TABLE docs DROP size", UNDEFINED_COLUMN, r#""size""#),
+        ("ALTER TABLE docs DROP cat CASCADE", UNDEFINED_COLUMN, r#""cat""#),
     ] {
         let site = Site::placed();
         site.run(drop);
@@ -70,7 +70,7 @@ fn a_dropped_table_or_column_gives_a_clear_status_and_a_good_dump() {
         site.error(MAINTAIN).is(code).names(problem);
         site.run("TABLE sbp_bin_status");
         let copy = restored(&site, "custom");
-        assert_eq!(copy.int("SELECT count(*) FROM sbp_layout_status"), dumped);
+        assert_eq!(status(&copy, "state, last_error"), status(&site, "state, last_error"));
         if drop != "DROP TABLE docs" {
             site.run("INSERT INTO docs (id, bin_id) VALUES (1, 1)");
             copy.run("INSERT INTO docs (id, bin_id) VALUES (1, 1)");
@@ -88,6 +88,7 @@ fn dropping_the_layout_or_the_extension_leaves_a_writable_table() {
         site.admin.run(drop);
         assert_eq!(contents(&site), before);
         assert_eq!(site.int("SELECT count(*) FROM pg_trigger WHERE tgname ~ 'sbp'"), 0);
+        assert_eq!(site.int("SELECT count(*) FROM pg_class WHERE relname ~ '^_sbp'"), 0);
         site.run(
             "INSERT INTO docs (id, cat) VALUES (1, 20), (2, 20); UPDATE docs SET bin_id = 2 WHERE id = 1",
         );

@@ -1,12 +1,19 @@
 //! Layouts, checked against plain SQL. The tables belong to an ordinary role.
 
+mod access;
+mod backups;
+mod carried_over;
 mod checks;
 mod convert;
+mod held_up;
+mod large;
 mod lifecycle;
 mod placing;
 mod roles;
 mod routing;
 mod runs;
+mod snapshots;
+mod update;
 
 use std::ops::Deref;
 
@@ -68,6 +75,18 @@ impl Site {
         let site = Site::planned("{}");
         site.run(MAINTAIN);
         site
+    }
+
+    /// Asserts that a guest gets the same rows, or none, straight from the partitions as from `docs`.
+    #[track_caller]
+    fn assert_no_way_around(&self, guest: &Db) {
+        let through_table = guest.try_rows("SELECT id FROM docs").unwrap_or_default();
+        for partition in
+            self.rows("SELECT inhrelid::regclass FROM pg_inherits WHERE inhparent = 'docs'::regclass")
+        {
+            let direct = guest.try_rows(&format!("SELECT id FROM {partition}")).unwrap_or_default();
+            assert!(direct.iter().all(|id| through_table.contains(id)), "{partition} shows {direct:?}");
+        }
     }
 
     /// A new tablespace that the owner may use.

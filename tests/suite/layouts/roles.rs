@@ -29,20 +29,10 @@ fn other_roles_can_neither_see_nor_alter_a_layout() {
     ) {
         assert_eq!(stranger.rows(&format!("TABLE {relation}")), [""; 0], "{relation}");
     }
-    for table in site.rows("SELECT tablename FROM pg_tables WHERE schemaname = 'sbp_internal'") {
-        assert_eq!(other.rows(&format!("DELETE FROM sbp_internal.{table} RETURNING 1")), [""; 0]);
-        other.error(&format!("TRUNCATE sbp_internal.{table} CASCADE")).is(INSUFFICIENT_PRIVILEGE);
-    }
-    other.run("CREATE TABLE mine (id int, parent_id int, bin_id int); SELECT sbp_create_layout('mine', 'mine', NULL, 1)");
-    for sql in [
-        "INSERT INTO sbp_internal.bins VALUES ('docs', 9)",
-        "UPDATE sbp_internal.layouts SET leaf_table = 'cats'",
-        "DELETE FROM sbp_internal.usable_routes",
-        "SELECT sbp_internal.as_owner('docs', 'SELECT current_user::text')",
-        "SELECT sbp_internal.hold_run_lock('docs', true)",
-        "SELECT sbp_internal.note_route('docs', 1, 1)",
-    ] {
-        other.error(sql).is(INSUFFICIENT_PRIVILEGE);
+    assert_eq!(site.int("SELECT count(*) FROM pg_tables WHERE schemaname = 'sbp_internal'"), 0);
+    for table in ["_sbp_docs_bins", "_sbp_docs_routes", "_sbp_docs_runs"] {
+        other.error(&format!("DELETE FROM {table}")).is(INSUFFICIENT_PRIVILEGE);
+        other.error(&format!("TRUNCATE {table}")).is(INSUFFICIENT_PRIVILEGE);
     }
     assert_healthy(&site);
 }
@@ -106,7 +96,7 @@ fn a_superuser_runs_the_owners_code_only_as_the_owner() {
 
 #[test]
 fn the_owners_code_cannot_take_the_callers_role_back() {
-    let site = Site::planned("{}");
+    let site = Site::planned(r#"{"allow_triggers": true}"#);
     site.run(
         "CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN SET ROLE postgres; RETURN NEW; END';
          CREATE TRIGGER fire BEFORE UPDATE ON docs EXECUTE FUNCTION fire()",
@@ -124,14 +114,30 @@ fn a_layout_edited_by_hand_runs_nothing_as_a_superuser_and_hides_no_other() {
          ALTER TABLE cats ADD key wrapped",
         create("{}")
     ));
-    for (edit, node) in [
-        ("leaf_table = 'seen'", "1"),
-        (r#"leaf_table = 'docs', options = options || '{"id_col": "key"}'"#, "'(1)'"),
-        (r#"options = options || '{"id_col": "id", "batch_size": "x", "bins": "x", "capacities": 1}'"#, "1"),
+    let stored = site.text(
+        "SELECT convert_from(rtrim(tgargs, '\\x00'), 'UTF8') FROM pg_trigger WHERE tgname = 'definition'",
+    );
+    let with = |options: &str| {
+        let edited = format!("jsonb_set(d, '{{options}}', (d -> 'options') || '{options}')");
+        format!(
+            "FOR EACH ROW EXECUTE FUNCTION sbp_internal.mark({})",
+            site.text(&format!("SELECT quote_literal({edited}) FROM CAST($j${stored}$j$ AS jsonb) d"))
+        )
+    };
+    let link = |table: &str| format!("FROM {table} FOR EACH ROW EXECUTE FUNCTION sbp_internal.mark()");
+    for (edits, node) in [
+        (vec![("leaf_table", link("seen"))], "1"),
+        (vec![("leaf_table", link("docs")), ("definition", with(r#"{"id_col": "key"}"#))], "'(1)'"),
+        (vec![("definition", with(r#"{"batch_size": "x", "bins": "x", "capacities": 1}"#))], "1"),
     ] {
-        site.run(&format!("UPDATE sbp_internal.layouts SET {edit}"));
+        for (name, edit) in &edits {
+            site.run(&format!(
+                "DROP TRIGGER {name} ON _sbp_docs_bins; CREATE CONSTRAINT TRIGGER {name} AFTER INSERT ON _sbp_docs_bins {edit};
+                 ALTER TRIGGER {name} ON _sbp_docs_bins DEPENDS ON EXTENSION sbp"
+            ));
+        }
         let outcome = site.admin.try_rows(&format!("SELECT sbp_bins_of('docs', {node})"));
-        assert!(!format!("{outcome:?}").contains("ran as"), "{edit}");
+        assert!(!format!("{outcome:?}").contains("ran as"), "{edits:?}");
         assert_eq!(status(&site.admin, "state"), "broken");
         site.admin.run("TABLE sbp_bin_status");
     }
@@ -162,10 +168,7 @@ fn the_extension_may_have_its_own_schema_and_no_search_path() {
 #[test]
 fn a_new_layout_inherits_nothing_from_one_that_had_its_name() {
     let site = Site::placed();
-    site.run("SELECT sbp_drop_layout('docs')");
-    let leftovers = "SELECT count(*) FROM (SELECT layout FROM sbp_internal.bins UNION ALL SELECT layout FROM sbp_internal.runs) r";
-    assert_eq!(site.admin.int(leftovers), 0);
-    site.admin.run("INSERT INTO sbp_internal.bins (layout, bin_id, draining) VALUES ('docs', 1, true)");
+    site.run("SELECT sbp_set_bin('docs', 1, draining => true); SELECT sbp_drop_layout('docs')");
     site.run(&format!("SELECT {}", create("{}")));
-    assert_eq!(site.admin.int(leftovers), 0);
+    assert_eq!(site.rows("TABLE sbp_run_history; SELECT * FROM sbp_bin_status WHERE draining"), [""; 0]);
 }

@@ -35,7 +35,7 @@ fn pause_a_run(site: &Site) -> JoinHandle<(Db, bool)> {
 }
 
 const WAITING: &str = "FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'";
-const PATIENT: &str = r#"{"batch_size": 30, "lock_timeout": "5min"}"#;
+const PATIENT: &str = r#"{"batch_size": 30, "lock_timeout": "5min", "allow_triggers": true}"#;
 
 #[test]
 fn it_reports_progress_and_says_why_nothing_moved() {
@@ -45,7 +45,7 @@ fn it_reports_progress_and_says_why_nothing_moved() {
         ("new|0.85".into(), "-1:120".into())
     );
     let notices = site.notices(MAINTAIN).concat();
-    assert!(notices.contains("moved 50 of 120") && notices.contains("moved 100 of 120"), "{notices}");
+    assert!(notices.contains("120 rows to move") && notices.contains("moved 120 rows"), "{notices}");
     assert_eq!(site.int("SELECT count(DISTINCT xmin::text) FROM docs"), 3);
     assert_eq!(
         status(&site, "state, bins, rows_planned, rows_moved, dispersal, last_error"),
@@ -166,4 +166,81 @@ fn history_is_bounded() {
     let site = Site::with(&format!("{TABLES} ALTER TABLE docs ADD bin_id int; SELECT {}", create("{}")));
     (0..103).for_each(|_| site.run(MAINTAIN));
     assert_eq!(site.text("SELECT count(*), sum(rows_moved) FROM sbp_run_history"), "100|0");
+}
+
+#[test]
+fn it_rests_between_batches_and_estimates_the_time_left() {
+    let site = Site::planned(r#"{"batch_size": 40, "pause": "1600ms"}"#);
+    let notices = site.notices(MAINTAIN);
+    let progress: Vec<_> = notices.iter().filter(|notice| notice.contains(" of 120 rows; about ")).collect();
+    assert!((1..3).contains(&progress.len()), "{notices:?}");
+    assert_eq!(status(&site, "finished_at - started_at >= '3200ms'"), "t");
+    site.refuses(r#"sbp_alter_layout('docs', options => '{"pause": "-1s"}')"#, INVALID_PARAMETER_VALUE);
+    site.refuses(r#"sbp_alter_layout('docs', options => '{"rest": 1}')"#, INVALID_PARAMETER_VALUE)
+        .hints("max_duration, pause");
+}
+
+#[test]
+fn it_says_that_it_cannot_run_in_a_transaction() {
+    let site = Site::planned("{}");
+    site.error("BEGIN; CALL sbp_maintain()").is("2D000").names("transaction block").hints("autocommit");
+}
+
+#[test]
+fn errors_have_no_stack_of_context() {
+    let site = Site::planned("{}");
+    site.run("UPDATE cats SET parent_id = 20 WHERE id = 1");
+    for sql in [
+        MAINTAIN,
+        "SELECT sbp_plan('docs')",
+        "SELECT sbp_set_bin('docs', -5)",
+        "SELECT sbp_convert_table('cats')",
+    ] {
+        assert_eq!(site.error(sql).error.where_(), None, "{sql}");
+    }
+}
+
+#[test]
+fn a_move_fires_no_trigger_of_the_users() {
+    for convert in ["", "SELECT sbp_convert_table('docs');"] {
+        let site = Site::with(&format!(
+            "{TABLES} ALTER TABLE docs ADD bin_id int; CREATE TABLE audit (op text);
+             CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
+                 INSERT INTO audit VALUES (TG_OP); NEW.body := 'stamped'; RETURN NEW; END$$;
+             CREATE TRIGGER a BEFORE INSERT OR UPDATE OR DELETE ON docs FOR EACH ROW EXECUTE FUNCTION note();
+             CREATE TRIGGER b AFTER INSERT OR UPDATE OR DELETE ON docs FOR EACH ROW EXECUTE FUNCTION note();
+             CREATE FUNCTION count_it() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO audit VALUES (TG_OP); RETURN NULL; END';
+             CREATE TRIGGER c AFTER UPDATE ON docs REFERENCING NEW TABLE AS n EXECUTE FUNCTION count_it();
+             CREATE CONSTRAINT TRIGGER d AFTER INSERT OR UPDATE ON docs INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION count_it();
+             ALTER TABLE docs ENABLE ALWAYS TRIGGER b; {convert} SELECT {}",
+            create("{}")
+        ));
+        let before = contents(&site);
+        site.run(MAINTAIN);
+        site.run("SELECT sbp_set_bin('docs', 1, draining => true)");
+        site.run(MAINTAIN);
+        assert_eq!((contents(&site), site.int("SELECT count(*) FROM audit")), (before, 0));
+        assert_eq!(site.int("SELECT min(bin_id) FROM docs"), 2);
+        assert_routed(&site);
+        assert_eq!(site.text("UPDATE docs SET size = 9 WHERE id = 2000 RETURNING body"), "stamped");
+    }
+}
+
+#[test]
+fn it_runs_under_a_publication_of_all_tables() {
+    let site = Site::placed();
+    site.admin.run("CREATE PUBLICATION everything FOR ALL TABLES");
+    site.run("DELETE FROM docs WHERE cat = 20");
+    site.run(MAINTAIN);
+    assert_eq!(site.text("SELECT state, sbp_bins_of('docs', 20) FROM sbp_layout_status"), "done|{-1}");
+    site.run(&format!("SELECT sbp_drop_layout('docs'); SELECT {}", create("{}")));
+}
+
+#[test]
+fn partitions_are_made_within_max_duration_too() {
+    let site = Site::converted();
+    site.run(r#"SELECT sbp_create_layout('docs', 'cats', NULL, 1, 'auto', 'docs', '{"batch_size": 1, "max_duration": "1ms"}')"#);
+    site.run(MAINTAIN);
+    assert_eq!(status(&site, "state, rows_moved"), "stopped|1");
+    assert_eq!(site.int("SELECT count(partition) FROM sbp_bin_status"), 2);
 }

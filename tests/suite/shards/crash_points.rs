@@ -37,7 +37,7 @@ fn a_crash_under_concurrent_writes_loses_nothing() {
         let (was_cut_off, _) = traffic.during(&db, || {
             let runner = db.session("postgres");
             let reached = format!(
-                "SELECT FROM sbp_internal.runs WHERE started_at > '{}' AND phase = ANY ('{{{},route,tally}}')",
+                "SELECT FROM _sbp_documents_runs WHERE started_at > '{}' AND phase = ANY ('{{{},route,tally}}')",
                 db.text("SELECT clock_timestamp()"),
                 AIMS[rng.usize(..AIMS.len())]
             );
@@ -53,7 +53,7 @@ fn a_crash_under_concurrent_writes_loses_nothing() {
         db = fleet.coordinator.connect(db.name(), "postgres");
         if was_cut_off {
             *hits.entry(db.text("SELECT phase FROM sbp_layout_status")).or_default() += 1;
-            unfinished += db.int("SELECT count(*) FROM sbp_internal.transfers");
+            unfinished += db.int("SELECT count(*) FROM _sbp_documents_transfer");
         }
         traffic.check_subtree(&db);
         let (_, errors) = traffic.during(&db, || thread::sleep(Duration::from_millis(100)));

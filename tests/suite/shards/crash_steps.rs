@@ -3,8 +3,6 @@
 //! With `POINTS` set this tries every case. Without, it tries those in which a shard commits and the
 //! coordinator does not, and a sample of the others that `SEED` shifts.
 
-use std::thread;
-
 use sbp_tests::{Cluster, Db, Fleet, Stop};
 
 use super::*;
@@ -109,32 +107,24 @@ fn crash(fleet: &Fleet, db: Db, case: &Case) -> Db {
     let victim: &Cluster = fleet.shards.get(case.victim - 1).unwrap_or(&fleet.coordinator);
     let run = Run::up_to(&db, case.task);
     run.begin_task();
-    // The run goes on for as long as the servers that are left allow.
-    let commit_and_go_on = move |run: Run| {
-        if run.session.try_rows("COMMIT").is_ok() {
-            let _ = run.finish();
-        }
-        let _ = run.session.try_rows("BEGIN; ROLLBACK");
-    };
     let mut gate = None;
     match case.moment {
         Moment::InCommitOn(number) => {
             let shard = fleet.shard(&db, number);
             shard.run("SELECT pg_advisory_lock(1)");
-            let committing = thread::spawn(move || commit_and_go_on(run));
+            run.release();
             wait_for(&shard, "SELECT FROM pg_locks WHERE locktype = 'advisory' AND NOT granted");
             victim.stop(Stop::Immediate);
             gate = Some(shard).filter(|_| case.victim == LOCAL);
-            committing.join().unwrap();
         }
         moment => {
             if moment == Moment::AfterCommit {
-                run.session.run("COMMIT");
+                run.commit_task();
             }
             victim.stop(Stop::Immediate);
-            commit_and_go_on(run);
         }
     }
+    let _ = run.finish();
     victim.start();
     let db = fleet.coordinator.connect(db.name(), "postgres");
     if let Some(shard) = gate {

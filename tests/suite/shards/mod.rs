@@ -66,9 +66,14 @@ fn tables_on(shard: &Db) -> Vec<String> {
 fn assert_settled(fleet: &Fleet, db: &Db) {
     Library::assert_settled(db);
     for number in 1..=fleet.shards.len() {
-        let used =
-            format!("SELECT table_name FROM sbp_internal.shards('documents') WHERE server = 's{number}'");
-        assert_eq!(tables_on(&fleet.shard(db, number)), db.rows(&format!("{used} ORDER BY 1")));
+        let used = format!(
+            "SELECT option_value FROM pg_foreign_table JOIN pg_foreign_server s ON s.oid = ftserver, pg_options_to_table(ftoptions)
+             WHERE option_name = 'table_name' AND srvname = 's{number}'"
+        );
+        assert_eq!(
+            tables_on(&fleet.shard(db, number)),
+            db.rows(&format!("{used} ORDER BY option_value::name"))
+        );
     }
 }
 
@@ -81,37 +86,78 @@ fn wait_for(db: &Db, query: &str) {
     }
 }
 
-/// A run that is made one transaction at a time, as `sbp_maintain` would.
+/// Holds the first write of the run's own row in a phase, and the two after it, each at an advisory lock.
+/// A run writes that row before each step that starts a phase, and at the end of every step.
+const GATES: &str = "
+    DROP SEQUENCE IF EXISTS gates; CREATE SEQUENCE gates START 101;
+    CREATE OR REPLACE FUNCTION pass_gate(phase text) RETURNS boolean LANGUAGE plpgsql SET lock_timeout = 0 AS $$ BEGIN
+        IF current_setting('test.phase', true) IS NOT NULL
+           AND (phase = current_setting('test.phase', true) OR (SELECT is_called FROM public.gates)) THEN
+            PERFORM pg_advisory_xact_lock_shared(nextval('public.gates'));
+        END IF;
+        RETURN true;
+    END $$;
+    ALTER TABLE _sbp_documents_runs DROP CONSTRAINT IF EXISTS gate, ADD CONSTRAINT gate CHECK (pass_gate(phase)) NOT VALID;
+    SELECT pg_advisory_lock(gate) FROM generate_series(101, 103) gate";
+
+/// A run that is held at chosen points.
 struct Run {
-    session: Db,
-    advance: String,
+    keeper: Db,
+    runner: thread::JoinHandle<Result<(), postgres::Error>>,
 }
 
 impl Run {
-    /// Stops before the first task of this kind.
-    fn up_to(db: &Db, kind: &str) -> Run {
-        let session = db.session("postgres");
-        let started = session.text("SELECT sbp_internal.begin_run('docs')");
-        let run = Run { session, advance: format!("SELECT sbp_internal.advance('docs', '{started}')") };
-        while run.session.text("SELECT kind FROM sbp_internal.tasks ORDER BY batch, position LIMIT 1") != kind
-        {
-            assert_eq!(run.session.text(&run.advance), "t", "the run had no task {kind}");
-        }
+    /// Stops before the first step of this phase.
+    fn up_to(db: &Db, phase: &str) -> Run {
+        let (keeper, session) = (db.session("postgres"), db.session("postgres"));
+        keeper.run(GATES);
+        session.run(&format!("SET test.phase = '{phase}'"));
+        let runner = thread::spawn(move || {
+            let result = session.try_rows(MAINTAIN).map(drop);
+            // An error is sent before the locks are released.
+            let _ = session.try_rows("SELECT");
+            result
+        });
+        let run = Run { keeper, runner };
+        run.wait_at(101);
         run
     }
 
-    /// Does the next task, and leaves its transaction open.
+    fn wait_at(&self, gate: i32) {
+        while self.keeper.rows(&format!("SELECT {} AND objid = {gate}", Self::WAITING)).is_empty() {
+            assert!(!self.runner.is_finished(), "the run ended before gate {gate}");
+            thread::sleep(Duration::from_millis(2));
+        }
+    }
+
+    const WAITING: &str = "FROM pg_locks JOIN pg_database d ON d.oid = database
+                           WHERE datname = current_database() AND locktype = 'advisory' AND NOT granted";
+
+    /// Does the step, and leaves its transaction open.
     fn begin_task(&self) {
-        self.session.run(&format!("BEGIN; {}", self.advance));
+        self.keeper.run("SELECT pg_advisory_unlock(101)");
+        self.wait_at(102);
     }
 
-    fn finish(&self) -> Result<(), postgres::Error> {
-        while self.session.try_rows(&self.advance)? == ["t"] {}
-        Ok(())
+    fn commit_task(&self) {
+        self.keeper.run("SELECT pg_advisory_unlock(102)");
+        self.wait_at(103);
     }
 
-    /// Releases the run's locks as an error would, and leaves its work as it is.
+    /// Lets it go on for as long as the servers allow.
+    fn release(&self) {
+        let _ = self.keeper.try_rows("SELECT pg_advisory_unlock_all()");
+    }
+
+    fn finish(self) -> Result<(), postgres::Error> {
+        self.release();
+        self.runner.join().unwrap()
+    }
+
+    /// Cancels it, which leaves its work as it is.
     fn abandon(self) {
-        self.session.run("BEGIN; ROLLBACK");
+        self.keeper.run(&format!("SELECT pg_cancel_backend(pid) {}", Self::WAITING));
+        assert!(self.runner.join().unwrap().is_err());
+        self.keeper.run("SELECT pg_advisory_unlock_all()");
     }
 }

@@ -62,10 +62,9 @@ fn the_tables_of_others_are_neither_adopted_nor_dropped() {
     shard.run("CREATE TABLE documents AS SELECT 1 AS id; CREATE TABLE documents_bin_1 AS SELECT 1 AS id");
     // Even one that takes the very name which a run has chosen.
     let run = Run::up_to(&db, "build");
-    let reserved = db.text("SELECT table_name FROM sbp_internal.spare_tables");
+    let reserved = db.text("SELECT table_name FROM _sbp_documents_spares");
     shard.run(&format!("CREATE TABLE {reserved} AS SELECT 1 AS id"));
     assert!(run.finish().is_err());
-    run.abandon();
     let theirs = tables_on(&shard);
     db.run(MAINTAIN);
     db.run("SELECT sbp_set_bin('docs', 1, server => 's2')");
@@ -136,10 +135,12 @@ fn an_ordinary_role_needs_a_password_and_sbp_never_shows_it() {
             db.rows("SELECT * FROM sbp_check('docs'); TABLE sbp_layout_status; TABLE sbp_bin_status"),
         );
     }
-    for table in admin.rows("SELECT tablename FROM pg_tables WHERE schemaname = 'sbp_internal'") {
-        shown.extend(admin.rows(&format!("TABLE sbp_internal.{table}")));
+    for table in admin.rows("SELECT tablename FROM pg_tables WHERE tablename ~ '^_sbp_'") {
+        shown.extend(admin.rows(&format!("TABLE {table}")));
     }
-    shown.extend(admin.rows("SELECT ftoptions FROM pg_foreign_table"));
+    shown.extend(
+        admin.rows("SELECT ftoptions FROM pg_foreign_table; SELECT pg_get_triggerdef(oid) FROM pg_trigger"),
+    );
     shown.push(fleet.coordinator.log());
     assert_eq!(shown.iter().find(|text| text.contains("sesame")), None);
 }
