@@ -1,4 +1,4 @@
--- Who may use the extension's objects, and the event triggers that keep partitions as closed as their tables.
+-- Who may use the extension's objects, and the event triggers that keep partitions in step with their tables.
 
 -- Whatever default privileges say, other roles may only read the views, and use the schema and its functions.
 -- The target schema may hold another role's functions, so none is looked up there.
@@ -29,13 +29,13 @@ GRANT USAGE ON SCHEMA sbp_internal TO PUBLIC;
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA sbp_internal TO PUBLIC;
 
 CREATE EVENT TRIGGER sbp_access_before ON ddl_command_start
-WHEN TAG IN ('GRANT', 'REVOKE', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY')
+WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY')
 EXECUTE FUNCTION sbp_internal.follow_access();
 COMMENT ON EVENT TRIGGER sbp_access_before IS 'notes the grants and policies of the tables that sbp has converted or keeps';
 ALTER EVENT TRIGGER sbp_access_before ENABLE ALWAYS;
 
 CREATE EVENT TRIGGER sbp_access_after ON ddl_command_end
-WHEN TAG IN ('GRANT', 'REVOKE', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY')
+WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY', 'ALTER TRIGGER')
 EXECUTE FUNCTION sbp_internal.follow_access();
-COMMENT ON EVENT TRIGGER sbp_access_after IS 'passes on to their partitions what the command has revoked or restricted';
+COMMENT ON EVENT TRIGGER sbp_access_after IS 'passes on to their partitions what the command has changed';
 ALTER EVENT TRIGGER sbp_access_after ENABLE ALWAYS;

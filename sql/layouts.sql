@@ -110,4 +110,4 @@ COMMENT ON FUNCTION sbp_internal.refuse_stale_key IS 'refuses a new row that the
 
 CREATE OR REPLACE FUNCTION sbp_internal.follow_access() RETURNS event_trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_follow_access';
-COMMENT ON FUNCTION sbp_internal.follow_access IS 'passes on to partitions what a command revokes or restricts on their table';
+COMMENT ON FUNCTION sbp_internal.follow_access IS 'passes on to partitions what a command changes in the grants and policies of their table';

@@ -230,7 +230,7 @@ COMMENT ON FUNCTION sbp_internal.refuse_stale_key IS 'refuses a new row that the
 
 CREATE OR REPLACE FUNCTION sbp_internal.follow_access() RETURNS event_trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_follow_access';
-COMMENT ON FUNCTION sbp_internal.follow_access IS 'passes on to partitions what a command revokes or restricts on their table';
+COMMENT ON FUNCTION sbp_internal.follow_access IS 'passes on to partitions what a command changes in the grants and policies of their table';
 
 -- Each layout moves to tables of its owner's, and then all that the new files have not replaced goes.
 CREATE FUNCTION sbp_internal.adopt_layouts() RETURNS void
@@ -272,7 +272,7 @@ END $$;
 
 -- Generated from sql/access.sql.
 
--- Who may use the extension's objects, and the event triggers that keep partitions as closed as their tables.
+-- Who may use the extension's objects, and the event triggers that keep partitions in step with their tables.
 
 -- Whatever default privileges say, other roles may only read the views, and use the schema and its functions.
 -- The target schema may hold another role's functions, so none is looked up there.
@@ -303,13 +303,13 @@ GRANT USAGE ON SCHEMA sbp_internal TO PUBLIC;
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA sbp_internal TO PUBLIC;
 
 CREATE EVENT TRIGGER sbp_access_before ON ddl_command_start
-WHEN TAG IN ('GRANT', 'REVOKE', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY')
+WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY')
 EXECUTE FUNCTION sbp_internal.follow_access();
 COMMENT ON EVENT TRIGGER sbp_access_before IS 'notes the grants and policies of the tables that sbp has converted or keeps';
 ALTER EVENT TRIGGER sbp_access_before ENABLE ALWAYS;
 
 CREATE EVENT TRIGGER sbp_access_after ON ddl_command_end
-WHEN TAG IN ('GRANT', 'REVOKE', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY')
+WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY', 'ALTER TRIGGER')
 EXECUTE FUNCTION sbp_internal.follow_access();
-COMMENT ON EVENT TRIGGER sbp_access_after IS 'passes on to their partitions what the command has revoked or restricted';
+COMMENT ON EVENT TRIGGER sbp_access_after IS 'passes on to their partitions what the command has changed';
 ALTER EVENT TRIGGER sbp_access_after ENABLE ALWAYS;

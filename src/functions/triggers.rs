@@ -3,7 +3,8 @@
 use pgrx::PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
 use pgrx::pg_sys::Datum;
 
-use crate::layout::{access, routing, shards, state};
+use crate::layout::access::events;
+use crate::layout::{routing, shards, state};
 use crate::pg::{self, Failure, Trigger, Version, sql_function};
 
 sql_function!(sbp_mark, |_| Datum::null());
@@ -39,8 +40,8 @@ sql_function!(sbp_refuse_stale_key, |call| {
 
 sql_function!(sbp_follow_access, |call| {
     match call.event() {
-        Some(event) if event.is_start => access::command_starts(event.command),
-        Some(event) => access::command_ends(event.command, event.tag == "GRANT"),
+        Some(event) if event.is_start => events::command_starts(event.command),
+        Some(event) => events::command_ends(event.command, &event.tag),
         None => {}
     }
     Datum::null()

@@ -32,6 +32,7 @@ pub fn check(record: &Record) -> Vec<(&'static str, Failure)> {
         }
         problems
     });
+    problems.extend(record.namesake().map(|clash| ("setup", clash)));
     // Some causes show only when a run meets them, such as an error that a trigger raises.
     if let Some(run) = record.latest_run() {
         let failure = run.message.filter(|_| run.outcome == "failed" && problems.is_empty());

@@ -9,7 +9,7 @@ use super::record::require_role;
 use super::state::bins::{Bins, Place};
 use super::{
     Definition, INBOX, Layout, Part, Record, Table, access, obstacles, partitions, problem, refuse, routing,
-    shards, state,
+    shards,
 };
 use crate::pg::{Failure, Latch, Lock, Name, Object, Role, settings, sql, system, transaction};
 use crate::resolve::{Algo, Arguments, Given, Link, Purpose, Request, Weigh};
@@ -187,7 +187,6 @@ pub fn prepare(mut layout: Layout) -> Layout {
             layout.install_triggers();
         }
     }
-    layout.state_tables().into_iter().for_each(state::tie_to_extension);
     access::pass_on(&layout.table, Some(&layout));
     layout
 }

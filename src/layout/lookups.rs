@@ -11,7 +11,6 @@ use sbp_core::interrupt::{Polled, filled};
 
 use super::catalog::{Partition, children};
 use super::definition::decimal;
-use super::record::no_such_layout;
 use super::shards::Transfer;
 use super::state::routes::key_hash;
 use super::{Attribute, INBOX, Layout, Part, Record, define, problem};
@@ -104,7 +103,7 @@ pub fn subtree(record: &Record, node: &Given, rows: &mut ResultSet) {
     };
     // The table's lock keeps rows from crossing to or from a shard. They may have done so since the statement's
     // snapshot, and then that would show them twice or not at all.
-    if record.part(Part::Transfer).is_some() && record.part(Part::LeafTable).is_some_and(outruns_snapshot) {
+    if record.part(Part::Routes).is_some() && record.part(Part::LeafTable).is_some_and(outruns_snapshot) {
         transaction::with_new_snapshot(read);
     } else {
         read();
@@ -123,10 +122,7 @@ fn outruns_snapshot(table: Oid) -> bool {
 
 fn usable(name: Option<&str>) -> Record {
     let may_use = |table| Role::current().may("SELECT, INSERT", On::AnyColumn(table));
-    let is_it = |record: &Record| {
-        Some(&*record.definition.name) == name && record.part(Part::LeafTable).is_some_and(may_use)
-    };
-    Record::find(is_it).unwrap_or_else(|| no_such_layout(name).raise())
+    Record::named_among(name, |record| record.part(Part::LeafTable).is_some_and(may_use))
 }
 
 fn owned(key: Value) -> (i64, Vec<u8>) {
@@ -170,7 +166,13 @@ impl Router {
             && caller.can_become(tree.owner)
             && (!tree.forces_row_security || caller.bypasses_row_security())
         {
-            let settings = [(c"search_path", &*self.layout.search_path())];
+            // The layout's search path is its own owner's choice, and no other's.
+            let path = if tree.owner == self.layout.owner {
+                self.layout.search_path()
+            } else {
+                super::record::with_temporary_last(&pg::settings::get(c"search_path"))
+            };
+            let settings = [(c"search_path", &*path)];
             return if caller.bypasses_row_security() {
                 tree.owner.run_unforced(&settings, work)
             } else {

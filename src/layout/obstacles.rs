@@ -1,5 +1,7 @@
 //! What must be true before a row is moved. None of this reads the user's tables, or waits for a lock on them.
 
+use std::collections::BTreeSet;
+
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Oid};
 
@@ -18,6 +20,7 @@ pub fn find(record: &Record) -> Result<Layout, Vec<Failure>> {
     let mut problems: Vec<_> =
         others.into_iter().filter_map(|(table, name)| column(table, name?).err()).collect();
     problems.extend(pg::attempt(|| definition.settings()).err());
+    problems.extend(of_schemas(&layout));
     if problems.is_empty() {
         let (bins, partitions) = (layout.bins(), layout.table.partitions());
         let parts: Vec<_> = partitions.iter().map(|partition| &partition.table).collect();
@@ -147,19 +150,32 @@ fn of_partitions(layout: &Layout, partitions: &[&Table]) -> Vec<Failure> {
     problems
 }
 
+fn lacks(layout: &Layout, privilege: &str, object: &str) -> Failure {
+    let (role, table) = (layout.owner, &layout.table);
+    let message = format!("role {role}, which owns {table}, lacks {privilege} on {object}");
+    problem(
+        ERRCODE_INSUFFICIENT_PRIVILEGE,
+        message,
+        format!("Runs act as that role: GRANT {privilege} ON {object} TO {role}."),
+    )
+}
+
+/// Without these, not even the layout's state can be read.
+fn of_schemas(layout: &Layout) -> Vec<Failure> {
+    let state = layout.state_tables().into_iter().filter_map(Table::find).map(|table| table.schema);
+    let schemas: BTreeSet<_> =
+        state.chain([layout.tree.schema, layout.table.schema]).map(Oid::to_u32).collect();
+    let closed =
+        schemas.into_iter().map(Oid::from).filter(|&schema| !layout.owner.may("USAGE", On::Schema(schema)));
+    closed.map(|schema| lacks(layout, "USAGE", &format!("SCHEMA {}", schema_name(schema).quoted()))).collect()
+}
+
 /// What the owner may not do or see, and places that bins cannot go.
 fn of_privileges(layout: &Layout, bins: &Bins) -> Vec<Failure> {
     let (Layout { table, tree, .. }, role, mut problems) = (layout, layout.owner, Vec::new());
     let mut need = |privilege: &str, on: On, object: &dyn Fn() -> String| {
         if !role.may(privilege, on) {
-            let (object, code) = (object(), ERRCODE_INSUFFICIENT_PRIVILEGE);
-            let message = format!("role {role}, which owns {table}, lacks {privilege} on {object}");
-            let found = problem(
-                code,
-                message,
-                format!("Runs act as that role: GRANT {privilege} ON {object} TO {role}."),
-            );
-            problems.extend((!problems.contains(&found)).then_some(found));
+            problems.push(lacks(layout, privilege, &object()));
         }
     };
     let of_tree = ["id_col", "parent_col", "path_col", "cost_col"]
@@ -171,9 +187,10 @@ fn of_privileges(layout: &Layout, bins: &Bins) -> Vec<Failure> {
     ["SELECT", "UPDATE"]
         .into_iter()
         .for_each(|privilege| need(privilege, On::Table(table.oid), &|| table.to_string()));
-    let schemas = [("USAGE", tree.schema), ("USAGE", table.schema), ("CREATE", table.schema)];
-    for (privilege, schema) in schemas.into_iter().take(2 + usize::from(table.is_partitioned())) {
-        need(privilege, On::Schema(schema), &|| format!("SCHEMA {}", schema_name(schema).quoted()));
+    if table.is_partitioned() {
+        need("CREATE", On::Schema(table.schema), &|| {
+            format!("SCHEMA {}", schema_name(table.schema).quoted())
+        });
     }
     let mut wanted = layout.definition.settings().tablespaces();
     wanted.extend(bins.values().filter_map(|bin| bin.next.as_ref().and_then(Place::tablespace)).cloned());
@@ -191,6 +208,7 @@ fn of_privileges(layout: &Layout, bins: &Bins) -> Vec<Failure> {
             hint,
         ));
     }
+    problems.dedup();
     problems.extend(hidden_rows(table, role));
     problems.extend(hidden_rows(tree, role).filter(|_| tree.oid != table.oid));
     if !table.is_partitioned() && !(wanted.is_empty() && shards::servers(layout, bins, &[]).is_empty()) {

@@ -9,7 +9,7 @@ use super::{INBOX, Layout, Part, Table, routing, shards};
 use crate::pg::copy::IndexCopy;
 use crate::pg::grants::Grants;
 use crate::pg::objects::{access_method_name, schema_name};
-use crate::pg::{Failure, Literal, Lock, Name, Sql, memory, sql, system};
+use crate::pg::{Failure, Literal, Lock, Name, Role, Sql, memory, sql, system};
 
 pub fn ending(bin: i32) -> String {
     if bin == INBOX { "_inbox".into() } else { format!("_bin_{bin}") }
@@ -114,6 +114,7 @@ pub struct Statistics {
     oid: Oid,
     pub schema: Name,
     pub name: Name,
+    pub owner: Role,
     target: i64,
 }
 
@@ -124,6 +125,7 @@ impl Statistics {
             oid: entry.oid(c"oid"),
             schema: schema_name(entry.oid(c"stxnamespace")),
             name: entry.name(c"stxname"),
+            owner: Role(entry.oid(c"stxowner")),
             target: entry.number(c"stxstattarget"),
         });
         all.sort_by_key(|it| it.oid.to_u32());

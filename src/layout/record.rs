@@ -18,8 +18,8 @@ use crate::pg::cache::Cache;
 use crate::pg::{Failure, Latch, Name, Object, Role, objects, system};
 
 pub const DEFINITION: &str = "definition";
-/// The trigger that marks the inbox of a converted table, which may have no layout.
-pub const CONVERTED: &str = "follow_parent_access";
+/// The trigger that marks the inbox of a table whose grants and policies are followed, and which may have no layout.
+pub const FOLLOWED: &str = "follow_parent_access";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Part {
@@ -68,10 +68,9 @@ pub struct Functions {
 
 #[derive(Default)]
 pub struct Registry {
-    /// Oldest first, so that one which is made by hand cannot take the name of another.
     pub records: Vec<Record>,
-    /// The tables that `sbp_convert_table` has made.
-    pub converted: Vec<Oid>,
+    /// The tables whose inbox is marked.
+    pub followed: Vec<Oid>,
     pub functions: Functions,
 }
 
@@ -107,9 +106,8 @@ fn read(extension: Oid) -> Registry {
         skip_stale_row: objects::internal_function(c"skip_stale_row"),
         refuse_stale_key: objects::internal_function(c"refuse_stale_key"),
     };
-    marks.sort_by_key(|mark| mark.oid.to_u32());
     let named = |name: &'static str| marks.iter().filter(move |mark| mark.name.text == name);
-    registry.converted = named(CONVERTED).filter_map(|mark| parent_of(mark.table)).collect();
+    registry.followed = named(FOLLOWED).filter_map(|mark| parent_of(mark.table)).collect();
     let record = |mark: &Mark| {
         let owner = Table::find(mark.table)?.owner;
         let part = |part: Part| {
@@ -151,8 +149,39 @@ impl Record {
 
     /// One of the caller's.
     pub fn named(name: Option<&str>) -> Self {
-        let found = Self::find(|record| Some(&*record.definition.name) == name && record.is_callers());
-        found.unwrap_or_else(|| no_such_layout(name).raise())
+        Self::named_among(name, Self::is_callers)
+    }
+
+    /// A restore can bring in a second layout of one name, and any role can make one by hand. So only the
+    /// caller's very own is taken for granted.
+    pub fn named_among(name: Option<&str>, is_candidate: impl Fn(&Self) -> bool) -> Self {
+        let registry = registry();
+        let mut found: Vec<_> = registry
+            .records
+            .iter()
+            .filter(|it| Some(&*it.definition.name) == name && is_candidate(it))
+            .collect();
+        if found.iter().any(|record| record.owner == Role::current()) {
+            found.retain(|record| record.owner == Role::current());
+        }
+        match found[..] {
+            [] => no_such_layout(name).raise(),
+            [only] => only.clone(),
+            [first, ..] => first.namesake().expect("there are two").raise(),
+        }
+    }
+
+    /// The error for another layout that has its name.
+    pub fn namesake(&self) -> Option<Failure> {
+        let other =
+            Self::find(|other| other.definition.name == self.definition.name && other.anchor != self.anchor)?;
+        let [one, other] = [self, &other].map(|record| crate::pg::relation_name(record.anchor));
+        let message = format!("there is more than one {self}, in {one} and in {other}");
+        Some(problem(
+            ERRCODE_AMBIGUOUS_ALIAS,
+            message,
+            "Have the owner of one call sbp_drop_layout, or drop that table.",
+        ))
     }
 
     /// As it is now.
@@ -234,7 +263,7 @@ pub fn require_role(role: Role) {
 }
 
 /// The same for a layout that is missing and one that is another role's.
-pub fn no_such_layout(name: Option<&str>) -> Failure {
+fn no_such_layout(name: Option<&str>) -> Failure {
     let message = format!("layout \"{}\" does not exist", name.unwrap_or_default());
     problem(ERRCODE_UNDEFINED_OBJECT, message, "The view sbp_layout_status lists the layouts on your tables.")
 }

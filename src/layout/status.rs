@@ -7,7 +7,7 @@ use serde_json::Value as Json;
 
 use super::state::bins::Place;
 use super::{Part, Record, Table, obstacles};
-use crate::pg::{Cell, Failure, ResultSet, Type, Value};
+use crate::pg::{self, Cell, Failure, ResultSet, Type, Value};
 
 fn word(of: Oid, word: Option<i64>) -> Cell<'static> {
     word.map_or(Cell::Null, |word| Cell::Typed(Type::of(of), Value::Word(word)))
@@ -21,9 +21,17 @@ fn text(text: &Option<String>) -> Cell<'_> {
     text.as_deref().into()
 }
 
+/// A layout whose state cannot be read must not take the rows of the others with it.
+fn or_warn<T: Default>(record: &Record, read: fn(&Record) -> T) -> T {
+    let warn = |cause: Failure| {
+        cause.reworded(format!("the state of {record} cannot be read: {}", cause.summary())).warning()
+    };
+    pg::attempt(|| read(record)).map_err(warn).unwrap_or_default()
+}
+
 pub fn runs(rows: &mut ResultSet) {
     for record in Record::of_caller() {
-        for run in record.history() {
+        for run in or_warn(&record, Record::history) {
             let [started, finished] = run.times.map(|time| word(pg_sys::TIMESTAMPTZOID, time));
             let [planned, moved, skipped, weight, dispersal, bound] = run.numbers.each_ref().map(text);
             let (name, outcome) = (Cell::Text(&record.definition.name), Cell::Text(&run.outcome));
@@ -38,10 +46,12 @@ pub fn runs(rows: &mut ResultSet) {
 
 pub fn layouts(rows: &mut ResultSet) {
     for record in Record::of_caller() {
-        let (definition, run) = (&record.definition, record.latest_run());
-        let broken = obstacles::find(&record)
-            .err()
-            .map(|all| all.iter().map(Failure::summary).collect::<Vec<_>>().join("; "));
+        let (definition, run) = (&record.definition, pg::attempt(|| record.latest_run()));
+        let problems = pg::attempt(|| obstacles::find(&record).err().unwrap_or_default())
+            .unwrap_or_else(|cause| vec![cause]);
+        let broken: Vec<_> = problems.iter().chain(run.as_ref().err()).map(Failure::summary).collect();
+        let (broken, run) = (Some(broken.join("; ")).filter(|all| !all.is_empty()), run.ok().flatten());
+        let bins = pg::attempt(|| record.bins()).unwrap_or_default();
         let (run, has_failed) = (run.as_ref(), run.as_ref().is_some_and(|run| run.outcome == "failed"));
         let [started, finished] =
             run.map_or([None; 2], |run| run.times).map(|time| word(pg_sys::TIMESTAMPTZOID, time));
@@ -59,7 +69,7 @@ pub fn layouts(rows: &mut ResultSet) {
             text(&definition.capacity),
             Cell::Text(&definition.algo),
             Cell::Text(&Json::Object(definition.options_with_defaults()).to_string()),
-            Cell::Integer(record.bins().values().filter(|bin| bin.weight.digits > 0).count() as i64),
+            Cell::Integer(bins.values().filter(|bin| bin.weight.digits > 0).count() as i64),
             started,
             finished,
             run.map_or(Cell::Null, |run| text(&run.phase)),
@@ -75,7 +85,8 @@ pub fn layouts(rows: &mut ResultSet) {
 
 pub fn bins(rows: &mut ResultSet) {
     for record in Record::of_caller() {
-        let (bins, table) = (record.bins(), record.part(Part::LeafTable).and_then(Table::find));
+        let (bins, table) =
+            (or_warn(&record, Record::bins), record.part(Part::LeafTable).and_then(Table::find));
         let partitions = table.map_or_else(Vec::new, |table| table.partitions());
         let homes: std::collections::BTreeMap<_, _> =
             partitions.iter().flat_map(|it| it.bins().map(move |id| (id, it))).collect();

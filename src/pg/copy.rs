@@ -255,6 +255,8 @@ pub fn hand_over_sequences(old: Oid, new: Oid) {
 pub fn set_argument(trigger: Oid, argument: &str) {
     let (argument, mut buffer) = (super::text::to_server(argument), Vec::new());
     let stored = Type::of(pg_sys::BYTEAOID).datum(Value::Bytes(argument.as_bytes_with_nul()), &mut buffer);
-    // SAFETY: the column is a bytea of C strings, and this trigger has one.
-    system::TRIGGER.change(&[trigger], |entry| unsafe { entry.update(&[(c"tgargs", Some(stored))]) });
+    // SAFETY: the columns are a bytea of C strings, and their number.
+    system::TRIGGER.change(&[trigger], |entry| unsafe {
+        entry.update(&[(c"tgargs", Some(stored)), (c"tgnargs", Some(1i16.into()))])
+    });
 }

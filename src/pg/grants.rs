@@ -39,7 +39,9 @@ pub struct Grants {
 
 impl Grants {
     pub fn of(relation: Oid) -> Self {
-        let of_column = |entry: &Entry| Some((entry.name(c"attname"), read(entry, c"attacl")?));
+        let of_column = |entry: &Entry| {
+            Some((entry.name(c"attname"), read(entry, c"attacl").filter(|_| is_live(entry))?))
+        };
         Self {
             on_table: system::CLASS.one(relation, |entry| read(entry, c"relacl")).flatten(),
             on_columns: system::ATTRIBUTES.all(&[relation], of_column).into_iter().flatten().collect(),
@@ -90,6 +92,9 @@ impl Grants {
         };
         system::CLASS.change(&[relation], |entry| write(entry, c"relacl", 0, self.on_table.as_ref()));
         system::ATTRIBUTES.change(&[relation], |entry| {
+            if !is_live(entry) {
+                return;
+            }
             let new = self.on_columns.iter().find(|column| column.0 == entry.name(c"attname"));
             write(
                 entry,
@@ -99,6 +104,11 @@ impl Grants {
             );
         });
     }
+}
+
+/// A dropped column keeps its grants, though their roles may be gone.
+fn is_live(column: &Entry) -> bool {
+    !column.flag(c"attisdropped")
 }
 
 fn read(entry: &Entry, column: &std::ffi::CStr) -> Option<Vec<Grant>> {

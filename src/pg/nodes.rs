@@ -47,7 +47,8 @@ pub struct Expression {
 impl Expression {
     /// The same expression over the like-named columns of `target`, which stands for each of the first
     /// `entries` of its range table. A whole row is converted back if `target` is a partition of the
-    /// expression's table. If not, `target` is that table's successor, in subqueries too.
+    /// expression's table. If not, `target` is that table's successor, in subqueries too, where it must have the
+    /// same column numbers.
     pub(super) fn adapted(&self, target: Oid, entries: i32, is_partition: bool) -> *mut Node {
         let mut words: Vec<&[u8]> = self.stored.split(|&byte| byte == b' ').collect();
         let [old, new] = [self.table, target].map(|table| table.to_u32().to_string());
@@ -73,6 +74,12 @@ impl Expression {
             }
             node
         }
+    }
+
+    /// Whether a subquery in it reads the table that it belongs to.
+    pub fn reads_own_table(&self) -> bool {
+        let mention = format!(":relid {} ", self.table.to_u32());
+        self.stored.windows(mention.len()).any(|window| window == mention.as_bytes())
     }
 
     /// Whether an expression of a partition says what this one does of the partition's parent.

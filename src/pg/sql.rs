@@ -150,6 +150,11 @@ impl Name {
         Self::from_server(&[&self.bytes[..ends.pop().unwrap_or(0)], ending.as_bytes()].concat())
     }
 
+    /// In the database's encoding.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// For SQL in a message: in quotes only if it needs them.
     pub fn quoted(&self) -> String {
         // SAFETY: returns its argument, or a new C string.

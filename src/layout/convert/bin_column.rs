@@ -1,5 +1,6 @@
 //! Gives a table that is to be converted its bin column, NOT NULL DEFAULT -1.
 
+use crate::layout::access::Policy;
 use crate::layout::{Attribute, INBOX, Table};
 use crate::pg::grants::Grants;
 use crate::pg::{Failure, Fire, Name, Object, View, sql, system};
@@ -46,6 +47,7 @@ fn is_bare(table: &Table, column: &Attribute) -> bool {
         && !dependents.contains(&column.number)
         && (column.declared, column.options.is_empty(), column.statistics_target < 0)
             == (column.of.oid, true, true)
+        && !Policy::all_of(table).iter().any(Policy::reads_own_table)
         && object.comment().is_none()
         && Grants::of(table.oid).on_columns.iter().all(|grants| grants.0 != column.name)
 }

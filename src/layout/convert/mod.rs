@@ -7,13 +7,13 @@ mod obstacles;
 use pgrx::PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE;
 use pgrx::pg_sys::Oid;
 
-use super::access::{self, Access};
+use super::access;
 use super::catalog::{Index, PLAIN, children, parent_of};
 use super::partitions::{Statistics, copy_index, copy_tuning};
-use super::record::{CONVERTED, registry};
+use super::record::{FOLLOWED, registry};
 use super::{INBOX, Part, Record, Table, define, problem, refuse};
 use crate::pg::objects::{self, free_name};
-use crate::pg::{self, Failure, Lock, Name, Object, On, Role, copy, memory, settings, sql, system};
+use crate::pg::{Failure, Lock, Name, Object, On, Role, copy, memory, settings, sql, system};
 
 const ENDING: &str = "_inbox";
 
@@ -90,8 +90,10 @@ fn replace(old: &Table, bin: &Name, maker: Role) -> Table {
     }
     let old = &Table::get(old.oid);
     let new = &maker.run(PLAIN, || create_parent(old, name, bin));
-    copy_tuning(old, new);
-    take_names_of_statistics(old, new);
+    Role::BOOTSTRAP.run(PLAIN, || {
+        copy_tuning(old, new);
+        take_names_of_statistics(old, new);
+    });
     copy::hand_over_sequences(old.oid, new.oid);
     move_comment(old.object(), new.object());
 
@@ -112,7 +114,7 @@ fn replace(old: &Table, bin: &Name, maker: Role) -> Table {
         }
     }
     for trigger in old.triggers().iter().filter(|trigger| !trigger.is_internal) {
-        if trigger.name.text != CONVERTED {
+        if trigger.name.text != FOLLOWED {
             let copy = memory::in_scratch(|| copy::trigger(trigger.oid, new.oid));
             move_comment(Object::new(system::TRIGGER, trigger.oid), Object::new(system::TRIGGER, copy));
         }
@@ -124,7 +126,7 @@ fn replace(old: &Table, bin: &Name, maker: Role) -> Table {
             .filter(|it| it.name == copy.name && !b"cnt".contains(&it.kind))
             .for_each(|it| move_comment(it.object(), copy.object()));
     }
-    Access::of(old).hand_over(old, new);
+    access::hand_over(old, new);
 
     // Attaching adopts the indexes that match, and builds the wider primary key.
     let is_narrow = |index: &Index| {
@@ -149,7 +151,6 @@ fn replace(old: &Table, bin: &Name, maker: Role) -> Table {
     }
     let new = Table::get(new.oid);
     access::pass_on(&new, None);
-    mark_converted(old);
     new
 }
 
@@ -165,20 +166,18 @@ fn create_parent(old: &Table, name: &Name, bin: &Name) -> Table {
     });
     if new.owner != old.owner {
         new.alter(sql!("OWNER TO {owner}", owner = old.owner));
-        Statistics::all_of(&new).iter().for_each(|it| it.alter(sql!("OWNER TO {owner}", owner = old.owner)));
     }
     Table::get(new.oid)
 }
 
 /// They may be another role's, or in another schema.
 fn take_names_of_statistics(old: &Table, new: &Table) {
-    Role::BOOTSTRAP.run(PLAIN, || {
-        for (original, copy) in Statistics::all_of(old).iter().zip(Statistics::all_of(new)) {
-            original.alter(sql!("RENAME TO {name}", name = original.name.ending_in(ENDING)));
-            let copy = copy.moved_to(&original.schema);
-            copy.alter(sql!("RENAME TO {name}", name = original.name));
-        }
-    });
+    for (original, copy) in Statistics::all_of(old).iter().zip(Statistics::all_of(new)) {
+        original.alter(sql!("RENAME TO {name}", name = original.name.ending_in(ENDING)));
+        let copy = copy.moved_to(&original.schema);
+        copy.alter(sql!("OWNER TO {owner}", owner = original.owner));
+        copy.alter(sql!("RENAME TO {name}", name = original.name));
+    }
 }
 
 fn take_index(index: &Index, new: &Table, bin: &Name) -> Table {
@@ -195,13 +194,4 @@ fn take_index(index: &Index, new: &Table, bin: &Name) -> Table {
 fn move_comment(from: Object, to: Object) {
     to.set_comment(from.comment().as_ref());
     from.set_comment(None);
-}
-
-/// Has the table's grants and policies followed from now on, whether or not it gets a layout.
-fn mark_converted(inbox: &Table) {
-    let definition = sql!("AFTER TRUNCATE ON {inbox} EXECUTE FUNCTION sbp_internal.mark()", inbox);
-    let comment = "has sbp pass on to the partitions what is revoked or restricted on their table";
-    pg::with_settings(PLAIN, || {
-        inbox.add_trigger(sql!("TRIGGER"), &Name::new(CONVERTED), definition, comment)
-    });
 }

@@ -3,9 +3,10 @@
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::Oid;
 
+use crate::layout::access::Policy;
 use crate::layout::{Layout, Table, obstacles, problem};
 use crate::pg::system::{self, Entry};
-use crate::pg::{self, Failure, Object};
+use crate::pg::{self, Failure, Object, sql};
 
 pub fn find(old: &Table, bin_col: &str) -> Vec<Failure> {
     let (mut problems, bin) = (Vec::from_iter(obstacles::of_citus(old)), old.column(bin_col));
@@ -76,6 +77,21 @@ pub fn find(old: &Table, bin_col: &str) -> Vec<Failure> {
             format!("row trigger \"{}\" has transition tables", trigger.name),
             "Make those triggers FOR EACH STATEMENT.",
         );
+    }
+    // Its subquery knows the columns by their numbers, and the new table has no gaps in those.
+    let has_gaps = system::ATTRIBUTES.all(&[old.oid], |entry| entry.flag(c"attisdropped")).contains(&true);
+    for policy in Policy::all_of(old).iter().filter(|policy| has_gaps && policy.reads_own_table()) {
+        let what =
+            format!("policy \"{}\" reads the table itself, which has had a column dropped", policy.name);
+        unsupported(what, "Drop those policies, and create them again afterwards, in the same transaction.");
+    }
+    let labels = sql!(
+        "SELECT FROM @pg_seclabel WHERE classoid @= {class}::@oid AND objoid @= {oid}::@oid",
+        class = system::CLASS.class().to_u32(),
+        oid = old.oid.to_u32()
+    );
+    if labels.run() > 0 {
+        unsupported("it has security labels".into(), "Remove the labels, and give them again afterwards.");
     }
     problems.extend(bin.filter(|bin| !Layout::holds_bins(bin)).map(|bin| {
         let message = format!("column \"{}\" is not an ordinary integer column", bin.name);

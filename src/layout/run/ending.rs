@@ -11,7 +11,7 @@ use crate::wording::some_of;
 
 const GAVE_WAY: &str = "gave way at lock_timeout to another session's lock";
 /// A run analyzes the table once one row in so many has moved.
-const MUCH: u64 = 10;
+const MUCH: u64 = 5;
 
 pub enum Ending {
     Done(String),

@@ -121,7 +121,7 @@ impl<'a> Run<'a> {
         if !is_prepared {
             self.locked_out.push((Step::Check, "the table's triggers or grants are not restored".into()));
         }
-        if self.record.again().part(Part::Transfer).is_some() {
+        if [Part::Transfer, Part::Spares].into_iter().any(|part| self.record.again().part(part).is_some()) {
             self.insist(Step::Recover, None, |layout, _| shards::recover(layout))?;
         }
         let (plan, homes) = self.insist(Step::Plan, Some(Lock::AccessShare), |layout, progress| {

@@ -192,7 +192,8 @@ pub fn create_remote_table(layout: &Layout, bin: i32, remote: &Remote) {
         // Without the check, an UPDATE of the bin would leave the row on this shard, where no query looks for it.
         sql!(
             "DO {schema};
-             CREATE TABLE {remote} ({columns}, PRIMARY KEY ({id}), CONSTRAINT sbp_bin CHECK ({column} IS NOT NULL AND {column} = {bin}){checks});
+             CREATE TABLE {remote} ({columns}, PRIMARY KEY ({id}),
+                                    CONSTRAINT sbp_bin CHECK ({column} IS NOT NULL AND {column} = {bin}){checks});
              {indexes} COMMENT ON TABLE {remote} IS {signature}",
             schema = Literal::statement(&schema),
             remote,

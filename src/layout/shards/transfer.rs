@@ -150,10 +150,10 @@ impl Transfer {
         layout.write(sql!("DELETE FROM {table}", table = layout.required(Part::Transfer)));
     }
 
-    /// Puts the triggers that hide its stale rows in place of any others.
-    pub fn renew_triggers(&self, layout: &Layout) {
+    /// Puts the triggers that hide the stale rows of a bin in place of any others.
+    pub fn renew_triggers(layout: &Layout, stale: Option<i32>) {
         show_stale_rows(layout);
-        layout.table.partition_of(self.stale).inspect(|partition| hide_stale_rows(&partition.table));
+        layout.table.partition_of(stale).inspect(|partition| hide_stale_rows(&partition.table));
     }
 }
 

@@ -18,6 +18,8 @@ use super::{Definition, Part, Record, Table, problem};
 use crate::pg::grants::Grants;
 use crate::pg::{self, Fire, Literal, Lock, Name, Role, Row, Sql, Type, View, objects, sql, system};
 
+/// The trigger on each of them.
+pub const GUARD: &str = "guard";
 /// The state's tables may be empty when a statement is planned, and never have many rows to give.
 const BY_INDEX: &[(&std::ffi::CStr, &str)] = &[(c"jit", "off"), (c"enable_seqscan", "off")];
 
@@ -31,7 +33,7 @@ fn make(beside: &Table, ending: &str, columns: Sql, comment: &str) -> Table {
         let guard = sql!("{events} EXECUTE FUNCTION sbp_internal.guard_state()", events);
         table.add_trigger(
             sql!("TRIGGER"),
-            &Name::new("guard"),
+            &Name::new(GUARD),
             guard,
             "only the owner may change a layout's state",
         );
@@ -44,7 +46,7 @@ fn make(beside: &Table, ending: &str, columns: Sql, comment: &str) -> Table {
     table
 }
 
-/// Has DROP EXTENSION drop it. A dump does not keep that.
+/// Has DROP EXTENSION drop it.
 pub fn tie_to_extension(table: Oid) {
     let extension = objects::find_extension(c"sbp").expect("its function is running");
     let tied = system::DEPENDENCIES

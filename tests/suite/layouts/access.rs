@@ -118,7 +118,6 @@ fn a_layout_made_by_hand_on_anothers_table_counts_for_nothing() {
     let copied = "SELECT replace(pg_get_triggerdef(oid), '_sbp_docs_bins', 'mine')
                          || format('; ALTER TRIGGER %I ON mine DEPENDS ON EXTENSION sbp', tgname)
                   FROM pg_trigger WHERE tgname IN ('definition', 'leaf_table', 'tree')";
-    site.run(MAINTAIN);
     other.run(&format!("CREATE TABLE mine (LIKE _sbp_docs_bins); {}", other.rows(copied).join("; ")));
     assert_eq!(status(&other, "state, last_error ~ 'not owned'"), "broken|t");
     other.run("SELECT sbp_drop_layout('docs')");
@@ -178,4 +177,87 @@ fn no_policy_on_the_tree_narrows_a_superusers_lookups() {
     site.run("ALTER TABLE cats ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY; CREATE POLICY most ON cats USING (id <> 3)");
     let all = "SELECT count(*) FROM sbp_subtree(NULL::docs, 1)";
     assert_eq!((site.admin.int(all), site.int(all)), (120, 90));
+}
+
+#[test]
+fn every_way_of_losing_a_right_reaches_the_partitions_even_without_a_layout() {
+    for (change, statement) in [
+        ("REVOKE DELETE ON docs FROM $app", "DELETE FROM docs_bin_1"),
+        ("REVOKE DELETE ON docs FROM $app", "DELETE FROM docs_inbox"),
+        (
+            "SET check_function_bodies = off; SET row_security = off; SET search_path = ''; REVOKE ALL ON public.docs FROM $app",
+            "TABLE docs_bin_1",
+        ),
+        ("REVOKE SELECT ON docs FROM $app; DROP OWNED BY $lead", "TABLE docs_bin_1"),
+        ("CREATE SCHEMA private; ALTER TABLE docs SET SCHEMA private", "TABLE private.docs_bin_1"),
+    ] {
+        let site = Site::with(&format!(
+            "{TABLES} ALTER TABLE docs RENAME TO d; CREATE TABLE docs (LIKE d, bin_id int) PARTITION BY LIST (bin_id); SELECT {};
+             INSERT INTO docs TABLE d",
+            create(r#"{"leaf_parent_col": "cat"}"#)
+        ));
+        site.run(MAINTAIN);
+        let (app, lead) = (site.admin.create_role(), site.admin.create_role());
+        site.run(&format!(
+            "SELECT sbp_drop_layout('docs'); GRANT ALL ON ALL TABLES IN SCHEMA public TO {app}"
+        ));
+        if change.contains("$lead") {
+            site.run(&format!("GRANT SELECT ON docs TO {lead} WITH GRANT OPTION"));
+            site.session(&lead).run(&format!("GRANT SELECT ON docs TO {app}"));
+        }
+        site.admin.run(&change.replace("$app", &app).replace("$lead", &lead));
+        site.session(&app).error(statement).is(INSUFFICIENT_PRIVILEGE);
+    }
+}
+
+#[test]
+fn a_grant_on_a_dropped_column_is_left_to_rest() {
+    let site = Site::placed();
+    let role = site.admin.create_role();
+    site.run(&format!("GRANT SELECT (body) ON docs TO {role}; ALTER TABLE docs DROP body; SELECT sbp_alter_layout('docs', 200)"));
+    site.run(MAINTAIN);
+    site.admin.run(&format!("DROP ROLE {role}"));
+    site.run(MAINTAIN);
+}
+
+#[test]
+fn a_namesake_takes_no_lookup_and_a_damaged_layout_hides_no_other() {
+    let site = Site::placed();
+    let (other, app) = (site.guest(&["CREATE ON SCHEMA public"]), site.guest(&["SELECT ON docs, cats"]));
+    other.run(
+        "CREATE TABLE mine (id int PRIMARY KEY, parent_id int, bin_id int); GRANT SELECT ON mine TO PUBLIC;
+         SELECT sbp_create_layout('mine', 'mine', NULL, 1)",
+    );
+    let renamed = other.text(
+        r#"SELECT regexp_replace(replace(pg_get_triggerdef(oid), '"mine"', '"docs"'), '\)$', ', ''extra'')')
+           FROM pg_trigger WHERE tgname = 'definition' AND tgrelid = '_sbp_mine_bins'::regclass"#,
+    );
+    other.run(&format!(
+        "DROP TRIGGER definition ON _sbp_mine_bins; {renamed}; ALTER TRIGGER definition ON _sbp_mine_bins DEPENDS ON EXTENSION sbp;
+         SELECT sbp_alter_layout('docs', 2); ALTER TABLE _sbp_mine_runs DROP phase"
+    ));
+    assert_eq!(site.int("SELECT max(tgnargs) FROM pg_trigger WHERE tgname = 'definition'"), 1);
+    assert_eq!(site.text("SELECT sbp_bins_of('docs', 3)"), "{-1,2}");
+    app.refuses("sbp_bins_of('docs', 3)", "42P09").names("_sbp_mine_bins");
+    assert_eq!(site.text("SELECT kind FROM sbp_check('docs')"), "setup");
+    assert_eq!(site.admin.rows("SELECT state FROM sbp_layout_status ORDER BY 1"), ["broken", "done"]);
+    assert_eq!(site.admin.int("SELECT count(*) FROM sbp_run_history"), 1);
+}
+
+#[test]
+fn a_layouts_search_path_is_not_that_of_anothers_tree() {
+    let site = Site::converted();
+    site.admin.run(&format!(
+        "CREATE FUNCTION helper() RETURNS int LANGUAGE sql AS 'SELECT 0';
+         CREATE FUNCTION zero() RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN helper(); END';
+         CREATE VIEW tree AS SELECT * FROM cats WHERE zero() = 0; GRANT SELECT ON tree TO PUBLIC; CREATE SCHEMA own AUTHORIZATION {}",
+        site.role
+    ));
+    site.run(
+        r#"CREATE FUNCTION own.helper() RETURNS int LANGUAGE plpgsql AS $$BEGIN RAISE 'ran as %', current_user; END$$;
+           SET search_path = own, public; SELECT sbp_create_layout('docs', 'tree', 'size', 400, 'auto', 'docs', '{"leaf_parent_col": "cat"}')"#,
+    );
+    let admin = site.admin.create_role();
+    site.admin.run(&format!("ALTER ROLE {admin} SUPERUSER"));
+    assert_eq!(site.session(&admin).int("SELECT count(*) FROM sbp_subtree(NULL::docs, 1)"), 120);
 }

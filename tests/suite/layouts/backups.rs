@@ -104,3 +104,26 @@ fn without_one_partition() {
     copy.run(MAINTAIN);
     assert_healthy(&copy);
 }
+
+#[test]
+fn without_comments_into_a_database_with_default_privileges() {
+    let (site, cluster) = (Site::placed(), Cluster::shared());
+    site.run("ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY even ON docs USING (id % 2 = 0)");
+    let (copy, role) = (cluster.bare_database(""), site.admin.create_role());
+    let file = format!("{}.dump", copy.name());
+    copy.run(&format!("ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO {role}"));
+    cluster.check(cluster.command("pg_dump").args(["-x", "--no-comments", "-f", &file, site.name()]));
+    cluster.check(cluster.command("psql").args(["-v", "ON_ERROR_STOP=1", "-f", &file, copy.name()]));
+    copy.run("ALTER POLICY even ON docs USING (id % 10 = 0)");
+    let rights = "SELECT count(*), has_table_privilege('_sbp_docs_routes', 'TRIGGER, REFERENCES, DELETE') FROM docs_bin_1";
+    assert_eq!(copy.session(&role).text(rights), "3|f");
+    copy.run("DROP EXTENSION sbp");
+    assert_eq!(copy.int("SELECT count(*) FROM pg_class WHERE relname ~ '^_sbp'"), 0);
+}
+
+#[test]
+fn by_a_role_that_has_just_been_granted_the_tables() {
+    let site = Site::placed();
+    let reader = site.guest(&["SELECT ON docs, cats"]).text("SELECT current_user");
+    assert_healthy(&copy_of(&site, [&reader, "postgres"], &[]));
+}

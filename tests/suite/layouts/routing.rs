@@ -137,7 +137,7 @@ fn an_application_needs_only_its_own_privileges_and_gets_only_its_own_rows() {
     );
     assert_eq!(app.int("SELECT count(*) FROM sbp_subtree(NULL::docs, 3)"), 10);
     assert_routed(&app);
-    app.error("TABLE docs_bin_1").is(INSUFFICIENT_PRIVILEGE);
+    site.assert_no_way_around(&app);
     site.guest(&["INSERT ON docs"]).error("SELECT sbp_subtree(NULL::docs, 3)").is(INSUFFICIENT_PRIVILEGE);
 }
 

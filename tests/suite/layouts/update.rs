@@ -46,3 +46,26 @@ fn writes_go_on_before_the_update_and_it_closes_the_holes() {
         0
     );
 }
+
+#[test]
+fn no_layout_runs_code_in_the_update_or_keeps_it_from_ending() {
+    let admin = Cluster::shared().bare_database("");
+    let owner = admin.create_role();
+    admin.run(&format!(
+        "CREATE EXTENSION sbp VERSION '0.1.0'; CREATE SCHEMA own; GRANT ALL ON SCHEMA own TO {owner}"
+    ));
+    let db = admin.session(&owner);
+    db.run(&format!(
+        "SET search_path = own, public; {TABLES} SELECT sbp_convert_table('docs'); SELECT {}; ALTER TABLE docs RENAME cat TO other;
+         CREATE TYPE mood AS ENUM ('a'); CREATE TABLE moods (id mood PRIMARY KEY, parent_id mood); SELECT sbp_convert_table('moods');
+         SELECT sbp_create_layout('moods', 'moods', NULL, 1); INSERT INTO sbp_internal.transfers VALUES ('moods', -1, 1, '{{a}}', 1);
+         CREATE FUNCTION trap(text) RETURNS mood[] LANGUAGE plpgsql AS $$BEGIN RAISE 'ran as %', current_user; END$$;
+         CREATE CAST (text AS mood[]) WITH FUNCTION trap(text); ALTER TABLE docs ENABLE ROW LEVEL SECURITY",
+        create("{}")
+    ));
+    admin.run(&format!("REVOKE ALL ON SCHEMA own FROM {owner}; ALTER EXTENSION sbp UPDATE"));
+    assert_eq!(
+        admin.rows("SELECT state FROM sbp_layout_status; SELECT keys FROM own._sbp_moods_transfer"),
+        ["broken", "broken", "{a}"]
+    );
+}
