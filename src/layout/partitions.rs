@@ -59,6 +59,8 @@ pub fn create(layout: &Layout, bin: i32, tablespace: Option<&Name>, inbox: Optio
     }
     copy_tuning(parent, &new);
     parent.alter(sql!("ATTACH PARTITION {new} FOR VALUES IN ({bin})", new, bin));
+    // A standby's transactions cannot be waited for, and would go on with plans that lack the partition.
+    Lock::on_standbys(parent.oid);
     welcome(parent, &new);
     new
 }

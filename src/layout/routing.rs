@@ -83,6 +83,10 @@ pub fn remove_triggers(table: &Table) {
 }
 
 impl Layout {
+    fn is_watched_by(&self, arguments: &[Name]) -> bool {
+        arguments.iter().eq([&self.parent.name, &self.bin.name])
+    }
+
     /// Whether the table's own triggers are on, and watch the columns that now have the layout's names.
     fn triggers_watch(&self) -> bool {
         let triggers = self.table.triggers_calling(registry().functions.route_row);
@@ -93,9 +97,7 @@ impl Layout {
             system::DEPENDENCIES.all(&[system::TRIGGER.class(), trigger], is_it).contains(&true)
         };
         triggers.len() == 2
-            && triggers
-                .iter()
-                .all(|it| it.state == b'O' && it.arguments.iter().eq([&self.parent.name, &self.bin.name]))
+            && triggers.iter().all(|it| it.state == b'O' && self.is_watched_by(&it.arguments))
             && triggers
                 .iter()
                 .any(|it| watches(it.oid, self.parent.number) && watches(it.oid, self.bin.number))
@@ -115,10 +117,18 @@ impl Layout {
     /// Whether every row that the calling statement's snapshot has from other transactions has its route there.
     pub fn routes_hold_for_caller(&self) -> bool {
         let function = registry().functions.route_row;
+        let is_same_or_other = |trigger: &system::Entry| {
+            trigger.oid(c"tgfoid") != function || self.is_watched_by(&trigger.arguments())
+        };
         let partitions =
             system::CHILDREN.as_of_caller().all(&[self.table.oid], |entry| entry.oid(c"inhrelid"));
         self.routes().is_some_and(|routes| routes.is_complete(View::Caller))
             && self.triggers_watch()
+            && system::TRIGGERS
+                .as_of_caller()
+                .all(&[self.table.oid], is_same_or_other)
+                .into_iter()
+                .all(|is| is)
             && partitions.into_iter().all(|it| is_marked(system::TRIGGERS.as_of_caller(), it, function))
     }
 

@@ -1,5 +1,7 @@
 //! Locks on tables, locks of sbp's own, and waiting for other transactions without one.
 
+use std::ffi::c_int;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::{self, Oid};
@@ -21,6 +23,17 @@ impl Lock {
     pub fn take(self, relation: Oid) {
         // SAFETY: takes any OID.
         unsafe { pg_sys::LockRelationOid(relation, self as i32) }
+    }
+
+    /// Has standbys take ACCESS EXCLUSIVE until this transaction ends, as if it had been taken here.
+    pub fn on_standbys(relation: Oid) {
+        // SAFETY: as in the server's LockAcquire.
+        unsafe {
+            if pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_REPLICA as i32 {
+                pg_sys::LogAccessExclusiveLockPrepare();
+                pg_sys::LogAccessExclusiveLock(pg_sys::MyDatabaseId, relation);
+            }
+        }
     }
 
     /// Takes or releases it so that it outlasts commits, but not an abort.
@@ -143,6 +156,38 @@ fn under_way(of_table: Option<Oid>) -> Vec<[u32; 2]> {
         pg_sys::pfree(ids.cast());
         all
     }
+}
+
+/// Runs `work` so that a wait for a lock looks for a deadlock every tenth of a second. PostgreSQL itself looks
+/// once, and so makes a victim of whichever session closes the cycle.
+pub fn looking_for_deadlocks<T>(work: impl FnOnce() -> T) -> T {
+    // pgrx has no bindings for the timeouts. None of these raises an error, and the first is safe in a signal handler.
+    unsafe extern "C" {
+        fn CheckDeadLockAlert();
+        fn RegisterTimeout(id: c_int, handler: unsafe extern "C" fn()) -> c_int;
+        fn enable_timeout_every(id: c_int, first: pg_sys::TimestampTz, milliseconds: c_int);
+        fn disable_timeout(id: c_int, keep_indicator: bool);
+    }
+    struct Timer(c_int);
+    impl Drop for Timer {
+        fn drop(&mut self) {
+            // SAFETY: the timeout is registered.
+            unsafe { disable_timeout(self.0, false) }
+        }
+    }
+    const MILLISECONDS: c_int = 100;
+    static TIMEOUT: OnceLock<c_int> = OnceLock::new();
+    // SAFETY: any id from USER_TIMEOUT on asks for a free one. The handler only sets a flag, which a wait clears first.
+    let _timer = unsafe {
+        let id = *TIMEOUT.get_or_init(|| RegisterTimeout(c_int::MAX, CheckDeadLockAlert));
+        enable_timeout_every(
+            id,
+            pg_sys::GetCurrentTimestamp() + i64::from(MILLISECONDS) * 1000,
+            MILLISECONDS,
+        );
+        Timer(id)
+    };
+    work()
 }
 
 /// A cancel ends it.

@@ -29,7 +29,7 @@ pub use call::Call;
 pub(crate) use call::sql_function;
 pub use catalog::{Column, list_key, relation_entry, relation_name};
 pub use failure::Failure;
-pub use locks::{Elders, Latch, Lock, sleep};
+pub use locks::{Elders, Latch, Lock, looking_for_deadlocks, sleep};
 pub use nodes::Expression;
 pub use objects::Object;
 pub use planner::{expected_rows, support_rows};

@@ -265,8 +265,11 @@ impl Type {
     #[inline]
     pub(super) fn datum(self, value: Value, buffer: &mut Vec<u64>) -> Datum {
         let bytes = match value {
-            Value::Word(word) => return word.into(),
-            Value::Bytes(bytes) => bytes,
+            Value::Word(word) if self.by_value => return word.into(),
+            Value::Bytes(bytes) if !self.by_value && (self.len < 0 || bytes.len() == self.len as usize) => {
+                bytes
+            }
+            _ => panic!("a value is not of its type"),
         };
         let header = if self.len == -1 { pg_sys::VARHDRSZ } else { 0 };
         buffer.resize((header + bytes.len()).div_ceil(8), 0);

@@ -146,11 +146,10 @@ fn moves(db: &Db, documents: i64) {
 
 fn idle_run(db: &Db) {
     db.run("VACUUM ANALYZE");
-    let best = |sql: &str| (0..5).map(|_| timed(|| db.run(sql)).1).min().expect("a round");
-    let scan = best(
-        "SELECT count(*), sum(sum) FROM (SELECT category_id, count(*), sum(size) FROM documents GROUP BY 1) sums",
-    );
-    let run = best("CALL sbp_maintain('docs')");
+    let grouped = "SELECT count(*), sum(sum) FROM (SELECT category_id, count(*), sum(size) FROM documents GROUP BY 1) sums";
+    let rounds: Vec<_> =
+        (0..9).map(|_| [grouped, "CALL sbp_maintain('docs')"].map(|sql| timed(|| db.run(sql)).1)).collect();
+    let [scan, run] = [0, 1].map(|at| median(rounds.iter().map(|round| round[at])));
     let table = Table::new("A run with nothing to do: seconds", &["grouped scan", "run", "ratio"]);
     table.row(&[&scan, &run, &format!("{:.2}", run.0.div_duration_f64(scan.0))]);
 }

@@ -21,8 +21,16 @@ use crate::{map, read, solve, wording};
 const FEW_ROWS: u64 = 20_000;
 
 impl<'a> Survey<'a> {
+    /// The moves, and what they leave for a later run. If there are none, no run will do that, so it is held.
+    pub fn decide(&mut self) -> (Vec<(LeafId, u32)>, Option<Failure>) {
+        let Plan { moves, left } = self.decide_within_rules();
+        let mut left = wording::of_left(left, self.data().unit, self.request.options.max_moved.is_some());
+        self.held.extend(left.take_if(|_| moves.is_empty()));
+        (moves, left)
+    }
+
     /// A rule that names no node, or that no packing can keep, is waived.
-    pub fn decide(&mut self) -> Plan {
+    fn decide_within_rules(&mut self) -> Plan {
         self.refuse_uneven();
         let rules = self.request.options.rules();
         if !rules.is_empty() && pg::attempt(|| read::rules(self.request, self.data())).is_err() {

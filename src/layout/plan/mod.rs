@@ -15,7 +15,6 @@ use super::state::routes::{Route, Routes};
 use super::{INBOX, Layout, Record, not_ready, shards};
 use crate::pg::{Cell, Failure, Lock, ResultSet, Sorter};
 use crate::read::sums::Sums;
-use crate::wording;
 use survey::{Leaves, Survey};
 
 pub struct Plan {
@@ -33,9 +32,9 @@ pub struct Plan {
 impl Plan {
     pub fn new(layout: &Layout) -> Self {
         Survey::with(layout, |mut survey| {
-            let sbp_core::rebalance::Plan { moves, left } = survey.decide();
-            let (data, has_budget) = (survey.data(), survey.request.options.max_moved.is_some());
-            wording::of_left(left, data.unit, has_budget).into_iter().for_each(Failure::notice);
+            let (moves, left) = survey.decide();
+            left.into_iter().for_each(Failure::notice);
+            let data = survey.data();
             let mut bins: Vec<_> = data.tree.leaf_ids().map(|leaf| survey.bin(leaf)).collect();
             let before = Tally::new(&survey, &bins);
             moves.iter().polled().for_each(|&(leaf, to)| bins[leaf] = Some(to as i32));

@@ -78,6 +78,13 @@ pub enum Fate {
     Refused(Failure),
 }
 
+impl Fate {
+    /// Whether the row is still in its old bin.
+    pub fn is_undone(&self) -> bool {
+        matches!(self, Self::Later | Self::Refused(_))
+    }
+}
+
 #[derive(Default)]
 pub struct Queue {
     spool: Spool,

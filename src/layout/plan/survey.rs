@@ -1,6 +1,8 @@
 //! Reads a layout's tables, and leaves out the rows that cannot be placed.
 
-use pgrx::PgSqlErrorCode::{ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, ERRCODE_PROGRAM_LIMIT_EXCEEDED};
+use pgrx::PgSqlErrorCode::{
+    ERRCODE_FOREIGN_KEY_VIOLATION, ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+};
 use pgrx::pg_sys;
 use sbp_core::groups::Sum;
 use sbp_core::{Cost, LeafId, NodeId, Problem};
@@ -11,7 +13,7 @@ use crate::layout::{Layout, define, problem};
 use crate::pg::{self, Failure, Parameter, Sql, View, sql, transaction};
 use crate::read::sums::Sums;
 use crate::read::{self, Dataset};
-use crate::resolve::{Algo, Oversize, Request};
+use crate::resolve::{Algo, Orphans, Oversize, Request};
 use crate::solve;
 use crate::wording::{self, NAMED, clipped};
 
@@ -32,17 +34,31 @@ impl<'a> Survey<'a> {
     /// All that `work` reads, it reads under one snapshot. Row security makes it fail, not see less.
     pub fn with<T>(layout: &Layout, work: impl FnOnce(Survey) -> T) -> T {
         let read = || {
-            let whole = request(layout);
-            let flawed = match pg::attempt(|| Survey::read(&whole)) {
-                Ok(survey) if !survey.has_oversize() => return work(survey),
-                Ok(_) => None,
-                Err(flawed) if flawed.is(ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE) => Some(flawed),
-                Err(other) => other.raise(),
-            };
-            let (narrowed, oversize) = without_unplaceable_rows(layout, whole);
-            let mut survey = Survey::read(&narrowed);
-            survey.held.extend(flawed.into_iter().chain(oversize));
-            work(survey)
+            let (mut request, mut held, mut is_narrowed) = (request(layout), Vec::new(), false);
+            loop {
+                match pg::attempt(|| Survey::read(&request)) {
+                    Ok(mut survey) if is_narrowed || !survey.has_oversize() => {
+                        survey.held.extend(held);
+                        return work(survey);
+                    }
+                    Ok(_) => {}
+                    Err(flawed) if flawed.is(ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE) && !is_narrowed => {
+                        held.push(flawed)
+                    }
+                    // The tree's own orphans are packed as roots, which is as near as they can be to any relative.
+                    Err(orphans)
+                        if orphans.is(ERRCODE_FOREIGN_KEY_VIOLATION)
+                            && request.options.orphans == Orphans::Error =>
+                    {
+                        held.push(orphans);
+                        request.options.orphans = Orphans::Root;
+                        continue;
+                    }
+                    Err(other) => other.raise(),
+                }
+                held.extend(leave_out_unplaceable_rows(layout, &mut request));
+                is_narrowed = true;
+            }
         };
         transaction::with_new_snapshot(|| pg::with_settings(&[(c"row_security", "off")], read))
     }
@@ -132,7 +148,7 @@ fn request(layout: &Layout) -> Request {
 
 /// Leaves out the rows whose weight is no number to pack, and those without a bin that fit in none. One that
 /// has outgrown its bin stays in, and gets a bin to itself. Also names the rows that are too heavy.
-fn without_unplaceable_rows(layout: &Layout, mut request: Request) -> (Request, Option<Failure>) {
+fn leave_out_unplaceable_rows(layout: &Layout, request: &mut Request) -> Option<Failure> {
     let (table, weight) = (&layout.table, read::weight_of(request.leaves()));
     let is_leaf = (!layout.definition.two_tables).then(|| {
         let (parent, id) =
@@ -178,7 +194,7 @@ fn without_unplaceable_rows(layout: &Layout, mut request: Request) -> (Request, 
         bin = layout.bin.name,
         is_leaf
     );
-    (request, heavy)
+    heavy
 }
 
 /// The first few keys of a query's rows, each with the weight that `rest` starts with.

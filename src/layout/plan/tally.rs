@@ -90,10 +90,16 @@ impl Tally {
         self.loads.iter().map(|(&bin, load)| (bin, self.unit.times(load.weight)))
     }
 
-    /// Whether the row's new bin has room for it now.
-    pub fn admits(&self, it: &Move) -> bool {
+    /// Those of some moves, by position, for which there is room when they are made in turn.
+    pub fn admitted(&self, moves: &[Move], chosen: impl Iterator<Item = usize>) -> Vec<usize> {
+        let mut ledger = self.clone();
+        chosen.filter(|&at| ledger.admits(&moves[at]).then(|| ledger.apply(&moves[at])).is_some()).collect()
+    }
+
+    fn admits(&self, it: &Move) -> bool {
         let load = self.load(it.to);
-        it.to < 0 || load.rows == 0 || load.weight + it.weight <= self.capacity(it.to)
+        let rounding = if self.unit.exact { 0 } else { load.rows + 1 };
+        it.to < 0 || load.rows == 0 || load.weight + it.weight <= self.capacity(it.to) + rounding
     }
 
     /// Counts a row out of its old bin.

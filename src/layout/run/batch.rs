@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::local::{Batch, MOST_REFUSED};
 use super::step::{Halt, Step};
 use super::work::Work;
 use super::{Run, rebin};
@@ -31,12 +32,31 @@ impl Work {
                 None => parts.push((pair, vec![it])),
             }
         }
-        for (pair, moves) in parts {
-            let fates =
-                match if pair.is_some() { self.transfer(&moves, run) } else { self.update(&moves, run) } {
-                    Err(Halt::Locked) => vec![Fate::Later; moves.len()],
-                    fates => fates?,
-                };
+        self.is_behind |= parts.len() > 1;
+        parts.reverse();
+        while let Some((pair, mut moves)) = parts.pop() {
+            let result = match pair {
+                _ if self.is_shut_out || (pair.is_some() && self.homes.is_locked_out) => Err(Halt::Locked),
+                Some(_) => self.transfer(&moves, run),
+                None => self.update(&moves, run),
+            };
+            let fates = match result {
+                Err(Halt::Locked) => {
+                    *if pair.is_some() { &mut self.homes.is_locked_out } else { &mut self.is_shut_out } =
+                        true;
+                    vec![Fate::Later; moves.len()]
+                }
+                // Some row is at fault, and the sweep has undone the rest.
+                Err(Halt::Refused(cause)) if pair.is_some() && rebin::is_about_rows(&cause) => {
+                    if let [only] = &moves[..] {
+                        Vec::from_iter(run.planned_types.map(|[key, _]| only.refused(key, &cause)))
+                    } else {
+                        parts.extend([(pair, moves.split_off(moves.len() / 2)), (pair, moves)]);
+                        continue;
+                    }
+                }
+                fates => fates?,
+            };
             self.settle(&moves, fates, run)?;
         }
         Ok(())
@@ -45,20 +65,21 @@ impl Work {
     fn settle(&mut self, moves: &[Move], fates: Vec<Fate>, run: &mut Run) -> Result<(), Halt> {
         enter(&mut self.ledger, moves, &fates);
         for (it, fate) in moves.iter().zip(fates) {
-            self.is_behind |= matches!(fate, Fate::Later | Fate::Refused(_));
+            self.is_behind |= fate.is_undone();
             match fate {
                 Fate::Later => self.later.push(it),
-                Fate::Refused(cause) => {
-                    run.failed.extend((run.failed.last() != Some(&cause)).then_some(cause))
+                Fate::Refused(cause) if self.refused_in_a_row + 1 == MOST_REFUSED => {
+                    return Err(Halt::Refused(cause));
                 }
-                Fate::Moved | Fate::Gone => {}
+                Fate::Refused(cause) => {
+                    self.refused_in_a_row += 1;
+                    run.fail_at_end(cause);
+                }
+                Fate::Moved => self.refused_in_a_row = 0,
+                Fate::Gone => {}
             }
         }
-        if run.failed.len() < rebin::MOST_REFUSED {
-            Ok(())
-        } else {
-            Err(Halt::Refused(run.failed.swap_remove(0)))
-        }
+        Ok(())
     }
 
     fn update(&self, moves: &[Move], run: &mut Run) -> Result<Vec<Fate>, Halt> {
@@ -68,27 +89,11 @@ impl Work {
         let fire = run.fire();
         run.step(Step::Move, Some(Lock::RowExclusive), |layout, progress| {
             rebin::require_no_side_effects(layout, &sources);
-            let (mut fates, rows) = rebin::lock(layout, moves);
-            self.hold_back(moves, &mut fates);
-            rebin::apply(layout, moves, &rows, &mut fates, fire);
+            let fates =
+                Batch { layout, moves, fire, ledger: self.ledger.clone(), is_behind: self.is_behind }.make();
             self.record(layout, progress, moves, &fates);
             fates
         })
-    }
-
-    /// Puts off the moves that would overfill a bin, because an earlier one has not made room.
-    fn hold_back(&self, moves: &[Move], fates: &mut [Fate]) {
-        if self.is_behind || fates.iter().any(|fate| matches!(fate, Fate::Later | Fate::Refused(_))) {
-            let mut ledger = self.ledger.clone();
-            for (it, fate) in moves.iter().zip(fates) {
-                match fate {
-                    Fate::Moved if ledger.admits(it) => ledger.apply(it),
-                    Fate::Moved => *fate = Fate::Later,
-                    Fate::Gone => ledger.take(it),
-                    Fate::Later | Fate::Refused(_) => {}
-                }
-            }
-        }
     }
 
     fn record(&self, layout: &Layout, progress: &mut Progress, moves: &[Move], fates: &[Fate]) {
@@ -107,9 +112,14 @@ impl Work {
     /// The table and its partitions stay locked from the first of the three transactions to the last, and
     /// so, unless something fails, no one sees a row twice.
     fn transfer(&self, moves: &[Move], run: &mut Run) -> Result<Vec<Fate>, Halt> {
-        let (mut fates, mut held, fire) = (vec![Fate::Moved; moves.len()], Vec::new(), run.fire());
-        self.hold_back(moves, &mut fates);
-        if fates.iter().all(|fate| matches!(fate, Fate::Later)) {
+        let (mut fates, mut held, fire) = (vec![Fate::Later; moves.len()], Vec::new(), run.fire());
+        let chosen = if self.is_behind {
+            self.ledger.admitted(moves, 0..moves.len())
+        } else {
+            (0..moves.len()).collect()
+        };
+        chosen.iter().for_each(|&at| fates[at] = Fate::Moved);
+        if chosen.is_empty() {
             return Ok(fates);
         }
         let announced = run.step(Step::Move, Some(Lock::AccessExclusive), |layout, _| {
@@ -139,13 +149,7 @@ impl Work {
         if !matches!(result, Err(Halt::Fatal(_))) {
             held.into_iter().for_each(|table| Lock::AccessExclusive.hold(table, false));
         }
-        match result {
-            // The rows themselves are at fault, and the sweep has undone the rest.
-            Err(Halt::Refused(cause)) if rebin::is_about_rows(&cause) => {
-                Ok(vec![Fate::Refused(cause); moves.len()])
-            }
-            result => result.map(|()| fates),
-        }
+        result.map(|()| fates)
     }
 }
 

@@ -96,9 +96,8 @@ impl Run<'_> {
             (!self.locked_out.is_empty()).then(|| some_of(self.locked_out.iter(), |piece| piece.1.clone()));
         let left: Vec<_> = waiting.iter().cloned().chain(self.undone.iter().map(Failure::summary)).collect();
         let left = Some(left.join("; ")).filter(|left| !left.is_empty());
-        let more = self.failed.len().saturating_sub(1);
-        let refused = self.failed.first().map(|first| match more {
-            0 => first.clone(),
+        let refused = self.failed.take().map(|(first, more)| match more {
+            0 => first,
             more => first.reworded(format!("{}, and {more} more", first.summary())),
         });
         let (moved, planned) = (self.progress.moved, self.progress.planned.unwrap_or(0));
@@ -141,6 +140,6 @@ fn analyze(layout: &Layout) {
     sql!("ANALYZE (SKIP_LOCKED) {tables}", tables = Sql::join(tables, ", ")).run();
     let emptied = layout.table.partition_of(Some(INBOX)).map_or(layout.table.clone(), |inbox| inbox.table);
     Failure::remark(format!("{}: analyzed {}; the rows that moved still take up their old space in {emptied}", **layout, layout.table))
-        .hint(format!("VACUUM {emptied} and REINDEX TABLE CONCURRENTLY {emptied} reclaim it. VACUUM FULL does both under an exclusive lock."))
+        .hint(format!("VACUUM {emptied} and REINDEX TABLE CONCURRENTLY {emptied} reclaim it. So does VACUUM FULL, under a lock."))
         .notice();
 }

@@ -28,9 +28,12 @@ pub struct Homes {
     unseen: BTreeMap<i32, Option<Elders>>,
     /// The transactions whose snapshots may have rows in the drained bins.
     readers: Option<Elders>,
-    /// A wait of this round has been in vain, so until the next none is tried that would end likewise.
-    is_locked_out: bool,
+    /// A wait of this round has been in vain, so until the next none is tried that would end likewise: one for
+    /// an exclusive lock, or one for other transactions to end.
+    pub is_locked_out: bool,
     is_outlasted: bool,
+    /// A partition was swapped for another, which may have given back routing marks that were lost since the plan.
+    pub has_replaced: bool,
 }
 
 impl Homes {
@@ -146,6 +149,8 @@ impl Homes {
         if self.is_locked_out && (is_exclusive || self.is_outlasted) {
             return Ok(false);
         }
+        let is_remote = home.as_ref().is_some_and(|home| home.remote.is_some());
+        self.has_replaced |= next.as_ref().is_some_and(|next| is_remote || next.server().is_some());
         match house(run, bin, next, home, inbox) {
             Ok(partition) => self.add(partition),
             Err(Halt::Locked) => {
@@ -153,7 +158,7 @@ impl Homes {
                 return Ok(false);
             }
             Err(Halt::Refused(cause)) => {
-                run.failed.push(cause.reworded(format!("bin {bin} could not be housed: {}", cause.summary())))
+                run.fail_at_end(cause.reworded(format!("bin {bin} could not be housed: {}", cause.summary())))
             }
             Err(fatal) => return Err(fatal),
         }
@@ -208,11 +213,11 @@ fn house(
     let inbox = || inbox.and_then(Table::find);
     if let Some(server) = server.filter(|&server| Some(server) != on_server) {
         let remote = run.step(Step::House, None, |layout, _| shards::reserve(layout, bin, server))?;
-        return run.step(Step::Build, Some(Lock::AccessShare), |layout, _| {
+        return run.step(Step::Build, Some(Lock::AccessShare), |layout, progress| {
             shards::create_remote_table(layout, bin, &remote);
-            let create = |_: &Layout| partitions::create(layout, bin, None, inbox().as_ref());
+            let create = || partitions::create(layout, bin, None, inbox().as_ref());
             if is_in_default {
-                rebin::out_of_default(layout, bin, fire, create);
+                rebin::out_of_default(layout, progress, bin, fire, create);
             }
             arrive(layout, shards::replace_partition(layout, bin, Destination::Shard(&remote)))
         });
@@ -223,11 +228,11 @@ fn house(
         None => Lock::ShareUpdateExclusive,
         Some(_) => Lock::AccessShare,
     };
-    run.step(Step::House, Some(first), |layout, _| {
-        let create = |layout: &Layout| partitions::create(layout, bin, tablespace, inbox().as_ref());
+    run.step(Step::House, Some(first), |layout, progress| {
+        let create = || partitions::create(layout, bin, tablespace, inbox().as_ref());
         let table = match (&own, tablespace) {
-            (None, _) if is_in_default => rebin::out_of_default(layout, bin, fire, create),
-            (None, _) => create(layout),
+            (None, _) if is_in_default => rebin::out_of_default(layout, progress, bin, fire, create),
+            (None, _) => create(),
             (Some(_), Some(tablespace)) if leaves_server => {
                 shards::replace_partition(layout, bin, Destination::Local(tablespace))
             }

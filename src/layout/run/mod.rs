@@ -3,6 +3,7 @@
 mod batch;
 mod ending;
 mod homes;
+mod local;
 mod rebin;
 mod step;
 mod work;
@@ -14,7 +15,7 @@ use super::plan::Plan;
 use super::state::runs::{Progress, Started};
 use super::{Part, Record, define, refuse, shards};
 use crate::pg::transaction::Procedure;
-use crate::pg::{self, Failure, Lock, Role};
+use crate::pg::{self, Failure, Lock, Role, Type};
 use ending::Ending;
 use homes::Homes;
 use step::{Halt, Step};
@@ -34,8 +35,10 @@ pub struct Run<'a> {
     progress: Progress,
     /// The pieces that other sessions' locks have held up for good.
     locked_out: Vec<(Step, String)>,
-    /// The pieces that failed, and fail the run at its end.
-    failed: Vec<Failure>,
+    /// The first of the pieces that fail the run at its end, and how many more there are.
+    failed: Option<(Failure, u64)>,
+    /// Those of the key and the parent.
+    planned_types: Option<[Type; 2]>,
     /// The pieces that failed, and do no harm by staying undone.
     undone: Vec<Failure>,
 }
@@ -106,7 +109,8 @@ impl<'a> Run<'a> {
             step: Step::Check,
             progress: Progress::default(),
             locked_out: Vec::new(),
-            failed: Vec::new(),
+            failed: None,
+            planned_types: None,
             undone: Vec::new(),
         })
     }
@@ -124,13 +128,14 @@ impl<'a> Run<'a> {
         if [Part::Transfer, Part::Spares].into_iter().any(|part| self.record.again().part(part).is_some()) {
             self.insist(Step::Recover, None, |layout, _| shards::recover(layout))?;
         }
-        let (plan, homes) = self.insist(Step::Plan, Some(Lock::AccessShare), |layout, progress| {
+        let (plan, homes, types) = self.insist(Step::Plan, Some(Lock::AccessShare), |layout, progress| {
             shards::require_sound(layout);
             let plan = Plan::new(layout);
             let homes = Homes::new(layout, &plan);
             progress.planned = Some(plan.moves.length);
-            (plan, homes)
+            (plan, homes, [layout.id.of, layout.parent.of])
         })?;
+        self.planned_types = Some(types);
         self.notice(format!("{} rows to move", plan.moves.length));
         let Plan { moves, before, after, routes, held } = plan;
         held.iter().for_each(|held| self.warn(held));
@@ -141,7 +146,7 @@ impl<'a> Run<'a> {
         }
         let went_as_planned = Some(self.progress.moved) == self.progress.planned;
         if is_prepared && work.homes.is_partitioned {
-            self.refresh_routes(routes.filter(|_| went_as_planned))?;
+            self.refresh_routes(routes.filter(|_| went_as_planned && !work.homes.has_replaced))?;
         }
         self.finish(Some(after).filter(|_| went_as_planned), &held)
     }
@@ -154,6 +159,10 @@ impl<'a> Run<'a> {
             self.insist(Step::Prune, Some(Lock::AccessShare), |layout, _| layout.prune_routes(&unused))?;
         }
         Ok(())
+    }
+
+    fn fail_at_end(&mut self, cause: Failure) {
+        self.failed = Some(self.failed.take().map_or((cause, 0), |(first, more)| (first, more + 1)));
     }
 
     /// What is left of `max_duration`.

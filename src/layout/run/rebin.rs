@@ -12,13 +12,9 @@ use pgrx::pg_sys;
 
 use crate::layout::plan::{Fate, Move};
 use crate::layout::state::routes::Route;
-use crate::layout::{Layout, Table, duplicate, obstacles, refuse, rows_would_be_lost};
-use crate::pg::{self, Failure, Fire, Lock, Parameter, Row, Sql, Type, Value, View, sql};
-
-/// A run gives up once so many rows have raised an error, since then the cause is hardly in the rows.
-pub const MOST_REFUSED: usize = 100;
-/// A bin that fits any integer column, and that no layout gives out.
-const IN_TRANSIT: i32 = i16::MIN as i32;
+use crate::layout::state::runs::Progress;
+use crate::layout::{INBOX, Layout, Table, duplicate, obstacles, refuse, rows_would_be_lost};
+use crate::pg::{Failure, Fire, Lock, Parameter, Row, Sql, Type, Value, View, sql};
 
 /// They leave the planner one way: to fetch each row by its place, in the order given.
 const BY_PLACE: &[(&std::ffi::CStr, &str)] = &[
@@ -34,12 +30,28 @@ const BY_PLACE: &[(&std::ffi::CStr, &str)] = &[
     (c"enable_partition_pruning", "on"),
 ];
 
-/// Where a locked row is, and the route that it will need.
+const ROWS_A_STATEMENT: usize = 10_000;
+
+/// Where a version of a row is.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Spot {
+    table: u32,
+    place: [u8; 6],
+}
+
+impl Spot {
+    /// From a row that starts with a `tableoid` and a `ctid`.
+    fn read(row: &mut Row) -> Self {
+        let place = row.get(1).and_then(|place| place.bytes().try_into().ok()).unwrap_or_default();
+        Self { table: row.integer(0).unwrap_or(0) as u32, place }
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Locked {
-    table: i64,
-    place: [u8; 6],
-    route: Option<Route>,
+    pub spot: Spot,
+    /// That which the row will need.
+    pub route: Option<Route>,
 }
 
 /// A foreign key or a rule may have come since the run began. The table is locked, so no more can.
@@ -65,7 +77,7 @@ pub fn lock(layout: &Layout, moves: &[Move]) -> (Vec<Fate>, Vec<Locked>) {
         let positions: HashMap<_, _> = wanted.iter().map(|&at| (moves[at].key(), at)).collect();
         for lock in [Some(sql!("FOR {strength} SKIP LOCKED", strength)), None] {
             let query = sql!(
-                "SELECT {id}, {parent}, tableoid, ctid FROM {table} WHERE {keys} AND {bin} {lock}",
+                "SELECT tableoid, ctid, {id}, {parent} FROM {table} WHERE {keys} AND {bin} {lock}",
                 id = layout.id.name,
                 parent = layout.parent.name,
                 table = layout.table,
@@ -74,15 +86,14 @@ pub fn lock(layout: &Layout, moves: &[Move]) -> (Vec<Fate>, Vec<Locked>) {
                 lock
             );
             query.seeing(View::Latest).planned_with(&BY_PLACE[..1]).scan(&[], |row: &mut Row| {
-                let Some(at) = row.get(0).and_then(|key| positions.get(&key).copied()) else { return };
+                let Some(at) = row.get(2).and_then(|key| positions.get(&key).copied()) else { return };
                 fates[at] = match fates[at] {
                     Fate::Gone if lock.is_some() => Fate::Moved,
                     Fate::Gone => Fate::Later,
                     _ => moves[at].refused(layout.id.of, &duplicate(layout)),
                 };
-                let route = Route::of_row(layout.parent.of, row.get(1), Some(moves[at].to));
-                let place = row.get(3).and_then(|place| place.bytes().try_into().ok()).unwrap_or_default();
-                rows[at] = Locked { table: row.integer(2).unwrap_or(0), place, route };
+                let route = Route::of_row(layout.parent.of, row.get(3), Some(moves[at].to));
+                rows[at] = Locked { spot: Spot::read(row), route };
             });
             wanted.retain(|&at| matches!(fates[at], Fate::Gone));
             if wanted.is_empty() {
@@ -93,75 +104,45 @@ pub fn lock(layout: &Layout, moves: &[Move]) -> (Vec<Fate>, Vec<Locked>) {
     (fates, rows)
 }
 
-/// Moves the rows that are to be `Moved`, and adds their routes. Halving finds those that raise an error.
-pub fn apply(layout: &Layout, moves: &[Move], rows: &[Locked], fates: &mut [Fate], fire: Fire) {
-    let chosen: Vec<_> = (0..moves.len()).filter(|&at| matches!(fates[at], Fate::Moved)).collect();
-    let (mut parts, mut refused) = (vec![&chosen[..]], 0);
-    while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
-        let work = || update(layout, part.iter().map(|&at| (&moves[at], &rows[at])).collect(), fire);
-        match pg::attempt(work) {
-            Ok(moved) => {
-                part.iter().for_each(|&at| fates[at] = Fate::Gone);
-                moved.into_iter().for_each(|number| fates[part[number]] = Fate::Moved);
-            }
-            Err(cause) if !is_about_rows(&cause) || refused == MOST_REFUSED => cause.raise(),
-            Err(cause) if part.len() == 1 => {
-                fates[part[0]] = moves[part[0]].refused(layout.id.of, &cause);
-                refused += 1;
-            }
-            Err(_) => parts.extend([&part[part.len() / 2..], &part[..part.len() / 2]]),
-        }
-    }
-    let needed =
-        chosen.iter().filter(|&&at| matches!(fates[at], Fate::Moved)).filter_map(|&at| rows[at].route);
-    layout.routes().inspect(|routes| routes.add(&needed.collect()));
-}
-
-/// Returns the positions of the rows that moved. A trigger may keep one where it is.
-fn update(layout: &Layout, rows: Vec<(&Move, &Locked)>, fire: Fire) -> Vec<usize> {
-    let bins: Vec<_> = rows.iter().flat_map(|row| [row.0.from, Some(row.0.to)]).collect();
-    let source = sql!(
-        "ROWS FROM (@unnest({tables}), @unnest({places}), @unnest({from}), @unnest({to})) WITH ORDINALITY",
-        tables = Parameter::words(pg_sys::OIDOID, rows.iter().map(|row| row.1.table)),
-        places =
-            Parameter::array(Type::of(pg_sys::TIDOID), rows.iter().map(|row| Value::Bytes(&row.1.place))),
-        from = Parameter::words(pg_sys::INT4OID, rows.iter().map(|row| row.0.from.unwrap_or_default())),
-        to = Parameter::words(pg_sys::INT4OID, rows.iter().map(|row| row.0.to))
-    );
+/// Moves some locked rows, by their positions, and returns the positions of those that went. A trigger may
+/// keep one where it is.
+pub fn update(layout: &Layout, moves: &[Move], rows: &[Locked], chosen: &[usize], fire: Fire) -> Vec<usize> {
+    let steps: Vec<_> = chosen.iter().map(|&at| (rows[at].spot, moves[at].from, moves[at].to)).collect();
     let keys = || {
-        sql!(
-            "{keys} AND {bins}",
-            keys = layout.id.is_any(rows.iter().map(|row| row.0.key())),
-            bins = layout.in_bins(bins.clone())
-        )
+        let bins = layout.in_bins(steps.iter().flat_map(|step| [step.1, Some(step.2)]));
+        sql!("{keys} AND {bins}", keys = layout.id.is_any(chosen.iter().map(|&at| moves[at].key())), bins)
     };
-    losing_none(layout, fire, keys, || by_place(layout, source, &bins, fire, true))
+    losing_none(layout, fire, keys, || {
+        by_place(layout, &steps, fire).into_iter().map(|moved| chosen[moved.0]).collect()
+    })
 }
 
-/// `source` has each row's table, place, old bin, new bin and number. `bins` are all the old and new ones, so
-/// that the statement does not prune a partition whose triggers must not fire.
-fn by_place(
-    layout: &Layout,
-    source: Sql,
-    bins: &[Option<i32>],
-    fire: Fire,
-    is_returning: bool,
-) -> Vec<usize> {
+/// Takes each row's spot, old bin and new bin. Returns the position and the new spot of those that moved.
+///
+/// The condition names the new bins too, so that the statement does not prune a partition whose triggers must
+/// not fire.
+fn by_place(layout: &Layout, steps: &[(Spot, Option<i32>, i32)], fire: Fire) -> Vec<(usize, Spot)> {
     let command = sql!(
-        r#"UPDATE {table} AS leaf SET {bin} = "?to" FROM {source} AS moves ("?table", "?place", "?from", "?to", "?number")
-           WHERE leaf.ctid @= "?place" AND leaf.tableoid @= "?table" AND {in_bins} {pruning} {returning}"#,
+        r#"UPDATE {table} AS leaf SET {bin} = "?to"
+           FROM ROWS FROM (@unnest({tables}), @unnest({places}), @unnest({from}), @unnest({to})) WITH ORDINALITY
+                AS moves ("?table", "?place", "?from", "?to", "?number")
+           WHERE leaf.ctid @= "?place" AND leaf.tableoid @= "?table" AND {in_bins} {pruning}
+           RETURNING leaf.tableoid, leaf.ctid, "?number""#,
         table = layout.table,
         bin = layout.bin.name,
-        source,
-        in_bins = layout.in_bins(bins.iter().copied()),
-        pruning = (!bins.contains(&None)).then(|| sql!(r#"AND {bin} @= "?from""#, bin = layout.bin.name)),
-        returning = is_returning.then(|| sql!(r#"RETURNING "?number""#))
+        tables = Parameter::words(pg_sys::OIDOID, steps.iter().map(|step| step.0.table)),
+        places =
+            Parameter::array(Type::of(pg_sys::TIDOID), steps.iter().map(|step| Value::Bytes(&step.0.place))),
+        from = Parameter::words(pg_sys::INT4OID, steps.iter().map(|step| step.1.unwrap_or_default())),
+        to = Parameter::words(pg_sys::INT4OID, steps.iter().map(|step| step.2)),
+        in_bins = layout.in_bins(steps.iter().flat_map(|step| [step.1, Some(step.2)])),
+        pruning = steps
+            .iter()
+            .all(|step| step.1.is_some())
+            .then(|| sql!(r#"AND {bin} @= "?from""#, bin = layout.bin.name))
     );
-    command
-        .seeing(View::Latest)
-        .firing(fire)
-        .planned_with(BY_PLACE)
-        .rows(|row| row.integer(0).unwrap_or(1) as usize - 1)
+    let read = |row: &mut Row| (row.integer(2).unwrap_or(1) as usize - 1, Spot::read(row));
+    command.seeing(View::Latest).firing(fire).planned_with(BY_PLACE).rows(read)
 }
 
 /// A BEFORE INSERT trigger that returns NULL would let a row be deleted and never inserted. So where triggers
@@ -178,48 +159,49 @@ fn losing_none<T>(layout: &Layout, fire: Fire, rows: impl Fn() -> Sql, work: imp
     result
 }
 
-/// Has `create` make the partition of a bin whose rows are in the default partition, and moves them there.
+/// Has `create` make the partition of a bin whose rows are in the default partition, moves them there, and
+/// counts them as planned and moved.
 ///
-/// PostgreSQL attaches none while they are, so they take another bin meanwhile. That is all one transaction,
-/// so that nothing can make them forget their own.
-pub fn out_of_default(layout: &Layout, bin: i32, fire: Fire, create: impl FnOnce(&Layout) -> Table) -> Table {
+/// PostgreSQL attaches none while they are, so they go to the inbox meanwhile. That is all one transaction, so
+/// that nothing can make them forget their own bin.
+pub fn out_of_default(
+    layout: &Layout,
+    progress: &mut Progress,
+    bin: i32,
+    fire: Fire,
+    create: impl FnOnce() -> Table,
+) -> Table {
     Lock::AccessExclusive.take(layout.table.oid);
-    let default = layout.table.partition_of(Some(bin)).map(|partition| partition.table);
-    require_no_side_effects(layout, &Vec::from_iter(&default));
-    let (table, both) = (&layout.table, [Some(bin), Some(IN_TRANSIT)]);
-    let change = |from: i32, to: i32| {
-        let source = sql!(
-            "(SELECT tableoid, ctid, {from}, {to}, 1 FROM {table} WHERE {rows} ORDER BY {parent} OFFSET 0)",
-            from,
-            to,
-            table,
-            rows = layout.in_bins([Some(from)]),
-            parent = layout.parent.name
-        );
-        by_place(layout, source, &both, fire, false);
+    let sources =
+        [bin, INBOX].map(|bin| layout.table.partition_of(Some(bin)).map(|partition| partition.table));
+    require_no_side_effects(layout, &Vec::from_iter(sources.iter().flatten()));
+    let change = |spots: &[Spot], from: i32, to: i32| {
+        let some = |spots: &[Spot]| {
+            by_place(layout, &Vec::from_iter(spots.iter().map(|&spot| (spot, Some(from), to))), fire)
+        };
+        let moved: Vec<_> = spots.chunks(ROWS_A_STATEMENT).flat_map(some).map(|moved| moved.1).collect();
+        if moved.len() < spots.len() {
+            rows_would_be_lost(layout).raise()
+        }
+        moved
     };
-    let in_transit = || {
-        sql!("SELECT FROM {table} WHERE {rows} LIMIT 1", table, rows = layout.in_bins([Some(IN_TRANSIT)]))
-            .run()
-            > 0
-    };
-    if in_transit() {
-        let message = format!(
-            "{table} has rows in bin {IN_TRANSIT}, which sbp uses to take rows out of a default partition"
-        );
-        crate::layout::not_ready(message, "Run sbp_maintain again, which places them.").raise()
-    }
+    let (table, rows) = (&layout.table, layout.in_bins([Some(bin)]));
+    let spots = sql!(
+        "SELECT tableoid, ctid FROM {table} WHERE {rows} ORDER BY {parent}",
+        table,
+        rows,
+        parent = layout.parent.name
+    )
+    .rows(Spot::read);
+    progress.planned = progress.planned.map(|planned| planned + spots.len() as u64);
+    progress.moved += spots.len() as u64;
     losing_none(
         layout,
         fire,
-        || layout.in_bins(both),
+        || layout.in_bins([Some(bin), Some(INBOX)]),
         || {
-            change(bin, IN_TRANSIT);
-            let partition = create(layout);
-            change(IN_TRANSIT, bin);
-            if in_transit() {
-                rows_would_be_lost(layout).raise()
-            }
+            let (parked, partition) = (change(&spots, bin, INBOX), create());
+            change(&parked, INBOX, bin);
             partition
         },
     )

@@ -12,7 +12,8 @@ use crate::pg::{self, Failure, Lock, sql};
 
 /// For how many times its `lock_timeout` a run keeps trying a piece.
 const PATIENCE: u32 = 10;
-/// The longest rest between two tries.
+/// The longest rests between two tries.
+const LONG_REST: Duration = Duration::from_secs(30);
 const REST: Duration = Duration::from_millis(200);
 
 /// The phases that docs/layouts.md lists.
@@ -74,8 +75,8 @@ fn milliseconds(time: Duration) -> String {
 impl Run<'_> {
     /// Runs `work` as the owner, in a transaction of its own, which starts by taking `first` on the table.
     ///
-    /// For that lock it waits `lock_timeout`, since it holds no other. PostgreSQL looks for a deadlock once
-    /// in each wait, so later waits end before the application's `deadlock_timeout` could pick it as the victim.
+    /// It looks for a deadlock many times in each wait, and so finds one before the application does, which
+    /// looks once. An autovacuum in its way is cancelled by the first look.
     pub fn step<T>(
         &mut self,
         step: Step,
@@ -85,17 +86,7 @@ impl Run<'_> {
         self.enter(step)?;
         let (mut progress, timeout) = (self.progress, self.settings.lock_timeout.0);
         let result = self.procedure.transaction(|| {
-            let deadlocks = Duration::from_millis(settings::get(c"deadlock_timeout").parse().unwrap_or(1000));
-            let fires_triggers = self.settings.allow_triggers.0 && step == Step::Move;
-            set_for_transaction(
-                c"lock_timeout",
-                &milliseconds(if fires_triggers { timeout } else { timeout.min(deadlocks / 2) }),
-            );
-            // Autovacuum yields only to a session that has waited for this long.
-            set_for_transaction(
-                c"deadlock_timeout",
-                &milliseconds(deadlocks.min(Duration::from_millis(100))),
-            );
+            set_for_transaction(c"lock_timeout", &milliseconds(timeout));
             set_for_transaction(c"jit", "off");
             // What is done on a shard relies on the commit before it having reached the disk.
             if settings::get(c"synchronous_commit") == "off" {
@@ -103,18 +94,31 @@ impl Run<'_> {
             }
             // Nothing of the owner's may be left to run at the commit, as the caller.
             sql!("SET CONSTRAINTS ALL IMMEDIATE").run();
-            if let Some((lock, table)) = first.zip(self.record.again().part(Part::LeafTable)) {
-                pg::with_settings(&[(c"lock_timeout", &milliseconds(timeout))], || lock.take(table));
-            }
-            let record = self.record.again();
-            record.as_owner(|| {
-                let value = work(&record.open(), &mut progress);
-                record.record_progress(self.started, &progress);
-                value
+            pg::looking_for_deadlocks(|| {
+                first
+                    .zip(self.record.again().part(Part::LeafTable))
+                    .inspect(|(lock, table)| lock.take(*table));
+                let record = self.record.again();
+                record.as_owner(|| {
+                    let layout = record.open();
+                    self.require_same_keys(&layout);
+                    let value = work(&layout, &mut progress);
+                    record.record_progress(self.started, &progress);
+                    value
+                })
             })
         });
         let halt = |failure| if is_about_locks(&failure) { Halt::Locked } else { Halt::Refused(failure) };
         result.map_err(Halt::Fatal)?.map_err(halt).inspect(|_| self.progress = progress)
+    }
+
+    /// The plan holds keys and parents as bytes of their types.
+    fn require_same_keys(&self, layout: &Layout) {
+        if self.planned_types.is_some_and(|types| types != [layout.id.of, layout.parent.of]) {
+            let message =
+                format!("the key or the parent of {} changed its type during the run", layout.table);
+            Failure::new(ERRCODE_DATATYPE_MISMATCH, message).hint("Call sbp_maintain again.").raise()
+        }
     }
 
     /// Lets other sessions see which step comes next.
@@ -139,19 +143,23 @@ impl Run<'_> {
         let since = Instant::now();
         loop {
             match self.step(step, first, &mut work) {
-                Err(Halt::Locked) if self.rests(since) => {}
+                Err(Halt::Locked) if self.rests(since, false) => {}
                 result => return result,
             }
         }
     }
 
     /// Rests before another try, unless the tries that began at `since` have gone on for long enough.
-    pub fn rests(&self, since: Instant) -> bool {
+    /// After a wait that the application had to queue behind, it rests for longer than it waited.
+    pub fn rests(&self, since: Instant, has_blocked: bool) -> bool {
         let timeout = self.settings.lock_timeout.0;
         let goes_on = since.elapsed() < timeout * PATIENCE && !self.time_left().is_zero();
         if goes_on {
-            pg::sleep(timeout.min(REST));
+            pg::sleep(
+                if has_blocked { (timeout * 3).min(LONG_REST) } else { timeout.min(REST) }
+                    .min(self.time_left()),
+            );
         }
-        goes_on
+        goes_on && !self.time_left().is_zero()
     }
 }

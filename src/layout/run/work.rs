@@ -21,6 +21,9 @@ pub struct Work {
     pub homes: Homes,
     /// Some move is not made in its turn, so the plan's order no longer shows that a bin has room.
     pub is_behind: bool,
+    /// The table's lock was not to be had, so no more rows are tried in this round.
+    pub is_shut_out: bool,
+    pub refused_in_a_row: usize,
     /// The batches, and the partitions that were moved or dropped.
     pieces_done: u64,
     since: Instant,
@@ -30,7 +33,18 @@ pub struct Work {
 impl Work {
     pub fn new(queue: Queue, ledger: Tally, homes: Homes) -> Self {
         let (later, now) = (Queue::default(), Instant::now());
-        Self { queue, later, ledger, homes, is_behind: false, pieces_done: 0, since: now, last_notice: now }
+        Self {
+            queue,
+            later,
+            ledger,
+            homes,
+            is_behind: false,
+            is_shut_out: false,
+            refused_in_a_row: 0,
+            pieces_done: 0,
+            since: now,
+            last_notice: now,
+        }
     }
 
     /// False if it stopped at `max_duration`.
@@ -46,15 +60,18 @@ impl Work {
             if !(self.moves(run)? && self.partitions(run)?) {
                 return Ok(false);
             }
-            if std::mem::replace(&mut done, self.pieces_done) != self.pieces_done {
-                stuck_since = None;
-            }
-            let waiting = self.waiting();
-            if waiting.is_empty() || !run.rests(*stuck_since.get_or_insert_with(Instant::now)) {
+            let (waiting, is_stuck) =
+                (self.waiting(), std::mem::replace(&mut done, self.pieces_done) == self.pieces_done);
+            stuck_since = stuck_since.filter(|_| is_stuck);
+            let must_rest = is_stuck || self.is_shut_out || self.homes.is_locked_out;
+            if waiting.is_empty()
+                || (must_rest
+                    && !run.rests(*stuck_since.get_or_insert_with(Instant::now), self.homes.is_locked_out))
+            {
                 run.locked_out.extend(waiting);
                 return Ok(true);
             }
-            self.queue = std::mem::take(&mut self.later);
+            (self.queue, self.is_shut_out) = (std::mem::take(&mut self.later), false);
             self.homes.next_round();
         }
     }

@@ -141,9 +141,13 @@ impl Transfer {
             Some(partition) => {
                 let ([gone, kept], copies) =
                     ([true_bin, transfer.stale].map(shown), count_rows(&partition, &stale));
-                Failure::remark(format!("{}: bin {gone} has no partition any more, so the {copies} copies of its rows in bin {kept} are kept", **layout))
-                    .detail("They lack any change that was made after the move was cut off.")
-                    .warning();
+                Failure::remark(format!(
+                    "{}: bin {gone} has no partition any more, so the {copies} copies of its rows \
+ in bin {kept} are kept",
+                    **layout
+                ))
+                .detail("They lack any change that was made after the move was cut off.")
+                .warning();
             }
             None => {}
         }

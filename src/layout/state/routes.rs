@@ -82,14 +82,20 @@ impl Record {
 impl RouteTable<'_> {
     /// For a writer. The lock keeps a run from deleting a route that an uncommitted row relies on.
     pub fn note(&self, route: Route) {
-        let command = sql!(
-            "INSERT INTO {routes} SELECT {node}, {bin} WHERE NOT EXISTS (SELECT FROM {routes} WHERE {is_it} FOR KEY SHARE)",
+        let lock = sql!(
+            "SELECT FROM {routes} WHERE {is_it} FOR KEY SHARE",
             routes = self.table,
-            node = Parameter::integer(Some(route.node)),
-            bin = route.stored_bin(),
             is_it = route.is_it()
         );
-        self.record.read(View::Transaction, command, |_| ());
+        if self.record.read(View::Transaction, lock, |_| ()).is_empty() {
+            let node = Parameter::integer(Some(route.node));
+            self.record.write(sql!(
+                "INSERT INTO {routes} VALUES ({node}, {bin})",
+                routes = self.table,
+                node,
+                bin = route.stored_bin()
+            ));
+        }
     }
 
     /// For a run, beside which no route is deleted.

@@ -159,6 +159,7 @@ impl<'a> Sums<'a> {
     ///
     /// A node that is split anyway could have its own rows cut for nothing, which would make the map longer
     /// and need a look at those rows. So there the items hang under a *holder*, a node that costs a little.
+    /// Rows that have bins get none, since keeping them with their newcomers would cost moves.
     fn plant(&mut self, items: Vec<Item>) {
         (self.data.tree, self.items) = (Tree::default(), items);
         let (first_item, first_holder) =
@@ -173,7 +174,7 @@ impl<'a> Sums<'a> {
         let node = |item: &Item| self.groups[item.group as usize].node;
         for items in self.items.chunk_by(|a, b| node(a) == node(b)).polled() {
             let mut parent = node(&items[0]);
-            if items.len() > 1 && is_parent.get(parent.index()) == Some(&true) {
+            if self.data.last_bin == 0 && items.len() > 1 && is_parent.get(parent.index()) == Some(&true) {
                 holders.push(parent);
                 parent = RowId::new(first_holder + holders.len() - 1);
             }

@@ -255,7 +255,8 @@ fn a_layouts_search_path_is_not_that_of_anothers_tree() {
     ));
     site.run(
         r#"CREATE FUNCTION own.helper() RETURNS int LANGUAGE plpgsql AS $$BEGIN RAISE 'ran as %', current_user; END$$;
-           SET search_path = own, public; SELECT sbp_create_layout('docs', 'tree', 'size', 400, 'auto', 'docs', '{"leaf_parent_col": "cat"}')"#,
+           SET search_path = own, public;
+           SELECT sbp_create_layout('docs', 'tree', 'size', 400, 'auto', 'docs', '{"leaf_parent_col": "cat"}')"#,
     );
     let admin = site.admin.create_role();
     site.admin.run(&format!("ALTER ROLE {admin} SUPERUSER"));

@@ -149,7 +149,8 @@ fn a_bin_column_that_is_all_null_costs_no_rewrite() {
 #[test]
 fn the_bins_of_rows_through_runs_that_stop() {
     let site = Site::with(&format!(
-        "{TABLES} ALTER TABLE docs ADD bin_id int; UPDATE docs SET bin_id = cat / 10 * 10; SELECT sbp_convert_table('docs');
+        "{TABLES} ALTER TABLE docs ADD bin_id int CHECK (bin_id >= -1); UPDATE docs SET bin_id = cat / 10 * 10;
+         SELECT sbp_convert_table('docs');
          CREATE TABLE notes (id int, bin_id int, FOREIGN KEY (id, bin_id) REFERENCES docs ON UPDATE CASCADE ON DELETE CASCADE);
          INSERT INTO notes SELECT id, bin_id FROM docs; SELECT {}",
         create(r#"{"batch_size": 10, "max_duration": "1ms"}"#)
@@ -157,6 +158,7 @@ fn the_bins_of_rows_through_runs_that_stop() {
     for state in ["stopped|90", "stopped|60", "stopped|30", "done|0"] {
         site.run(MAINTAIN);
         assert_eq!(status(&site, "state, (SELECT count(*) FROM docs_inbox)"), state);
+        assert_eq!(status(&site, "rows_moved"), "30");
         assert_eq!(spread(&site), "20:30 30:30 40:30 50:30");
         assert_eq!(site.int("SELECT count(*) FROM notes JOIN docs USING (id, bin_id)"), 120);
         assert_routed(&site);

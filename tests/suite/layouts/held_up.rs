@@ -144,9 +144,34 @@ fn a_move_that_is_held_up_lets_no_later_one_overfill_its_bin() {
     );
     site.run(MAINTAIN);
     site.run(r#"SELECT sbp_alter_layout('docs', options => '{"pin": {"2": 1, "3": 2, "4": 2, "5": 1}}')"#);
-    site.admin.run("BEGIN; SELECT FROM docs WHERE cat = 30 FOR UPDATE");
-    site.run(MAINTAIN);
-    assert_eq!((status(&site, "state"), spread(&site)), ("gave way".into(), "1:60 2:50 3:10".into()));
+    site.run(
+        "CREATE FUNCTION veto() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+         CREATE TABLE notes (id int, bin_id int, FOREIGN KEY (id, bin_id) REFERENCES docs ON UPDATE CASCADE);
+         INSERT INTO notes SELECT id, bin_id FROM docs",
+    );
+    let veto = r#"CREATE TRIGGER veto BEFORE UPDATE ON docs FOR EACH ROW WHEN (OLD.cat = 30) EXECUTE FUNCTION veto();
+                  SELECT sbp_alter_layout('docs', options => '{"allow_triggers": true}')"#;
+    for (hindrance, undo, state) in [
+        ("BEGIN; SELECT FROM docs WHERE cat = 30 FOR UPDATE", "COMMIT", "gave way"),
+        ("BEGIN; SELECT FROM notes WHERE id / 100 = 30 FOR UPDATE", "COMMIT", "gave way"),
+        (
+            "ALTER TABLE docs ADD CONSTRAINT no CHECK (cat <> 30) NOT VALID",
+            "ALTER TABLE docs DROP CONSTRAINT no",
+            "failed",
+        ),
+        (veto, "DROP TRIGGER veto ON docs", "failed"),
+    ] {
+        site.admin.run(hindrance);
+        assert_eq!(site.try_rows(MAINTAIN).is_err(), state == "failed");
+        assert_eq!(
+            (status(&site, "state"), spread(&site)),
+            (state.into(), "1:60 2:50 3:10".into()),
+            "{hindrance}"
+        );
+        site.admin.run(&format!(
+            "{undo}; UPDATE docs SET bin_id = CASE WHEN cat < 40 THEN 1 ELSE cat / 10 - 2 END"
+        ));
+    }
 }
 
 #[test]
@@ -175,4 +200,53 @@ fn what_only_a_run_can_find_is_found_afterwards() {
     site.error(MAINTAIN).is("P0001").names("row 3005");
     assert_eq!(spread(&site), "-1:1 1:30 2:29 3:30 4:30");
     assert_named(&site, "not this one");
+}
+
+#[test]
+fn many_rows_that_are_refused_hold_up_no_other() {
+    let site = Site::planned("{}");
+    site.run("INSERT INTO docs SELECT n, 20, 0 FROM generate_series(1, 150) n; ALTER TABLE docs ADD CHECK (size > 0) NOT VALID");
+    site.error(MAINTAIN).names("and 149 more");
+    assert_eq!(spread(&site), "-1:150 1:30 2:30 3:30 4:30");
+}
+
+#[test]
+fn an_orphan_in_the_tree_is_named_and_packed_as_a_root() {
+    let site = Site::planned("{}");
+    site.run(
+        "ALTER TABLE cats DROP CONSTRAINT cats_parent_id_fkey; UPDATE cats SET parent_id = 777 WHERE id = 5",
+    );
+    site.run(MAINTAIN);
+    assert_eq!(spread(&site).matches(":30").count(), 4);
+    assert_named(&site, "parent 777");
+}
+
+#[test]
+fn a_drain_that_the_budget_can_never_finish_is_named() {
+    let site = Site::placed();
+    site.run(r#"SELECT sbp_set_bin('docs', 1, draining => true), sbp_alter_layout('docs', options => '{"max_moved": 5}')"#);
+    site.run(MAINTAIN);
+    assert_named(&site, "30 leaves of weight 300 to drain");
+}
+
+#[test]
+fn a_deadlock_that_the_application_closes_is_the_runs_to_lose() {
+    let site = Site::planned(r#"{"allow_triggers": true, "lock_timeout": "1min"}"#);
+    site.run(
+        "CREATE TABLE total AS SELECT 0 AS moves;
+         CREATE FUNCTION count_it() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN UPDATE total SET moves = moves + 1; RETURN NULL; END';
+         CREATE TRIGGER count_it AFTER INSERT ON docs FOR EACH ROW EXECUTE FUNCTION count_it()",
+    );
+    site.admin.run("BEGIN; SET LOCAL deadlock_timeout = '20s'; UPDATE total SET moves = 0");
+    let runner = site.session(&site.role);
+    let run = thread::spawn(move || runner.run(MAINTAIN));
+    let has_looked = "SELECT FROM pg_locks JOIN pg_stat_activity USING (pid)
+                      WHERE datname = current_database() AND waitstart < clock_timestamp() - interval '1.2s'";
+    while site.rows(has_looked).is_empty() {
+        assert!(!run.is_finished());
+        thread::sleep(std::time::Duration::from_millis(20));
+    }
+    site.admin.run("UPDATE docs SET size = 9 WHERE id = 2000; COMMIT");
+    run.join().unwrap();
+    assert_eq!(status(&site, "state, (TABLE total)"), "done|120");
 }

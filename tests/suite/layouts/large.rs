@@ -4,6 +4,10 @@ use sbp_tests::sqlstate::*;
 
 use super::*;
 
+/// What a rebalance that knows every row moves to get down to a capacity of 17000.
+const BY_ROWS: &str = r#"SELECT coalesce(sum(weight), 0)
+                         FROM sbp_rebalance_as(NULL::text, 'cats', 'size', 17000, 'auto', 'docs', '{"fill": 0.85}')"#;
+
 /// Under 40 categories, of which the first has a quarter. `key` makes a key of `n`.
 fn documents(key: &str, numbers: &str) -> String {
     format!(
@@ -32,9 +36,11 @@ fn runs_keep_capacities_and_routes_and_report_what_plain_sql_finds() {
             "SELECT sbp_set_bin('docs', 1, draining => true)",
         ] {
             site.run(&format!("{change}; CREATE TEMP TABLE plan AS SELECT * FROM sbp_plan('docs'); CREATE TEMP TABLE was AS TABLE docs"));
-            let forced = site.int("SELECT coalesce(sum(weight), 0) FROM sbp_rebalance_as(NULL::text, 'cats', 'size', 17000, 'auto', 'docs', '{\"fill\": 0.85}')");
+            let forced = site.int(BY_ROWS);
             site.run(MAINTAIN);
-            let made = "SELECT id::text, was.bin_id, d.bin_id, d.size::numeric FROM was JOIN docs d USING (id) WHERE was.bin_id <> d.bin_id";
+            let made =
+                "SELECT id::text, was.bin_id, d.bin_id, d.size::numeric FROM was JOIN docs d USING (id)
+                        WHERE was.bin_id <> d.bin_id";
             assert_eq!(
                 site.int(&format!(
                     "SELECT count(*) FROM (({made} EXCEPT TABLE plan) UNION ALL (TABLE plan EXCEPT {made})) d"
@@ -62,7 +68,8 @@ fn runs_keep_capacities_and_routes_and_report_what_plain_sql_finds() {
 #[test]
 fn rows_arrive_with_their_category() {
     let site = Site::with(&format!(
-        "{TABLES} TRUNCATE docs; INSERT INTO docs SELECT n, 20 + n % 4 * 10 + n % 3, 1, repeat('x', 160) FROM generate_series(1, 12 * 179) n;
+        "{TABLES} TRUNCATE docs;
+         INSERT INTO docs SELECT n, 20 + n % 4 * 10 + n % 3, 1, repeat('x', 160) FROM generate_series(1, 12 * 179) n;
          SELECT sbp_convert_table('docs'); SELECT sbp_create_layout('docs', 'cats', NULL, 1500, 'auto', 'docs', '{{\"batch_size\": 100}}')"
     ));
     site.run(MAINTAIN);
@@ -73,7 +80,8 @@ fn rows_arrive_with_their_category() {
 /// The categories of [`TABLES`] as paths, less the branches, which are then only prefixes.
 const FOLDERS: &str = "
     CREATE TABLE folders (id int PRIMARY KEY, path text UNIQUE);
-    INSERT INTO folders SELECT id, CASE id WHEN 1 THEN 'all' ELSE format('all/%s/%s', parent_id, id) END FROM cats WHERE id NOT BETWEEN 2 AND 5;
+    INSERT INTO folders SELECT id, CASE id WHEN 1 THEN 'all' ELSE format('all/%s/%s', parent_id, id) END
+    FROM cats WHERE id NOT BETWEEN 2 AND 5;
     INSERT INTO folders VALUES (6, 'all/2/empty'); ALTER TABLE docs ADD path text;
     UPDATE docs SET path = f.path FROM folders f WHERE f.id = cat; SELECT sbp_convert_table('docs');";
 
@@ -84,7 +92,8 @@ fn a_tree_of_paths() {
         (r#""id_col": "path", "leaf_parent_col": "path""#, ["'all/'", "'all/3/30'", "'all/2/empty'"]),
     ] {
         let site = Site::with(&format!(
-            r#"{TABLES} {FOLDERS} SELECT sbp_create_layout('docs', 'folders', 'size', 400, 'auto', 'docs', '{{"path_col": "path", {columns}}}')"#
+            r#"{TABLES} {FOLDERS}
+               SELECT sbp_create_layout('docs', 'folders', 'size', 400, 'auto', 'docs', '{{"path_col": "path", {columns}}}')"#
         ));
         site.run(MAINTAIN);
         assert_eq!(spread(&site), "1:30 2:30 3:30 4:30");

@@ -244,3 +244,21 @@ fn partitions_are_made_within_max_duration_too() {
     assert_eq!(status(&site, "state, rows_moved"), "stopped|1");
     assert_eq!(site.int("SELECT count(partition) FROM sbp_bin_status"), 2);
 }
+
+#[test]
+fn a_key_that_changes_its_type_during_a_run_ends_it() {
+    let site = Site::with(&format!(
+        "{TABLES} ALTER TABLE docs ADD bin_id int; SELECT {}",
+        create(r#"{"batch_size": 1, "pause": "100ms"}"#)
+    ));
+    let runner = site.session(&site.role);
+    let run = thread::spawn(move || drop(runner.error(MAINTAIN).is(DATATYPE_MISMATCH)));
+    while site.int("SELECT count(bin_id) FROM docs") == 0 {
+        assert!(!run.is_finished());
+    }
+    site.run("ALTER TABLE docs ALTER id TYPE text");
+    run.join().unwrap();
+    site.run(r#"SELECT sbp_alter_layout('docs', options => '{"pause": null}')"#);
+    site.run(MAINTAIN);
+    assert_eq!(site.int("SELECT count(bin_id) FROM docs"), 120);
+}

@@ -1,5 +1,7 @@
 //! What transactions see that began before a conversion, a layout or a run.
 
+use sbp_tests::Cluster;
+
 use super::*;
 
 #[test]
@@ -52,4 +54,21 @@ fn an_after_trigger_finds_the_rows_of_its_own_statement() {
          UPDATE docs SET cat = 30 WHERE id IN (2000, 4000)",
     );
     assert_eq!(site.rows("TABLE seen"), ["12", "12"]);
+}
+
+#[test]
+fn a_transaction_on_a_standby_misses_no_row_that_goes_to_a_new_partition() {
+    let primary = Cluster::new(&[]);
+    let db = primary.database();
+    db.run(&format!("{TABLES} SELECT sbp_convert_table('docs'); SELECT {}", create("{}")));
+    let standby = primary.standby();
+    let [reader, watcher] = [(); 2].map(|()| standby.connect(db.name(), "postgres"));
+    reader.run("BEGIN; PREPARE how_many AS SELECT count(*) FROM docs; EXECUTE how_many");
+    db.run(MAINTAIN);
+    let end = db.text("SELECT pg_current_wal_flush_lsn()");
+    let caught_up = format!("SELECT WHERE pg_last_wal_replay_lsn() >= '{end}'");
+    while watcher.rows(&format!("{caught_up} UNION ALL SELECT FROM pg_locks WHERE NOT granted")).is_empty() {}
+    assert_eq!(reader.int("EXECUTE how_many; COMMIT"), 120);
+    while watcher.rows(&caught_up).is_empty() {}
+    assert_routed(&reader);
 }

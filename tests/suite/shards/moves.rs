@@ -198,3 +198,57 @@ fn nothing_gets_at_a_partition_between_the_transactions_of_a_batch() {
     run.finish().unwrap();
     assert_eq!(db.int("SELECT count(*) FROM documents"), 340);
 }
+
+#[test]
+fn a_row_that_a_shard_refuses_holds_up_no_other() {
+    let fleet = Fleet::shared();
+    let db = placed(fleet);
+    let shard = fleet.shard(&db, 2);
+    shard.run(&format!("ALTER TABLE {} ADD CHECK (id <> 89)", tables_on(&shard)[0]));
+    send_to(&db, 2);
+    db.error(MAINTAIN).names("row 89");
+    assert_eq!(db.rows(&format!("SELECT id FROM {TRAVELLERS} WHERE bin_id <> 2")), ["89"]);
+}
+
+#[test]
+fn a_reader_makes_a_run_ask_for_the_table_a_few_times_not_once_a_batch() {
+    let fleet = Fleet::shared();
+    let db = placed(fleet);
+    db.run(r#"SELECT sbp_alter_layout('docs', options => '{"batch_size": 1, "lock_timeout": "40ms"}')"#);
+    send_to(&db, 2);
+    let reader = db.session("postgres");
+    reader.run("BEGIN; SELECT FROM documents LIMIT 0");
+    db.run("SET log_lock_waits = on; SET deadlock_timeout = '1ms'");
+    db.run(MAINTAIN);
+    let is_wait = |line: &&str| {
+        line.starts_with(&format!("{} ", db.name())) && line.contains("still waiting for AccessExclusiveLock")
+    };
+    assert!((1..=6).contains(&fleet.coordinator.log().lines().filter(is_wait).count()));
+    assert_eq!(db.text("SELECT state, rows_moved FROM sbp_layout_status"), "gave way|0");
+}
+
+#[test]
+fn a_row_that_slips_past_the_triggers_while_a_bin_moves_is_routed() {
+    let db = placed(Fleet::shared());
+    db.run("SELECT sbp_set_bin('docs', 1, server => 's2')");
+    let run = Run::up_to(&db, "build");
+    db.run(
+        "ALTER TABLE documents_bin_3 DISABLE TRIGGER USER; INSERT INTO documents VALUES (999, 3, 1, 0, 3);
+         ALTER TABLE documents_bin_3 ENABLE TRIGGER USER",
+    );
+    run.finish().unwrap();
+    Library::compare_subtree(&db, 3).unwrap();
+}
+
+#[test]
+fn an_unfinished_move_shows_its_keys_to_no_one_whom_a_policy_holds() {
+    let db = placed(Fleet::shared());
+    let tenant = db.create_role();
+    db.run(&format!(
+        "GRANT SELECT ON documents TO {tenant}; ALTER TABLE documents ENABLE ROW LEVEL SECURITY"
+    ));
+    send_to(&db, 2);
+    Run::up_to(&db, "sweep").abandon();
+    let state = "SELECT FROM _sbp_documents_transfer UNION ALL SELECT FROM _sbp_documents_routes";
+    assert!(db.rows(state).len() > 1 && db.session(&tenant).rows(state).is_empty());
+}
