@@ -79,9 +79,12 @@ sql_function!(sbp_hold_table_lock, |call| {
     Datum::null()
 });
 
+/// The parent and the bin, and the routes that it has noted.
+type Statement = (Option<(Field, Field)>, HashSet<(i64, i64)>);
+
 sql_function!(sbp_route_row, |call| {
     let mut trigger = Trigger::new(call);
-    let (fields, noted): &mut (Option<(Field, Field)>, HashSet<(i64, i64)>) = trigger.memo(|| {
+    let (fields, noted): &mut Statement = trigger.memo(|| {
         (
             trigger.field(0).zip(trigger.field(1).filter(|bin| bin.of.kind == Kind::Integer)),
             HashSet::default(),

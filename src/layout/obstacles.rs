@@ -211,7 +211,8 @@ fn of_privileges(layout: &Layout, bins: &Bins) -> Vec<Failure> {
     problems.dedup();
     problems.extend(hidden_rows(table, role));
     problems.extend(hidden_rows(tree, role).filter(|_| tree.oid != table.oid));
-    if !table.is_partitioned() && !(wanted.is_empty() && shards::servers(layout, bins, &[]).is_empty()) {
+    let has_places = !wanted.is_empty() || !shards::servers(layout, bins, &[]).is_empty();
+    if has_places && !table.is_partitioned() {
         let message = format!("{table} is not partitioned, so its bins cannot live apart");
         problems.push(problem(ERRCODE_WRONG_OBJECT_TYPE, message, "Convert it with sbp_convert_table."));
     }
