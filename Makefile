@@ -60,7 +60,7 @@ endif
 bench: setup ## time each call beside a scan (ROWS='1000000 10000000', DATA=dir to add a real tree, T=rows|map|paths)
 	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- speed
 
-bench-layout: setup ## time a layout's runs, subtree queries and inserts (ROWS=1000000, T=moves|scale)
+bench-layout: setup ## time a layout's runs, subtree queries and inserts (ROWS=1000000, T=moves|partitions|memory)
 	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- layout
 
 bench-quality: setup ## compare packings with the published results in DATA=dir

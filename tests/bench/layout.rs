@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use sbp_tests::{Cluster, Db};
 
+use crate::layout_scale;
 use crate::table::Table;
 use crate::timing::{Seconds, timed};
 
@@ -41,8 +42,12 @@ pub fn run() {
         subtrees(&db);
         inserts(&db, documents);
     }
-    if "scale".contains(&wanted) {
-        crate::layout_scale::run(&cluster, documents);
+    if "partitions".contains(&wanted) {
+        layout_scale::pages(&cluster.database());
+        layout_scale::partitions(&cluster);
+    }
+    if "memory".contains(&wanted) {
+        layout_scale::memory(&cluster.database(), documents * layout_scale::LARGER);
     }
 }
 

@@ -1,4 +1,4 @@
-//! A layout's memory, its partitions and its pages, as the table grows: `make bench-layout T=scale`.
+//! A layout's memory, its partitions and its pages, as the table grows: `make bench-layout`.
 
 use sbp_tests::{Backend, Cluster, Db};
 
@@ -7,15 +7,9 @@ use crate::table::Table;
 use crate::timing::timed;
 
 /// The table for memory has so many times the usual documents.
-const LARGER: i64 = 20;
+pub const LARGER: i64 = 20;
 const PARTITIONS: [i64; 3] = [250, 500, 1000];
 const ROWS_IN_A_CATEGORY: i64 = 179;
-
-pub fn run(cluster: &Cluster, documents: i64) {
-    pages(&cluster.database());
-    partitions(cluster);
-    memory(&cluster.database(), documents * LARGER);
-}
 
 fn create_tables(db: &Db, rows: &str) {
     db.run(&format!(
@@ -34,7 +28,7 @@ fn create_layout(db: &Db, capacity: &str, options: &str) {
     ));
 }
 
-fn pages(db: &Db) {
+pub fn pages(db: &Db) {
     let rows = format!(
         "SELECT n AS id, {} + n % 1000 AS category_id, repeat(md5(n::text), 5) AS body FROM generate_series(1, {}) n",
         LEVELS[3].start,
@@ -54,22 +48,41 @@ fn pages(db: &Db) {
     Table::new(&title, &["plain table", "after a run"]).row(&[&plain, &measure()]);
 }
 
-fn partitions(cluster: &Cluster) {
+pub fn partitions(cluster: &Cluster) {
+    let header = ["partitions", "by hand", "run", "ratio"];
     let table =
-        Table::new("A first run that makes a partition for each row", &["partitions", "seconds", "ms each"]);
+        Table::new("A first run that makes a partition for each row: milliseconds a partition", &header);
     for count in PARTITIONS {
-        let db = cluster.database();
-        create_tables(&db, &generated(0..count));
-        db.run("CREATE INDEX ON documents (category_id)");
-        create_layout(&db, "1", r#""batch_size": 100"#);
-        let ((), time) = timed(|| db.run("CALL sbp_maintain('docs')"));
-        assert_eq!(db.int("SELECT count(DISTINCT tableoid) FROM documents"), count);
-        table.row(&[&count, &time, &format!("{:.1}", time.0.as_secs_f64() * 1e3 / count as f64)]);
+        let by_hand = format!(
+            "DO $$ BEGIN FOR bin IN 1..{count} LOOP
+                 EXECUTE format('CREATE TABLE bin_%1$s (LIKE documents INCLUDING ALL);
+                                 ALTER TABLE documents ATTACH PARTITION bin_%1$s FOR VALUES IN (%1$s)', bin);
+                 COMMIT;
+             END LOOP; END $$"
+        );
+        let [by_hand, run] = [&by_hand, "CALL sbp_maintain('docs')"].map(|sql| {
+            let db = cluster.database();
+            create_tables(&db, &generated(0..count));
+            db.run("CREATE INDEX ON documents (category_id)");
+            create_layout(&db, "1", r#""batch_size": 100"#);
+            let ((), time) = timed(|| db.run(sql));
+            assert_eq!(
+                db.int("SELECT count(*) FROM pg_inherits WHERE inhparent = 'documents'::regclass"),
+                count + 1
+            );
+            time.0.as_secs_f64() * 1e3 / count as f64
+        });
+        table.row(&[
+            &count,
+            &format!("{by_hand:.1}"),
+            &format!("{run:.1}"),
+            &format!("{:.2}", run / by_hand),
+        ]);
     }
 }
 
 /// The rows have no body, and the table no index but its key, so that this takes minutes.
-fn memory(db: &Db, documents: i64) {
+pub fn memory(db: &Db, documents: i64) {
     let rows = |ids| format!("SELECT id, category_id FROM ({}) documents", generated(ids));
     let most = documents / 20 * 19;
     create_tables(db, &rows(0..most));

@@ -9,6 +9,7 @@ use crate::wording;
 const TAIL: usize = 1 + 8 + 4 + 8;
 
 /// The move of one row.
+#[derive(Clone)]
 pub struct Move {
     pub from: Option<i32>,
     pub to: i32,

@@ -67,7 +67,11 @@ impl Work {
         for (it, fate) in moves.iter().zip(fates) {
             self.is_behind |= fate.is_undone();
             match fate {
-                Fate::Later => self.later.push(it),
+                Fate::Later => {
+                    self.later.push(it);
+                    self.put_off =
+                        self.put_off.take().or_else(|| (!self.homes.is_remote(it.from)).then(|| it.clone()));
+                }
                 Fate::Refused(cause) if self.refused_in_a_row + 1 == MOST_REFUSED => {
                     return Err(Halt::Refused(cause));
                 }

@@ -67,12 +67,29 @@ pub fn is_about_rows(failure: &Failure) -> bool {
         .any(|class| failure.is_of_class(class))
 }
 
+/// That of the lock which a move takes.
+fn strength(layout: &Layout) -> Sql {
+    if layout.table.is_partitioned() { sql!("UPDATE") } else { sql!("NO KEY UPDATE") }
+}
+
+pub fn wait_for(layout: &Layout, it: &Move) {
+    let (key, bin) = (layout.id.is_any([it.key()].into_iter()), layout.in_bins([it.from]));
+    sql!(
+        "SELECT FROM {table} WHERE {key} AND {bin} FOR {strength}",
+        table = layout.table,
+        key,
+        bin,
+        strength = strength(layout)
+    )
+    .run();
+}
+
 /// Locks the rows that are where the plan found them, without waiting for any. Those are to be `Moved`.
 pub fn lock(layout: &Layout, moves: &[Move]) -> (Vec<Fate>, Vec<Locked>) {
     let (mut fates, mut rows) = (vec![Fate::Gone; moves.len()], vec![Locked::default(); moves.len()]);
     let mut by_source = BTreeMap::<_, Vec<usize>>::new();
     moves.iter().enumerate().for_each(|(at, it)| by_source.entry(it.from).or_default().push(at));
-    let strength = if layout.table.is_partitioned() { sql!("UPDATE") } else { sql!("NO KEY UPDATE") };
+    let strength = strength(layout);
     for (from, mut wanted) in by_source {
         let positions: HashMap<_, _> = wanted.iter().map(|&at| (moves[at].key(), at)).collect();
         for lock in [Some(sql!("FOR {strength} SKIP LOCKED", strength)), None] {

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::Run;
 use super::homes::Homes;
 use super::step::{Halt, Step};
+use super::{Run, rebin};
 use crate::layout::plan::{Move, Queue, Tally};
-use crate::pg;
+use crate::pg::{self, Lock};
 
 /// How long past `max_duration` the partitions for the one batch that is always made may take.
 const GRACE: Duration = Duration::from_secs(2);
@@ -24,6 +24,8 @@ pub struct Work {
     /// The table's lock was not to be had, so no more rows are tried in this round.
     pub is_shut_out: bool,
     pub refused_in_a_row: usize,
+    /// The first local move of this round that was put off.
+    pub put_off: Option<Move>,
     /// The batches, and the partitions that were moved or dropped.
     pieces_done: u64,
     since: Instant,
@@ -41,6 +43,7 @@ impl Work {
             is_behind: false,
             is_shut_out: false,
             refused_in_a_row: 0,
+            put_off: None,
             pieces_done: 0,
             since: now,
             last_notice: now,
@@ -64,10 +67,11 @@ impl Work {
                 (self.waiting(), std::mem::replace(&mut done, self.pieces_done) == self.pieces_done);
             stuck_since = stuck_since.filter(|_| is_stuck);
             let must_rest = is_stuck || self.is_shut_out || self.homes.is_locked_out;
-            if waiting.is_empty()
-                || (must_rest
-                    && !run.rests(*stuck_since.get_or_insert_with(Instant::now), self.homes.is_locked_out))
-            {
+            let since = *stuck_since.get_or_insert_with(Instant::now);
+            if let Some(it) = self.put_off.take().filter(|_| is_stuck && !self.is_shut_out) {
+                wait_for_row(&it, run)?;
+            }
+            if waiting.is_empty() || (must_rest && !run.rests(since, self.homes.is_locked_out)) {
                 run.locked_out.extend(waiting);
                 return Ok(true);
             }
@@ -201,5 +205,16 @@ impl Work {
             seconds => format!("{:.1} h", seconds / 3600.0),
         };
         run.notice(format!("moved {moved} of {planned} rows; about {left} left"));
+    }
+}
+
+/// Joins the queue for a row while the run holds no other, so that it shows in `pg_locks` whom it waits for.
+fn wait_for_row(it: &Move, run: &mut Run) -> Result<(), Halt> {
+    if run.time_left() <= run.settings.lock_timeout.0 {
+        return Ok(());
+    }
+    match run.step(Step::Move, Some(Lock::RowExclusive), |layout, _| rebin::wait_for(layout, it)) {
+        Err(Halt::Locked) => Ok(()),
+        result => result,
     }
 }

@@ -127,9 +127,13 @@ fn a_locked_row_is_tried_again_and_its_holder_meets_no_deadlock() {
     site.admin.run("BEGIN; UPDATE docs SET size = 9 WHERE id = 5209");
     let runner = site.session(&site.role);
     let run = thread::spawn(move || runner.run(MAINTAIN));
-    while site.int("SELECT count(bin_id) FROM docs") < 119 {
+    while site
+        .rows("SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'")
+        .is_empty()
+    {
         assert!(!run.is_finished());
     }
+    assert_eq!(site.int("SELECT count(bin_id) FROM docs"), 119);
     site.admin.run("UPDATE docs SET size = 9 WHERE id = 2000; COMMIT");
     run.join().unwrap();
     assert_eq!(status(&site, "state, rows_moved"), "done|120");
