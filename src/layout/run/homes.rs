@@ -8,7 +8,7 @@ use pgrx::pg_sys::Oid;
 use super::step::{Halt, Step};
 use super::{Run, rebin};
 use crate::layout::catalog::Partition;
-use crate::layout::plan::Plan;
+use crate::layout::plan::{Plan, Tally};
 use crate::layout::shards::Destination;
 use crate::layout::state::bins::{Bins, Place};
 use crate::layout::{INBOX, Layout, Table, not_ready, partitions, shards};
@@ -104,6 +104,11 @@ impl Homes {
                 layout.set_bin(id, bin);
             }
         }
+    }
+
+    /// The rows that keep their bins, but are to leave the default partition.
+    pub fn rows_in_default(&self, now: &Tally) -> u64 {
+        self.wanted.keys().filter(|&&bin| !self.has_own(bin)).map(|&bin| now.load(bin).rows).sum()
     }
 
     /// The partition that takes the rows of a bin.

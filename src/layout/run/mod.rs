@@ -132,11 +132,11 @@ impl<'a> Run<'a> {
             shards::require_sound(layout);
             let plan = Plan::new(layout);
             let homes = Homes::new(layout, &plan);
-            progress.planned = Some(plan.moves.length);
+            progress.planned = Some(plan.moves.length + homes.rows_in_default(&plan.before));
             (plan, homes, [layout.id.of, layout.parent.of])
         })?;
         self.planned_types = Some(types);
-        self.notice(format!("{} rows to move", plan.moves.length));
+        self.notice(format!("{} rows to move", self.progress.planned.unwrap_or(0)));
         let Plan { moves, before, after, routes, held } = plan;
         held.iter().for_each(|held| self.warn(held));
 
@@ -144,7 +144,7 @@ impl<'a> Run<'a> {
         if !work.all(self)? {
             return Ok(Ending::Stopped);
         }
-        let went_as_planned = Some(self.progress.moved) == self.progress.planned;
+        let went_as_planned = self.progress.skipped == 0 && self.failed.is_none() && work.later.length == 0;
         if is_prepared && work.homes.is_partitioned {
             self.refresh_routes(routes.filter(|_| went_as_planned && !work.homes.has_replaced))?;
         }

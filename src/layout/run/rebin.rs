@@ -177,7 +177,7 @@ fn losing_none<T>(layout: &Layout, fire: Fire, rows: impl Fn() -> Sql, work: imp
 }
 
 /// Has `create` make the partition of a bin whose rows are in the default partition, moves them there, and
-/// counts them as planned and moved.
+/// counts them.
 ///
 /// PostgreSQL attaches none while they are, so they go to the inbox meanwhile. That is all one transaction, so
 /// that nothing can make them forget their own bin.
@@ -210,7 +210,6 @@ pub fn out_of_default(
         parent = layout.parent.name
     )
     .rows(Spot::read);
-    progress.planned = progress.planned.map(|planned| planned + spots.len() as u64);
     progress.moved += spots.len() as u64;
     losing_none(
         layout,

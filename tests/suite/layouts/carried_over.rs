@@ -158,7 +158,7 @@ fn the_bins_of_rows_through_runs_that_stop() {
     for state in ["stopped|90", "stopped|60", "stopped|30", "done|0"] {
         site.run(MAINTAIN);
         assert_eq!(status(&site, "state, (SELECT count(*) FROM docs_inbox)"), state);
-        assert_eq!(status(&site, "rows_moved"), "30");
+        assert_eq!(status(&site, "rows_moved, rows_planned - (SELECT count(*) FROM docs_inbox)"), "30|30");
         assert_eq!(spread(&site), "20:30 30:30 40:30 50:30");
         assert_eq!(site.int("SELECT count(*) FROM notes JOIN docs USING (id, bin_id)"), 120);
         assert_routed(&site);
