@@ -116,7 +116,13 @@ fn float_keys_keep_all_their_digits() {
 
 #[test]
 fn parents_are_told_apart_by_the_collation_of_the_trees_key() {
-    let db = Db::with(
+    let db = Db::with("");
+    if db.rows("SELECT FROM pg_collation WHERE collprovider = 'i' AND collname = 'und-x-icu'").is_empty() {
+        // Straight to stderr, because the test runner hides what a passing test prints.
+        let note = b"this server has no ICU, so nondeterministic collations are not tested\n";
+        return std::io::Write::write_all(&mut std::io::stderr(), note).unwrap();
+    }
+    db.run(
         "CREATE COLLATION any_case (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
          CREATE TABLE cats (id text, parent_id text); INSERT INTO cats VALUES ('a', NULL), ('A', NULL);
          CREATE TABLE docs (id int, parent_id text COLLATE any_case, size int);
