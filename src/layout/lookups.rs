@@ -254,8 +254,11 @@ impl Router {
     }
 
     fn routed_bins(&self, nodes: &Keys) -> Option<BTreeSet<Option<i32>>> {
+        if !self.is_routed {
+            return None;
+        }
         let hashes = nodes.iter().map(|key| key_hash(self.layout.parent.of, key));
-        let bins = self.layout.routes().filter(|_| self.is_routed)?.bins_under(hashes);
+        let bins = self.layout.routes()?.bins_under(hashes);
         Some(bins.into_iter().chain([Some(INBOX)]).collect())
     }
 

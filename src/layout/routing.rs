@@ -36,8 +36,10 @@ pub fn route_row(trigger: &mut Trigger) {
         let fields = trigger.field(0).zip(trigger.field(1).filter(|bin| bin.of.kind == Kind::Integer));
         if let Some(record) = &record {
             refuse_older_snapshot(record);
-            // The write goes ahead, and routing is off until a run has mended it.
-            record.routes().filter(|_| fields.is_none()).inspect(|routes| routes.set_complete(false));
+            if fields.is_none() {
+                // The write goes ahead, and routing is off until a run has mended it.
+                record.routes().inspect(|routes| routes.set_complete(false));
+            }
         }
         Statement { record, fields, noted: HashSet::default() }
     });

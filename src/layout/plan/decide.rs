@@ -87,12 +87,12 @@ impl<'a> Survey<'a> {
     }
 
     fn try_decide(&mut self) -> Result<Plan, Error> {
-        let rows: u64 = self.data().tree.leaf_ids().map(|leaf| self.sum(leaf).rows).sum();
         if matches!(self.leaves, Leaves::Each(_)) {
             return self.rebalanced();
         } else if self.is_settled() {
             return Ok(Plan::default());
         }
+        let rows: u64 = self.data().tree.leaf_ids().map(|leaf| self.sum(leaf).rows).sum();
         let is_fresh = self.current().1.is_empty() && self.request.options.drain().is_empty();
         if rows > FEW_ROWS && is_fresh {
             return self.with_sums(|sums| {
