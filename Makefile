@@ -16,7 +16,7 @@ export PG_CONFIG DESTDIR DIR DATA ROWS T POINTS SEED
 
 .NOTPARALLEL:
 .PHONY: help setup demo psql install test bench bench-layout bench-quality bench-rebalance lint
-.PHONY: all package release test-pg-upgrade demo-shards bench-shards
+.PHONY: all package release test-pg-upgrade test-orms demo-shards bench-shards
 
 all: setup ## build the extension
 	@scripts/cargo-extension build
@@ -48,6 +48,9 @@ release: ## record the install script of the version in Cargo.toml, which must b
 test-pg-upgrade: setup ## take a layout through pg_upgrade from 15 to 18
 	@tests/pg_upgrade/run
 
+test-orms: setup ## run Django and Active Record on a converted table
+	@scripts/with-postgres tests/orms/run
+
 test: setup ## run the tests (T=filter for some SQL tests only, DATA=dir to add the real trees, POINTS= for more crashes)
 	@scripts/setup --test
 	$(if $(T),,cargo test --locked -p sbp-core)
@@ -60,7 +63,7 @@ endif
 bench: setup ## time each call beside a scan (ROWS='1000000 10000000', DATA=dir to add a real tree, T=rows|map|paths)
 	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- speed
 
-bench-layout: setup ## time a layout's runs, subtree queries and inserts (ROWS=1000000, T=moves|partitions|memory)
+bench-layout: setup ## time a layout beside the plain table (ROWS=1000000, DATA=dir, T=queries|many|writes|moves|partitions|memory)
 	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- layout
 
 bench-quality: setup ## compare packings with the published results in DATA=dir
@@ -75,9 +78,11 @@ bench-rebalance: setup ## grow the trees in DATA=dir, and compare ways to rebala
 bench-shards: setup ## time moves and subtree queries over four shards, beside hashing
 	@scripts/with-postgres cargo run --quiet --locked -p sbp-tests --bin bench -- shards
 
-lint: ## run rustfmt, clippy and shellcheck
+lint: ## run rustfmt, clippy, shellcheck and ruff
 	@scripts/setup --lint
 	cargo fmt --all --check
 	scripts/cargo-extension clippy --all-targets -- -D warnings
 	cargo clippy --locked --workspace --exclude sbp --all-targets -- -D warnings
 	grep -rlZ '^#!/usr/bin/env bash' scripts tests .ci | xargs -0 shellcheck -x
+	scripts/ruff check --quiet tests/orms
+	scripts/ruff format --quiet --check tests/orms

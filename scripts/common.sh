@@ -63,3 +63,14 @@ start_cluster() {
     as_server "$SBP_BINDIR/pg_ctl" start -s -w -D "$1" -l "$1/server.log" \
         -o "-c listen_addresses= -k $1 -c fsync=off -c jit=off -c work_mem=64MB"
 }
+
+# Prints the folder of programs of a Python environment, under the build folder, that has these packages.
+python_with() {
+    local venv
+    venv=$(realpath -m "${CARGO_TARGET_DIR:-$(dirname "${BASH_SOURCE[0]}")/../target}")/python
+    if [[ ! -x $venv/bin/pip ]]; then
+        python3 -c 'import ensurepip' 2>/dev/null || apt_install python3-venv || return
+        python3 -m venv --clear "$venv" || return
+    fi
+    "$venv/bin/pip" install --quiet --disable-pip-version-check "$@" >&2 && echo "$venv/bin"
+}

@@ -1,9 +1,18 @@
 -- Layouts. Their state is in tables of their owners', so the extension has none. Update scripts run this
 -- file too, hence OR REPLACE.
 
-CREATE OR REPLACE FUNCTION sbp_convert_table(leaf_table regclass, bin_col text DEFAULT 'bin_id') RETURNS void
+CREATE OR REPLACE FUNCTION sbp_convert_table(leaf_table regclass, bin_col text DEFAULT 'bin_id', options jsonb DEFAULT '{}')
+RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME';
-COMMENT ON FUNCTION sbp_convert_table IS 'makes a plain table partitioned by bin, with the old table as its inbox; copies no rows';
+COMMENT ON FUNCTION sbp_convert_table IS 'makes a plain table partitioned by bin, with its keys, foreign keys and views; copies no rows';
+
+CREATE OR REPLACE FUNCTION sbp_check_table(leaf_table regclass) RETURNS TABLE (kind text, problem text, hint text)
+LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_check_table IS 'all that would stop a conversion or a layout, and all that the application will notice';
+
+CREATE OR REPLACE FUNCTION sbp_revert_table(leaf_table regclass) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_revert_table IS 'makes a converted table a plain one again, and drops its layout; the bin column stays';
 
 CREATE OR REPLACE FUNCTION sbp_create_layout(
     layout text, parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
@@ -96,6 +105,22 @@ CREATE OR REPLACE FUNCTION sbp_internal.guard_state() RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_guard_state';
 COMMENT ON FUNCTION sbp_internal.guard_state IS 'refuses a write by any role that does not own the table';
 
+CREATE OR REPLACE FUNCTION sbp_internal.keep_keys() RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_keep_keys';
+COMMENT ON FUNCTION sbp_internal.keep_keys IS 'takes from a key directory the rows that were truncated, or discarded while changing bins';
+
+CREATE OR REPLACE FUNCTION sbp_internal.keep_keys_at(partition oid, old tid, new tid) RETURNS boolean
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_keep_keys_at';
+COMMENT ON FUNCTION sbp_internal.keep_keys_at IS 'for the condition of a trigger: changes the entry of a local row in its key directory';
+
+CREATE OR REPLACE FUNCTION sbp_internal.keep_keys_of(partition oid, old record, new record) RETURNS boolean
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_keep_keys_of';
+COMMENT ON FUNCTION sbp_internal.keep_keys_of IS 'for the condition of a trigger: the same for a row on a shard';
+
+CREATE OR REPLACE FUNCTION sbp_internal.name_keys() RETURNS boolean
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_name_keys';
+COMMENT ON FUNCTION sbp_internal.name_keys IS 'has this statement report a duplicate under the name of its key; returns false';
+
 CREATE OR REPLACE FUNCTION sbp_internal.route_row() RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_note_route';
 COMMENT ON FUNCTION sbp_internal.route_row IS 'adds the route of a new row; takes the names of its parent and bin columns';
@@ -110,4 +135,4 @@ COMMENT ON FUNCTION sbp_internal.refuse_stale_key IS 'refuses a new row that the
 
 CREATE OR REPLACE FUNCTION sbp_internal.follow_access() RETURNS event_trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_follow_access';
-COMMENT ON FUNCTION sbp_internal.follow_access IS 'passes on to partitions what a command changes in the grants and policies of their table';
+COMMENT ON FUNCTION sbp_internal.follow_access IS 'passes on to partitions and key directories what a command changes in their table';

@@ -4,6 +4,9 @@
 
 -- From 0.1.0, whose layouts were PL/pgSQL over tables of the extension's own.
 
+-- It gains an argument, and so is made again.
+ALTER FUNCTION sbp_convert_table SET SCHEMA sbp_internal;
+
 
 -- Generated from sql/functions.sql.
 
@@ -121,9 +124,18 @@ COMMENT ON AGGREGATE sbp_dispersal(anycompatible, anycompatible, anyelement) IS
 -- Layouts. Their state is in tables of their owners', so the extension has none. Update scripts run this
 -- file too, hence OR REPLACE.
 
-CREATE OR REPLACE FUNCTION sbp_convert_table(leaf_table regclass, bin_col text DEFAULT 'bin_id') RETURNS void
+CREATE OR REPLACE FUNCTION sbp_convert_table(leaf_table regclass, bin_col text DEFAULT 'bin_id', options jsonb DEFAULT '{}')
+RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME';
-COMMENT ON FUNCTION sbp_convert_table IS 'makes a plain table partitioned by bin, with the old table as its inbox; copies no rows';
+COMMENT ON FUNCTION sbp_convert_table IS 'makes a plain table partitioned by bin, with its keys, foreign keys and views; copies no rows';
+
+CREATE OR REPLACE FUNCTION sbp_check_table(leaf_table regclass) RETURNS TABLE (kind text, problem text, hint text)
+LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_check_table IS 'all that would stop a conversion or a layout, and all that the application will notice';
+
+CREATE OR REPLACE FUNCTION sbp_revert_table(leaf_table regclass) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION sbp_revert_table IS 'makes a converted table a plain one again, and drops its layout; the bin column stays';
 
 CREATE OR REPLACE FUNCTION sbp_create_layout(
     layout text, parent_table regclass, weight_col text, capacity numeric DEFAULT NULL, algo text DEFAULT 'auto',
@@ -216,6 +228,22 @@ CREATE OR REPLACE FUNCTION sbp_internal.guard_state() RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_guard_state';
 COMMENT ON FUNCTION sbp_internal.guard_state IS 'refuses a write by any role that does not own the table';
 
+CREATE OR REPLACE FUNCTION sbp_internal.keep_keys() RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_keep_keys';
+COMMENT ON FUNCTION sbp_internal.keep_keys IS 'takes from a key directory the rows that were truncated, or discarded while changing bins';
+
+CREATE OR REPLACE FUNCTION sbp_internal.keep_keys_at(partition oid, old tid, new tid) RETURNS boolean
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_keep_keys_at';
+COMMENT ON FUNCTION sbp_internal.keep_keys_at IS 'for the condition of a trigger: changes the entry of a local row in its key directory';
+
+CREATE OR REPLACE FUNCTION sbp_internal.keep_keys_of(partition oid, old record, new record) RETURNS boolean
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_keep_keys_of';
+COMMENT ON FUNCTION sbp_internal.keep_keys_of IS 'for the condition of a trigger: the same for a row on a shard';
+
+CREATE OR REPLACE FUNCTION sbp_internal.name_keys() RETURNS boolean
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_name_keys';
+COMMENT ON FUNCTION sbp_internal.name_keys IS 'has this statement report a duplicate under the name of its key; returns false';
+
 CREATE OR REPLACE FUNCTION sbp_internal.route_row() RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_note_route';
 COMMENT ON FUNCTION sbp_internal.route_row IS 'adds the route of a new row; takes the names of its parent and bin columns';
@@ -230,7 +258,7 @@ COMMENT ON FUNCTION sbp_internal.refuse_stale_key IS 'refuses a new row that the
 
 CREATE OR REPLACE FUNCTION sbp_internal.follow_access() RETURNS event_trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_follow_access';
-COMMENT ON FUNCTION sbp_internal.follow_access IS 'passes on to partitions what a command changes in the grants and policies of their table';
+COMMENT ON FUNCTION sbp_internal.follow_access IS 'passes on to partitions and key directories what a command changes in their table';
 
 -- Each layout moves to tables of its owner's, and then all that the new files have not replaced goes.
 CREATE FUNCTION sbp_internal.adopt_layouts() RETURNS void
@@ -255,6 +283,14 @@ DECLARE
 BEGIN
     SET LOCAL search_path = pg_catalog, pg_temp;
     FOR command IN
+        SELECT format('%s EXECUTE ON FUNCTION %s.sbp_convert_table %s', verb, home, whom)
+        FROM pg_proc p, LATERAL (
+            SELECT 'REVOKE', 'FROM PUBLIC' WHERE NOT has_function_privilege('public', p.oid, 'EXECUTE')
+            UNION ALL
+            SELECT 'GRANT', 'TO ' || grantee::regrole || CASE WHEN is_grantable THEN ' WITH GRANT OPTION' ELSE '' END
+            FROM aclexplode(proacl) WHERE grantee NOT IN (0, proowner)) changes (verb, whom)
+        WHERE pronamespace = 'sbp_internal'::regnamespace AND proname = 'sbp_convert_table'
+        UNION ALL
         SELECT 'DROP ROUTINE ' || string_agg(p.oid::regprocedure::text, ', ') || ' CASCADE'
         FROM pg_proc p JOIN pg_language l ON l.oid = prolang JOIN pg_depend ON (classid, objid, deptype) = (p.tableoid, p.oid, 'e')
         WHERE pronamespace = 'sbp_internal'::regnamespace
@@ -303,13 +339,16 @@ GRANT USAGE ON SCHEMA sbp_internal TO PUBLIC;
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA sbp_internal TO PUBLIC;
 
 CREATE EVENT TRIGGER sbp_access_before ON ddl_command_start
-WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY')
+WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY',
+             'CREATE TABLE', 'CREATE INDEX', 'DROP TABLE', 'DROP FOREIGN TABLE', 'DROP INDEX', 'DROP SERVER')
 EXECUTE FUNCTION sbp_internal.follow_access();
-COMMENT ON EVENT TRIGGER sbp_access_before IS 'notes the grants and policies of the tables that sbp has converted or keeps';
+COMMENT ON EVENT TRIGGER sbp_access_before IS 'notes the grants, policies and keys of the tables that sbp has converted or keeps';
 ALTER EVENT TRIGGER sbp_access_before ENABLE ALWAYS;
 
 CREATE EVENT TRIGGER sbp_access_after ON ddl_command_end
-WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY', 'ALTER TRIGGER')
+WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY',
+             'CREATE TABLE', 'CREATE INDEX', 'DROP TABLE', 'DROP FOREIGN TABLE', 'DROP INDEX', 'DROP SERVER',
+             'CREATE TRIGGER', 'ALTER TRIGGER')
 EXECUTE FUNCTION sbp_internal.follow_access();
-COMMENT ON EVENT TRIGGER sbp_access_after IS 'passes on to their partitions what the command has changed';
+COMMENT ON EVENT TRIGGER sbp_access_after IS 'passes on to their partitions and key directories what the command has changed';
 ALTER EVENT TRIGGER sbp_access_after ENABLE ALWAYS;

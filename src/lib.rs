@@ -7,10 +7,13 @@
 mod compat;
 mod functions;
 mod layout;
+#[allow(unsafe_code)]
+mod load;
 mod map;
 #[allow(unsafe_code)]
 mod pg;
 mod phase;
+mod planner;
 mod read;
 mod resolve;
 mod schema;

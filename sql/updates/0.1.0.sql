@@ -1,5 +1,8 @@
 -- From 0.1.0, whose layouts were PL/pgSQL over tables of the extension's own.
 
+-- It gains an argument, and so is made again.
+ALTER FUNCTION sbp_convert_table SET SCHEMA sbp_internal;
+
 \ir ../functions.sql
 \ir ../layouts.sql
 
@@ -26,6 +29,14 @@ DECLARE
 BEGIN
     SET LOCAL search_path = pg_catalog, pg_temp;
     FOR command IN
+        SELECT format('%s EXECUTE ON FUNCTION %s.sbp_convert_table %s', verb, home, whom)
+        FROM pg_proc p, LATERAL (
+            SELECT 'REVOKE', 'FROM PUBLIC' WHERE NOT has_function_privilege('public', p.oid, 'EXECUTE')
+            UNION ALL
+            SELECT 'GRANT', 'TO ' || grantee::regrole || CASE WHEN is_grantable THEN ' WITH GRANT OPTION' ELSE '' END
+            FROM aclexplode(proacl) WHERE grantee NOT IN (0, proowner)) changes (verb, whom)
+        WHERE pronamespace = 'sbp_internal'::regnamespace AND proname = 'sbp_convert_table'
+        UNION ALL
         SELECT 'DROP ROUTINE ' || string_agg(p.oid::regprocedure::text, ', ') || ' CASCADE'
         FROM pg_proc p JOIN pg_language l ON l.oid = prolang JOIN pg_depend ON (classid, objid, deptype) = (p.tableoid, p.oid, 'e')
         WHERE pronamespace = 'sbp_internal'::regnamespace

@@ -13,9 +13,28 @@ fn text(call: &mut Call, position: usize) -> Option<String> {
 }
 
 sql_function!(sbp_convert_table, |call| {
-    convert::convert(call.oid(0), text(call, 1).as_deref());
+    let options = call.text(2, pg_sys::JSONBOID);
+    convert::convert(call.oid(0), text(call, 1).as_deref(), Given::parse(options.as_deref()));
     Datum::null()
 });
+
+sql_function!(sbp_check_table, |call| {
+    let findings = convert::advice::check(call.oid(0));
+    list(call, &findings)
+});
+
+sql_function!(sbp_revert_table, |call| {
+    convert::revert::revert(call.oid(0));
+    Datum::null()
+});
+
+fn list(call: &mut Call, problems: &[(&str, Failure)]) -> Datum {
+    call.rows(|rows| {
+        for (kind, problem) in problems {
+            rows.push([Cell::Text(kind), Cell::Text(&problem.summary()), problem.hint.as_deref().into()]);
+        }
+    })
+}
 
 sql_function!(sbp_create_layout, |call| {
     let Some(name) = text(call, 0).filter(|name| !name.is_empty() && call.oid(1).is_some()) else {
@@ -45,7 +64,7 @@ sql_function!(sbp_set_bin, |call| {
 });
 
 sql_function!(sbp_drop_layout, |call| {
-    define::remove(text(call, 0).as_deref());
+    define::remove(&Record::named(text(call, 0).as_deref()));
     Datum::null()
 });
 
@@ -62,11 +81,7 @@ sql_function!(sbp_plan, |call| {
 
 sql_function!(sbp_check, |call| {
     let problems = check::check(&Record::named(text(call, 0).as_deref()));
-    call.rows(|rows| {
-        for (kind, problem) in &problems {
-            rows.push([Cell::Text(kind), Cell::Text(&problem.summary()), problem.hint.as_deref().into()]);
-        }
-    })
+    list(call, &problems)
 });
 
 sql_function!(sbp_layout_status, |call| call.rows(status::layouts));

@@ -3,14 +3,37 @@
 use pgrx::PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
 use pgrx::pg_sys::Datum;
 
-use crate::layout::access::events;
-use crate::layout::{routing, shards, state};
+use crate::layout::keys::{migrations, truncate, upkeep};
+use crate::layout::{events, routing, shards, state};
 use crate::pg::{self, Failure, Trigger, Version, sql_function};
 
 sql_function!(sbp_mark, |_| Datum::null());
 
 sql_function!(sbp_guard_state, |call| {
-    state::guard(Trigger::new(call).relation());
+    let trigger = Trigger::new(call);
+    if !(trigger.is_truncate() && truncate::goes_with_its_table(trigger.relation())) {
+        state::guard(trigger.relation());
+        migrations::written_by_hand(trigger.relation());
+    }
+    Datum::null()
+});
+
+sql_function!(sbp_keep_keys_at, |call| upkeep::written_at(call).map_or_else(|| call.null(), Into::into));
+
+sql_function!(sbp_keep_keys_of, |call| upkeep::written_whole(call).into());
+
+sql_function!(sbp_name_keys, |_| {
+    upkeep::name_keys();
+    false.into()
+});
+
+sql_function!(sbp_keep_keys, |call| {
+    let trigger = Trigger::new(call);
+    if trigger.is_truncate() {
+        truncate::truncated(trigger.relation());
+    } else if let Some(moment) = trigger.moment() {
+        upkeep::bury_lost_rows(trigger.relation(), moment);
+    }
     Datum::null()
 });
 
@@ -40,8 +63,8 @@ sql_function!(sbp_refuse_stale_key, |call| {
 
 sql_function!(sbp_follow_access, |call| {
     match call.event() {
-        Some(event) if event.is_start => events::command_starts(event.command),
-        Some(event) => events::command_ends(event.command, &event.tag),
+        Some(event) if event.is_start => events::command_starts(event),
+        Some(event) => events::command_ends(event),
         None => {}
     }
     Datum::null()

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::catalog::printed;
 use super::plan::Plan;
 use super::shards::{self, Transfer};
-use super::{Layout, Record, duplicate, not_ready, obstacles, partitions};
+use super::{Layout, Record, duplicate, keys, loading, not_ready, obstacles, partitions};
 use crate::pg::{self, Failure, Lock, Sql, sql};
 use crate::wording::{self, NAMED};
 
@@ -25,6 +25,7 @@ pub fn check(record: &Record) -> Vec<(&'static str, Failure)> {
         if Transfer::unfinished(&layout).is_none() {
             let look = || {
                 of_partitions(&layout, &mut problems);
+                problems.extend(keys::mend::problems(&layout.table).into_iter().map(|it| ("keys", it)));
                 pg::with_settings(&[(c"client_min_messages", "warning")], || of_rows(&layout, &mut problems));
             };
             let failure = pg::attempt(look).err();
@@ -32,6 +33,7 @@ pub fn check(record: &Record) -> Vec<(&'static str, Failure)> {
         }
         problems
     });
+    loading::missing().filter(|_| layout.table.is_partitioned()).into_iter().for_each(Failure::notice);
     problems.extend(record.namesake().map(|clash| ("setup", clash)));
     // Some causes show only when a run meets them, such as an error that a trigger raises.
     if let Some(run) = record.latest_run() {
@@ -92,13 +94,14 @@ fn of_rows(layout: &Layout, problems: &mut Vec<(&'static str, Failure)>) {
             not_ready(format!("bin {bin} weighs {weight}, over its capacity {capacity}"), RUN_IT),
         ));
     }
-    if let Some(keys) = keys(layout, sql!("WHERE {id} IS NOT NULL GROUP BY 1 HAVING @count(*) @> 1", id)) {
+    if let Some(keys) = some_keys(layout, sql!("WHERE {id} IS NOT NULL GROUP BY 1 HAVING @count(*) @> 1", id))
+    {
         problems.push((
             "data",
             duplicate(layout).detail(format!("Repeated: {keys}.")).hint("Remove the duplicates."),
         ));
     }
-    if keys(layout, sql!("WHERE {id} IS NULL", id)).is_some() {
+    if some_keys(layout, sql!("WHERE {id} IS NULL", id)).is_some() {
         problems.push((
             "data",
             not_ready(format!("column \"{id}\" of {} has a null key", layout.table), "Give every row a key."),
@@ -111,7 +114,7 @@ fn of_rows(layout: &Layout, problems: &mut Vec<(&'static str, Failure)>) {
         ));
         let unplaced =
             sql!("WHERE ({test}) IS FALSE AND ({bin} @>= 0) IS NOT TRUE", test, bin = layout.bin.name);
-        if let Some(keys) = keys(layout, unplaced) {
+        if let Some(keys) = some_keys(layout, unplaced) {
             let hint = "A move checks the row again, even against a constraint that is NOT VALID. Mend such rows, or drop the constraint.";
             problems.push((
                 "data",
@@ -125,7 +128,7 @@ fn of_rows(layout: &Layout, problems: &mut Vec<(&'static str, Failure)>) {
 }
 
 /// The first few keys that a query on the leaf table gives, if any.
-fn keys(layout: &Layout, rest: Sql) -> Option<String> {
+fn some_keys(layout: &Layout, rest: Sql) -> Option<String> {
     let query = sql!(
         "SELECT {id} FROM {table} {rest} ORDER BY 1 LIMIT {most}",
         id = layout.id.name,

@@ -11,7 +11,7 @@ use super::{
     Definition, INBOX, Layout, Part, Record, Table, access, obstacles, partitions, problem, refuse, routing,
     shards,
 };
-use crate::pg::{Failure, Latch, Lock, Name, Object, Role, settings, sql, system, transaction};
+use crate::pg::{Failure, Latch, Lock, Name, Object, Role, settings, sql, system};
 use crate::resolve::{Algo, Arguments, Given, Link, Purpose, Request, Weigh};
 
 /// The highest bin that can have a capacity of its own.
@@ -143,10 +143,7 @@ pub fn validate(record: Record) -> Layout {
         if !servers.is_empty() {
             shards::announce(&layout.table);
         }
-        // This transaction's own snapshot could have rows that are gone, so then routing waits for a run.
-        if layout.table.is_partitioned() && !layout.routes_hold() && !transaction::keeps_its_snapshot() {
-            layout.refresh_routes(None);
-        }
+        layout.route_if_possible();
         layout
     })
 }
@@ -243,8 +240,8 @@ pub fn set_bin(name: Option<&str>, id: Option<i32>, change: BinChange) {
     validate(record);
 }
 
-pub fn remove(name: Option<&str>) {
-    let record = Record::named(name).idle();
+pub fn remove(record: &Record) {
+    let record = record.idle();
     record.as_owner(|| {
         if let Some(table) = record.part(Part::LeafTable) {
             routing::remove_triggers(&Table::locked(table, Lock::AccessShare));

@@ -73,7 +73,7 @@ pub fn welcome(parent: &Table, new: &Table) {
 }
 
 /// A table's access method and storage parameters, those of its TOAST table included.
-fn storage(table: &Table) -> Sql {
+pub fn storage(table: &Table) -> Sql {
     let options_of =
         |relation: Oid| system::CLASS.one(relation, |entry| entry.options(c"reloptions")).unwrap_or_default();
     let (method, toast) =
@@ -155,10 +155,16 @@ pub fn copy_tuning(from: &Table, to: &Table) {
         // The planner reads only the inherited figure of a partitioned table.
         let inherited = column.options.iter().find(|it| it.0 == "n_distinct" && to.is_partitioned());
         let inherited = inherited.map(|it| ("n_distinct_inherited".to_owned(), it.1.clone()));
+        let is_echo = |it: &&(String, String)| {
+            it.0 == "n_distinct_inherited"
+                && !to.is_partitioned()
+                && column.options.contains(&("n_distinct".into(), it.1.clone()))
+        };
         changes.extend(
             column
                 .options
                 .iter()
+                .filter(|it| !is_echo(it))
                 .chain(&inherited)
                 .map(|it| sql!("ALTER {name} SET ({it})", name, it = option(it))),
         );

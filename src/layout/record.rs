@@ -21,6 +21,9 @@ pub const DEFINITION: &str = "definition";
 /// The trigger that marks the inbox of a table whose grants and policies are followed, and which may have no layout.
 pub const FOLLOWED: &str = "follow_parent_access";
 
+/// The trigger on a key directory that names its table.
+pub const KEYS_OF: &str = "keys_of";
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Part {
     LeafTable,
@@ -61,6 +64,7 @@ pub struct Record {
 /// The functions that sbp's triggers call.
 #[derive(Clone, Copy, Default)]
 pub struct Functions {
+    pub keep_keys: Oid,
     pub route_row: Oid,
     pub skip_stale_row: Oid,
     pub refuse_stale_key: Oid,
@@ -71,7 +75,19 @@ pub struct Registry {
     pub records: Vec<Record>,
     /// The tables whose inbox is marked.
     pub followed: Vec<Oid>,
+    /// Each converted table that has a key directory, with that.
+    pub directories: Vec<(Oid, Oid)>,
     pub functions: Functions,
+}
+
+impl Registry {
+    pub fn directory_of(&self, table: Oid) -> Option<Oid> {
+        self.directories.iter().rfind(|it| it.0 == table).map(|it| it.1)
+    }
+
+    pub fn table_of_directory(&self, directory: Oid) -> Option<Oid> {
+        self.directories.iter().find(|it| it.1 == directory).map(|it| it.0)
+    }
 }
 
 struct Mark {
@@ -89,9 +105,10 @@ pub fn registry() -> Rc<Registry> {
 
 fn read(extension: Oid) -> Registry {
     let (mut registry, mut marks) = (Registry::default(), Vec::new());
-    let dependent = |entry: &system::Entry| (entry.oid(c"classid"), entry.oid(c"objid"));
-    for (class, oid) in system::DEPENDENTS.all(&[system::EXTENSION.class(), extension], dependent) {
-        if class == system::TRIGGER.class() {
+    let dependent =
+        |entry: &system::Entry| (entry.oid(c"classid"), entry.oid(c"objid"), entry.letter(c"deptype"));
+    for (class, oid, kind) in system::DEPENDENTS.all(&[system::EXTENSION.class(), extension], dependent) {
+        if class == system::TRIGGER.class() && kind == b'x' {
             marks.extend(system::TRIGGER.one(oid, |entry| Mark {
                 oid,
                 table: entry.oid(c"tgrelid"),
@@ -102,12 +119,16 @@ fn read(extension: Oid) -> Registry {
         }
     }
     registry.functions = Functions {
+        keep_keys: objects::internal_function(c"keep_keys"),
         route_row: objects::internal_function(c"route_row"),
         skip_stale_row: objects::internal_function(c"skip_stale_row"),
         refuse_stale_key: objects::internal_function(c"refuse_stale_key"),
     };
     let named = |name: &'static str| marks.iter().filter(move |mark| mark.name.text == name);
     registry.followed = named(FOLLOWED).filter_map(|mark| parent_of(mark.table)).collect();
+    let owner = |table| Table::find(table).map(|table| table.owner);
+    let directories = named(KEYS_OF).filter(|mark| owner(mark.table) == owner(mark.from));
+    registry.directories = directories.map(|mark| (mark.from, mark.table)).collect();
     let record = |mark: &Mark| {
         let owner = Table::find(mark.table)?.owner;
         let part = |part: Part| {

@@ -14,8 +14,8 @@ use pgrx::pg_sys::Oid;
 
 use super::catalog::children;
 use super::record::registry;
-use super::state::routes::{Route, Routes};
-use super::{INBOX, Layout, Part, Record, Table, problem};
+use super::state::routes::{Route, RouteTable, Routes};
+use super::{INBOX, Layout, Part, Record, Table, keys, problem};
 use crate::pg::system::{self, Catalog};
 use crate::pg::{Field, Kind, Literal, Name, Row, Sql, Trigger, Value, Version, View, sql, transaction};
 
@@ -70,11 +70,8 @@ fn is_marked(triggers: Catalog, partition: Oid, function: Oid) -> bool {
 
 /// For a partition whose rows all have routes, or while the routes are not said to be complete.
 pub fn mark(partition: &Table) {
-    for trigger in
-        partition.triggers_calling(registry().functions.route_row).iter().filter(|it| it.state != b'A')
-    {
-        partition.alter(sql!("ENABLE ALWAYS TRIGGER {name}", name = trigger.name));
-    }
+    partition.keep_on(&partition.triggers_calling(registry().functions.route_row));
+    keys::triggers::install_on_partition(partition);
 }
 
 pub fn remove_triggers(table: &Table) {
@@ -110,6 +107,8 @@ impl Layout {
         let function = registry().functions.route_row;
         self.triggers_watch()
             && children(self.table.oid).into_iter().all(|it| is_marked(system::TRIGGERS, it, function))
+            && keys::Directory::of(self.table.oid)
+                .map_or(!keys::triggers::exist(&self.table), |it| keys::triggers::are_on(&it))
     }
 
     pub fn routes_hold(&self) -> bool {
@@ -166,6 +165,9 @@ impl Layout {
             );
             self.table.alter(sql!("ENABLE TRIGGER {name}", name));
         }
+        if keys::Directory::of(self.table.oid).is_some() {
+            keys::triggers::install(&self.table);
+        }
         self.table.partitions().iter().for_each(|partition| mark(&partition.table));
         self.routes().inspect(|routes| routes.set_complete(false));
     }
@@ -194,8 +196,32 @@ impl Layout {
         let Some(routes) = self.routes() else { return Routes::new() };
         let (known, needed) = (routes.all(), needed.unwrap_or_else(|| self.routes_of_rows(sql!("true"))));
         routes.add(&(&needed - &known));
-        routes.set_complete(true);
         &known - &needed
+    }
+
+    /// This transaction's own snapshot could have rows that are gone, so then routing waits for a run.
+    pub fn route_if_possible(&self) {
+        if self.table.is_partitioned() && !self.routes_hold() && !transaction::keeps_its_snapshot() {
+            self.refresh_routes(None);
+            self.vouch(keys::mend::differences(&self.table).is_empty());
+        }
+    }
+
+    /// Whether the key directory has been compared with the rows, and only its triggers have written it since. A
+    /// restore may have left rows out, and so gives it another OID.
+    pub fn keys_are_vouched_for(&self) -> bool {
+        let is_checked = |routes: &RouteTable| {
+            registry().directory_of(self.table.oid).is_none_or(|it| routes.is_checked(it))
+        };
+        self.routes().is_some_and(|routes| routes.is_complete(View::Latest) && is_checked(&routes))
+    }
+
+    /// Turns routing on or off, once the routes are refreshed.
+    pub fn vouch(&self, keys_are_true: bool) {
+        if let Some(routes) = self.routes() {
+            routes.set_complete(keys_are_true);
+            registry().directory_of(self.table.oid).inspect(|&directory| routes.set_checked(directory));
+        }
     }
 
     /// In a transaction of its own, because a shard's snapshot lasts for the whole of one.

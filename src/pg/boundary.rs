@@ -14,7 +14,7 @@ use pgrx::pg_sys::{self, ErrorData};
 
 // Declared again because the versions in `pg_sys` would catch the `longjmp` they exist to make.
 unsafe extern "C-unwind" {
-    fn ReThrowError(error: *mut ErrorData) -> !;
+    pub(super) fn ReThrowError(error: *mut ErrorData) -> !;
     pub(super) fn ThrowErrorData(error: *mut ErrorData);
 }
 
@@ -98,3 +98,46 @@ pub(super) fn unless_bad_data<T>(body: impl FnOnce() -> T) -> Option<T> {
         result => result.ok(),
     }
 }
+
+/// Calls a function of the server through [`guard`], with the signature that pgrx has for it.
+macro_rules! server {
+    ($name:ident($($argument:expr),* $(,)?)) => {{
+        #[allow(clashing_extern_declarations)]
+        unsafe extern "C-unwind" {
+            fn $name();
+        }
+        let declared: unsafe fn($($crate::pg::boundary::server!(@any $argument)),*) -> _ = pgrx::pg_sys::$name;
+        $crate::pg::boundary::Signature::call(declared, $name as *const (), ($($argument,)*))
+    }};
+    (@any $argument:expr) => { _ };
+}
+pub(super) use server;
+
+/// For [`server!`].
+pub(super) trait Signature<Arguments> {
+    type Output;
+
+    /// # Safety
+    /// The C function at `address` has this signature, and may be called with these arguments.
+    unsafe fn call(self, address: *const (), arguments: Arguments) -> Self::Output;
+}
+
+macro_rules! signatures {
+    () => {};
+    ($first:ident $($rest:ident)*) => {
+        impl<$first, $($rest,)* R> Signature<($first, $($rest,)*)> for unsafe fn($first, $($rest),*) -> R {
+            type Output = R;
+
+            #[inline]
+            #[allow(non_snake_case)]
+            unsafe fn call(self, address: *const (), ($first, $($rest,)*): ($first, $($rest,)*)) -> R {
+                unsafe {
+                    let function: unsafe extern "C-unwind" fn($first, $($rest),*) -> R = std::mem::transmute(address);
+                    guard(|| function($first, $($rest),*))
+                }
+            }
+        }
+        signatures!($($rest)*);
+    };
+}
+signatures!(A B C D E F G H I J K);

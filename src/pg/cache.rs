@@ -20,6 +20,11 @@ fn forget() {
     GENERATION.fetch_add(1, Relaxed);
 }
 
+/// It changes whenever the caches are out of date.
+pub fn generation() -> u64 {
+    GENERATION.load(Relaxed)
+}
+
 /// For a change that the server does not take to concern a relation, though a cache does.
 pub fn announce_change(relation: Oid) {
     // SAFETY: the relation exists.
@@ -38,7 +43,7 @@ impl<T> Cache<T> {
 
     /// As of the last change that this session has heard of, as with the server's own caches.
     pub fn get(&self, read: impl FnOnce() -> T) -> Rc<T> {
-        let generation = GENERATION.load(Relaxed);
+        let generation = generation();
         let kept = self.0.borrow().as_ref().filter(|kept| kept.0 == generation).map(|kept| kept.1.clone());
         kept.unwrap_or_else(|| {
             let value = Rc::new(read());

@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{Failure, Type, Value, text};
+use super::{Command, Failure, Type, Value, memory, text};
 
 /// Exports `$body: fn(&mut Call) -> Datum` under the name that `sql/` declares it by.
 macro_rules! sql_function {
@@ -33,7 +33,8 @@ pub struct Event {
     pub is_start: bool,
     pub tag: String,
     /// The same for both, and for no other command that is under way.
-    pub command: usize,
+    pub id: usize,
+    pub command: Command,
 }
 
 /// Callers name the type of each argument, and must agree with the declaration in `sql/`.
@@ -51,7 +52,7 @@ impl Call {
     }
 
     #[inline]
-    fn datum(&self, position: usize) -> Option<Datum> {
+    pub(super) fn datum(&self, position: usize) -> Option<Datum> {
         // SAFETY: the call has `nargs` arguments.
         let argument = unsafe { (*self.info).args.as_slice((*self.info).nargs as usize)[position] };
         (!argument.isnull).then_some(argument.value)
@@ -91,8 +92,28 @@ impl Call {
             let text = |text| std::ffi::CStr::from_ptr(text).to_string_lossy().into_owned();
             let (is_start, tag) =
                 (text(data.event) == "ddl_command_start", text(pg_sys::GetCommandTagName(data.tag)));
-            Some(Event { is_start, tag, command: data.parsetree as usize })
+            Some(Event { is_start, tag, id: data.parsetree as usize, command: Command::new(data.parsetree) })
         }
+    }
+
+    /// State that lasts as long as the calling expression. One function must always ask for the same `T`.
+    pub fn memo<'a, T>(&self, first: impl FnOnce() -> T) -> &'a mut T {
+        // SAFETY: `fn_extra` is ours, and lives as long as `fn_mcxt`.
+        unsafe {
+            let function = (*self.info).flinfo;
+            if (*function).fn_extra.is_null() {
+                let state = self.lasting(first);
+                (*function).fn_extra =
+                    PgMemoryContexts::For((*function).fn_mcxt).leak_and_drop_on_delete(state).cast();
+            }
+            &mut *(*function).fn_extra.cast()
+        }
+    }
+
+    /// Runs `work` in the memory context of [`Self::memo`].
+    pub fn lasting<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the context outlives the call.
+        unsafe { memory::within((*(*self.info).flinfo).fn_mcxt, work) }
     }
 
     pub fn function_name(&self) -> String {

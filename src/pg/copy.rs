@@ -7,8 +7,9 @@ use std::ptr::{null, null_mut};
 use pgrx::pg_sys::{self, IndexStmt, Node, NodeTag, Oid};
 
 use super::boundary::guard;
-use super::nodes::{Expression, column_map, items, list_of, make, string};
-use super::{Name, Object, Type, Value, system};
+use super::expression::column_map;
+use super::nodes::{items, list_of, make, name_at, string};
+use super::{Expression, Name, Object, Type, Value, system};
 
 unsafe extern "C-unwind" {
     // pgrx has no binding for it.
@@ -53,21 +54,25 @@ impl IndexCopy {
 
     /// Adds a last column to its key, unless it is one already.
     pub fn widen(&mut self, column: &Name) {
-        // SAFETY: the statement is this copy's own, and both lists are of IndexElem.
-        unsafe {
-            let statement = &mut *self.statement;
-            let is_it = |it: *mut pg_sys::IndexElem| {
-                !(*it).name.is_null() && CStr::from_ptr((*it).name).to_bytes() == column.bytes
-            };
-            if !items(statement.indexParams).any(is_it) {
-                let element = make::<pg_sys::IndexElem>(NodeTag::T_IndexElem);
-                element.name = string(&column.bytes);
-                statement.indexParams =
-                    pg_sys::lappend(statement.indexParams, std::ptr::from_mut(element).cast());
-                statement.indexIncludingParams =
-                    list_of(items(statement.indexIncludingParams).filter(|&it| !is_it(it)));
-            }
-        }
+        // SAFETY: the statement is this copy's own.
+        unsafe { widen(&mut *self.statement, column) };
+    }
+
+    /// Takes the last column from its key.
+    pub fn narrow(&mut self) {
+        // SAFETY: the statement is this copy's own.
+        unsafe { (*self.statement).indexParams = pg_sys::list_delete_last((*self.statement).indexParams) }
+    }
+
+    pub fn include_nothing(&mut self) {
+        // SAFETY: the statement is this copy's own.
+        unsafe { (*self.statement).indexIncludingParams = null_mut() }
+    }
+
+    /// For one that is deferrable.
+    pub fn defer_initially(&mut self, is_deferred: bool) {
+        // SAFETY: the statement is this copy's own.
+        unsafe { (*self.statement).initdeferred = is_deferred }
     }
 
     /// On a partitioned table it adopts the partitions' indexes that match, and builds the others.
@@ -96,6 +101,23 @@ impl IndexCopy {
             pg_sys::CommandCounterIncrement();
             index.objectId
         }
+    }
+}
+
+/// Adds a last column to the key of an index, and says whether it was not one already.
+pub(super) unsafe fn widen(statement: &mut IndexStmt, column: &Name) -> bool {
+    unsafe {
+        let is_it = |it: *mut pg_sys::IndexElem| name_at((*it).name).as_ref() == Some(column);
+        let is_new = !items(statement.indexParams).any(is_it);
+        if is_new {
+            let element = make::<pg_sys::IndexElem>(NodeTag::T_IndexElem);
+            element.name = string(&column.bytes);
+            statement.indexParams =
+                pg_sys::lappend(statement.indexParams, std::ptr::from_mut(element).cast());
+            statement.indexIncludingParams =
+                list_of(items(statement.indexIncludingParams).filter(|&it| !is_it(it)));
+        }
+        is_new
     }
 }
 

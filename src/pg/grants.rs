@@ -10,6 +10,8 @@ use super::{Lock, Name, Role};
 /// The bits above these say which privileges may be passed on.
 const PRIVILEGE_BITS: u32 = AclMode::BITS / 2;
 pub const SELECT: AclMode = pg_sys::ACL_SELECT as AclMode;
+pub const REFERENCES: AclMode = pg_sys::ACL_REFERENCES as AclMode;
+pub const TRUNCATE: AclMode = pg_sys::ACL_TRUNCATE as AclMode;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Grant {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::boundary::server;
 use super::{Object, sql};
 
 #[derive(Clone, Copy)]
@@ -14,6 +15,7 @@ pub enum Lock {
     AccessShare = pg_sys::AccessShareLock,
     RowExclusive = pg_sys::RowExclusiveLock,
     ShareUpdateExclusive = pg_sys::ShareUpdateExclusiveLock,
+    ShareRowExclusive = pg_sys::ShareRowExclusiveLock,
     Exclusive = pg_sys::ExclusiveLock,
     AccessExclusive = pg_sys::AccessExclusiveLock,
 }
@@ -54,6 +56,11 @@ impl Lock {
 pub struct Latch(pub Object);
 
 impl Latch {
+    /// For one value of a key, by its hash.
+    pub fn on_key(index: Oid, hash: u32) -> Self {
+        Self(Object { class: index, id: hash.into(), column: 7365 })
+    }
+
     fn tag(self) -> pg_sys::LOCKTAG {
         tag(pg_sys::LockTagType::LOCKTAG_OBJECT, [self.0.class, self.0.id], self.0.column as u16)
     }
@@ -64,6 +71,15 @@ impl Latch {
         unsafe {
             pg_sys::LockAcquire(&self.tag(), Lock::Exclusive as i32, false, false);
             pg_sys::AcceptInvalidationMessages();
+        }
+    }
+
+    /// Waits for it.
+    pub fn briefly(self) -> Brief {
+        // SAFETY: as in `take`.
+        unsafe {
+            server!(LockAcquire(&self.tag(), Lock::Exclusive as i32, false, false));
+            Brief { tag: self.tag(), mode: Lock::Exclusive, owner: pg_sys::CurrentResourceOwner }
         }
     }
 
@@ -90,6 +106,26 @@ impl Latch {
             column = self.0.column
         );
         held.seeing(super::View::Caller).run() > 0
+    }
+}
+
+/// A latch that is to be released before the transaction ends. If it is not, it goes with that.
+#[must_use]
+pub struct Brief {
+    tag: pg_sys::LOCKTAG,
+    mode: Lock,
+    owner: pg_sys::ResourceOwner,
+}
+
+impl Brief {
+    /// Only within the statement that took it.
+    pub fn release(self) {
+        // SAFETY: the statement's resource owner holds it.
+        unsafe {
+            let current = std::ptr::replace(&raw mut pg_sys::CurrentResourceOwner, self.owner);
+            pg_sys::LockRelease(&self.tag, self.mode as i32, false);
+            pg_sys::CurrentResourceOwner = current;
+        }
     }
 }
 

@@ -116,6 +116,17 @@ pub fn in_scratch<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
+/// # Safety
+/// The context is live. After an error, whoever catches it restores the current one.
+pub(super) unsafe fn within<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
+    unsafe {
+        let outer = pg_sys::MemoryContextSwitchTo(context);
+        let result = work();
+        pg_sys::CurrentMemoryContext = outer;
+        result
+    }
+}
+
 fn pretty(bytes: usize) -> String {
     if bytes.is_multiple_of(MB) { format!("{} MB", bytes / MB) } else { format!("{} kB", bytes / 1024) }
 }

@@ -4,33 +4,49 @@ mod boundary;
 pub mod cache;
 mod call;
 mod catalog;
+mod command;
 pub mod copy;
+mod direct;
+mod execution;
+mod expression;
 mod failure;
+mod fields;
 pub mod grants;
+pub mod hooks;
 mod locks;
 pub mod memory;
 mod nodes;
 pub mod objects;
 mod planner;
+mod probe;
 mod query;
 mod results;
 mod roles;
 pub mod settings;
 mod spool;
 mod sql;
+mod statement;
+pub mod successor;
 pub mod system;
 pub mod text;
 pub mod transaction;
 mod trigger;
 mod types;
+mod upsert;
+pub mod violation;
+mod written;
 
 pub use boundary::enter;
-pub use call::Call;
 pub(crate) use call::sql_function;
+pub use call::{Call, Event};
 pub use catalog::{Column, list_key, relation_entry, relation_name};
+pub use command::{Command, Truncate};
+pub use direct::{Direct, Rival};
+pub use execution::Execution;
+pub use expression::{Expression, identities};
 pub use failure::Failure;
-pub use locks::{Elders, Latch, Lock, looking_for_deadlocks, sleep};
-pub use nodes::Expression;
+pub use fields::{Field, Fields, Owned};
+pub use locks::{Brief, Elders, Latch, Lock, looking_for_deadlocks, sleep};
 pub use objects::Object;
 pub use planner::{expected_rows, support_rows};
 pub use query::{Fire, Row, View, scan};
@@ -40,16 +56,15 @@ pub use settings::with_settings;
 pub use spool::{Sorter, Spool};
 pub(crate) use sql::sql;
 pub use sql::{Fragment, Literal, Name, Parameter, Sql};
+pub use statement::Query;
 pub use transaction::attempt;
-pub use trigger::{Field, Trigger, Version, call_privileged};
+pub use trigger::{Trigger, Version, call_privileged};
 pub use types::{Comparator, Kind, Type, Value};
+pub use upsert::{Candidate, Upsert};
+pub use written::{Moment, Written};
 
-use pgrx::pg_guard;
-
-pgrx::pg_module_magic!(name, version);
-
-#[pg_guard]
-extern "C-unwind" fn _PG_init() {
+/// Readies the library in this process.
+pub fn start(handlers: &'static hooks::Handlers) {
     // With RUST_BACKTRACE set, pgrx would add a backtrace to the server's own errors.
     let on_panic = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -63,4 +78,5 @@ extern "C-unwind" fn _PG_init() {
     });
     memory::define_setting();
     cache::watch_relations();
+    hooks::install(handlers);
 }

@@ -1,8 +1,11 @@
 //! The server's lists and parse trees.
 
-use std::ffi::{CString, c_void};
+use std::ffi::{CStr, CString, c_void};
 
-use pgrx::pg_sys::{self, List, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, Datum, List, Node, NodeTag, Oid};
+
+use super::Name;
+use super::boundary::{guard, server};
 
 /// # Safety
 /// It is a list of pointers to `T`, or null, and lives while it is read.
@@ -30,80 +33,73 @@ pub(super) unsafe fn make<'a, T>(tag: NodeTag) -> &'a mut T {
     }
 }
 
+/// The node, if it has this tag.
+///
+/// # Safety
+/// It is a node or null, and `T` is the type that the tag names.
+pub(super) unsafe fn cast<'a, T>(node: *mut Node, tag: NodeTag) -> Option<&'a mut T> {
+    unsafe { pgrx::is_a(node, tag).then(|| &mut *node.cast()) }
+}
+
+/// A deep copy in the current context.
+///
+/// # Safety
+/// It is a node or null.
+pub(super) unsafe fn copied<T>(node: *mut T) -> *mut T {
+    unsafe { pg_sys::copyObjectImpl(node.cast()).cast() }
+}
+
+/// The value of an expression, unless it is NULL.
+///
+/// # Safety
+/// The context has the tuples that it reads.
+pub(super) unsafe fn evaluate(
+    state: *mut pg_sys::ExprState,
+    context: *mut pg_sys::ExprContext,
+) -> Option<Datum> {
+    let mut is_null = false;
+    unsafe {
+        let function = (*state).evalfunc.expect("it is prepared");
+        Some(guard(|| function(state, context, &mut is_null))).filter(|_| !is_null)
+    }
+}
+
+/// # Safety
+/// It is a C string or null.
+pub(super) unsafe fn name_at(text: *const std::ffi::c_char) -> Option<Name> {
+    (!text.is_null()).then(|| Name::from_server(unsafe { CStr::from_ptr(text) }.to_bytes()))
+}
+
+pub(super) fn range_var(relation: Oid) -> *mut pg_sys::RangeVar {
+    // SAFETY: catalog lookups.
+    unsafe {
+        let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(relation));
+        pg_sys::makeRangeVar(schema, pg_sys::get_rel_name(relation), -1)
+    }
+}
+
+/// The relation that a name stands for now. It takes no lock.
+///
+/// # Safety
+/// It is a RangeVar or null.
+pub(super) unsafe fn relation_named(name: *mut pg_sys::RangeVar) -> Option<Oid> {
+    let (missing_ok, no_lock) = (pg_sys::RVROption::RVR_MISSING_OK, pg_sys::NoLock as i32);
+    (!name.is_null())
+        .then(|| unsafe {
+            server!(RangeVarGetRelidExtended(
+                name.cast_const(),
+                no_lock,
+                missing_ok,
+                None,
+                std::ptr::null_mut()
+            ))
+        })
+        .filter(|&relation| relation != Oid::INVALID)
+}
+
 /// A copy that lives in the current context.
 pub(super) fn string(bytes: &[u8]) -> *mut std::ffi::c_char {
     let text = CString::new(bytes).expect("catalog text holds no NUL");
     // SAFETY: copies a C string.
     unsafe { pg_sys::pstrdup(text.as_ptr()) }
-}
-
-/// An expression over the columns of one table, as a catalog stores it.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Expression {
-    pub(super) stored: Vec<u8>,
-    pub(super) table: Oid,
-}
-
-impl Expression {
-    /// The same expression over the like-named columns of `target`, which stands for each of the first
-    /// `entries` of its range table. A whole row is converted back if `target` is a partition of the
-    /// expression's table. If not, `target` is that table's successor, in subqueries too, where it must have the
-    /// same column numbers.
-    pub(super) fn adapted(&self, target: Oid, entries: i32, is_partition: bool) -> *mut Node {
-        let mut words: Vec<&[u8]> = self.stored.split(|&byte| byte == b' ').collect();
-        let [old, new] = [self.table, target].map(|table| table.to_u32().to_string());
-        for at in (1..words.len()).filter(|_| !is_partition) {
-            if words[at - 1] == b":relid" && words[at] == old.as_bytes() {
-                words[at] = new.as_bytes();
-            }
-        }
-        let stored = &words.join(&b' ');
-        // SAFETY: the text is the server's own. Both tables are locked by the caller.
-        unsafe {
-            let (mut node, map) =
-                (pg_sys::stringToNode(string(stored)).cast::<Node>(), column_map(self.table, target));
-            let (row_type, mut has_whole_row) = (pg_sys::get_rel_type_id(target), false);
-            let convert_from = if is_partition { row_type } else { Oid::INVALID };
-            for entry in 1..=entries {
-                node = pg_sys::map_variable_attnos(node, entry, 0, map, convert_from, &mut has_whole_row);
-            }
-            for variable in
-                items::<pg_sys::Var>(pg_sys::pull_vars_of_level(node, 0)).filter(|&it| (*it).varattno == 0)
-            {
-                (*variable).vartype = row_type;
-            }
-            node
-        }
-    }
-
-    /// Whether a subquery in it reads the table that it belongs to.
-    pub fn reads_own_table(&self) -> bool {
-        let mention = format!(":relid {} ", self.table.to_u32());
-        self.stored.windows(mention.len()).any(|window| window == mention.as_bytes())
-    }
-
-    /// Whether an expression of a partition says what this one does of the partition's parent.
-    pub fn is_copied_by(&self, copy: &Self) -> bool {
-        // SAFETY: compares two trees that were just made.
-        unsafe {
-            pg_sys::equal(
-                self.adapted(copy.table, 1, true).cast(),
-                pg_sys::stringToNode(string(&copy.stored)),
-            )
-        }
-    }
-}
-
-/// For each column number of `from`, that of the column of the same name in `to`.
-pub(super) fn column_map(from: Oid, to: Oid) -> *mut pg_sys::AttrMap {
-    // SAFETY: both relations are open while their descriptors are read.
-    unsafe {
-        let [from, to] = [from, to].map(|table| pg_sys::relation_open(table, pg_sys::AccessShareLock as i32));
-        #[cfg(feature = "pg15")]
-        let map = pg_sys::build_attrmap_by_name((*to).rd_att, (*from).rd_att);
-        #[cfg(not(feature = "pg15"))]
-        let map = pg_sys::build_attrmap_by_name((*to).rd_att, (*from).rd_att, false);
-        [from, to].into_iter().for_each(|relation| pg_sys::relation_close(relation, pg_sys::NoLock as i32));
-        map
-    }
 }

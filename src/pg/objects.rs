@@ -46,15 +46,18 @@ impl Object {
         }
     }
 
-    /// As ALTER ... DEPENDS ON EXTENSION, which has no form for a table.
-    pub fn drop_with(self, extension: Oid) {
-        let extension = Self::new(system::EXTENSION, extension).address();
+    /// Has it dropped along with another object. A dump leaves this out.
+    pub fn drop_with(self, other: Self) {
+        let is_tie = |entry: &system::Entry| entry.oid(c"refobjid") == other.id;
+        if system::DEPENDENCIES.all(&[self.class, self.id], is_tie).contains(&true) {
+            return;
+        }
         // SAFETY: both objects exist.
         unsafe {
             pg_sys::recordDependencyOn(
                 &self.address(),
-                &extension,
-                pg_sys::DependencyType::DEPENDENCY_AUTO_EXTENSION,
+                &other.address(),
+                pg_sys::DependencyType::DEPENDENCY_AUTO,
             );
             pg_sys::CommandCounterIncrement();
         }
@@ -78,6 +81,23 @@ pub fn tablespace_name(tablespace: Oid) -> Name {
     let tablespace =
         if tablespace == Oid::INVALID { unsafe { pg_sys::MyDatabaseTableSpace } } else { tablespace };
     system::TABLESPACE.one(tablespace, |entry| entry.name(c"spcname")).unwrap_or_else(|| Name::new(""))
+}
+
+/// As `relkind`.
+pub fn kind_of(relation: Oid) -> u8 {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_rel_relkind(relation) as u8 }
+}
+
+/// Whether a table that the caller has locked has not even a page.
+pub fn is_void(table: Oid) -> bool {
+    // SAFETY: the relation is open while it is measured.
+    unsafe {
+        let relation = pg_sys::table_open(table, pg_sys::AccessShareLock as i32);
+        let pages = pg_sys::RelationGetNumberOfBlocksInFork(relation, pg_sys::ForkNumber::MAIN_FORKNUM);
+        pg_sys::table_close(relation, pg_sys::NoLock as i32);
+        pages == 0
+    }
 }
 
 pub fn access_method_name(method: Oid) -> Option<Name> {
@@ -152,6 +172,17 @@ pub fn rename(relation: Oid, name: &Name, is_index: bool) {
         pg_sys::RenameRelationInternal(relation, string(&name.bytes), false, is_index);
         pg_sys::CommandCounterIncrement();
     }
+}
+
+/// The type and the collation of a column, as CREATE TABLE takes them.
+pub fn declaration(of: Oid, modifier: i32, collation: Oid) -> Sql {
+    let flags = pg_sys::FORMAT_TYPE_FORCE_QUALIFY | pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN;
+    // SAFETY: both return a new C string.
+    let printed = |text| Sql::quoted(unsafe { text::take(text) });
+    let of = printed(unsafe { pg_sys::format_type_extended(of, modifier, flags as u16) });
+    let collate = found(collation)
+        .map(|it| sql!(" COLLATE {it}", it = printed(unsafe { pg_sys::generate_collation_name(it) })));
+    sql!("{of}{collate}", of, collate)
 }
 
 /// An operator, as a statement names it on any search path.

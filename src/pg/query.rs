@@ -6,44 +6,12 @@
 use std::ffi::{CStr, c_char, c_int};
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Datum, List, Oid, ParamListInfo, PlannedStmt, QueryDesc};
+use pgrx::pg_sys::{self, Datum, Oid, ParamListInfo, PlannedStmt};
 use pgrx::{PgSqlErrorCode, PgTupleDesc};
 
-use super::boundary::{enter, guard};
+use super::boundary::{enter, server};
 use super::nodes::items;
-use super::{Failure, Sql, Type, Value, with_settings};
-
-// Declared again so that their errors reach `guard` whole.
-unsafe extern "C-unwind" {
-    fn pg_analyze_and_rewrite_fixedparams(
-        statement: *mut pg_sys::RawStmt,
-        text: *const c_char,
-        types: *const Oid,
-        count: c_int,
-        environment: *mut pg_sys::QueryEnvironment,
-    ) -> *mut List;
-    fn pg_plan_queries(
-        queries: *mut List,
-        text: *const c_char,
-        options: c_int,
-        _: ParamListInfo,
-    ) -> *mut List;
-    fn ExecutorStart(query: *mut QueryDesc, flags: c_int);
-    // PostgreSQL 18 has no last argument, and so ignores it.
-    fn ExecutorRun(query: *mut QueryDesc, direction: c_int, count: u64, once: bool);
-    fn ExecutorFinish(query: *mut QueryDesc);
-    fn ExecutorEnd(query: *mut QueryDesc);
-    fn ProcessUtility(
-        plan: *mut PlannedStmt,
-        text: *const c_char,
-        read_only_tree: bool,
-        context: pg_sys::ProcessUtilityContext::Type,
-        parameters: ParamListInfo,
-        environment: *mut pg_sys::QueryEnvironment,
-        to: *mut pg_sys::DestReceiver,
-        completion: *mut pg_sys::QueryCompletion,
-    );
-}
+use super::{Failure, Fields, Sql, Type, Value, with_settings};
 
 /// Which rows a statement sees.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,8 +28,8 @@ pub enum View {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Fire {
     All,
-    /// Only those of foreign keys and deferred constraints. A partition that rows are routed to must be
-    /// one that the statement does not prune.
+    /// Only those of foreign keys, deferred constraints and the key directory. A partition that rows are routed
+    /// to must be one that the statement does not prune.
     Constraints,
 }
 
@@ -83,6 +51,14 @@ impl Row<'_> {
         self.get(column).map(Value::word)
     }
 
+    pub fn oid(&mut self, column: usize) -> Oid {
+        Oid::from(self.integer(column).unwrap_or(0) as u32)
+    }
+
+    pub fn fields(&mut self) -> Fields {
+        (0..self.types.len()).map(|column| self.get(column).map(Into::into)).collect()
+    }
+
     pub fn flag(&mut self, column: usize) -> bool {
         self.integer(column).is_some_and(|word| word != 0)
     }
@@ -99,12 +75,13 @@ pub struct Statement<'a> {
     sql: &'a Sql,
     view: View,
     fire: Fire,
+    keeps_keys: bool,
     planning: &'a [(&'a CStr, &'a str)],
 }
 
 impl Sql {
     pub fn seeing(&self, view: View) -> Statement<'_> {
-        Statement { sql: self, view, fire: Fire::All, planning: &[] }
+        Statement { sql: self, view, fire: Fire::All, keeps_keys: true, planning: &[] }
     }
 
     /// Runs it under [`View::Latest`], and returns how many rows it wrote or gave.
@@ -135,6 +112,11 @@ struct Receiver<F> {
 impl<'a> Statement<'a> {
     pub fn firing(self, fire: Fire) -> Self {
         Self { fire, ..self }
+    }
+
+    /// For one that writes only copies of rows, which the key directory is not to hear of.
+    pub fn of_copies(self) -> Self {
+        Self { keeps_keys: false, ..self }
     }
 
     /// With settings for its own plan, which the triggers that it fires do not see.
@@ -179,12 +161,15 @@ impl<'a> Statement<'a> {
             for raw in items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text.as_ptr())) {
                 self.advance();
                 let (text, length) = (text.as_ptr(), types.len() as c_int);
-                let queries = guard(|| {
-                    pg_analyze_and_rewrite_fixedparams(raw, text, types.as_ptr(), length, null_mut())
-                });
-                let plan = || {
-                    guard(|| pg_plan_queries(queries, text, pg_sys::CURSOR_OPT_PARALLEL_OK as c_int, list))
-                };
+                let queries = server!(pg_analyze_and_rewrite_fixedparams(
+                    raw,
+                    text,
+                    types.as_ptr(),
+                    length,
+                    null_mut()
+                ));
+                let plan =
+                    || server!(pg_plan_queries(queries, text, pg_sys::CURSOR_OPT_PARALLEL_OK as c_int, list));
                 for plan in items::<PlannedStmt>(with_settings(self.planning, plan)) {
                     count = self.execute(plan, text, list, receiver);
                     self.advance();
@@ -220,20 +205,25 @@ impl<'a> Statement<'a> {
                 let snapshot = pg_sys::GetActiveSnapshot();
                 let query =
                     pg_sys::CreateQueryDesc(plan, text, snapshot, null_mut(), to, parameters, null_mut(), 0);
-                guard(|| ExecutorStart(query, 0));
-                if self.fire == Fire::Constraints {
-                    mute_triggers((*query).estate);
+                server!(ExecutorStart(query, 0));
+                for table in items::<pg_sys::ResultRelInfo>((*(*query).estate).es_opened_result_relations) {
+                    let keys = super::objects::internal_function(c"keep_keys");
+                    mute_triggers(&mut *table, |trigger| match trigger.tgfoid == keys {
+                        true => !self.keeps_keys,
+                        false => self.fire == Fire::Constraints && !trigger.tgisinternal,
+                    });
                 }
-                guard(|| {
-                    ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
-                    count = (*(*query).estate).es_processed;
-                    ExecutorFinish(query);
-                    ExecutorEnd(query);
-                });
+                #[cfg(not(feature = "pg18"))]
+                server!(ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true));
+                #[cfg(feature = "pg18")]
+                server!(ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0));
+                count = (*(*query).estate).es_processed;
+                server!(ExecutorFinish(query));
+                server!(ExecutorEnd(query));
                 pg_sys::FreeQueryDesc(query);
             } else {
                 let context = pg_sys::ProcessUtilityContext::PROCESS_UTILITY_QUERY;
-                guard(|| ProcessUtility(plan, text, false, context, parameters, null_mut(), to, null_mut()));
+                server!(ProcessUtility(plan, text, false, context, parameters, null_mut(), to, null_mut()));
             }
             pg_sys::PopActiveSnapshot();
             count
@@ -242,15 +232,14 @@ impl<'a> Statement<'a> {
 }
 
 /// The executor has its own copy of each table's triggers, so this touches no other statement.
-unsafe fn mute_triggers(state: *mut pg_sys::EState) {
-    unsafe {
-        for table in items::<pg_sys::ResultRelInfo>((*state).es_opened_result_relations) {
-            let Some(all) = (*table).ri_TrigDesc.as_mut() else { continue };
-            for trigger in std::slice::from_raw_parts_mut(all.triggers, all.numtriggers as usize) {
-                if !trigger.tgisinternal {
-                    trigger.tgenabled = pg_sys::TRIGGER_DISABLED as c_char;
-                }
-            }
+pub(super) unsafe fn mute_triggers(
+    table: &mut pg_sys::ResultRelInfo,
+    is_muted: impl Fn(&pg_sys::Trigger) -> bool,
+) {
+    let Some(all) = (unsafe { table.ri_TrigDesc.as_mut() }) else { return };
+    for trigger in unsafe { std::slice::from_raw_parts_mut(all.triggers, all.numtriggers as usize) } {
+        if is_muted(trigger) {
+            trigger.tgenabled = pg_sys::TRIGGER_DISABLED as c_char;
         }
     }
 }

@@ -51,3 +51,9 @@ pub fn get(name: &CStr) -> String {
         unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }.to_bytes(),
     )
 }
+
+/// Whether this session has the settings that a dump starts with.
+pub fn is_restoring() -> bool {
+    // SAFETY: reads two variables.
+    (unsafe { !pg_sys::check_function_bodies && !pg_sys::row_security }) && get(c"search_path").is_empty()
+}

@@ -6,8 +6,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::nodes::{Expression, items, string};
-use super::{Name, Type, text};
+use super::nodes::{items, string};
+use super::{Expression, Name, Type, text};
 
 /// A catalog, with the index that it is searched by and the leading columns of that, which hold OIDs.
 #[derive(Clone, Copy)]
@@ -27,15 +27,19 @@ pub const CHILDREN: Catalog = catalog(2611, 2187, &[c"inhparent"]);
 pub const CLASS: Catalog = catalog(1259, 2662, &[c"oid"]);
 pub const CONSTRAINT: Catalog = catalog(2606, 2667, &[c"oid"]);
 pub const CONSTRAINTS: Catalog = catalog(2606, 2665, &[c"conrelid"]);
+pub const DEFAULT: Catalog = catalog(2604, 2657, &[c"oid"]);
 pub const DEPENDENCIES: Catalog = catalog(2608, 2673, &[c"classid", c"objid"]);
 pub const DEPENDENTS: Catalog = catalog(2608, 2674, &[c"refclassid", c"refobjid"]);
 pub const EXTENSION: Catalog = catalog(3079, 3080, &[c"oid"]);
 pub const FOREIGN_TABLE: Catalog = catalog(3118, 3119, &[c"ftrelid"]);
+pub const INDEX: Catalog = catalog(2610, 2679, &[c"indexrelid"]);
 pub const INDEXES: Catalog = catalog(2610, 2678, &[c"indrelid"]);
 pub const PARENTS: Catalog = catalog(2611, 2680, &[c"inhrelid"]);
 pub const PARTITIONED_TABLE: Catalog = catalog(3350, 3351, &[c"partrelid"]);
+pub const POLICY: Catalog = catalog(3256, 3257, &[c"oid"]);
 pub const POLICIES: Catalog = catalog(3256, 3258, &[c"polrelid"]);
 pub const PROCEDURE: Catalog = catalog(1255, 2690, &[c"oid"]);
+pub const PUBLISHED: Catalog = catalog(6106, 6113, &[c"prrelid", c"prpubid"]);
 pub const RULE: Catalog = catalog(2618, 2692, &[c"oid"]);
 pub const RULES: Catalog = catalog(2618, 2693, &[c"ev_class"]);
 pub const SEQUENCE: Catalog = catalog(2224, 5002, &[c"seqrelid"]);
@@ -176,7 +180,7 @@ impl Entry {
         self.optional_name(column).expect("this name is never null")
     }
 
-    fn bytes(&self, column: &CStr) -> Option<Vec<u8>> {
+    pub(super) fn bytes(&self, column: &CStr) -> Option<Vec<u8>> {
         self.datum(column, &[pg_sys::BYTEAOID, pg_sys::PG_NODE_TREEOID]).map(payload)
     }
 
@@ -198,7 +202,8 @@ impl Entry {
     }
 
     pub fn oids(&self, column: &CStr) -> Vec<Oid> {
-        let elements = self.elements(column, &[pg_sys::OIDARRAYOID]).unwrap_or_default();
+        let elements =
+            self.elements(column, &[pg_sys::OIDARRAYOID, pg_sys::OIDVECTOROID]).unwrap_or_default();
         elements.into_iter().map(|datum| (datum.value() as u32).into()).collect()
     }
 

@@ -4,22 +4,13 @@ use std::ffi::CStr;
 
 use pgrx::PgSqlErrorCode::ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED;
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
-use pgrx::{PgMemoryContexts, PgTupleDesc};
 
 use super::boundary::guard;
-use super::nodes::string;
-use super::{Call, Failure, Name, Type, Value};
+use super::{Call, Failure, Field, Name, Type, Value};
 
 // Declared again so that its errors reach `guard` whole.
 unsafe extern "C-unwind" {
     fn OidFunctionCall3Coll(function: Oid, collation: Oid, a: Datum, b: Datum, c: Datum) -> Datum;
-}
-
-/// A column that one of the trigger's arguments names.
-#[derive(Clone, Copy)]
-pub struct Field {
-    number: i32,
-    pub of: Type,
 }
 
 /// Which row of a trigger's event.
@@ -33,7 +24,7 @@ pub enum Version {
 
 pub struct Trigger<'a> {
     data: &'a pg_sys::TriggerData,
-    function: *mut pg_sys::FmgrInfo,
+    call: &'a Call,
     buffer: Vec<u8>,
 }
 
@@ -46,7 +37,7 @@ impl<'a> Trigger<'a> {
                 Failure::new(ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED, "function must be fired by a trigger")
                     .raise()
             }
-            Self { data: &*context.cast(), function: (*call.info).flinfo, buffer: Vec::new() }
+            Self { data: &*context.cast(), call, buffer: Vec::new() }
         }
     }
 
@@ -71,52 +62,44 @@ impl<'a> Trigger<'a> {
     }
 
     pub fn field_named(&self, name: &Name) -> Option<Field> {
-        // SAFETY: the number is that of a user column.
-        unsafe {
-            let columns = (*self.data.tg_relation).rd_att;
-            let number =
-                Some(pg_sys::SPI_fnumber(columns, string(&name.bytes))).filter(|&number| number > 0)?;
-            let columns = PgTupleDesc::from_pg_unchecked(pg_sys::CreateTupleDescCopy(columns));
-            let column = columns.get(number as usize - 1)?;
-            Some(Field { number, of: Type::new(column.atttypid, column.attcollation) })
+        Field::find(self.relation(), name)
+    }
+
+    pub fn is_truncate(&self) -> bool {
+        self.data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK == pg_sys::TRIGGER_EVENT_TRUNCATE
+    }
+
+    pub(super) fn is_after_delete(&self) -> bool {
+        let kind = pg_sys::TRIGGER_EVENT_OPMASK | pg_sys::TRIGGER_EVENT_TIMINGMASK;
+        self.data.tg_event & kind == pg_sys::TRIGGER_EVENT_DELETE | pg_sys::TRIGGER_EVENT_AFTER
+            && super::objects::kind_of(self.relation()) == b'r'
+    }
+
+    /// Null where the event has no such row.
+    pub(super) fn tuple(&self, version: Version) -> pg_sys::HeapTuple {
+        match (version, self.data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK) {
+            (Version::New, pg_sys::TRIGGER_EVENT_UPDATE) => self.data.tg_newtuple,
+            (Version::New, pg_sys::TRIGGER_EVENT_DELETE) | (Version::Old, pg_sys::TRIGGER_EVENT_INSERT) => {
+                std::ptr::null_mut()
+            }
+            _ => self.data.tg_trigtuple,
         }
     }
 
     /// `None` for NULL, and where the event has no such row.
     pub fn get(&mut self, version: Version, field: Field) -> Option<Value<'_>> {
-        let row = match (version, self.data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK) {
-            (Version::New, pg_sys::TRIGGER_EVENT_UPDATE) => self.data.tg_newtuple,
-            (Version::New, pg_sys::TRIGGER_EVENT_DELETE) | (Version::Old, pg_sys::TRIGGER_EVENT_INSERT) => {
-                return None;
-            }
-            _ => self.data.tg_trigtuple,
-        };
         let mut is_null = false;
         // SAFETY: the field is of this relation, and the row outlives the call.
         unsafe {
-            let datum = pg_sys::SPI_getbinval(
-                row.as_mut()?,
-                (*self.data.tg_relation).rd_att,
-                field.number,
-                &mut is_null,
-            );
+            let (row, columns) = (self.tuple(version).as_mut()?, (*self.data.tg_relation).rd_att);
+            let datum = pg_sys::SPI_getbinval(row, columns, field.number, &mut is_null);
             (!is_null).then(|| field.of.value(datum, &mut self.buffer))
         }
     }
 
-    /// State that lasts for this statement on this relation. One function must always ask for the same `T`.
+    /// State that lasts for this statement on this relation, as [`Call::memo`].
     pub fn memo<T>(&self, first: impl FnOnce() -> T) -> &'a mut T {
-        // SAFETY: `fn_extra` is ours, and lives as long as `fn_mcxt`.
-        unsafe {
-            if (*self.function).fn_extra.is_null() {
-                let outer = pg_sys::MemoryContextSwitchTo((*self.function).fn_mcxt);
-                let state = first();
-                pg_sys::CurrentMemoryContext = outer;
-                (*self.function).fn_extra =
-                    PgMemoryContexts::For((*self.function).fn_mcxt).leak_and_drop_on_delete(state).cast();
-            }
-            &mut *(*self.function).fn_extra.cast()
-        }
+        self.call.memo(first)
     }
 }
 

@@ -3,9 +3,9 @@
 //! They print Markdown for `docs/benchmarks.md` and `docs/quality.md`, and never fail for being slow.
 
 mod layout;
-mod layout_scale;
 mod map;
 mod paths;
+mod pgbench;
 mod quality;
 mod rebalance;
 mod shards;

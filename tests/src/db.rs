@@ -49,6 +49,23 @@ impl Db {
         Db::connect(&self.host, &self.name, user)
     }
 
+    /// Has the sessions that connect from now on load the library.
+    pub fn preload(&self) {
+        self.run(&format!("ALTER DATABASE {} SET session_preload_libraries = 'sbp'", self.name));
+    }
+
+    /// Waits until so many sessions of this database wait for a lock.
+    #[track_caller]
+    pub fn await_waiters(&self, count: i64) {
+        let waiters = "SELECT count(DISTINCT pid) FROM pg_locks JOIN pg_stat_get_activity(NULL) a USING (pid)
+                       WHERE NOT granted AND a.datid = (SELECT oid FROM pg_database WHERE datname = current_database())";
+        let are_there = |_| {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+            self.int(&format!("DO $$BEGIN PERFORM pg_stat_clear_snapshot(); END$$; {waiters}")) >= count
+        };
+        assert!((0..4000).any(are_there), "no session waits");
+    }
+
     /// Creates a role that can log in and has no privileges, and returns its name.
     pub fn create_role(&self) -> String {
         let role = unique_name("role");

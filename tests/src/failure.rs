@@ -6,6 +6,7 @@ use postgres::error::DbError;
 pub mod sqlstate {
     pub const TRIGGERED_ACTION_EXCEPTION: &str = "09000";
     pub const FEATURE_NOT_SUPPORTED: &str = "0A000";
+    pub const CARDINALITY_VIOLATION: &str = "21000";
     pub const NUMERIC_VALUE_OUT_OF_RANGE: &str = "22003";
     pub const DIVISION_BY_ZERO: &str = "22012";
     pub const INVALID_PARAMETER_VALUE: &str = "22023";
@@ -14,6 +15,7 @@ pub mod sqlstate {
     pub const UNIQUE_VIOLATION: &str = "23505";
     pub const CHECK_VIOLATION: &str = "23514";
     pub const DEPENDENT_OBJECTS_STILL_EXIST: &str = "2BP01";
+    pub const SERIALIZATION_FAILURE: &str = "40001";
     pub const INSUFFICIENT_PRIVILEGE: &str = "42501";
     pub const AMBIGUOUS_COLUMN: &str = "42702";
     pub const UNDEFINED_COLUMN: &str = "42703";
@@ -54,6 +56,14 @@ impl Failure {
         let holds =
             self.error.message().contains(text) || self.error.detail().is_some_and(|d| d.contains(text));
         self.require(holds, &format!("{text:?} in the message or DETAIL"))
+    }
+
+    /// Asserts that it is a duplicate in the key of this name.
+    #[track_caller]
+    pub fn violates(self, key: &str) -> Failure {
+        let holds =
+            self.error.constraint() == Some(key) && self.error.message().contains(&format!("\"{key}\""));
+        self.is(sqlstate::UNIQUE_VIOLATION).require(holds, &format!("constraint {key}"))
     }
 
     /// Asserts that there is a HINT and that it contains `text`.

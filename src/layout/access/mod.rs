@@ -1,9 +1,9 @@
 //! Keeps partitions and a layout's state from being a way around a table's grants and policies, or an obstacle
 //! to a backup. Whoever may read the table may read them, under the same policies.
 //!
-//! A change to the table reaches them in the same statement, through the event triggers in [`events`].
+//! A change to the table reaches them in the same statement, through [`follow`].
 
-pub mod events;
+pub mod follow;
 mod policies;
 mod rights;
 
@@ -14,11 +14,11 @@ use pgrx::pg_sys::Oid;
 use super::catalog::PLAIN;
 use super::record::{FOLLOWED, registry};
 use super::{INBOX, Record, Table};
-use crate::pg::grants::Grants;
+use crate::pg::grants::{Grants, SELECT};
 use crate::pg::objects::schema_name;
 use crate::pg::{Lock, Name, Role, sql};
 use policies::{Security, security_of, set_security};
-use rights::{Rights, keep_only_readers};
+use rights::{Rights, keep_only_passed, passed_to};
 
 /// Who may do what with a table.
 #[derive(PartialEq)]
@@ -44,8 +44,10 @@ impl Access {
     /// With row security on the table, its state shows nothing to those who are subject to it.
     pub fn give_to_state(&self, state: &Table) {
         set_security(state, [self.security[0], false]);
-        keep_only_readers(state);
-        self.rights.admit_readers(state, |reader| reader.column.is_none());
+        keep_only_passed(state);
+        let is_directory = registry().table_of_directory(state.oid).is_some();
+        let is_for = |column: &Name| is_directory && state.column(&column.text).is_some();
+        self.rights.admit(state, passed_to(state), |holder| holder.column.as_ref().is_none_or(is_for));
     }
 
     /// The partition keeps any row security of its own, beyond that which the table had `before`.
@@ -82,7 +84,7 @@ impl Access {
 
 /// A foreign partition can have no policies, and a dump does not read it, so it gets no readers.
 fn admit_readers(rights: &Rights, partition: &Table) {
-    rights.admit_readers(partition, |_| !partition.is_foreign());
+    rights.admit(partition, SELECT, |_| !partition.is_foreign());
 }
 
 /// For commands that evaluate nothing, and that the table's owner may lack a right on the schema for.
@@ -107,7 +109,8 @@ pub fn hand_over(old: &Table, new: &Table) {
 pub fn pass_on(table: &Table, record: Option<&Record>) {
     let access = Access::of(table);
     table.partitions().iter().for_each(|partition| access.give_to_partition(&partition.table));
-    record.iter().flat_map(|it| it.state_tables()).for_each(|state| access.give_to_state(&Table::get(state)));
+    let state = record.iter().flat_map(|it| it.state_tables()).chain(registry().directory_of(table.oid));
+    state.for_each(|state| access.give_to_state(&Table::get(state)));
     if let Some(inbox) =
         (!registry().followed.contains(&table.oid)).then(|| table.partition_of(Some(INBOX))).flatten()
     {

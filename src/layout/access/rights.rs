@@ -3,7 +3,8 @@
 use pgrx::pg_sys::AclMode;
 
 use crate::layout::Table;
-use crate::pg::grants::{Grant, Grants, SELECT};
+use crate::layout::record::registry;
+use crate::pg::grants::{Grant, Grants, REFERENCES, SELECT, TRUNCATE};
 use crate::pg::{Name, Role};
 
 /// A role, on one column or on the whole table.
@@ -48,11 +49,11 @@ impl Rights {
         self.0.is_empty()
     }
 
-    /// Lets those who may read here, and are wanted, read another table too.
-    pub fn admit_readers(&self, table: &Table, is_wanted: impl Fn(&Holder) -> bool) {
-        let readers =
-            self.0.iter().filter(|it| it.1 & SELECT != 0 && it.0.role != table.owner && is_wanted(&it.0));
-        change(table, |grants| readers.for_each(|reader| admit(grants, table.owner, &reader.0)));
+    /// Gives those who are wanted the same privileges on another table, as far as they are among these.
+    pub fn admit(&self, table: &Table, privileges: AclMode, is_wanted: impl Fn(&Holder) -> bool) {
+        let holders =
+            self.0.iter().filter(|it| it.1 & privileges != 0 && it.0.role != table.owner && is_wanted(&it.0));
+        change(table, |grants| holders.for_each(|it| admit(grants, table.owner, &it.0, it.1 & privileges)));
     }
 
     pub fn revoke_on(&self, table: &Table) {
@@ -60,8 +61,15 @@ impl Rights {
     }
 }
 
-pub fn keep_only_readers(table: &Table) {
-    revoke(table, |_, held| held & !SELECT);
+/// The privileges on a table that go for some state of its too. Foreign keys point at a key directory, and
+/// TRUNCATE takes it along.
+pub fn passed_to(state: &Table) -> AclMode {
+    registry().table_of_directory(state.oid).map_or(SELECT, |_| SELECT | REFERENCES | TRUNCATE)
+}
+
+pub fn keep_only_passed(state: &Table) {
+    let passed = passed_to(state);
+    revoke(state, |_, held| held & !passed);
 }
 
 fn change(table: &Table, change: impl FnOnce(&mut Grants)) {
@@ -70,7 +78,7 @@ fn change(table: &Table, change: impl FnOnce(&mut Grants)) {
     grants.store(table.oid, table.owner);
 }
 
-fn admit(grants: &mut Grants, owner: Role, Holder { column, role }: &Holder) {
+fn admit(grants: &mut Grants, owner: Role, Holder { column, role }: &Holder, rights: AclMode) {
     let list = match column {
         None => grants.on_table_of(owner),
         Some(name) => {
@@ -80,8 +88,8 @@ fn admit(grants: &mut Grants, owner: Role, Holder { column, role }: &Holder) {
         }
     };
     match list.iter_mut().find(|grant| (grant.to, grant.by) == (*role, owner)) {
-        Some(grant) => grant.rights |= SELECT,
-        None => list.push(Grant { to: *role, by: owner, rights: SELECT }),
+        Some(grant) => grant.rights |= rights,
+        None => list.push(Grant { to: *role, by: owner, rights }),
     }
 }
 

@@ -1,8 +1,10 @@
 //! Tables and their parts, as the system catalogs have them now.
 
+mod indexes;
 mod parts;
 
-pub use parts::{Attribute, Index, TriggerEntry};
+pub use indexes::Index;
+pub use parts::{Attribute, Constraint, TriggerEntry};
 
 use std::ffi::CStr;
 

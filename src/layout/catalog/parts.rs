@@ -1,8 +1,8 @@
-//! The columns, indexes, constraints and triggers of a table.
+//! The columns, constraints and triggers of a table.
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Table, parent_of, printed};
+use super::{Table, printed};
 use crate::pg::system::{self, Entry};
 use crate::pg::{Kind, Name, Object, Parameter, Sql, Type, Value, sql};
 
@@ -13,6 +13,9 @@ pub struct Attribute {
     pub of: Type,
     /// With its domain, if it has one.
     pub declared: Oid,
+    modifier: i32,
+    collation: Oid,
+    pub is_required: bool,
     pub has_default: bool,
     pub is_generated: bool,
     pub is_identity: bool,
@@ -20,20 +23,6 @@ pub struct Attribute {
     pub statistics_target: i64,
     /// Those that a user can set. Some builds of the server keep others there.
     pub options: Vec<(String, String)>,
-}
-
-pub struct Index {
-    pub relation: Table,
-    /// The numbers of its key's columns.
-    pub key: Vec<i64>,
-    pub is_valid: bool,
-    pub is_unique: bool,
-    pub is_primary: bool,
-    pub is_exclusion: bool,
-    pub is_clustered: bool,
-    pub is_replica_identity: bool,
-    /// The partitioned index that it is part of.
-    pub parent: Option<Oid>,
 }
 
 pub struct Constraint {
@@ -45,6 +34,7 @@ pub struct Constraint {
     /// It is not the copy that a partition has of its parent's.
     pub is_own: bool,
     pub is_valid: bool,
+    pub is_initially_deferred: bool,
     pub is_inherited_by_none: bool,
     pub references: Oid,
     pub referenced_columns: Vec<i64>,
@@ -71,6 +61,9 @@ impl Attribute {
             number: entry.number(c"attnum"),
             of: Type::new(entry.oid(c"atttypid"), entry.oid(c"attcollation")),
             declared: entry.oid(c"atttypid"),
+            modifier: entry.number(c"atttypmod") as i32,
+            collation: entry.oid(c"attcollation"),
+            is_required: entry.flag(c"attnotnull"),
             has_default: entry.flag(c"atthasdef"),
             is_generated: entry.letter(c"attgenerated") != 0,
             is_identity: entry.letter(c"attidentity") != 0,
@@ -81,6 +74,11 @@ impl Attribute {
                 .filter(|it| it.0.starts_with("n_distinct"))
                 .collect(),
         }
+    }
+
+    /// Its type and collation, as CREATE TABLE takes them.
+    pub fn declaration(&self) -> Sql {
+        crate::pg::objects::declaration(self.declared, self.modifier, self.collation)
     }
 
     /// The column as its type's operators take it, which for an enum is without its domain.
@@ -112,6 +110,7 @@ impl Constraint {
             index: entry.oid(c"conindid"),
             is_own: entry.oid(c"conparentid") == Oid::INVALID,
             is_valid: entry.flag(c"convalidated"),
+            is_initially_deferred: entry.flag(c"condeferred"),
             is_inherited_by_none: entry.flag(c"connoinherit"),
             references: entry.oid(c"confrelid"),
             referenced_columns: entry.numbers(c"confkey"),
@@ -138,31 +137,17 @@ impl Table {
         self.columns_where(|entry| entry.name(c"attname").text == name).pop()
     }
 
+    /// The column that it is partitioned by list on, if it is.
+    pub fn list_key(&self) -> Option<Attribute> {
+        let number = crate::pg::list_key(self.oid)?;
+        self.columns_where(|entry| entry.number(c"attnum") == number).pop()
+    }
+
     fn columns_where(&self, wanted: impl Fn(&Entry) -> bool) -> Vec<Attribute> {
         let is_kept =
             |entry: &Entry| entry.number(c"attnum") > 0 && wanted(entry) && !entry.flag(c"attisdropped");
         let read = |entry: &Entry| is_kept(entry).then(|| Attribute::read(entry));
         system::ATTRIBUTES.all(&[self.oid], read).into_iter().flatten().collect()
-    }
-
-    /// In the order in which they were made.
-    pub fn indexes(&self) -> Vec<Index> {
-        let read = |entry: &Entry| {
-            Some(Index {
-                relation: Table::find(entry.oid(c"indexrelid"))?,
-                key: entry.numbers(c"indkey")[..entry.number(c"indnkeyatts") as usize].to_vec(),
-                is_valid: entry.flag(c"indisvalid"),
-                is_unique: entry.flag(c"indisunique"),
-                is_primary: entry.flag(c"indisprimary"),
-                is_exclusion: entry.flag(c"indisexclusion"),
-                is_clustered: entry.flag(c"indisclustered"),
-                is_replica_identity: entry.flag(c"indisreplident"),
-                parent: parent_of(entry.oid(c"indexrelid")),
-            })
-        };
-        let mut all: Vec<_> = system::INDEXES.all(&[self.oid], read).into_iter().flatten().collect();
-        all.sort_by_key(|index| index.relation.oid.to_u32());
-        all
     }
 
     pub fn constraints(&self) -> Vec<Constraint> {
@@ -197,6 +182,15 @@ impl Table {
     /// Those that call a function of sbp's.
     pub fn triggers_calling(&self, function: Oid) -> Vec<TriggerEntry> {
         self.triggers().into_iter().filter(|trigger| trigger.function == function).collect()
+    }
+
+    /// Has these triggers of its fire whatever `session_replication_role` is.
+    pub fn keep_on(&self, triggers: &[TriggerEntry]) {
+        let off = triggers.iter().filter(|it| it.state != b'A');
+        let changes: Vec<_> = off.map(|it| sql!("ENABLE ALWAYS TRIGGER {name}", name = it.name)).collect();
+        if !changes.is_empty() {
+            self.alter(Sql::join(changes, ", "));
+        }
     }
 
     pub fn drop_trigger(&self, name: &Name) {

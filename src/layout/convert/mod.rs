@@ -1,197 +1,156 @@
 //! `sbp_convert_table`: a new partitioned table takes over a plain table's name and definition, and the old
 //! table becomes its first partition.
 
+pub mod advice;
 mod bin_column;
+mod dependents;
 mod obstacles;
+mod publications;
+pub mod revert;
+mod succession;
 
 use pgrx::PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE;
 use pgrx::pg_sys::Oid;
+use serde::{Deserialize, Serialize};
 
-use super::access;
-use super::catalog::{Index, PLAIN, children, parent_of};
-use super::partitions::{Statistics, copy_index, copy_tuning};
-use super::record::{FOLLOWED, registry};
-use super::{INBOX, Part, Record, Table, define, problem, refuse};
-use crate::pg::objects::{self, free_name};
-use crate::pg::{Failure, Lock, Name, Object, On, Role, copy, memory, settings, sql, system};
+use super::catalog::Index;
+use super::keys::build::{self, Wanted};
+use super::keys::migrations::unfollowed;
+use super::keys::{self, Directory, ForeignKey};
+use super::record::{FOLLOWED, with_temporary_last};
+use super::{INBOX, Record, Table, access, define, problem, refuse};
+use crate::pg::{self, Failure, Lock, Name, settings, sql};
+use crate::resolve::Given;
+use succession::Succession;
 
-const ENDING: &str = "_inbox";
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Keys {
+    #[default]
+    Global,
+    PerBin,
+}
 
-pub fn convert(table: Option<Oid>, bin_col: Option<&str>) {
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Options {
+    keys: Keys,
+}
+
+/// What a conversion has changed that cannot be told afterwards. It is the argument of the inbox's mark, and so a
+/// field may be added, but none may change.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Undo {
+    /// The primary key had the bin from the start.
+    key_had_bin: bool,
+    /// The publications that were set to publish via the root, and those whose column list got the bin.
+    via_root: Vec<String>,
+    listing_bin: Vec<String>,
+}
+
+pub fn convert(table: Option<Oid>, bin_col: Option<&str>, options: Given) {
+    let Options { keys } = options.read(&[("keys", "\"global\" or \"per_bin\"")]);
     let old = define::own_table(table, Lock::AccessShare);
     let Some(bin) = bin_col.filter(|name| !name.is_empty()).map(|name| Name::new(name).ending_in("")) else {
         Failure::invalid("bin_col must be a column name").hint("Leave it out to use \"bin_id\".").raise()
     };
     let subject = format!("cannot convert table {old}");
-    require_plain(&old, &subject);
+    if keys == Keys::Global && is_converted(&old) {
+        return add_directory(&define::own_table(table, Lock::ShareRowExclusive), &subject);
+    }
+    refuse(&subject, obstacles::of_kind(&old).as_slice());
+    dependents::lock(&old);
     let old = define::own_table(table, Lock::AccessExclusive);
-    require_plain(&old, &subject);
+    refuse(&subject, obstacles::of_kind(&old).as_slice());
     let own_layout = Record::on_table(old.oid).map(|record| record.idle());
-    refuse(&subject, &obstacles::find(&old, &bin.text));
-    if let Some(hidden) = super::obstacles::hidden_rows(&old, old.owner) {
-        hidden.reworded(format!("no layout can be created on {old}, because {}", hidden.message)).warning();
-    }
+    refuse(&subject, &obstacles::find(&old, &bin, keys));
+    let (for_layouts, for_subscribers) = (advice::for_layouts(&old, &bin), publications::advice(&old, &bin));
 
-    // The work is done as the owner, because it evaluates the owner's expressions. Making the empty table
-    // evaluates none, so a caller who may create in the schema can have that done for an owner who may not.
-    let may_create = |role: Role| role.may("CREATE", On::Schema(old.schema));
-    let maker =
-        if !may_create(old.owner) && may_create(Role::current()) { Role::BOOTSTRAP } else { old.owner };
-    let path = super::record::with_temporary_last(&settings::get(c"search_path"));
-    let new =
-        old.owner.run(&[(c"search_path", &path), (c"default_tablespace", "")], || replace(&old, &bin, maker));
-
-    let on_tree = registry()
-        .records
-        .iter()
-        .filter(|it| it.definition.two_tables && it.part(Part::Tree) == Some(old.oid))
-        .cloned()
-        .collect::<Vec<_>>();
-    on_tree.iter().for_each(|record| record.link(Part::Tree, &new));
-    if let Some(record) = own_layout {
-        record.link(Part::LeafTable, &new);
-        define::validate(record.again());
+    let maker = succession::maker(&old);
+    let new = as_owner(&old, || replace(&old, &bin, keys, maker));
+    own_layout.into_iter().for_each(|record| drop(define::validate(record.again())));
+    for problem in for_layouts {
+        problem
+            .reworded(format!("no layout can be created on {new} yet, because {}", problem.message))
+            .warning();
     }
-    if new.indexes().iter().any(|index| index.is_primary) {
-        Failure::remark(format!("the primary key of {new} now includes column \"{bin}\""))
-            .detail("PostgreSQL keeps the old key unique within each bin only, and ON CONFLICT must name the bin column too.")
-            .hint("Take keys from a sequence or a uuid; sbp_check finds duplicates. With pg_dump -t, name the partitions too.")
-            .notice();
-    }
+    for_subscribers.into_iter().for_each(Failure::warning);
+    advice::announce(&new, &bin);
 }
 
-fn require_plain(table: &Table, subject: &str) {
-    let is_typed =
-        system::CLASS.one(table.oid, |entry| entry.oid(c"reloftype") != Oid::INVALID) == Some(true);
-    let has_kin = parent_of(table.oid).is_some() || !children(table.oid).is_empty();
-    if table.kind != b'r' || table.persistence == b't' || is_typed || has_kin {
-        let why =
-            if table.is_partitioned() { "it is partitioned already" } else { "it is not a plain table" };
-        let hint = "Pass a permanent, untyped table that has no parent and no children.";
-        problem(ERRCODE_WRONG_OBJECT_TYPE, format!("{subject}: {why}"), hint).raise()
-    }
+/// The work is done as the owner, because it evaluates the owner's expressions.
+fn as_owner<T>(table: &Table, work: impl FnOnce() -> T) -> T {
+    let path = with_temporary_last(&settings::get(c"search_path"));
+    unfollowed(|| table.owner.run(&[(c"search_path", &path), (c"default_tablespace", "")], work))
+}
+
+/// Whether it is partitioned as a conversion leaves a table.
+fn is_converted(table: &Table) -> bool {
+    !table.is_partition && table.list_key().is_some_and(|bin| super::Layout::holds_bins(&bin))
+}
+
+/// For a table whose keys hold within each bin only, or whose directory is lost or wrong.
+fn add_directory(table: &Table, subject: &str) {
+    let record = Record::on_table(table.oid).map(|record| record.idle());
+    as_owner(table, || {
+        record.iter().for_each(super::shards::recover);
+        if keys::triggers::exist(table) || Directory::of(table.oid).is_some() {
+            keys::mend::mend(table);
+        } else if build::add(table, false).is_none() {
+            let hint = "To get a key directory it needs a primary key that ends in its bin column.";
+            problem(ERRCODE_WRONG_OBJECT_TYPE, format!("{subject}: it is partitioned already"), hint).raise()
+        }
+        Directory::of(table.oid).inspect(|_| keys::triggers::install(table));
+        access::pass_on(table, record.as_ref());
+    });
+    Failure::remark(format!("{table} is partitioned already; its key directory is now up to date")).notice();
 }
 
 /// Returns the new table.
-fn replace(old: &Table, bin: &Name, maker: Role) -> Table {
+fn replace(old: &Table, bin: &Name, keys: Keys, maker: pg::Role) -> Table {
     // Rows that have bins keep them, and wait in a default partition for the first run.
-    let bound = if bin_column::prepare(old, bin) {
-        sql!("DEFAULT")
-    } else {
-        sql!("FOR VALUES IN ({inbox})", inbox = INBOX)
+    let bound = match bin_column::prepare(old, bin) {
+        true => sql!("DEFAULT"),
+        false => sql!("FOR VALUES IN ({inbox})", inbox = INBOX),
     };
-    let (name, indexes, constraints) = (&old.name, old.indexes(), old.constraints());
-    for relation in indexes.iter().map(|index| &index.relation).chain([old]) {
-        objects::rename(
-            relation.oid,
-            &free_name(relation.schema, &relation.name, ENDING),
-            relation.oid != old.oid,
-        );
-    }
-    let old = &Table::get(old.oid);
-    let new = &maker.run(PLAIN, || create_parent(old, name, bin));
-    Role::BOOTSTRAP.run(PLAIN, || {
-        copy_tuning(old, new);
-        take_names_of_statistics(old, new);
-    });
-    copy::hand_over_sequences(old.oid, new.oid);
-    move_comment(old.object(), new.object());
+    let is_narrow = |index: &Index| index.is_unique && !index.key_names().contains(&Some(bin.clone()));
+    let indexes: Vec<_> = old.indexes().into_iter().filter(|index| index.is_valid).collect();
+    let mut undo =
+        Undo { key_had_bin: indexes.iter().any(|it| it.is_primary && !is_narrow(it)), ..Undo::default() };
+    let referrers = ForeignKey::take_down(old);
 
-    let copies: Vec<_> = indexes
-        .iter()
-        .filter(|index| index.is_valid)
-        .map(|index| (index, take_index(index, new, bin)))
-        .collect();
-    for constraint in &constraints {
-        match constraint.kind {
-            b'f' => new.alter(sql!(
-                "ADD CONSTRAINT {name} {key}",
-                name = constraint.name,
-                key = constraint.definition()
-            )),
-            b'c' | b'n' if !constraint.is_valid => copy::mark_not_valid(new.oid, &constraint.name),
-            _ => {}
-        }
-    }
-    for trigger in old.triggers().iter().filter(|trigger| !trigger.is_internal) {
-        if trigger.name.text != FOLLOWED {
-            let copy = memory::in_scratch(|| copy::trigger(trigger.oid, new.oid));
-            move_comment(Object::new(system::TRIGGER, trigger.oid), Object::new(system::TRIGGER, copy));
-        }
-        old.drop_trigger(&trigger.name);
-    }
-    for copy in new.constraints() {
-        constraints
-            .iter()
-            .filter(|it| it.name == copy.name && !b"cnt".contains(&it.kind))
-            .for_each(|it| move_comment(it.object(), copy.object()));
-    }
-    access::hand_over(old, new);
+    let succession = Succession::begin(old, "_inbox", maker, sql!("PARTITION BY LIST ({bin})", bin), false);
+    let (old, new) = (&succession.old, &succession.new);
+    let take =
+        |index: &Index| succession.take_index(index, |copy| _ = is_narrow(index).then(|| copy.widen(bin)));
+    let copies: Vec<_> = indexes.iter().map(take).collect();
+    succession.take_the_rest(&old.constraints());
 
-    // Attaching adopts the indexes that match, and builds the wider primary key.
-    let is_narrow = |index: &Index| {
-        index.is_primary && old.column(&bin.text).is_some_and(|bin| !index.key.contains(&bin.number))
-    };
-    for index in indexes.iter().filter(|index| is_narrow(index)) {
-        old.alter(sql!("DROP CONSTRAINT {name}", name = Table::get(index.relation.oid).name));
-    }
+    // Attaching adopts the indexes that match, and builds the wider ones.
+    indexes.iter().filter(|index| is_narrow(index)).for_each(|index| old.drop_index(index, false));
     new.alter(sql!("ATTACH PARTITION {old} {bound}", old, bound));
     for part in old.indexes() {
-        let Some((original, shared)) = copies.iter().find(|copy| Some(copy.1.oid) == part.parent) else {
-            continue;
-        };
-        if original.is_clustered {
-            old.alter(sql!("CLUSTER ON {index}", index = part.relation.name));
-        }
-        for (table, index) in
-            [(old, &part.relation), (new, shared)].into_iter().filter(|_| original.is_replica_identity)
-        {
-            table.alter(sql!("REPLICA IDENTITY USING INDEX {index}", index = index.name));
-        }
+        let Some(at) = copies.iter().position(|copy| Some(copy.oid) == part.parent) else { continue };
+        succession::mark_like(&indexes[at], old, &part.relation);
+        succession::mark_like(&indexes[at], new, &copies[at]);
     }
+    let is_global = |local: &Index| {
+        indexes.iter().zip(&copies).any(|it| it.1.oid == local.relation.oid && is_narrow(it.0))
+    };
+    let wanted: Vec<_> = new.indexes().into_iter().filter(is_global).map(Wanted::of).collect();
+    let directory = (keys == Keys::Global && !wanted.is_empty()).then(|| build::create(new, wanted));
+    for key in &referrers {
+        let target = directory.as_ref().filter(|_| !key.targets.contains(bin)).unwrap_or(new);
+        key.put_up(succession.heir_of(key.table), Some(target.oid), false);
+    }
+    dependents::hand_over(old, new);
+    publications::convert(old, new, bin, &mut undo);
+
     let new = Table::get(new.oid);
     access::pass_on(&new, None);
+    for mark in old.triggers().iter().filter(|trigger| trigger.name.text == FOLLOWED) {
+        pg::copy::set_argument(mark.oid, &serde_json::to_string(&undo).expect("it is JSON"));
+    }
     new
-}
-
-fn create_parent(old: &Table, name: &Name, bin: &Name) -> Table {
-    let new = old.make_named(name, |name| {
-        sql!(
-            "CREATE TABLE {name} (LIKE {old} INCLUDING ALL EXCLUDING INDEXES EXCLUDING IDENTITY) PARTITION BY LIST ({bin}) {tablespace}",
-            name,
-            old,
-            bin,
-            tablespace = (old.tablespace != Oid::INVALID).then(|| sql!("TABLESPACE {name}", name = old.tablespace_name()))
-        )
-    });
-    if new.owner != old.owner {
-        new.alter(sql!("OWNER TO {owner}", owner = old.owner));
-    }
-    Table::get(new.oid)
-}
-
-/// They may be another role's, or in another schema.
-fn take_names_of_statistics(old: &Table, new: &Table) {
-    for (original, copy) in Statistics::all_of(old).iter().zip(Statistics::all_of(new)) {
-        original.alter(sql!("RENAME TO {name}", name = original.name.ending_in(ENDING)));
-        let copy = copy.moved_to(&original.schema);
-        copy.alter(sql!("OWNER TO {owner}", owner = original.owner));
-        copy.alter(sql!("RENAME TO {name}", name = original.name));
-    }
-}
-
-fn take_index(index: &Index, new: &Table, bin: &Name) -> Table {
-    let copy = copy_index(index, new, |copy| {
-        copy.name(&index.relation.name);
-        if index.is_primary {
-            copy.widen(bin);
-        }
-    });
-    move_comment(index.relation.object(), copy.object());
-    copy
-}
-
-fn move_comment(from: Object, to: Object) {
-    to.set_comment(from.comment().as_ref());
-    from.set_comment(None);
 }

@@ -1,52 +1,110 @@
 //! What a partitioned table could not take over from a plain one.
 
 use pgrx::PgSqlErrorCode::*;
-use pgrx::pg_sys::Oid;
 
-use crate::layout::access::Policy;
+use super::{Keys, dependents, publications};
+use crate::layout::catalog::{Index, children, parent_of};
+use crate::layout::keys::build::locates_rows;
 use crate::layout::{Layout, Table, obstacles, problem};
-use crate::pg::system::{self, Entry};
-use crate::pg::{self, Failure, Object, sql};
+use crate::pg::objects::access_method_name;
+use crate::pg::{self, Failure, Name, sql, system};
 
-pub fn find(old: &Table, bin_col: &str) -> Vec<Failure> {
-    let (mut problems, bin) = (Vec::from_iter(obstacles::of_citus(old)), old.column(bin_col));
-    let mut remains =
-        |what: String, hint: &str| problems.push(problem(ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, what, hint));
-    for key in old.referencing_keys() {
-        remains(
-            format!("foreign key \"{}\" of {} points at it", key.name, pg::relation_name(key.table)),
-            "Drop those foreign keys. Afterwards they can reference the key and the bin column together, with ON UPDATE CASCADE.",
-        );
-    }
-    for index in old.indexes() {
-        let has_bin = bin.as_ref().is_some_and(|bin| index.key.contains(&bin.number));
-        if index.is_exclusion || (index.is_unique && !index.is_primary && !has_bin) {
-            let kind = if index.is_exclusion { "exclusion constraint" } else { "unique index" };
-            remains(
-                format!("{kind} {} would hold only within one bin", index.relation),
-                "Drop those constraints and unique indexes, or replace them with plain indexes.",
-            );
-        }
-    }
-    for dependent in dependents(old) {
-        remains(
-            format!("{dependent} depends on it"),
-            "Drop what depends on the table, and create it again afterwards.",
-        );
-    }
-    for name in old.publications() {
-        let hint = "Take the table out of those publications, and add it again afterwards with publish_via_partition_root.";
-        remains(format!("publication \"{name}\" includes it"), hint);
-    }
-    if !system::SUBSCRIPTIONS.all(&[old.oid], |_| ()).is_empty() {
-        remains("a subscription writes to it".into(), "Convert the table before subscribing.");
+pub fn of_kind(table: &Table) -> Option<Failure> {
+    let is_typed = system::CLASS.one(table.oid, |entry| entry.oid(c"reloftype").to_u32() != 0) == Some(true);
+    let has_kin = parent_of(table.oid).is_some() || !children(table.oid).is_empty();
+    (table.kind != b'r' || table.persistence == b't' || is_typed || has_kin).then(|| {
+        let why =
+            if table.is_partitioned() { "it is partitioned already" } else { "it is not a plain table" };
+        problem(
+            ERRCODE_WRONG_OBJECT_TYPE,
+            why,
+            "Pass a permanent, untyped table that has no parent and no children.",
+        )
+    })
+}
+
+fn remains(what: impl Into<String>, hint: &str) -> Failure {
+    problem(ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, what, hint)
+}
+
+/// What ties the table itself to something, and cannot be handed to any other.
+pub fn of_ties(table: &Table) -> Vec<Failure> {
+    let mut problems = Vec::from_iter(obstacles::of_citus(table));
+    if !system::SUBSCRIPTIONS.all(&[table.oid], |_| ()).is_empty() {
+        problems.push(remains(
+            "a subscription writes to it",
+            "Drop the subscription, and subscribe again afterwards.",
+        ));
     }
     if system::DEPENDENCIES
-        .all(&[system::CLASS.class(), old.oid], |entry| entry.letter(c"deptype"))
+        .all(&[system::CLASS.class(), table.oid], |entry| entry.letter(c"deptype"))
         .contains(&b'e')
     {
-        remains("it belongs to an extension".into(), "Copy its rows to a table of your own.");
+        problems.push(remains("it belongs to an extension", "Copy its rows to a table of your own."));
     }
+    let labels = sql!(
+        "SELECT FROM @pg_seclabel WHERE classoid @= {class}::@oid AND objoid @= {oid}::@oid",
+        class = system::CLASS.class().to_u32(),
+        oid = table.oid.to_u32()
+    );
+    if labels.run() > 0 {
+        let hint = "Remove the labels, and give them again afterwards.";
+        problems.push(problem(ERRCODE_FEATURE_NOT_SUPPORTED, "it has security labels", hint));
+    }
+    problems
+}
+
+fn of_keys(old: &Table, bin: &Name, keys: Keys) -> Vec<Failure> {
+    let (indexes, mut problems) = (old.indexes(), Vec::new());
+    for index in indexes.iter().filter(|index| index.is_exclusion) {
+        let what = format!("exclusion constraint {} would hold only within one bin", index.relation);
+        problems.push(remains(what, "Drop those constraints, or replace them with plain indexes."));
+    }
+    for index in
+        indexes.iter().filter(|index| index.is_unique && (!index.is_valid || index.reads_whole_row()))
+    {
+        let why = if index.is_valid { "reads the whole row" } else { "is invalid" };
+        problems
+            .push(remains(format!("unique index {} {why}", index.relation), "Drop it, or make it again."));
+    }
+    let is_narrow = |index: &&Index| index.is_unique && !index.key_names().contains(&Some(bin.clone()));
+    let narrow: Vec<_> = indexes.iter().filter(is_narrow).collect();
+    if keys == Keys::PerBin {
+        let hint = "Drop it, or leave out option \"keys\".";
+        for key in
+            old.referencing_keys().iter().filter(|key| narrow.iter().any(|it| it.relation.oid == key.index))
+        {
+            problems.push(remains(
+                format!("foreign key \"{}\" of {} points at it", key.name, pg::relation_name(key.table)),
+                hint,
+            ));
+        }
+        for index in narrow.iter().filter(|index| !index.is_primary) {
+            problems.push(remains(
+                format!("unique index {} would hold only within one bin", index.relation),
+                hint,
+            ));
+        }
+    } else if !narrow.is_empty() {
+        if !narrow.iter().any(|index| locates_rows(index)) {
+            problems.push(remains(
+                "it has unique indexes but no primary key",
+                "Give it one, without the bin column.",
+            ));
+        }
+        let method = system::CLASS.one(old.oid, |entry| entry.oid(c"relam")).and_then(access_method_name);
+        if let Some(method) = method.filter(|method| method.text != "heap") {
+            let hint = "Use SET ACCESS METHOD heap, or set option \"keys\" to \"per_bin\".";
+            problems.push(remains(format!("a key directory cannot follow access method \"{method}\""), hint));
+        }
+    }
+    problems
+}
+
+pub fn find(old: &Table, bin: &Name, keys: Keys) -> Vec<Failure> {
+    let mut problems =
+        [dependents::obstacles(old), of_keys(old, bin, keys), publications::obstacles(old), of_ties(old)]
+            .concat();
     let mut unsupported =
         |what: String, hint: &str| problems.push(problem(ERRCODE_FEATURE_NOT_SUPPORTED, what, hint));
     for constraint in old.constraints() {
@@ -78,61 +136,9 @@ pub fn find(old: &Table, bin_col: &str) -> Vec<Failure> {
             "Make those triggers FOR EACH STATEMENT.",
         );
     }
-    // Its subquery knows the columns by their numbers, and the new table has no gaps in those.
-    let has_gaps = system::ATTRIBUTES.all(&[old.oid], |entry| entry.flag(c"attisdropped")).contains(&true);
-    for policy in Policy::all_of(old).iter().filter(|policy| has_gaps && policy.reads_own_table()) {
-        let what =
-            format!("policy \"{}\" reads the table itself, which has had a column dropped", policy.name);
-        unsupported(what, "Drop those policies, and create them again afterwards, in the same transaction.");
-    }
-    let labels = sql!(
-        "SELECT FROM @pg_seclabel WHERE classoid @= {class}::@oid AND objoid @= {oid}::@oid",
-        class = system::CLASS.class().to_u32(),
-        oid = old.oid.to_u32()
-    );
-    if labels.run() > 0 {
-        unsupported("it has security labels".into(), "Remove the labels, and give them again afterwards.");
-    }
-    problems.extend(bin.filter(|bin| !Layout::holds_bins(bin)).map(|bin| {
+    problems.extend(old.column(&bin.text).filter(|bin| !Layout::holds_bins(bin)).map(|bin| {
         let message = format!("column \"{}\" is not an ordinary integer column", bin.name);
         problem(ERRCODE_DATATYPE_MISMATCH, message, "Pass another name as bin_col.")
     }));
     problems
-}
-
-/// What refers to the table or to its row type by OID, and would follow the old table into the inbox.
-fn dependents(old: &Table) -> Vec<String> {
-    let row_type = system::CLASS.one(old.oid, |entry| entry.oid(c"reltype")).unwrap_or_default();
-    let array = system::TYPE.one(row_type, |entry| entry.oid(c"typarray")).unwrap_or_default();
-    let read = |entry: &Entry| {
-        let object = Object {
-            class: entry.oid(c"classid"),
-            id: entry.oid(c"objid"),
-            column: entry.number(c"objsubid") as i32,
-        };
-        (object, entry.letter(c"deptype"))
-    };
-    let is_part = |object: Object| {
-        let is_tie =
-            |entry: &Entry| entry.oid(c"refobjid") == old.oid && b"ai".contains(&entry.letter(c"deptype"));
-        object.id == old.oid || system::DEPENDENCIES.all(&[object.class, object.id], is_tie).contains(&true)
-    };
-    let describe = |(object, kind): (Object, u8)| {
-        if object.class == system::RULE.class() {
-            let view = |rule: &Entry| {
-                (rule.name(c"rulename").text == "_RETURN")
-                    .then(|| Object::new(system::CLASS, rule.oid(c"ev_class")))
-            };
-            return Some(system::RULE.one(object.id, view)?.unwrap_or(object).description());
-        }
-        (kind == b'n' && object.class != system::CONSTRAINT.class() && !is_part(object))
-            .then(|| object.description())
-    };
-    let targets: [(_, Oid); 3] = [(system::CLASS, old.oid), (system::TYPE, row_type), (system::TYPE, array)];
-    let dependents =
-        targets.into_iter().flat_map(|(catalog, oid)| system::DEPENDENTS.all(&[catalog.class(), oid], read));
-    let mut names: Vec<_> = dependents.filter_map(describe).collect();
-    names.sort();
-    names.dedup();
-    names
 }

@@ -5,6 +5,7 @@ mod ending;
 mod homes;
 mod local;
 mod rebin;
+mod routes;
 mod step;
 mod work;
 
@@ -149,16 +150,6 @@ impl<'a> Run<'a> {
             self.refresh_routes(routes.filter(|_| went_as_planned && !work.homes.has_replaced))?;
         }
         self.finish(Some(after).filter(|_| went_as_planned), &held)
-    }
-
-    fn refresh_routes(&mut self, needed: Option<super::state::routes::Routes>) -> Result<(), Halt> {
-        let unused = self.insist(Step::Route, Some(Lock::AccessShare), |layout, _| {
-            layout.refresh_routes(needed.clone())
-        })?;
-        if !unused.is_empty() {
-            self.insist(Step::Prune, Some(Lock::AccessShare), |layout, _| layout.prune_routes(&unused))?;
-        }
-        Ok(())
     }
 
     fn fail_at_end(&mut self, cause: Failure) {

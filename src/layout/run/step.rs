@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use pgrx::PgSqlErrorCode::*;
 
 use super::Run;
+use crate::layout::keys::migrations::unfollowed;
 use crate::layout::state::runs::Progress;
 use crate::layout::{Layout, Part};
 use crate::pg::settings::{self, set_for_transaction};
@@ -102,7 +103,7 @@ impl Run<'_> {
                 record.as_owner(|| {
                     let layout = record.open();
                     self.require_same_keys(&layout);
-                    let value = work(&layout, &mut progress);
+                    let value = unfollowed(|| work(&layout, &mut progress));
                     record.record_progress(self.started, &progress);
                     value
                 })

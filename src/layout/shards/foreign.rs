@@ -2,6 +2,7 @@
 
 use super::remote::use_spare;
 use crate::layout::catalog::{Remote, printed};
+use crate::layout::keys::Directory;
 use crate::layout::record::registry;
 use crate::layout::{INBOX, Layout, Table, partitions, routing, rows_would_be_lost};
 use crate::pg::objects::{self, free_name};
@@ -52,9 +53,14 @@ fn leave_keys_to_partitions(table: &Table) {
     if keys.is_empty() {
         return;
     }
+    let directory = Directory::of(table.oid);
     partitions.sort_by_key(|partition| partition.bound.is_default);
     partitions.iter().for_each(|it| table.alter(sql!("DETACH PARTITION {partition}", partition = it.table)));
     Sql::join(keys.iter().map(|key| &key.1), "; ").run();
+    for key in directory.iter().flat_map(|it| &it.keys).filter(|key| *key.name() != key.global.relation.name)
+    {
+        objects::rename(key.global.relation.oid, key.name(), true);
+    }
     for partition in &partitions {
         table.alter(sql!(
             "ATTACH PARTITION {partition} {bound}",
@@ -126,7 +132,8 @@ fn attach(layout: &Layout, bin: i32, remote: &Remote) -> Table {
 /// Copies rows into the partition of a bin, all of them or none, with each node's together. It adds no routes.
 pub fn copy_rows(layout: &Layout, source: &Table, condition: &Sql, (target, bin): (&Table, i32), fire: Fire) {
     let is_users = |it: &crate::layout::catalog::TriggerEntry| {
-        it.is_on_insert && it.function != registry().functions.route_row
+        it.is_on_insert
+            && ![registry().functions.route_row, registry().functions.keep_keys].contains(&it.function)
     };
     let fires = fire == Fire::All && target.triggers().iter().any(is_users);
     let twin = (target.is_foreign() && !fires).then(|| create_twin(target));
@@ -148,7 +155,7 @@ pub fn copy_rows(layout: &Layout, source: &Table, condition: &Sql, (target, bin)
         condition,
         parent = layout.parent.name
     );
-    let copied = insert.seeing(View::Latest).firing(fire).run();
+    let copied = insert.seeing(View::Latest).firing(fire).of_copies().run();
     twin.iter().for_each(Table::remove);
     if copied != count_rows(source, condition) {
         rows_would_be_lost(layout).raise()

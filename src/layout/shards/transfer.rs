@@ -13,7 +13,7 @@ use super::foreign::{copy_rows, count_rows};
 use super::remote::{drop_spare_tables, run_on};
 use crate::layout::plan::{Fate, Move};
 use crate::layout::record::registry;
-use crate::layout::{Layout, Part, Record, Table, duplicate, not_ready, problem};
+use crate::layout::{Layout, Part, Record, Table, duplicate, keys, not_ready, problem};
 use crate::pg::{Failure, Field, Fire, Lock, Name, Parameter, Row, Sql, Trigger, Version, View, sql};
 use crate::read::{Keys, SortedKeys};
 
@@ -101,6 +101,7 @@ impl Transfer {
             (&end(layout, Some(self.to)), self.to),
             fire,
         );
+        keys::upkeep::rebin(layout.table.oid, &source, &self.rows_in(layout, self.from), self.to);
         layout
             .routes()
             .inspect(|routes| routes.add(&layout.routes_of_rows(self.rows_in(layout, Some(self.to)))));
@@ -128,6 +129,7 @@ impl Transfer {
                 sql!("DELETE FROM {partition} WHERE {stale}", partition, stale)
                     .seeing(View::Latest)
                     .firing(fire)
+                    .of_copies()
                     .run();
                 if count_rows(&partition, &stale) > 0 {
                     let message = format!(

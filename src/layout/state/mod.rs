@@ -23,7 +23,7 @@ pub const GUARD: &str = "guard";
 /// The state's tables may be empty when a statement is planned, and never have many rows to give.
 const BY_INDEX: &[(&std::ffi::CStr, &str)] = &[(c"jit", "off"), (c"enable_seqscan", "off")];
 
-fn make(beside: &Table, ending: &str, columns: Sql, comment: &str) -> Table {
+pub fn make(beside: &Table, ending: &str, columns: Sql, comment: &str) -> Table {
     let stem = Name::new(&format!("_sbp_{}", beside.name));
     let table = Role::BOOTSTRAP.run(PLAIN, || {
         let create = |name| sql!("CREATE TABLE {name} ({columns})", name, columns);
@@ -41,22 +41,20 @@ fn make(beside: &Table, ending: &str, columns: Sql, comment: &str) -> Table {
         Table::get(table.oid)
     });
     table.object().set_comment(Some(&Name::new(comment)));
-    tie_to_extension(table.oid);
+    tie_to_extension(table.object());
     Access::of(beside).give_to_state(&table);
     table
 }
 
 /// Has DROP EXTENSION drop it.
-pub fn tie_to_extension(table: Oid) {
-    let extension = objects::find_extension(c"sbp").expect("its function is running");
-    let tied = system::DEPENDENCIES
-        .all(&[system::CLASS.class(), table], |entry| entry.oid(c"refobjid") == extension);
-    if !tied.contains(&true) {
-        pg::Object::new(system::CLASS, table).drop_with(extension);
-    }
+pub fn tie_to_extension(object: pg::Object) {
+    object.drop_with(pg::Object::new(
+        system::EXTENSION,
+        objects::find_extension(c"sbp").expect("its function is running"),
+    ));
 }
 
-fn mark(anchor: &Table, name: &str, from: Option<&Table>, argument: Option<Literal>, comment: &str) {
+pub fn mark(anchor: &Table, name: &str, from: Option<&Table>, argument: Option<Literal>, comment: &str) {
     let definition = sql!(
         "AFTER INSERT ON {anchor} {from} FOR EACH ROW WHEN (false) EXECUTE FUNCTION sbp_internal.mark({argument})",
         anchor,

@@ -1,10 +1,11 @@
 //! The table of routes: a superset of the pairs of a parent and a bin that a partitioned leaf table has.
 //!
-//! The inbox is always read, so its rows need no route. A route to it says instead that no other is missing.
+//! The inbox is always read, so its rows need no route. A route to it from node 0 says instead that no other is
+//! missing, and that the key directory is true. One from the OID of a directory says that it was checked.
 
 use std::collections::BTreeSet;
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
 
 use crate::layout::{INBOX, Part, Record, Table};
 use crate::pg::{Kind, Parameter, Row, Sql, Type, Value, View, sql};
@@ -77,6 +78,14 @@ impl Record {
     pub fn routes(&self) -> Option<RouteTable<'_>> {
         self.state(Part::Routes).map(|table| RouteTable { record: self, table })
     }
+
+    /// Has the snapshots that are older than this transaction do without routes.
+    pub fn outdate_snapshots(&self) {
+        if let Some(routes) = self.routes().filter(|routes| routes.is_complete(View::Latest)) {
+            routes.set_complete(false);
+            routes.set_complete(true);
+        }
+    }
 }
 
 impl RouteTable<'_> {
@@ -116,7 +125,7 @@ impl RouteTable<'_> {
             sql!("SELECT node, bin_id FROM {routes}", routes = self.table),
             Route::read,
         );
-        all.into_iter().filter(|&route| route != COMPLETE).collect()
+        all.into_iter().filter(|&route| route.bin != Some(INBOX)).collect()
     }
 
     /// The bins of the rows directly under these nodes, as the calling statement sees them.
@@ -129,8 +138,20 @@ impl RouteTable<'_> {
         self.record.read(View::Caller, query, |row| Route::read(row).bin)
     }
 
+    pub fn is_checked(&self, directory: Oid) -> bool {
+        self.has(Route { node: directory.to_u32().into(), ..COMPLETE }, View::Latest)
+    }
+
+    pub fn set_checked(&self, directory: Oid) {
+        self.add(&Routes::from([Route { node: directory.to_u32().into(), ..COMPLETE }]));
+    }
+
     pub fn is_complete(&self, view: View) -> bool {
-        let query = sql!("SELECT FROM {routes} WHERE {is_it}", routes = self.table, is_it = COMPLETE.is_it());
+        self.has(COMPLETE, view)
+    }
+
+    fn has(&self, route: Route, view: View) -> bool {
+        let query = sql!("SELECT FROM {routes} WHERE {is_it}", routes = self.table, is_it = route.is_it());
         !self.record.read(view, query, |_| ()).is_empty()
     }
 

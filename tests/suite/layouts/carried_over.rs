@@ -179,12 +179,12 @@ fn a_citus_table_is_refused() {
 }
 
 #[test]
-fn a_policy_that_reads_its_own_table_keeps_its_columns_or_is_named() {
+fn a_policy_that_reads_its_own_table_keeps_its_columns() {
     let policy = "ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY anyone ON docs FOR SELECT USING (true);
                   CREATE POLICY last ON docs FOR DELETE USING (id = (SELECT max(id) FROM docs WHERE body IS NOT NULL));";
-    let site = Site::with(&format!("{TABLES} {policy} ALTER TABLE docs ADD bin_id int"));
-    convert_and_run(&site);
-    assert_eq!(site.guest(&["SELECT, DELETE ON docs"]).rows("DELETE FROM docs RETURNING id"), ["5209"]);
-    let site = Site::with(&format!("{TABLES} {policy} ALTER TABLE docs DROP size"));
-    site.refuses("sbp_convert_table('docs')", FEATURE_NOT_SUPPORTED).names("policy \"last\"");
+    for change in ["ADD bin_id int", "DROP size, ADD size int DEFAULT 10, ADD bin_id int"] {
+        let site = Site::with(&format!("{TABLES} {policy} ALTER TABLE docs {change}"));
+        convert_and_run(&site);
+        assert_eq!(site.guest(&["SELECT, DELETE ON docs"]).rows("DELETE FROM docs RETURNING id"), ["5209"]);
+    }
 }

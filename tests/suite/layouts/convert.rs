@@ -22,7 +22,7 @@ fn definition(db: &Db) -> Vec<String> {
          UNION ALL SELECT concat_ws(' ', replace(pg_get_indexdef(indexrelid), 'ONLY ', ''), indisvalid, obj_description(indexrelid))
                    FROM pg_index WHERE indrelid = 'docs'::regclass AND NOT indisprimary
          UNION ALL SELECT concat_ws(' ', pg_get_triggerdef(oid), tgenabled, obj_description(oid))
-                   FROM pg_trigger WHERE tgrelid = 'docs'::regclass AND NOT tgisinternal
+                   FROM pg_trigger WHERE tgrelid = 'docs'::regclass AND NOT tgisinternal AND tgname !~ 'sbp'
          UNION ALL SELECT p::text FROM pg_policies p WHERE tablename = 'docs'
          UNION ALL SELECT obj_description(oid) FROM pg_policy WHERE polrelid = 'docs'::regclass
          UNION ALL SELECT concat_ws(' ', pg_get_statisticsobjdef_columns(oid), obj_description(oid))
@@ -68,7 +68,7 @@ fn it_keeps_the_rows_in_place_and_the_whole_definition() {
     ));
     let before = (definition(&site), contents(&site), site.text("SELECT pg_relation_filenode('docs')"));
     let notices = site.admin.notices("SELECT sbp_convert_table('docs')");
-    assert!(notices.concat().contains("unique within each bin"), "{notices:?}");
+    assert!(notices.concat().contains("unique across all bins"), "{notices:?}");
     let after = (definition(&site), contents(&site), site.text("SELECT pg_relation_filenode('docs_inbox')"));
     assert_eq!(after, before);
 
@@ -173,9 +173,7 @@ fn all_obstacles_are_listed_at_once_and_nothing_changes() {
     site.admin.run("CREATE PUBLICATION feed FOR TABLE docs");
     let before = definition(&site);
     let mut failure = site.error("SELECT sbp_convert_table('docs')").hints("Drop");
-    for name in
-        "note_doc copy one_body recent totals how_many keep mine apart unchecked bin_id feed".split(' ')
-    {
+    for name in "copy keep mine apart unchecked bin_id feed".split(' ') {
         failure = failure.names(name);
     }
     assert_eq!(definition(&site), before);
@@ -184,8 +182,8 @@ fn all_obstacles_are_listed_at_once_and_nothing_changes() {
 #[test]
 fn only_the_owner_converts_and_only_a_plain_table() {
     let site = Site::converted();
-    site.run("CREATE VIEW v AS SELECT 1; CREATE TEMP TABLE scratch (id int)");
-    for table in ["docs", "docs_inbox", "v", "scratch"] {
+    site.run("CREATE VIEW v AS SELECT 1; CREATE TEMP TABLE scratch (id int); CREATE TABLE hashed (id int) PARTITION BY HASH (id)");
+    for table in ["docs_inbox", "v", "scratch", "hashed"] {
         site.refuses(&format!("sbp_convert_table('{table}')"), WRONG_OBJECT_TYPE);
     }
     site.refuses("sbp_convert_table(NULL)", INVALID_PARAMETER_VALUE);

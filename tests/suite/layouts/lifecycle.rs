@@ -87,8 +87,9 @@ fn dropping_the_layout_or_the_extension_leaves_a_writable_table() {
         let before = contents(&site);
         site.admin.run(drop);
         assert_eq!(contents(&site), before);
-        assert_eq!(site.int("SELECT count(*) FROM pg_trigger WHERE tgname ~ 'sbp'"), 0);
-        assert_eq!(site.int("SELECT count(*) FROM pg_class WHERE relname ~ '^_sbp'"), 0);
+        let left = site.rows("SELECT tgname FROM pg_trigger WHERE tgname ~ 'sbp' UNION SELECT relname FROM pg_class WHERE relname ~ '^_sbp'");
+        assert_eq!(left.is_empty(), drop.starts_with("DROP"));
+        assert!(left.iter().all(|name| name.contains("key")), "{left:?}");
         site.run(
             "INSERT INTO docs (id, cat) VALUES (1, 20), (2, 20); UPDATE docs SET bin_id = 2 WHERE id = 1",
         );

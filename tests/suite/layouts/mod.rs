@@ -1,6 +1,7 @@
 //! Layouts, checked against plain SQL. The tables belong to an ordinary role.
 
 mod access;
+mod applications;
 mod backups;
 mod carried_over;
 mod checks;
@@ -28,6 +29,7 @@ const TABLES: &str = "
     CREATE TABLE docs (id int PRIMARY KEY, cat int REFERENCES cats, size int DEFAULT 10, body text);
     INSERT INTO docs SELECT 100 * id + n, id, 10, md5(n::text) FROM cats, generate_series(0, 9) n WHERE id > 9;";
 
+const PER_BIN: &str = r#"{"keys": "per_bin"}"#;
 const MAINTAIN: &str = "CALL sbp_maintain('docs')";
 
 /// A database, as the role that owns its tables.

@@ -142,7 +142,11 @@ fn a_failing_layout_fails_the_call_but_not_the_others() {
 
 #[test]
 fn a_key_in_two_bins_is_found_and_stops_the_run() {
-    let site = Site::placed();
+    let site = Site::with(&format!(
+        "{TABLES} SELECT sbp_convert_table('docs', options => '{PER_BIN}'); SELECT {}",
+        create("{}")
+    ));
+    site.run(MAINTAIN);
     site.run("INSERT INTO docs (id, cat) VALUES (2000, 20)");
     assert_eq!(site.text("SELECT problem ~ '2000' FROM sbp_check('docs')"), "t");
     site.error(MAINTAIN).is(UNIQUE_VIOLATION);
@@ -194,7 +198,7 @@ fn errors_have_no_stack_of_context() {
         MAINTAIN,
         "SELECT sbp_plan('docs')",
         "SELECT sbp_set_bin('docs', -5)",
-        "SELECT sbp_convert_table('cats')",
+        "SELECT sbp_convert_table('docs_inbox')",
     ] {
         assert_eq!(site.error(sql).error.where_(), None, "{sql}");
     }

@@ -26,8 +26,12 @@ fn a_row_in_the_wrong_bin() {
 #[test]
 fn a_row_in_two_bins() {
     let db = placed(Fleet::shared());
-    db.run("INSERT INTO documents VALUES (4, 5, 1, 0, 2)");
-    assert_finds(&db, "data", "4");
+    let insert = "INSERT INTO documents VALUES (4, 5, 1, 0, 2)";
+    db.error(insert).violates("documents_pkey");
+    db.run(&format!("DELETE FROM _sbp_documents_keys WHERE id = 4; {insert}"));
+    assert!(
+        db.rows("SELECT problem FROM sbp_check('docs') WHERE kind = 'data'").concat().contains("Repeated: 4")
+    );
     send_to(&db, 2);
     db.error(MAINTAIN).is("23505");
     assert_eq!(db.int("SELECT count(*) FROM documents WHERE id = 4"), 2);

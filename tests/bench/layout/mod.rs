@@ -1,26 +1,28 @@
-//! Moves, subtree queries and inserts on a layout, beside the same rows without sbp: `make bench-layout`.
+//! Moves, queries and writes on a layout, beside the same rows without sbp: `make bench-layout`.
+
+mod library;
+mod queries;
+mod scale;
+mod writes;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use fastrand::Rng;
 use sbp_tests::{Cluster, Db};
 
-use crate::layout_scale;
 use crate::table::Table;
 use crate::timing::{Seconds, timed};
+use library::Library;
 
 const DEFAULT_DOCUMENTS: i64 = 1_000_000;
 const BINS: i64 = 64;
+const MANY_BINS: i64 = 512;
 /// The categories at each depth below the root. Each has ten children, and the deepest hold the documents.
 pub const LEVELS: [Range<i64>; 4] = [2..12, 12..112, 112..1112, 1112..11112];
 const COLUMNS: &str = "id bigint NOT NULL, category_id int NOT NULL, size int NOT NULL, body text NOT NULL,
                        bin_id int NOT NULL DEFAULT -1";
-const SUBTREES_PER_LEVEL: usize = 5;
-const SINGLE_INSERTS: i64 = 1000;
-const ROUNDS: i64 = 3;
 
 pub fn run() {
     let documents = match std::env::var("ROWS").unwrap_or_default().as_str() {
@@ -30,7 +32,8 @@ pub fn run() {
     let cluster = Cluster::new(&[
         ("max_parallel_workers_per_gather", "0"),
         ("autovacuum", "off"),
-        ("shared_buffers", "1GB"),
+        ("shared_buffers", "2GB"),
+        ("max_locks_per_transaction", "256"),
         ("max_wal_size", "8GB"),
     ]);
     let db = cluster.database();
@@ -39,15 +42,21 @@ pub fn run() {
         create_tables(&db);
         moves(&db, documents);
         idle_run(&db);
-        subtrees(&db);
-        inserts(&db, documents);
+    }
+    if "queries writes".contains(&wanted) {
+        let library = Library::new(cluster.database(), documents, BINS);
+        "queries".contains(&wanted).then(|| queries::run(&cluster, &library, BINS));
+        "writes".contains(&wanted).then(|| writes::run(&cluster, &library));
+    }
+    if "many".contains(&wanted) {
+        queries::run(&cluster, &Library::new(cluster.database(), documents, MANY_BINS), MANY_BINS);
     }
     if "partitions".contains(&wanted) {
-        layout_scale::pages(&cluster.database());
-        layout_scale::partitions(&cluster);
+        scale::pages(&cluster.database());
+        scale::partitions(&cluster);
     }
     if "memory".contains(&wanted) {
-        layout_scale::memory(&cluster.database(), documents * layout_scale::LARGER);
+        scale::memory(&cluster.database(), documents * scale::LARGER);
     }
 }
 
@@ -182,132 +191,8 @@ fn maintain(db: &Db) -> BTreeMap<String, Seconds> {
     phases
 }
 
-fn subtrees(db: &Db) {
-    for (table, key) in [("by_id", "id"), ("by_category", "category_id")] {
-        db.run(&format!("CREATE TABLE {table} ({COLUMNS}) PARTITION BY HASH ({key})"));
-        for n in 0..BINS {
-            db.run(&format!("CREATE TABLE {table}_{n} PARTITION OF {table} FOR VALUES WITH (MODULUS {BINS}, REMAINDER {n})"));
-        }
-        db.run(&format!(
-            "INSERT INTO {table} SELECT * FROM documents ORDER BY id; CREATE INDEX ON {table} (category_id)"
-        ));
-    }
-    db.run("VACUUM ANALYZE");
-    let header = [
-        "subtree",
-        "rows",
-        "sbp_subtree",
-        "read",
-        "layout, CTE",
-        "read",
-        "hash of id",
-        "read",
-        "hash of category",
-        "read",
-    ];
-    let table = Table::new("Subtree queries: milliseconds, and partitions read", &header);
-    let mut rng = Rng::with_seed(1);
-    let total = "SELECT count(*), sum(octet_length(body))";
-    for (name, level) in ["large", "medium", "small", "one category"].into_iter().zip(LEVELS).rev() {
-        let nodes: Vec<i64> = (0..SUBTREES_PER_LEVEL).map(|_| rng.i64(level.clone())).collect();
-        let routed = |node: i64| format!("{total} FROM sbp_subtree(NULL::documents, {node})");
-        let measure = |table: &str, query: &dyn Fn(i64) -> String| {
-            let time = |&node: &i64| {
-                assert_eq!(db.text(&query(node)), db.text(&routed(node)));
-                (0..ROUNDS).map(|_| timed(|| db.run(&query(node))).1).min().expect("a round")
-            };
-            let read = |&node: &i64| db.partitions_scanned(table, &query(node)).len();
-            (median(nodes.iter().map(time)), median(nodes.iter().map(read)))
-        };
-        // The planner does not turn one of these forms into the other, so each table gets its faster.
-        let recursive = |table: &str| {
-            let query = |is_under: &str, node: i64| {
-                format!(
-                    "WITH RECURSIVE under (id) AS (
-                         SELECT {node} UNION ALL SELECT c.id FROM categories c JOIN under ON parent_id = under.id)
-                     {total} FROM {table} WHERE category_id {is_under}"
-                )
-            };
-            let trial = |form: &&str| (0..2).map(|_| timed(|| db.run(&query(form, nodes[0]))).1).min();
-            let forms = ["IN (TABLE under)", "= ANY (ARRAY(TABLE under))"];
-            let faster = forms.into_iter().min_by_key(trial).expect("a form");
-            measure(table, &|node| query(faster, node))
-        };
-        let rows = |node: &i64| db.int(&format!("SELECT count(*) FROM sbp_subtree(NULL::documents, {node})"));
-        let [a, b, c, d] = [
-            measure("documents", &routed),
-            recursive("documents"),
-            recursive("by_id"),
-            recursive("by_category"),
-        ]
-        .map(|(time, read)| (format!("{:.1}", time.0.as_secs_f64() * 1e3), read));
-        table.row(&[&name, &median(nodes.iter().map(rows)), &a.0, &a.1, &b.0, &b.1, &c.0, &c.1, &d.0, &d.1]);
-    }
-}
-
 fn median<T: Ord>(values: impl Iterator<Item = T>) -> T {
     let mut values: Vec<T> = values.collect();
     values.sort();
     values.swap_remove(values.len() / 2)
-}
-
-fn inserts(db: &Db, documents: i64) {
-    let bulk = documents / 20;
-    db.run(&format!(
-        "CREATE TABLE arrivals AS SELECT * FROM ({}) new
-         JOIN (SELECT category_id, min(bin_id) AS bin_id FROM documents GROUP BY 1) homes USING (category_id);
-         ANALYZE arrivals",
-        generated(documents..documents + bulk)
-    ));
-    let singles =
-        db.rows(&format!("SELECT category_id, bin_id FROM arrivals ORDER BY id LIMIT {SINGLE_INSERTS}"));
-    let mut next_id = documents + bulk;
-    let micros = |time: Seconds, rows: i64| format!("{:.1}", time.0.as_secs_f64() * 1e6 / rows as f64);
-
-    let mut single = |table: &str, bin: &dyn Fn(&str, &str) -> String| {
-        let mut round = || {
-            for row in &singles {
-                let (category, home) = row.split_once('|').expect("two columns");
-                next_id += 1;
-                let bin = bin(category, home);
-                db.run(&format!(
-                    "INSERT INTO {table} VALUES ({next_id}, {category}, 1, repeat('x', 96), {bin})"
-                ));
-            }
-        };
-        micros((0..ROUNDS).map(|_| timed(&mut round).1).min().expect("a round"), singles.len() as i64)
-    };
-    let in_bulk = |table: &str, bin: &str, source: &str| {
-        let insert = format!("INSERT INTO {table} SELECT id, category_id, size, body, {bin} FROM {source}");
-        let round = |_| {
-            db.run("BEGIN");
-            let time = timed(|| db.run(&insert)).1;
-            db.run("ROLLBACK");
-            db.run(&format!("VACUUM {table}"));
-            time
-        };
-        micros(
-            (0..ROUNDS).map(round).min().expect("a round"),
-            db.int(&format!("SELECT count(*) FROM {source}")),
-        )
-    };
-
-    let header = ["bin", "single, plain", "single, layout", "bulk, plain", "bulk, layout"];
-    let table = Table::new("Inserts: microseconds a row", &header);
-    let tables = ["plain", "documents"];
-    let [a, b] = tables.map(|table| single(table, &|_, _| "DEFAULT".to_owned()));
-    let [c, d] = tables.map(|table| in_bulk(table, "-1", "arrivals"));
-    table.row(&[&"inbox", &a, &b, &c, &d]);
-    let [a, b] = tables.map(|table| single(table, &|_, home| home.to_owned()));
-    let [c, d] = tables.map(|table| in_bulk(table, "bin_id", "arrivals"));
-    table.row(&[&"own bin", &a, &b, &c, &d]);
-    let b = single("documents", &|category, _| format!("sbp_bin_for('docs', {category})"));
-    let few = format!("(TABLE arrivals LIMIT {SINGLE_INSERTS}) few");
-    table.row(&[
-        &"sbp_bin_for",
-        &"-",
-        &b,
-        &"-",
-        &in_bulk("documents", "sbp_bin_for('docs', category_id)", &few),
-    ]);
 }

@@ -1,0 +1,122 @@
+//! A new table takes over the name and the definition of another: a partitioned one from a plain one, or back.
+
+use pgrx::pg_sys::Oid;
+
+use crate::layout::catalog::{Constraint, Index, PLAIN};
+use crate::layout::keys::ForeignKey;
+use crate::layout::partitions::{Statistics, copy_index, copy_tuning};
+use crate::layout::record::FOLLOWED;
+use crate::layout::{Table, access};
+use crate::pg::copy::{self, IndexCopy};
+use crate::pg::objects::{self, free_name, schema_name};
+use crate::pg::{Name, Object, On, Role, Sql, memory, sql, successor, system};
+
+pub struct Succession {
+    /// Under another name by now, as are its indexes.
+    pub old: Table,
+    pub new: Table,
+}
+
+/// Who is to make the empty table. That evaluates nothing, so a caller who may create in the schema can have it
+/// done for an owner who may not.
+pub fn maker(table: &Table) -> Role {
+    let may_create = |role: Role| role.may("CREATE", On::Schema(table.schema));
+    if !may_create(table.owner) && may_create(Role::current()) { Role::BOOTSTRAP } else { table.owner }
+}
+
+impl Succession {
+    /// Makes the new table, with columns alone. `clauses` go after their list.
+    pub fn begin(old: &Table, ending: &str, maker: Role, clauses: Sql, is_unlogged: bool) -> Self {
+        let name = old.name.clone();
+        for relation in old.indexes().iter().map(|index| &index.relation).chain([old]) {
+            let other = free_name(relation.schema, &relation.name, ending);
+            objects::rename(relation.oid, &other, relation.oid != old.oid);
+        }
+        let old = Table::get(old.oid);
+        let command = sql!(
+            "CREATE {unlogged}TABLE {schema}.{name}
+             (LIKE {old} INCLUDING ALL EXCLUDING INDEXES EXCLUDING IDENTITY EXCLUDING CONSTRAINTS) {clauses} {tablespace}",
+            unlogged = is_unlogged.then(|| sql!("UNLOGGED ")),
+            schema = schema_name(old.schema),
+            name,
+            old,
+            clauses,
+            tablespace = (old.tablespace != Oid::INVALID).then(|| sql!("TABLESPACE {it}", it = old.tablespace_name()))
+        );
+        let new = Table::get(maker.run(PLAIN, || successor::create_like(&command, old.oid, old.owner)));
+        Role::BOOTSTRAP.run(PLAIN, || {
+            copy_tuning(&old, &new);
+            take_names_of_statistics(&old, &new, ending);
+        });
+        Self { old, new }
+    }
+
+    /// The new table for the old one, and any other for itself.
+    pub fn heir_of(&self, table: Oid) -> Oid {
+        if table == self.old.oid { self.new.oid } else { table }
+    }
+
+    /// Gives the new table an index under the name that it had before the succession began.
+    pub fn take_index(&self, index: &Index, adjust: impl FnOnce(&mut IndexCopy)) -> Table {
+        let copy = copy_index(index, &self.new, |copy| {
+            copy.name(&index.relation.name);
+            adjust(copy);
+        });
+        move_comment(index.relation.object(), copy.object());
+        let key_of = |table: Oid, index: Oid| {
+            Table::get(table).constraints().into_iter().find(|it| it.index == index && it.kind != b'f')
+        };
+        let keys = key_of(index.table, index.relation.oid).zip(key_of(self.new.oid, copy.oid));
+        keys.inspect(|(old, new)| move_comment(old.object(), new.object()));
+        copy
+    }
+
+    /// Sequences, checks, the foreign keys among these constraints, triggers, grants and policies. No row is checked.
+    pub fn take_the_rest(&self, constraints: &[Constraint]) {
+        let (old, new) = (&self.old, &self.new);
+        copy::hand_over_sequences(old.oid, new.oid);
+        move_comment(old.object(), new.object());
+        successor::copy_checks(old.oid, new.oid);
+        for constraint in constraints {
+            match constraint.kind {
+                b'f' if constraint.is_own => ForeignKey::read(constraint).put_up(new.oid, None, false),
+                b'c' | b'n' if !constraint.is_valid => copy::mark_not_valid(new.oid, &constraint.name),
+                _ => {}
+            }
+        }
+        for trigger in old.triggers().iter().filter(|trigger| !trigger.is_internal) {
+            if trigger.name.text != FOLLOWED {
+                let copy = memory::in_scratch(|| copy::trigger(trigger.oid, new.oid));
+                move_comment(Object::new(system::TRIGGER, trigger.oid), Object::new(system::TRIGGER, copy));
+            }
+            old.drop_trigger(&trigger.name);
+        }
+        access::hand_over(old, new);
+    }
+}
+
+/// Makes an index the one to cluster on, or the replica identity, if another is.
+pub fn mark_like(original: &Index, table: &Table, index: &Table) {
+    let name: &Name = &Table::get(index.oid).name;
+    if original.is_clustered && !table.is_partitioned() {
+        table.alter(sql!("CLUSTER ON {name}", name));
+    }
+    if original.is_replica_identity {
+        table.alter(sql!("REPLICA IDENTITY USING INDEX {name}", name));
+    }
+}
+
+/// They may be another role's, or in another schema.
+fn take_names_of_statistics(old: &Table, new: &Table, ending: &str) {
+    for (original, copy) in Statistics::all_of(old).iter().zip(Statistics::all_of(new)) {
+        original.alter(sql!("RENAME TO {name}", name = original.name.ending_in(ending)));
+        let copy = copy.moved_to(&original.schema);
+        copy.alter(sql!("OWNER TO {owner}", owner = original.owner));
+        copy.alter(sql!("RENAME TO {name}", name = original.name));
+    }
+}
+
+fn move_comment(from: Object, to: Object) {
+    to.set_comment(from.comment().as_ref());
+    from.set_comment(None);
+}

@@ -1,0 +1,93 @@
+//! The event triggers. They compare the tables that sbp follows before and after a command.
+
+use std::cell::RefCell;
+
+use super::access::follow::{self, Watched};
+use super::catalog::PLAIN;
+use super::keys::migrations::{self, Before};
+use super::record::registry;
+use super::{Record, Table, keys, routing, state};
+use crate::pg::{self, Command, Event, Literal, Role, sql};
+
+/// How many commands that have started are remembered. Those that fail never end.
+const NESTING: usize = 16;
+
+struct Started {
+    id: usize,
+    access: Vec<Watched>,
+    keys: Vec<Before>,
+    /// The layout whose routing triggers have made way for a change of type.
+    unrouted: Option<Record>,
+}
+
+thread_local!(static STARTED: RefCell<Vec<Started>> = const { RefCell::new(Vec::new()) });
+
+pub fn command_starts(Event { id, tag, mut command, .. }: Event) {
+    let is_about_access = !["CREATE TABLE", "CREATE INDEX"].contains(&&*tag) && !is_drop(&tag);
+    let started = Started {
+        id,
+        access: if is_about_access { follow::watch_all() } else { Vec::new() },
+        keys: command.changing(migrations::command_starts),
+        unrouted: make_way(&command),
+    };
+    STARTED.with_borrow_mut(|all| {
+        all.retain(|it| it.id != id);
+        all.drain(..all.len().saturating_sub(NESTING));
+        all.push(started);
+    });
+}
+
+pub fn command_ends(Event { id, tag, command, .. }: Event) {
+    if tag.ends_with(" TRIGGER") {
+        return trigger_is_restored(tag == "ALTER TRIGGER");
+    }
+    let Some(started) = STARTED.with_borrow_mut(|all| all.extract_if(.., |it| it.id == id).next()) else {
+        return;
+    };
+    started.access.iter().for_each(|watched| watched.follow(tag == "GRANT"));
+    started.keys.into_iter().for_each(|before| before.command_ends(&command));
+    if let Some(layout) = started.unrouted.and_then(|record| record.again().try_open().ok()) {
+        layout.as_owner(|| {
+            layout.install_triggers();
+            layout.route_if_possible();
+        });
+    }
+}
+
+fn is_drop(tag: &str) -> bool {
+    ["DROP TABLE", "DROP FOREIGN TABLE", "DROP INDEX", "DROP SERVER"].contains(&tag)
+}
+
+/// PostgreSQL changes the type of no column that a trigger's condition reads.
+fn make_way(command: &Command) -> Option<Record> {
+    let retyped = Some(command.retyped_columns()).filter(|columns| !columns.is_empty())?;
+    let layout = Record::on_table(command.altered_table()?)?.try_open().ok()?;
+    let is_in_the_way = retyped.contains(&layout.parent.name) && layout.table.is_partitioned();
+    (is_in_the_way && Role::current().can_become(layout.owner)).then(|| {
+        routing::remove_triggers(&layout.table);
+        layout.again()
+    })
+}
+
+/// A restore makes sbp's triggers once their tables are full, and then marks most. It may have given those tables
+/// default privileges, and ties nothing to the extension.
+fn trigger_is_restored(is_marked: bool) {
+    let query = sql!(
+        "SELECT tgrelid, tgname = {guard} AND tgfoid = 'sbp_internal.guard_state'::regproc FROM pg_event_trigger_ddl_commands()
+         JOIN pg_trigger t ON (t.tableoid, t.oid) = (classid, objid)",
+        guard = Literal::new(state::GUARD)
+    );
+    let read = || query.rows(|row| (Table::get(row.oid(0)), row.flag(1)));
+    for (table, is_state) in Role::BOOTSTRAP.run(PLAIN, read) {
+        if !is_marked {
+            return keys::triggers::tie(&table);
+        }
+        pg::cache::announce_change(table.oid);
+        if is_state {
+            follow::keep_only_passed(&table);
+            state::tie_to_extension(table.object());
+        }
+        let converted = registry().table_of_directory(table.oid).and_then(Table::find);
+        converted.inspect(|converted| table.object().drop_with(converted.object()));
+    }
+}

@@ -1,0 +1,146 @@
+//! The key directory: a narrow table that makes the unique keys of a converted table hold across its bins.
+//!
+//! It has an *entry* for each row, with the bin and the columns that those keys read. Each key is there twice: as
+//! a *global* index of the directory, which foreign keys point at, and as a *local* one of the table, which ends
+//! in the bin and serves queries and `ON CONFLICT`. They are paired by their definitions, so both may be renamed.
+//!
+//! The local index has the key's name, unless it is deferrable: then the global one has, for SET CONSTRAINTS.
+
+pub mod build;
+mod foreign;
+pub mod mend;
+pub mod migrations;
+pub mod triggers;
+pub mod truncate;
+pub mod upkeep;
+
+pub use foreign::ForeignKey;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use foldhash::HashMap;
+use pgrx::pg_sys::Oid;
+
+use super::catalog::Index;
+use super::record::registry;
+use super::{Attribute, INBOX, Table, not_ready};
+use crate::pg::cache::Cache;
+use crate::pg::{self, Direct, Failure, Field, Lock, Name, Sql, sql};
+
+pub struct Directory {
+    /// The converted table, and the directory's own.
+    pub table: Table,
+    pub store: Table,
+    /// The directory's. They are named as the table's.
+    pub columns: Vec<Attribute>,
+    pub bin: Name,
+    pub keys: Vec<Key>,
+}
+
+pub struct Key {
+    pub global: Index,
+    /// Once the table has shards, this is the inbox's.
+    pub local: Option<Index>,
+    /// The names of the columns that it is on. `None` for an expression.
+    pub columns: Vec<Option<Name>>,
+}
+
+impl Directory {
+    /// It takes no lock.
+    pub fn of(table: Oid) -> Option<Rc<Self>> {
+        type Known = RefCell<HashMap<Oid, Option<Rc<Directory>>>>;
+        thread_local!(static CACHE: Cache<Known> = const { Cache::new() });
+        let known = CACHE.with(|cache| cache.get(Known::default));
+        let kept = known.borrow().get(&table).cloned();
+        kept.unwrap_or_else(|| {
+            let directory = Self::read(table).map(Rc::new);
+            known.borrow_mut().insert(table, directory.clone());
+            directory
+        })
+    }
+
+    /// As it is once it is locked.
+    pub fn locked(table: Oid, lock: Lock) -> Option<Rc<Self>> {
+        loop {
+            let store = registry().directory_of(table)?;
+            lock.take(store);
+            if registry().directory_of(table) == Some(store) {
+                return Self::of(table);
+            }
+        }
+    }
+
+    fn read(table: Oid) -> Option<Self> {
+        let (store, table) = (Table::find(registry().directory_of(table)?)?, Table::find(table)?);
+        let (columns, bin, mut locals) = (store.columns(), table.list_key()?.name, local_indexes(&table));
+        let key = |global: Index| {
+            let local =
+                locals.iter().position(|local| local.is_wider(&global, &bin)).map(|at| locals.remove(at));
+            Key { columns: global.key_names(), global, local }
+        };
+        let keys =
+            store.indexes().into_iter().filter(|index| index.is_unique && index.is_valid).map(key).collect();
+        Some(Self { table, store, columns, bin, keys })
+    }
+
+    pub fn writer(&self) -> Direct {
+        Direct::new(self.store.oid, self.columns.iter().map(|column| &column.name))
+    }
+
+    /// The columns of an entry, in the table or in a partition.
+    pub fn fields_in(&self, table: Oid) -> Vec<Field> {
+        let field =
+            |column: &Attribute| Field::find(table, &column.name).filter(|field| field.of == column.of);
+        let fields: Option<Vec<_>> = self.columns.iter().map(field).collect();
+        fields.filter(|_| self.bin_position().is_some()).unwrap_or_else(|| unusable(self.table.oid).raise())
+    }
+
+    /// Where the bin is in an entry.
+    pub fn bin_position(&self) -> Option<usize> {
+        self.columns.iter().position(|column| column.name == self.bin)
+    }
+
+    pub fn column_list(&self) -> Sql {
+        Sql::join(self.columns.iter().map(|column| &column.name), ", ")
+    }
+
+    /// An index that finds the entry of any row.
+    pub fn locator(&self) -> Oid {
+        let whole = self.keys.iter().map(|key| &key.global).filter(|index| index.predicate.is_none());
+        whole.min_by_key(|index| !index.is_primary).map(|index| index.relation.oid).unwrap_or_else(|| {
+            let message = format!("rows of {} cannot be changed while it has no key", self.table);
+            not_ready(message, "Give it a primary key, or call sbp_revert_table.").raise()
+        })
+    }
+}
+
+impl Key {
+    /// That which the user gave it.
+    pub fn name(&self) -> &Name {
+        let named = self.local.as_ref().filter(|local| local.relation.kind == b'I' && !local.is_deferrable);
+        &named.unwrap_or(&self.global).relation.name
+    }
+}
+
+/// The unique indexes that each partition has.
+pub fn local_indexes(table: &Table) -> Vec<Index> {
+    let mut indexes: Vec<_> = table.indexes().into_iter().filter(|index| index.is_unique).collect();
+    if let Some(inbox) = indexes.is_empty().then(|| table.partition_of(Some(INBOX))).flatten() {
+        indexes.extend(inbox.table.indexes().into_iter().filter(|index| index.is_unique));
+    }
+    indexes
+}
+
+fn unusable(table: Oid) -> Failure {
+    let table = pg::relation_name(table);
+    not_ready(
+        format!("the key directory of {table} is missing, or does not have its columns"),
+        format!("Have it made again with SELECT sbp_convert_table('{table}')."),
+    )
+}
+
+/// `SELECT` the entries that some rows need.
+fn entries(columns: Sql, rows: &Table) -> Sql {
+    sql!("SELECT {columns} FROM {rows}", columns, rows)
+}

@@ -1,0 +1,161 @@
+//! Changes the entry of a row as the row is written.
+//!
+//! A change of bin reaches this as a DELETE and then an INSERT. Deleting the entry would cascade, so the first is
+//! only noted, and the second updates it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use pgrx::pg_sys::Oid;
+
+use super::{Directory, entries, unusable};
+use crate::layout::Table;
+use crate::layout::catalog::parent_of;
+use crate::layout::record::registry;
+use crate::pg::violation::{self, Violated};
+use crate::pg::{
+    self, Call, Direct, Field, Fields, Lock, Moment, Owned, Rival, Row, Sql, View, Written, cache, sql,
+    system,
+};
+
+/// A row that has left its partition, and not yet reached another.
+struct Leaver {
+    table: Oid,
+    moment: Moment,
+    entry: Fields,
+    /// Another row has left since, so a trigger has discarded this one.
+    is_lost: bool,
+}
+
+thread_local!(static LEAVERS: RefCell<Vec<Leaver>> = const { RefCell::new(Vec::new()) });
+
+/// For the rows that one statement writes in one partition.
+struct Keeper {
+    generation: u64,
+    partition: Oid,
+    directory: Rc<Directory>,
+    fields: Vec<Field>,
+    writer: Direct,
+    is_foreign: bool,
+    is_restoring: bool,
+    has_leavers: bool,
+}
+
+/// The condition of the triggers, for a local partition. `None` for a foreign one. It says whether the trigger
+/// is to fire, which it does only to call [`bury_lost_rows`].
+pub fn written_at(call: &Call) -> Option<bool> {
+    let keeper = Keeper::of(call)?;
+    (!keeper.is_foreign).then(|| call.written_at(&keeper.fields).is_some_and(|written| keeper.keep(written)))
+}
+
+/// The same for a foreign partition.
+pub fn written_whole(call: &Call) -> bool {
+    let keeper = Keeper::of(call).filter(|keeper| keeper.is_foreign);
+    keeper.is_some_and(|keeper| keeper.keep(call.written_rows(keeper.directory.table.oid, &keeper.fields)))
+}
+
+impl Keeper {
+    /// `None` for the partitioned table itself.
+    fn of<'a>(call: &Call) -> Option<&'a mut Self> {
+        let (kept, partition): (&mut Option<Self>, _) = (call.memo(|| None), call.written_table());
+        if kept.as_ref().is_none_or(|it| (it.generation, it.partition) != (cache::generation(), partition)) {
+            kept.take().into_iter().for_each(|old| old.writer.free());
+            *kept = call.lasting(|| Self::new(partition));
+        }
+        kept.as_mut()
+    }
+
+    fn new(partition: Oid) -> Option<Self> {
+        let (table, is_foreign) = (parent_of(partition)?, pg::objects::kind_of(partition) == b'f');
+        let directory =
+            Directory::locked(table, Lock::RowExclusive).unwrap_or_else(|| unusable(table).raise());
+        Some(Self {
+            generation: cache::generation(),
+            partition,
+            fields: directory.fields_in(if is_foreign { table } else { partition }),
+            writer: directory.writer(),
+            directory,
+            is_foreign,
+            is_restoring: pg::settings::is_restoring(),
+            has_leavers: false,
+        })
+    }
+
+    fn keep(&mut self, Written { old, new, moment, is_leaving }: Written) -> bool {
+        name_keys();
+        let table = self.directory.table.oid;
+        let is_under_way = |it: &Leaver| (it.table, it.moment, it.is_lost) == (table, moment, false);
+        let arrival = || {
+            LEAVERS.with_borrow_mut(|all| all.iter().rposition(is_under_way).map(|at| all.remove(at).entry))
+        };
+        match (old.or_else(arrival), new) {
+            (Some(entry), _) if is_leaving => {
+                LEAVERS.with_borrow_mut(|all| {
+                    all.pop_if(|it| !it.moment.is_current());
+                    all.last_mut().filter(|it| is_under_way(it)).into_iter().for_each(|it| it.is_lost = true);
+                    all.push(Leaver { table, moment, entry, is_lost: false });
+                });
+                return !std::mem::replace(&mut self.has_leavers, true);
+            }
+            (old, new) if old == new => {}
+            (Some(old), new) => _ = self.writer.change(self.directory.locator(), &old, new.as_ref(), moment),
+            (None, Some(new)) if !self.was_restored(&new) => self.writer.insert(&new, moment),
+            (None, _) => {}
+        }
+        false
+    }
+
+    /// A restore of data alone brings the entries too.
+    fn was_restored(&mut self, entry: &Fields) -> bool {
+        self.is_restoring
+            && matches!(self.writer.rival(self.directory.locator(), entry), Some(Rival::Row { fields, .. }) if fields == *entry)
+    }
+}
+
+/// When a statement ends, deletes the entries of the rows that it took from their partitions and put in no other.
+pub fn bury_lost_rows(partition: Oid, moment: Moment) {
+    let Some(table) = parent_of(partition) else { return };
+    let is_its_own = |it: &mut Leaver| (it.table, it.moment) == (table, moment);
+    let lost: Vec<_> = LEAVERS.with_borrow_mut(|all| all.extract_if(.., is_its_own).collect());
+    if let Some(directory) = Directory::locked(table, Lock::RowExclusive).filter(|_| !lost.is_empty()) {
+        let mut writer = directory.writer();
+        lost.iter().for_each(|it| _ = writer.change(directory.locator(), &it.entry, None, moment));
+        writer.free();
+    }
+}
+
+/// Gives some rows' entries another bin, for a move that copies them. No key changes, so no event is queued.
+pub fn rebin(table: Oid, source: &Table, condition: &Sql, bin: i32) {
+    let Some(directory) = Directory::locked(table, Lock::RowExclusive) else { return };
+    let (_, at) = (directory.fields_in(table), directory.bin_position().unwrap_or_default());
+    let query =
+        sql!("{entries} WHERE {condition}", entries = entries(directory.column_list(), source), condition);
+    let old = query.seeing(View::Latest).rows(|row: &mut Row| row.fields());
+    let (mut writer, moment) = (directory.writer(), Moment::next());
+    for old in old {
+        let mut new = old.clone();
+        new[at] = Some(Owned::Word(bin.into()));
+        writer.change(directory.locator(), &old, Some(&new), moment);
+    }
+    writer.free();
+}
+
+/// For the rest of this statement, a duplicate is reported under the name of its key, whichever index finds it.
+pub fn name_keys() {
+    violation::rename_with(|index| {
+        let owner = system::INDEX.one(index, |entry| entry.oid(c"indrelid"))?;
+        let table = registry().table_of_directory(owner).or_else(|| parent_of(owner))?;
+        let (directory, shared) = (Directory::of(table)?, parent_of(index).unwrap_or(index));
+        let is_it = |key: &&super::Key| {
+            let is_local = key.local.as_ref().is_some_and(|local| local.relation.oid == shared);
+            let is_alike = || {
+                let found = Table::get(owner).indexes().into_iter().find(|it| it.relation.oid == index);
+                found.is_some_and(|it| it.parent.is_none() && it.is_wider(&key.global, &directory.bin))
+            };
+            key.global.relation.oid == index || is_local || is_alike()
+        };
+        let key = directory.keys.iter().find(is_it)?;
+        let without = (key.global.relation.oid != index).then(|| directory.bin.clone());
+        Some(Violated { table: directory.table.name.clone(), index: key.name().clone(), without })
+    });
+}

@@ -1,0 +1,85 @@
+//! Some columns of a row, copied out of the server's memory.
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::nodes::string;
+use super::{Name, Type, Value};
+
+/// A column of one table.
+#[derive(Clone, Copy)]
+pub struct Field {
+    pub(super) number: i32,
+    pub of: Type,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Owned {
+    Word(i64),
+    Bytes(Box<[u8]>),
+}
+
+/// `None` is NULL.
+pub type Fields = Vec<Option<Owned>>;
+
+impl Field {
+    /// The caller has locked the table.
+    pub fn find(table: Oid, name: &Name) -> Option<Self> {
+        let (mut of, mut modifier, mut collation) = (Oid::INVALID, 0, Oid::INVALID);
+        // SAFETY: catalog lookups.
+        unsafe {
+            let number = Some(pg_sys::get_attnum(table, string(&name.bytes))).filter(|&number| number > 0)?;
+            pg_sys::get_atttypetypmodcoll(table, number, &mut of, &mut modifier, &mut collation);
+            Some(Self { number: number.into(), of: Type::new(of, collation) })
+        }
+    }
+
+    /// # Safety
+    /// The tuple is of this field's table, which `columns` describes.
+    pub(super) unsafe fn in_tuple(
+        self,
+        tuple: pg_sys::HeapTuple,
+        columns: pg_sys::TupleDesc,
+    ) -> Option<Owned> {
+        let mut is_null = false;
+        unsafe {
+            let datum = pg_sys::SPI_getbinval(tuple, columns, self.number, &mut is_null);
+            (!is_null).then(|| Owned::of_datum(self.of, datum))
+        }
+    }
+
+    /// # Safety
+    /// The slot holds a row of this field's table.
+    pub(super) unsafe fn in_slot(self, slot: *mut pg_sys::TupleTableSlot) -> Option<Owned> {
+        unsafe {
+            if i32::from((*slot).tts_nvalid) < self.number {
+                pg_sys::slot_getsomeattrs_int(slot, self.number);
+            }
+            let at = self.number as usize - 1;
+            (!*(*slot).tts_isnull.add(at)).then(|| Owned::of_datum(self.of, *(*slot).tts_values.add(at)))
+        }
+    }
+}
+
+impl Owned {
+    /// # Safety
+    /// The datum is of this type, and is not NULL.
+    pub(super) unsafe fn of_datum(of: Type, datum: Datum) -> Self {
+        unsafe { of.value(datum, &mut Vec::new()).into() }
+    }
+
+    pub fn value(&self) -> Value<'_> {
+        match self {
+            Self::Word(word) => Value::Word(*word),
+            Self::Bytes(bytes) => Value::Bytes(bytes),
+        }
+    }
+}
+
+impl From<Value<'_>> for Owned {
+    fn from(value: Value) -> Self {
+        match value {
+            Value::Word(word) => Self::Word(word),
+            Value::Bytes(bytes) => Self::Bytes(bytes.into()),
+        }
+    }
+}
