@@ -30,7 +30,8 @@ GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA sbp_internal TO PUBLIC;
 
 CREATE EVENT TRIGGER sbp_access_before ON ddl_command_start
 WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY',
-             'CREATE TABLE', 'CREATE INDEX', 'DROP TABLE', 'DROP FOREIGN TABLE', 'DROP INDEX', 'DROP SERVER')
+             'CREATE TABLE', 'CREATE INDEX', 'DROP TABLE', 'DROP FOREIGN TABLE', 'DROP INDEX', 'DROP SERVER',
+             'DROP SCHEMA', 'DROP EXTENSION', 'DROP FOREIGN DATA WRAPPER')
 EXECUTE FUNCTION sbp_internal.follow_access();
 COMMENT ON EVENT TRIGGER sbp_access_before IS 'notes the grants, policies and keys of the tables that sbp has converted or keeps';
 ALTER EVENT TRIGGER sbp_access_before ENABLE ALWAYS;
@@ -38,6 +39,7 @@ ALTER EVENT TRIGGER sbp_access_before ENABLE ALWAYS;
 CREATE EVENT TRIGGER sbp_access_after ON ddl_command_end
 WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY',
              'CREATE TABLE', 'CREATE INDEX', 'DROP TABLE', 'DROP FOREIGN TABLE', 'DROP INDEX', 'DROP SERVER',
+             'DROP SCHEMA', 'DROP EXTENSION', 'DROP FOREIGN DATA WRAPPER',
              'CREATE TRIGGER', 'ALTER TRIGGER')
 EXECUTE FUNCTION sbp_internal.follow_access();
 COMMENT ON EVENT TRIGGER sbp_access_after IS 'passes on to their partitions and key directories what the command has changed';

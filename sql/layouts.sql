@@ -50,12 +50,20 @@ CREATE OR REPLACE FUNCTION sbp_check(layout text) RETURNS TABLE (kind text, prob
 LANGUAGE c COST 100000 AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION sbp_check IS 'one row for each thing that is wrong with a layout; none when it is healthy';
 
+CREATE OR REPLACE FUNCTION sbp_internal.fold_lookup(internal) RETURNS internal
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'sbp_fold_lookup';
+COMMENT ON FUNCTION sbp_internal.fold_lookup IS 'planner support: evaluates a lookup whose arguments are constant';
+
+CREATE OR REPLACE FUNCTION sbp_internal.nodes_under(parent_type anyelement, leaf_table oid, node_id anycompatible) RETURNS anyarray
+LANGUAGE c STABLE PARALLEL RESTRICTED COST 100 SUPPORT sbp_internal.fold_lookup AS 'MODULE_PATHNAME', 'sbp_nodes_under';
+COMMENT ON FUNCTION sbp_internal.nodes_under IS 'a node and those under it, for the query that takes the place of sbp_subtree';
+
 CREATE OR REPLACE FUNCTION sbp_bins_of(layout text, node_id anycompatible) RETURNS integer[]
-LANGUAGE c STABLE COST 100 AS 'MODULE_PATHNAME';
+LANGUAGE c STABLE PARALLEL RESTRICTED COST 100 SUPPORT sbp_internal.fold_lookup AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION sbp_bins_of IS 'every bin that may hold a row under a node, the inbox included';
 
 CREATE OR REPLACE FUNCTION sbp_bin_for(layout text, node_id anycompatible) RETURNS integer
-LANGUAGE c STABLE COST 100 AS 'MODULE_PATHNAME';
+LANGUAGE c STABLE PARALLEL RESTRICTED COST 100 SUPPORT sbp_internal.fold_lookup AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION sbp_bin_for IS 'the bin that a new row under a node should go to: that of its nearest relatives, or the inbox';
 
 CREATE OR REPLACE FUNCTION sbp_subtree(leaf_type anyelement, node_id anycompatible) RETURNS SETOF anyelement
@@ -117,13 +125,17 @@ CREATE OR REPLACE FUNCTION sbp_internal.keep_keys_of(partition oid, old record, 
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_keep_keys_of';
 COMMENT ON FUNCTION sbp_internal.keep_keys_of IS 'for the condition of a trigger: the same for a row on a shard';
 
-CREATE OR REPLACE FUNCTION sbp_internal.name_keys() RETURNS boolean
-LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_name_keys';
-COMMENT ON FUNCTION sbp_internal.name_keys IS 'has this statement report a duplicate under the name of its key; returns false';
+CREATE OR REPLACE FUNCTION sbp_internal.watch_statement(inserts boolean) RETURNS boolean
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_watch_statement';
+COMMENT ON FUNCTION sbp_internal.watch_statement IS 'has this statement report a duplicate under the name of its key; returns false';
 
 CREATE OR REPLACE FUNCTION sbp_internal.route_row() RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_note_route';
-COMMENT ON FUNCTION sbp_internal.route_row IS 'adds the route of a new row; takes the names of its parent and bin columns';
+COMMENT ON FUNCTION sbp_internal.route_row IS 'marks the routing triggers, whose conditions do their work; takes the names of the parent and the bin';
+
+CREATE OR REPLACE FUNCTION sbp_internal.keep_route(partition oid, parent anyelement, bin bigint) RETURNS boolean
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_keep_route';
+COMMENT ON FUNCTION sbp_internal.keep_route IS 'for the condition of a trigger: adds the route of a row; returns false';
 
 CREATE OR REPLACE FUNCTION sbp_internal.skip_stale_row() RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_skip_stale_row';

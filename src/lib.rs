@@ -1,6 +1,6 @@
 //! The PostgreSQL side of sbp. A call flows one way: [`resolve`] the arguments, [`read`] the rows,
 //! [`solve`] in the core, and emit the answer in [`functions`]. A [`layout`] stores such a
-//! problem and keeps it solved. Only [`pg`] is unsafe.
+//! problem and keeps it solved. The [`planner`] has queries make use of it. Only [`pg`] is unsafe.
 
 #![deny(unsafe_code)]
 

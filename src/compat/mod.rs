@@ -8,11 +8,12 @@ use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Datum, Oid};
 use serde_json::Value as Json;
 
+use crate::layout::routing::REMEMBERED;
 use crate::layout::state::routes::{NULL_BIN, key_hash};
 use crate::layout::{Table, define};
 use crate::pg::{
-    Call, Cell, Failure, Field, Kind, Latch, Lock, Object, Role, Row, Sql, Trigger, Type, Value, Version,
-    View, call_privileged, sql_function, system,
+    Call, Cell, Failure, Field, Kind, Latch, Lock, Role, Row, Sql, Trigger, Type, Value, Version, View,
+    call_privileged, sql_function,
 };
 use crate::resolve::{Link, Purpose, Request};
 
@@ -20,8 +21,6 @@ const NOTE_ROUTE: &std::ffi::CStr =
     c"sbp_internal.note_route(pg_catalog.regclass, pg_catalog.int8, pg_catalog.int8)";
 /// What `note_route` takes in place of a bin.
 const COLUMNS_GONE: i64 = i64::MIN;
-/// The most routes that a statement remembers having noted.
-const REMEMBERED: usize = 1 << 16;
 
 sql_function!(sbp_resolve, |call| {
     let request = Request::new(call, 0, Purpose::Rebalance);
@@ -62,7 +61,7 @@ fn as_owner(call: &mut Call, view: View) -> Datum {
 }
 
 fn run_latch(table: Oid) -> Latch {
-    Latch(Object { column: 7362, ..Object::new(system::CLASS, table) })
+    Latch::on(crate::pg::Purpose::Run, table)
 }
 
 sql_function!(sbp_hold_run_lock, |call| {

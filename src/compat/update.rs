@@ -10,7 +10,7 @@ use serde_json::Map;
 use super::run_latch;
 use crate::layout::shards::Transfer;
 use crate::layout::state::routes::NULL_BIN;
-use crate::layout::{Definition, INBOX, Part, Record, Table, access};
+use crate::layout::{Definition, INBOX, Layout, Part, Record, Table, access};
 use crate::pg::{self, Failure, Fire, Lock, Parameter, Row, Sql, View, sql, sql_function, transaction};
 use crate::read::Keys;
 
@@ -113,7 +113,12 @@ fn adopt_routes(record: Record) -> Record {
          AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhparent = leaf_table AND inhrelid <> ALL (routed::oid[]))",
         name = Parameter::text(Some(&record.definition.name))
     );
-    copy(&routes, sql!("0, {inbox}", inbox = INBOX), if_complete);
+    // The triggers get their present form. What the old ones have seen stands.
+    let layout = record.try_open().ok().filter(Layout::triggers_are_current);
+    if let Some(layout) = layout {
+        layout.replace_triggers();
+        copy(&routes, sql!("0, {inbox}", inbox = INBOX), if_complete);
+    }
     record
 }
 

@@ -22,7 +22,8 @@ sql_function!(sbp_keep_keys_at, |call| upkeep::written_at(call).map_or_else(|| c
 
 sql_function!(sbp_keep_keys_of, |call| upkeep::written_whole(call).into());
 
-sql_function!(sbp_name_keys, |_| {
+sql_function!(sbp_watch_statement, |call| {
+    (call.boolean(0) == Some(true)).then(upkeep::note_inserter);
     upkeep::name_keys();
     false.into()
 });
@@ -38,8 +39,14 @@ sql_function!(sbp_keep_keys, |call| {
 });
 
 sql_function!(sbp_note_route, |call| {
-    routing::route_row(&mut Trigger::new(call));
+    let trigger = Trigger::new(call);
+    trigger.memo(|| routing::turn_off(trigger.relation()));
     Datum::null()
+});
+
+sql_function!(sbp_keep_route, |call| {
+    routing::route_row(call);
+    false.into()
 });
 
 sql_function!(sbp_skip_stale_row, |call| {

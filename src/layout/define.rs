@@ -1,17 +1,18 @@
 //! Creating, changing and dropping layouts.
 
 use pgrx::PgSqlErrorCode::*;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 use sbp_core::decimal::{Decimal, Round};
 use serde_json::{Map, Value as Json};
 
 use super::record::require_role;
 use super::state::bins::{Bins, Place};
+use super::state::routes::key_hash;
 use super::{
     Definition, INBOX, Layout, Part, Record, Table, access, obstacles, partitions, problem, refuse, routing,
     shards,
 };
-use crate::pg::{Failure, Latch, Lock, Name, Object, Role, settings, sql, system};
+use crate::pg::{self, Failure, Latch, Lock, Name, Role, Type, Value, settings, sql};
 use crate::resolve::{Algo, Arguments, Given, Link, Purpose, Request, Weigh};
 
 /// The highest bin that can have a capacity of its own.
@@ -42,8 +43,8 @@ pub fn create(name: &str, arguments: Arguments) {
     let table = own_table(arguments.leaf_table.or(Some(arguments.parent_table)), Lock::ShareUpdateExclusive);
     let tree = Table::locked(arguments.parent_table, Lock::AccessShare);
     // Of two that take one name at once, the second waits here.
-    let hash = name.bytes().fold(0u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
-    Latch(Object { column: 7364, ..Object::new(system::CLASS, hash.into()) }).take();
+    let hash = key_hash(Type::of(pg_sys::TEXTOID), Value::Bytes(Name::new(name).as_bytes()));
+    Latch::new(pg::Purpose::Name, Oid::INVALID, hash as u32).take();
     if let Some(other) = Record::on_table(table.oid) {
         let hint = "Change it with sbp_alter_layout, or drop it first.";
         problem(ERRCODE_DUPLICATE_OBJECT, format!("table {table} already has {other}"), hint).raise()
@@ -180,7 +181,7 @@ pub fn prepare(mut layout: Layout) -> Layout {
         if !layout.bin.has_default {
             layout.table.alter(sql!("ALTER {bin} SET DEFAULT {inbox}", bin = layout.bin.name, inbox = INBOX));
         }
-        if !layout.triggers_are_current() {
+        if !layout.triggers_are_current() || layout.has_old_triggers() {
             layout.install_triggers();
         }
     }

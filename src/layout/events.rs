@@ -23,11 +23,13 @@ struct Started {
 thread_local!(static STARTED: RefCell<Vec<Started>> = const { RefCell::new(Vec::new()) });
 
 pub fn command_starts(Event { id, tag, mut command, .. }: Event) {
-    let is_about_access = !["CREATE TABLE", "CREATE INDEX"].contains(&&*tag) && !is_drop(&tag);
+    let is_about_access =
+        ["GRANT", "REVOKE", "DROP OWNED", "ALTER TABLE"].contains(&&*tag) || tag.ends_with(" POLICY");
+    let keys = command.changing(migrations::command_starts);
     let started = Started {
         id,
         access: if is_about_access { follow::watch_all() } else { Vec::new() },
-        keys: command.changing(migrations::command_starts),
+        keys,
         unrouted: make_way(&command),
     };
     STARTED.with_borrow_mut(|all| {
@@ -52,10 +54,6 @@ pub fn command_ends(Event { id, tag, command, .. }: Event) {
             layout.route_if_possible();
         });
     }
-}
-
-fn is_drop(tag: &str) -> bool {
-    ["DROP TABLE", "DROP FOREIGN TABLE", "DROP INDEX", "DROP SERVER"].contains(&tag)
 }
 
 /// PostgreSQL changes the type of no column that a trigger's condition reads.

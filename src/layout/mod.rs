@@ -29,7 +29,16 @@ pub use record::{Part, Record};
 
 use pgrx::PgSqlErrorCode::{self, *};
 
-use crate::pg::{Failure, Kind, Sql};
+use crate::pg::{Failure, Kind, Sql, Type};
+
+/// Whether this database has any layout.
+pub fn exist() -> bool {
+    !record::registry().records.is_empty()
+}
+
+pub fn functions() -> record::Functions {
+    record::registry().functions
+}
 
 /// The bin in which new rows wait.
 pub const INBOX: i32 = -1;
@@ -100,6 +109,12 @@ impl Layout {
     /// A condition on the leaf table: that a row is in one of these bins.
     fn in_bins(&self, bins: impl IntoIterator<Item = Option<i32>>) -> Sql {
         crate::read::in_bins(&self.bin.name, bins)
+    }
+
+    /// Whether values of a type compare with the tree's keys as they are.
+    pub fn names_node(&self, of: Type) -> bool {
+        let own = self.node_id.of;
+        of.oid == own.oid || (of.kind == own.kind && matches!(of.kind, Kind::Integer | Kind::Text))
     }
 
     fn holds_bins(column: &Attribute) -> bool {

@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::state::bins::{Bins, Place};
 use super::{Attribute, Layout, Part, Record, Table, not_ready, problem, shards};
 use crate::pg::objects::{find_relation, find_tablespace, schema_name, tablespace_name};
-use crate::pg::{self, Failure, Kind, Name, On, Role, sql, system};
+use crate::pg::{self, Failure, Name, On, Role, sql, system};
 
 /// The layout, or everything that keeps it from running. Each group takes for granted that the one before
 /// found nothing.
@@ -109,15 +109,14 @@ pub fn of_shape(layout: &Layout) -> Vec<Failure> {
         );
     }
     // Routes match parents by hash, and moves pass keys in arrays.
-    let names_nodes = |column: &Attribute| {
-        column.of.oid == node_id.of.oid
-            || (column.of.kind == node_id.of.kind && matches!(column.of.kind, Kind::Integer | Kind::Text))
-    };
     let parents = layout.node_parent.iter().map(|column| (tree, column, true));
     for (table, column, is_parent) in
         parents.chain([(tree, node_id, false), (table, &layout.parent, true), (table, &layout.id, false)])
     {
-        if !column.of.is_scalar() || !column.of.is_deterministic() || (is_parent && !names_nodes(column)) {
+        if !column.of.is_scalar()
+            || !column.of.is_deterministic()
+            || (is_parent && !layout.names_node(column.of))
+        {
             let message = format!(
                 "layouts cannot match column \"{}\" of {table}, of type {}, with the keys",
                 column.name,

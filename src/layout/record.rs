@@ -10,12 +10,12 @@
 use std::rc::Rc;
 
 use pgrx::PgSqlErrorCode::*;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
 use super::catalog::parent_of;
 use super::{Definition, Table, problem};
 use crate::pg::cache::Cache;
-use crate::pg::{Failure, Latch, Name, Object, Role, objects, system};
+use crate::pg::{Failure, Latch, Name, Purpose, Role, objects, system};
 
 pub const DEFINITION: &str = "definition";
 /// The trigger that marks the inbox of a table whose grants and policies are followed, and which may have no layout.
@@ -61,9 +61,10 @@ pub struct Record {
     parts: Vec<(Part, Oid, bool)>,
 }
 
-/// The functions that sbp's triggers call.
+/// The functions that sbp knows by their OIDs.
 #[derive(Clone, Copy, Default)]
 pub struct Functions {
+    pub subtree: Oid,
     pub keep_keys: Oid,
     pub route_row: Oid,
     pub skip_stale_row: Oid,
@@ -99,8 +100,9 @@ struct Mark {
 }
 
 pub fn registry() -> Rc<Registry> {
-    thread_local!(static CACHE: Cache<Registry> = const { Cache::new() });
-    CACHE.with(|cache| cache.get(|| objects::find_extension(c"sbp").map_or_else(Registry::default, read)))
+    thread_local!(static CACHE: Cache<Registry> = Cache::default());
+    let read = || Some(objects::find_extension(c"sbp").map_or_else(Registry::default, read));
+    CACHE.with(|cache| cache.get(Oid::INVALID, read)).unwrap_or_default()
 }
 
 fn read(extension: Oid) -> Registry {
@@ -119,6 +121,11 @@ fn read(extension: Oid) -> Registry {
         }
     }
     registry.functions = Functions {
+        subtree: objects::function_of(
+            extension,
+            c"sbp_subtree",
+            &[pg_sys::ANYELEMENTOID, pg_sys::ANYCOMPATIBLEOID],
+        ),
         keep_keys: objects::internal_function(c"keep_keys"),
         route_row: objects::internal_function(c"route_row"),
         skip_stale_row: objects::internal_function(c"skip_stale_row"),
@@ -242,12 +249,12 @@ impl Record {
 
     /// A run holds it from start to end.
     pub fn run_latch(&self) -> Latch {
-        Latch(Object { column: 7362, ..Object::new(system::CLASS, self.anchor) })
+        Latch::on(Purpose::Run, self.anchor)
     }
 
     /// A change holds it until it commits, and a run waits for it.
     pub fn change_latch(&self) -> Latch {
-        Latch(Object { column: 7363, ..Object::new(system::CLASS, self.anchor) })
+        Latch::on(Purpose::Change, self.anchor)
     }
 
     /// As it is once it is locked for a change.

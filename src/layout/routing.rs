@@ -1,6 +1,6 @@
 //! Keeps a layout's routes true.
 //!
-//! Triggers add a row's route in the transaction that writes the row, so any snapshot that sees the row sees
+//! Triggers add a row's route in the command that writes the row, so any snapshot that sees the row sees
 //! the route. Routes name a row's own parent only, and lookups descend the tree as it is, so moving a category
 //! changes nothing here.
 //!
@@ -10,48 +10,52 @@
 
 use foldhash::HashSet;
 use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
 use super::catalog::children;
 use super::record::registry;
+use super::state::route_index::RouteIndex;
 use super::state::routes::{Route, RouteTable, Routes};
 use super::{INBOX, Layout, Part, Record, Table, keys, problem};
-use crate::pg::system::{self, Catalog};
-use crate::pg::{Field, Kind, Literal, Name, Row, Sql, Trigger, Value, Version, View, sql, transaction};
+use crate::pg::{Call, Literal, Lock, Name, Row, Sql, Type, Value, View, sql, system, transaction};
 
 /// The most routes that a statement remembers having noted.
-const REMEMBERED: usize = 1 << 16;
+pub const REMEMBERED: usize = 1 << 16;
 
+/// For the rows that one statement writes in one partition.
 struct Statement {
-    record: Option<Record>,
-    /// The parent and the bin, unless one was renamed.
-    fields: Option<(Field, Field)>,
+    partition: Oid,
+    routes: Option<RouteIndex>,
     noted: HashSet<Route>,
 }
 
-/// The body of the routing triggers, which take the names of the parent and the bin.
-pub fn route_row(trigger: &mut Trigger) {
-    let statement = trigger.memo(|| {
-        let record = Record::above(trigger.relation());
-        let fields = trigger.field(0).zip(trigger.field(1).filter(|bin| bin.of.kind == Kind::Integer));
-        if let Some(record) = &record {
-            refuse_older_snapshot(record);
-            if fields.is_none() {
-                // The write goes ahead, and routing is off until a run has mended it.
-                record.routes().inspect(|routes| routes.set_complete(false));
-            }
-        }
-        Statement { record, fields, noted: HashSet::default() }
-    });
-    let (Some(record), Some((parent, bin))) = (&statement.record, statement.fields) else { return };
-    if statement.noted.len() == REMEMBERED {
-        statement.noted.clear();
+/// The condition of the routing triggers, which gets a row's partition, parent and bin as the row is written.
+pub fn route_row(call: &mut Call) {
+    let partition = call.written_table();
+    let start = || {
+        let record = Record::above(partition).inspect(refuse_older_snapshot);
+        record
+            .as_ref()
+            .and_then(|it| it.part(Part::Routes))
+            .inspect(|&routes| Lock::RowExclusive.take(routes));
+        Statement { partition, routes: record.as_ref().and_then(RouteIndex::of), noted: HashSet::default() }
+    };
+    let (statement, of) = (call.memo(start), call.type_of(1));
+    if statement.noted.len() == REMEMBERED || statement.partition != partition {
+        *statement = start();
     }
-    let bin = trigger.get(Version::New, bin).and_then(|bin| bin.word().try_into().ok());
-    let route = Route::of_row(parent.of, trigger.get(Version::New, parent), bin);
-    if let Some(route) = route.filter(|&route| statement.noted.insert(route)) {
-        record.routes().inspect(|routes| routes.note(route));
+    let bin = call.value(2, Type::of(pg_sys::INT8OID)).and_then(|bin| bin.word().try_into().ok());
+    if let Some(route) =
+        Route::of_row(of, call.value(1, of), bin).filter(|&route| statement.noted.insert(route))
+    {
+        statement.routes.inspect(|routes| routes.note(route));
     }
+}
+
+/// For a routing trigger that fires, as only one of an earlier release does. The write goes ahead, and routing is off
+/// until a run has mended it.
+pub fn turn_off(partition: Oid) {
+    Record::above(partition).as_ref().and_then(Record::routes).inspect(|routes| routes.set_complete(false));
 }
 
 fn refuse_older_snapshot(record: &Record) {
@@ -62,10 +66,10 @@ fn refuse_older_snapshot(record: &Record) {
     }
 }
 
-fn is_marked(triggers: Catalog, partition: Oid, function: Oid) -> bool {
+fn is_marked(partition: Oid, function: Oid) -> bool {
     let is_mark =
         |entry: &system::Entry| entry.oid(c"tgfoid") == function && entry.letter(c"tgenabled") == b'A';
-    triggers.all(&[partition], is_mark).into_iter().filter(|&is_mark| is_mark).count() >= 2
+    system::TRIGGERS.all(&[partition], is_mark).into_iter().filter(|&is_mark| is_mark).count() >= 2
 }
 
 /// For a partition whose rows all have routes, or while the routes are not said to be complete.
@@ -106,35 +110,39 @@ impl Layout {
     pub fn triggers_are_current(&self) -> bool {
         let function = registry().functions.route_row;
         self.triggers_watch()
-            && children(self.table.oid).into_iter().all(|it| is_marked(system::TRIGGERS, it, function))
+            && children(self.table.oid).into_iter().all(|it| is_marked(it, function))
             && keys::Directory::of(self.table.oid)
                 .map_or(!keys::triggers::exist(&self.table), |it| keys::triggers::are_on(&it))
+    }
+
+    /// Whether they are those of 0.1.0, which the update replaces only if they are otherwise in order.
+    pub fn has_old_triggers(&self) -> bool {
+        let needs = |trigger: Oid| {
+            let is_function = |entry: &system::Entry| entry.oid(c"refclassid") == system::PROCEDURE.class();
+            system::DEPENDENCIES
+                .all(&[system::TRIGGER.class(), trigger], is_function)
+                .into_iter()
+                .filter(|&is| is)
+                .count()
+        };
+        self.table
+            .triggers_calling(registry().functions.route_row)
+            .iter()
+            .any(|trigger| needs(trigger.oid) < 2)
     }
 
     pub fn routes_hold(&self) -> bool {
         self.triggers_are_current() && self.routes().is_some_and(|routes| routes.is_complete(View::Latest))
     }
 
-    /// Whether every row that the calling statement's snapshot has from other transactions has its route there.
-    pub fn routes_hold_for_caller(&self) -> bool {
-        let function = registry().functions.route_row;
-        let is_same_or_other = |trigger: &system::Entry| {
-            trigger.oid(c"tgfoid") != function || self.is_watched_by(&trigger.arguments())
-        };
-        let partitions =
-            system::CHILDREN.as_of_caller().all(&[self.table.oid], |entry| entry.oid(c"inhrelid"));
-        self.routes().is_some_and(|routes| routes.is_complete(View::Caller))
-            && self.triggers_watch()
-            && system::TRIGGERS
-                .as_of_caller()
-                .all(&[self.table.oid], is_same_or_other)
-                .into_iter()
-                .all(|is| is)
-            && partitions.into_iter().all(|it| is_marked(system::TRIGGERS.as_of_caller(), it, function))
-    }
-
     /// Routing is then off until the routes are refreshed.
     pub fn install_triggers(&self) {
+        self.replace_triggers();
+        self.routes().inspect(|routes| routes.set_complete(false));
+    }
+
+    /// It evaluates nothing.
+    pub fn replace_triggers(&self) {
         let same = |column: &super::Attribute| {
             let [old, new] = [sql!("OLD."), sql!("NEW.")].map(|row| column.operand(Some(row)));
             sql!("{old} {equals} {new}", old, equals = column.of.equals(), new)
@@ -146,13 +154,15 @@ impl Layout {
             [("sbp_route_insert", sql!("INSERT"), None), ("sbp_route_update", sql!("UPDATE"), Some(changed))]
         {
             let definition = sql!(
-                "AFTER {event} ON {table} FOR EACH ROW WHEN ((NEW.{bin} @= {inbox}) IS NOT TRUE{more})
+                "AFTER {event} ON {table} FOR EACH ROW 
+                 WHEN ((NEW.{bin} @= {inbox}) IS NOT TRUE{more} AND sbp_internal.keep_route(NEW.tableoid, NEW.{parent}, NEW.{bin}))
                  EXECUTE FUNCTION sbp_internal.route_row({parent_name}, {bin_name})",
                 event,
                 table = self.table,
                 bin = self.bin.name,
                 inbox = INBOX,
                 more,
+                parent = self.parent.name,
                 parent_name = Literal::name(&self.parent.name),
                 bin_name = Literal::name(&self.bin.name)
             );
@@ -169,7 +179,6 @@ impl Layout {
             keys::triggers::install(&self.table);
         }
         self.table.partitions().iter().for_each(|partition| mark(&partition.table));
-        self.routes().inspect(|routes| routes.set_complete(false));
     }
 
     /// The routes that the rows which meet a condition need.

@@ -102,16 +102,26 @@ pub(super) fn unless_bad_data<T>(body: impl FnOnce() -> T) -> Option<T> {
 /// Calls a function of the server through [`guard`], with the signature that pgrx has for it.
 macro_rules! server {
     ($name:ident($($argument:expr),* $(,)?)) => {{
-        #[allow(clashing_extern_declarations)]
-        unsafe extern "C-unwind" {
-            fn $name();
-        }
         let declared: unsafe fn($($crate::pg::boundary::server!(@any $argument)),*) -> _ = pgrx::pg_sys::$name;
-        $crate::pg::boundary::Signature::call(declared, $name as *const (), ($($argument,)*))
+        $crate::pg::boundary::Signature::call(declared, $crate::pg::boundary::unguarded!($name), ($($argument,)*))
     }};
     (@any $argument:expr) => { _ };
 }
 pub(super) use server;
+
+/// A function of the server itself, and not pgrx's wrapper, as the type of pointer that is expected.
+macro_rules! unguarded {
+    ($name:ident) => {{
+        #[allow(clashing_extern_declarations)]
+        unsafe extern "C-unwind" {
+            fn $name();
+        }
+        #[allow(clippy::missing_transmute_annotations, clippy::useless_transmute)]
+        let pointer = std::mem::transmute($name as unsafe extern "C-unwind" fn());
+        pointer
+    }};
+}
+pub(super) use unguarded;
 
 /// For [`server!`].
 pub(super) trait Signature<Arguments> {

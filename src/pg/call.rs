@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{Command, Failure, Type, Value, memory, text};
+use super::{Command, Failure, Parameter, Type, Value, memory, text};
 
 /// Exports `$body: fn(&mut Call) -> Datum` under the name that `sql/` declares it by.
 macro_rules! sql_function {
@@ -141,6 +141,11 @@ impl Call {
     /// A result of a built-in type, from its text.
     pub fn parsed(&self, of: Oid, text: &str) -> Datum {
         Type::input(of, &text::to_server(text))
+    }
+
+    pub fn result(&mut self, value: Parameter) -> Datum {
+        let Some((of, value)) = value.into_value() else { return self.null() };
+        of.lasting_datum(value.value())
     }
 
     /// A `bytea` result.

@@ -71,12 +71,14 @@ impl Command {
         unsafe {
             if let Some(drop) = self.node::<pg_sys::DropStmt>(NodeTag::T_DropStmt) {
                 let named = |name: *mut pg_sys::List| relation_named(pg_sys::makeRangeVarFromNameList(name));
-                let kinds = [pg_sys::ObjectType::OBJECT_INDEX, pg_sys::ObjectType::OBJECT_FOREIGN_SERVER];
-                let is_table = drop.removeType == pg_sys::ObjectType::OBJECT_TABLE
-                    || drop.removeType == pg_sys::ObjectType::OBJECT_FOREIGN_TABLE;
+                let is_table = [pg_sys::ObjectType::OBJECT_TABLE, pg_sys::ObjectType::OBJECT_FOREIGN_TABLE]
+                    .contains(&drop.removeType);
+                let is_policy = drop.removeType == pg_sys::ObjectType::OBJECT_POLICY;
                 let tables =
-                    items(if is_table { drop.objects } else { null_mut() }).filter_map(named).collect();
-                return (!kinds.contains(&drop.removeType)).then_some(tables);
+                    || items(if is_table { drop.objects } else { null_mut() }).filter_map(named).collect();
+                return (is_table || is_policy).then(tables);
+            } else if pgrx::is_a(self.0, NodeTag::T_DropOwnedStmt) {
+                return None;
             }
             let parents = self
                 .node::<pg_sys::CreateStmt>(NodeTag::T_CreateStmt)
@@ -107,9 +109,39 @@ impl Command {
         all
     }
 
+    /// Less those that may be to the table that it creates.
     pub fn references(&mut self) -> Vec<Reference<'_>> {
+        // SAFETY: both are RangeVars.
+        let created = self
+            .node::<pg_sys::CreateStmt>(NodeTag::T_CreateStmt)
+            .and_then(|it| unsafe { name_at((*it.relation).relname) });
+        let is_own = |it: &pg_sys::Constraint| unsafe {
+            (*it.pktable).schemaname.is_null() && name_at((*it.pktable).relname) == created
+        };
         let all = self.constraints().into_iter().map(|it| it.0);
-        all.filter(|it| it.contype == ConstrType::CONSTR_FOREIGN).map(Reference).collect()
+        all.filter(|it| it.contype == ConstrType::CONSTR_FOREIGN && !is_own(it)).map(Reference).collect()
+    }
+
+    /// Takes on its table the lock that it will, or for a unique index, that which it will come to need.
+    pub fn lock(&self, table: Oid) {
+        let index = self.node::<pg_sys::IndexStmt>(NodeTag::T_IndexStmt);
+        // SAFETY: the list is of AlterTableCmd.
+        let mode = match (self.node::<pg_sys::AlterTableStmt>(NodeTag::T_AlterTableStmt), index) {
+            (Some(alter), _) => unsafe { pg_sys::AlterTableGetLockLevel(alter.cmds) },
+            (_, Some(index)) if index.unique && !index.concurrent => pg_sys::ShareRowExclusiveLock as i32,
+            (_, Some(_)) => return,
+            _ => pg_sys::AccessExclusiveLock as i32,
+        };
+        // SAFETY: takes any OID.
+        unsafe { server!(LockRelationOid(table, mode)) }
+    }
+
+    /// Whether it turns all triggers on, or all off, those of foreign keys included.
+    pub fn enables_all_triggers(&self) -> Option<bool> {
+        let has = |kind| self.steps(kind).next().is_some();
+        has(AlterTableType::AT_EnableTrigAll)
+            .then_some(true)
+            .or(has(AlterTableType::AT_DisableTrigAll).then_some(false))
     }
 
     /// Adds a last column to each unique key that it makes on `table` and that lacks it, and returns their
@@ -158,11 +190,13 @@ impl Command {
         widened
     }
 
+    /// The columns that it gives another type, or other values without an UPDATE.
     pub fn retyped_columns(&self) -> Vec<Name> {
+        let steps = self.steps(AlterTableType::AT_AlterColumnType);
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        let steps = steps.chain(self.steps(AlterTableType::AT_SetExpression));
         // SAFETY: a C string.
-        self.steps(AlterTableType::AT_AlterColumnType)
-            .filter_map(|step| unsafe { name_at(step.name) })
-            .collect()
+        steps.filter_map(|step| unsafe { name_at(step.name) }).collect()
     }
 
     /// The old name and the new.

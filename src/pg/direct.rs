@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, Datum, ItemPointerData, NodeTag, Oid, TM_Result, TupleT
 
 use super::boundary::{guard, server};
 use super::nodes::make;
-use super::probe::Search;
+use super::probe::{Comparison, Search};
 use super::{Failure, Field, Fields, Moment, Name, Owned, Type, relation_name, transaction};
 
 const LOCK: i32 = pg_sys::RowExclusiveLock as i32;
@@ -324,8 +324,16 @@ impl Direct {
         unsafe {
             let (key, relations) =
                 (self.key(index, row)?, [(*self.target).ri_RelationDesc, self.opened(index).0]);
-            let (mut search, mut place) =
-                (Search::new(relations, snapshot, self.found, &vec![Oid::INVALID; key.len()]), None);
+            let (mut search, mut place) = (
+                Search::new(
+                    relations,
+                    snapshot,
+                    self.found,
+                    key.iter().map(|_| Oid::INVALID),
+                    Comparison::Equal,
+                ),
+                None,
+            );
             search.start(key);
             while place.is_none() && search.advance() {
                 let fields = self.columns.iter().map(|column| column.in_slot(self.found)).collect();

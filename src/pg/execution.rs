@@ -3,18 +3,76 @@
 use std::cell::RefCell;
 
 use pgrx::PgMemoryContexts;
-use pgrx::pg_sys::{PlanState, QueryDesc, TupleTableSlot};
+use pgrx::pg_sys::{self, Oid, PlanState, QueryDesc, TupleTableSlot};
 
 use super::boundary::{enter, guard};
+use super::nodes::items;
+use super::planning::Note;
+use super::{Brief, Launch};
 
-pub struct Execution(pub(super) *mut QueryDesc);
+pub struct Execution {
+    pub(super) query: *mut QueryDesc,
+    /// It is one of sbp's own.
+    pub is_own: bool,
+}
 
 impl Execution {
     /// # Safety
-    /// Its executor has started, and has not run.
-    pub(super) unsafe fn new(query: *mut QueryDesc) -> Self {
-        Self(query)
+    /// Its executor has started and has not run, or else only its plan is looked at.
+    pub(super) unsafe fn new(query: *mut QueryDesc, is_own: bool) -> Self {
+        Self { query, is_own }
     }
+
+    fn entries(&self) -> impl Iterator<Item = &pg_sys::RangeTblEntry> {
+        // SAFETY: the plan outlives this.
+        unsafe { items::<pg_sys::RangeTblEntry>((*(*self.query).plannedstmt).rtable).map(|it| &*it) }
+    }
+
+    pub(super) fn is_of_interest(&self) -> bool {
+        self.entries().any(|it| {
+            it.relkind as u8 == b'p' || (it.rtekind == pg_sys::RTEKind::RTE_RESULT && !it.subquery.is_null())
+        })
+    }
+
+    pub fn partitioned_tables(&self) -> impl Iterator<Item = Oid> {
+        self.entries()
+            .filter(|it| it.rtekind == pg_sys::RTEKind::RTE_RELATION && it.relkind as u8 == b'p')
+            .map(|it| it.relid)
+    }
+
+    pub fn notes(&self) -> Vec<Note> {
+        // SAFETY: the plan outlives this.
+        unsafe { Note::all_in((*self.query).plannedstmt) }
+    }
+}
+
+/// Takes a statement off the list when its executor's state goes, which after an error is without its end.
+struct Listed(*mut QueryDesc);
+
+impl Drop for Listed {
+    fn drop(&mut self) {
+        LATCHES.with_borrow_mut(|all| all.retain(|it| it.0 != self.0));
+    }
+}
+
+/// Has what a launch has taken last as long as the executor, which has just started.
+pub(super) unsafe fn keep(query: *mut QueryDesc, launch: Launch) {
+    unsafe {
+        let context = (*(*query).estate).es_query_cxt;
+        if !launch.context.is_null() {
+            pg_sys::MemoryContextSetParent(launch.context, context);
+        }
+        if !launch.latches.is_empty() {
+            PgMemoryContexts::For(context).leak_and_drop_on_delete(Listed(query));
+            LATCHES.with_borrow_mut(|all| all.extend(launch.latches.into_iter().map(|it| (query, it))));
+        }
+    }
+}
+
+/// For an executor that ends.
+pub(super) fn release(query: *mut QueryDesc) {
+    let own: Vec<_> = LATCHES.with_borrow_mut(|all| all.extract_if(.., |it| it.0 == query).collect());
+    own.into_iter().for_each(|it| it.1.release());
 }
 
 /// Gets the next row of the node itself.
@@ -37,6 +95,7 @@ struct Wrapper {
 }
 
 thread_local! {
+    static LATCHES: RefCell<Vec<(*mut QueryDesc, Brief)>> = const { RefCell::new(Vec::new()) };
     /// A node has no room for state of an extension's, so it is looked up here.
     static WRAPPERS: RefCell<Vec<(*mut PlanState, *mut Wrapper)>> = const { RefCell::new(Vec::new()) };
 }

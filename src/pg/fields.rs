@@ -12,7 +12,7 @@ pub struct Field {
     pub of: Type,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Owned {
     Word(i64),
     Bytes(Box<[u8]>),
@@ -81,5 +81,15 @@ impl From<Value<'_>> for Owned {
             Value::Word(word) => Self::Word(word),
             Value::Bytes(bytes) => Self::Bytes(bytes.into()),
         }
+    }
+}
+
+pub fn random_uuid() -> Owned {
+    // SAFETY: the function returns a uuid.
+    unsafe {
+        Owned::of_datum(
+            Type::of(pg_sys::UUIDOID),
+            pg_sys::OidFunctionCall0Coll(pg_sys::F_GEN_RANDOM_UUID.into(), Oid::INVALID),
+        )
     }
 }

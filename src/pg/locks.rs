@@ -1,13 +1,10 @@
-//! Locks on tables, locks of sbp's own, and waiting for other transactions without one.
+//! Locks on tables, and waiting for other transactions without one.
 
 use std::ffi::c_int;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::{self, Oid};
-
-use super::boundary::server;
-use super::{Object, sql};
 
 #[derive(Clone, Copy)]
 #[repr(u32)]
@@ -50,86 +47,7 @@ impl Lock {
     }
 }
 
-/// An exclusive lock with a meaning of sbp's own. Unlike an advisory lock, no SQL can take it, and it
-/// goes with an error or a cancel. Its column is a number that no table's is.
-#[derive(Clone, Copy)]
-pub struct Latch(pub Object);
-
-impl Latch {
-    /// For one value of a key, by its hash.
-    pub fn on_key(index: Oid, hash: u32) -> Self {
-        Self(Object { class: index, id: hash.into(), column: 7365 })
-    }
-
-    fn tag(self) -> pg_sys::LOCKTAG {
-        tag(pg_sys::LockTagType::LOCKTAG_OBJECT, [self.0.class, self.0.id], self.0.column as u16)
-    }
-
-    /// Waits for it, and keeps it until the transaction ends.
-    pub fn take(self) {
-        // SAFETY: the tag is as SET_LOCKTAG_OBJECT makes it.
-        unsafe {
-            pg_sys::LockAcquire(&self.tag(), Lock::Exclusive as i32, false, false);
-            pg_sys::AcceptInvalidationMessages();
-        }
-    }
-
-    /// Waits for it.
-    pub fn briefly(self) -> Brief {
-        // SAFETY: as in `take`.
-        unsafe {
-            server!(LockAcquire(&self.tag(), Lock::Exclusive as i32, false, false));
-            Brief { tag: self.tag(), mode: Lock::Exclusive, owner: pg_sys::CurrentResourceOwner }
-        }
-    }
-
-    /// Takes it if it is free, so that it outlasts commits.
-    pub fn try_hold(self) -> bool {
-        // SAFETY: as in `take`.
-        let result = unsafe { pg_sys::LockAcquire(&self.tag(), Lock::Exclusive as i32, true, true) };
-        result != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
-    }
-
-    pub fn release(self) {
-        // SAFETY: releasing a lock that is not held only warns.
-        unsafe { pg_sys::LockRelease(&self.tag(), Lock::Exclusive as i32, true) };
-    }
-
-    /// Whether any session has it, this one included.
-    pub fn is_held(self) -> bool {
-        let held = sql!(
-            "SELECT FROM @pg_locks WHERE locktype @= 'object' AND database @= {database}::@oid AND granted
-                                     AND classid @= {class}::@oid AND objid @= {id}::@oid AND objsubid @= {column}",
-            database = self.tag().locktag_field1,
-            class = self.0.class.to_u32(),
-            id = self.0.id.to_u32(),
-            column = self.0.column
-        );
-        held.seeing(super::View::Caller).run() > 0
-    }
-}
-
-/// A latch that is to be released before the transaction ends. If it is not, it goes with that.
-#[must_use]
-pub struct Brief {
-    tag: pg_sys::LOCKTAG,
-    mode: Lock,
-    owner: pg_sys::ResourceOwner,
-}
-
-impl Brief {
-    /// Only within the statement that took it.
-    pub fn release(self) {
-        // SAFETY: the statement's resource owner holds it.
-        unsafe {
-            let current = std::ptr::replace(&raw mut pg_sys::CurrentResourceOwner, self.owner);
-            pg_sys::LockRelease(&self.tag, self.mode as i32, false);
-            pg_sys::CurrentResourceOwner = current;
-        }
-    }
-}
-
-fn tag(kind: pg_sys::LockTagType::Type, ids: [Oid; 2], sub_id: u16) -> pg_sys::LOCKTAG {
+pub(super) fn tag(kind: pg_sys::LockTagType::Type, ids: [Oid; 2], sub_id: u16) -> pg_sys::LOCKTAG {
     pg_sys::LOCKTAG {
         // SAFETY: reads a variable that is set at startup.
         locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),

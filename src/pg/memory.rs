@@ -104,16 +104,19 @@ pub fn check() {
 pub fn in_scratch<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: after an error the context goes with its parent, and whoever catches it restores the current one.
     unsafe {
-        let (least, most) =
-            (pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize);
-        let outer = pg_sys::CurrentMemoryContext;
-        let scratch = pg_sys::AllocSetContextCreateInternal(outer, c"sbp".as_ptr(), 0, least, most);
-        pg_sys::CurrentMemoryContext = scratch;
-        let result = work();
-        pg_sys::CurrentMemoryContext = outer;
+        let scratch = new_context(pg_sys::CurrentMemoryContext);
+        let result = within(scratch, work);
         pg_sys::MemoryContextDelete(scratch);
         result
     }
+}
+
+/// # Safety
+/// The parent is live.
+pub(super) unsafe fn new_context(parent: pg_sys::MemoryContext) -> pg_sys::MemoryContext {
+    let (least, most) =
+        (pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize);
+    unsafe { pg_sys::AllocSetContextCreateInternal(parent, c"sbp".as_ptr(), 0, least, most) }
 }
 
 /// # Safety

@@ -89,14 +89,14 @@ pub fn kind_of(relation: Oid) -> u8 {
     unsafe { pg_sys::get_rel_relkind(relation) as u8 }
 }
 
-/// Whether a table that the caller has locked has not even a page.
-pub fn is_void(table: Oid) -> bool {
+/// The size of a table that the caller has locked.
+pub fn pages(table: Oid) -> usize {
     // SAFETY: the relation is open while it is measured.
     unsafe {
         let relation = pg_sys::table_open(table, pg_sys::AccessShareLock as i32);
         let pages = pg_sys::RelationGetNumberOfBlocksInFork(relation, pg_sys::ForkNumber::MAIN_FORKNUM);
         pg_sys::table_close(relation, pg_sys::NoLock as i32);
-        pages == 0
+        pages as usize
     }
 }
 
@@ -132,18 +132,29 @@ pub fn find_relation(schema: Oid, name: &Name) -> Option<Oid> {
 
 /// A function without arguments in `sbp_internal`, or 0. It asks for no privilege.
 pub fn internal_function(name: &CStr) -> Oid {
+    // SAFETY: a catalog lookup.
+    function_in(unsafe { pg_sys::get_namespace_oid(c"sbp_internal".as_ptr(), true) }, name, &[])
+}
+
+/// A function in the schema of an extension, or 0.
+pub fn function_of(extension: Oid, name: &CStr, arguments: &[Oid]) -> Oid {
+    function_in(
+        system::EXTENSION.one(extension, |entry| entry.oid(c"extnamespace")).unwrap_or_default(),
+        name,
+        arguments,
+    )
+}
+
+fn function_in(schema: Oid, name: &CStr, arguments: &[Oid]) -> Oid {
     // SAFETY: the cache's keys are a name, the types of the arguments and a schema.
     unsafe {
-        let (schema, none) = (
-            pg_sys::get_namespace_oid(c"sbp_internal".as_ptr(), true),
-            pg_sys::buildoidvector(std::ptr::null(), 0),
-        );
+        let arguments = pg_sys::buildoidvector(arguments.as_ptr(), arguments.len() as i32);
         let (cache, oid) = (pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as i32, 1);
         pg_sys::GetSysCacheOid(
             cache,
             oid,
             name.as_ptr().into(),
-            none.into(),
+            arguments.into(),
             schema.into(),
             pg_sys::Datum::null(),
         )

@@ -1,43 +1,86 @@
-//! Finds rows by the leading columns of a B-tree, in microseconds and with no check of privileges.
+//! Reads rows of a plain table without a statement: in microseconds, and with no check of privileges.
 
+use std::ops::ControlFlow;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid, Relation, ScanKeyData, TupleTableSlot};
 
-use super::boundary::server;
+use super::boundary::{guard, server};
+use super::{Field, Lock, Owned, Type, Value, transaction};
 
-/// A scan that is under way. After an error the abort ends it.
+/// A scan of a B-tree that is under way. After an error the abort ends it.
 pub(super) struct Search {
     scan: pg_sys::IndexScanDesc,
     keys: Vec<ScanKeyData>,
-    pub slot: *mut TupleTableSlot,
+    slot: *mut TupleTableSlot,
+}
+
+/// Which rows are seen.
+#[derive(Clone, Copy)]
+pub enum Sight {
+    /// Those that the calling statement does.
+    Caller,
+    /// Of those, the ones that the later statements of this transaction will see too.
+    Lasting,
+    /// All that are committed by now, or this transaction's own.
+    Now,
+}
+
+/// How the leading columns of an index are compared with values.
+#[derive(Clone, Copy)]
+pub enum Comparison {
+    Equal = pg_sys::BTEqualStrategyNumber as isize,
+    AtLeast = pg_sys::BTGreaterEqualStrategyNumber as isize,
+}
+
+/// A table with one of its B-trees.
+#[derive(Clone, Copy)]
+pub struct Indexed {
+    pub table: Oid,
+    pub index: Oid,
+}
+
+pub struct Finder<'a> {
+    search: Search,
+    types: &'a [(Type, Oid)],
+    buffers: Vec<Vec<u64>>,
+    found: Found,
+}
+
+pub struct Found {
+    table: Relation,
+    slot: *mut TupleTableSlot,
 }
 
 impl Search {
     /// `types` has, for each column that is searched, that of the values, or 0 for the column's own.
     ///
     /// # Safety
-    /// The index is a B-tree of the table, the slot is for its rows, and all of them last until [`Self::end`].
+    /// The index is one of the table, the slot is for its rows, and all of them last until [`Self::end`].
     pub unsafe fn new(
         [table, index]: [Relation; 2],
         snapshot: pg_sys::Snapshot,
         slot: *mut TupleTableSlot,
-        types: &[Oid],
+        types: impl ExactSizeIterator<Item = Oid>,
+        comparison: Comparison,
     ) -> Self {
-        let mut keys = vec![ScanKeyData::default(); types.len()];
+        let (mut keys, strategy) = (vec![ScanKeyData::default(); types.len()], comparison as u16);
         unsafe {
-            for (at, (key, &of)) in keys.iter_mut().zip(types).enumerate() {
-                let (own, equal) = (*(*index).rd_opcintype.add(at), pg_sys::BTEqualStrategyNumber);
+            assert!(
+                (*(*index).rd_rel).relam == pg_sys::BTREE_AM_OID
+                    && keys.len() <= (*(*index).rd_index).indnkeyatts as usize
+            );
+            for (at, (key, of)) in keys.iter_mut().zip(types).enumerate() {
+                let own = *(*index).rd_opcintype.add(at);
                 let of = if of == Oid::INVALID { own } else { of };
                 let operator =
-                    pg_sys::get_opfamily_member(*(*index).rd_opfamily.add(at), own, of, equal as i16);
+                    pg_sys::get_opfamily_member(*(*index).rd_opfamily.add(at), own, of, strategy as i16);
                 let (collation, function) = (*(*index).rd_indcollation.add(at), pg_sys::get_opcode(operator));
-                let column = at as i16 + 1;
                 pg_sys::ScanKeyEntryInitialize(
                     key,
                     0,
-                    column,
-                    equal as u16,
+                    at as i16 + 1,
+                    strategy,
                     of,
                     collation,
                     function,
@@ -77,5 +120,139 @@ impl Search {
     pub fn end(self) {
         // SAFETY: as promised to `new`.
         unsafe { pg_sys::index_endscan(self.scan) }
+    }
+}
+
+/// Opens a table that the caller has locked, with a slot for its rows.
+fn with_table<T>(table: Oid, sight: Sight, work: impl FnOnce(Found, pg_sys::Snapshot) -> T) -> T {
+    // SAFETY: the snapshots are active or static. After an error the abort releases all of it.
+    unsafe {
+        let is_pushed = matches!(sight, Sight::Lasting) && transaction::keeps_its_snapshot();
+        if is_pushed {
+            let command = (*pg_sys::GetActiveSnapshot()).curcid;
+            pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
+            (*pg_sys::GetActiveSnapshot()).curcid = command;
+        }
+        let snapshot = if let Sight::Now = sight {
+            &raw mut pg_sys::SnapshotSelfData
+        } else {
+            pg_sys::GetActiveSnapshot()
+        };
+        let table = server!(table_open(table, Lock::AccessShare as i32));
+        assert!((*table).rd_tableam == pg_sys::GetHeapamTableAmRoutine());
+        let slot = pg_sys::table_slot_create(table, null_mut());
+        let result = work(Found { table, slot }, snapshot);
+        pg_sys::ExecDropSingleTupleTableSlot(slot);
+        pg_sys::RelationClose(table);
+        is_pushed.then(|| pg_sys::PopActiveSnapshot());
+        result
+    }
+}
+
+impl Indexed {
+    /// `types` has, for each leading column, the type of the values, and that which the operator takes them as.
+    pub fn search<T>(
+        self,
+        sight: Sight,
+        types: &[(Type, Oid)],
+        comparison: Comparison,
+        work: impl FnOnce(&mut Finder) -> T,
+    ) -> T {
+        // SAFETY: the index is open until the search has ended.
+        with_table(self.table, sight, |found, snapshot| unsafe {
+            let index = server!(index_open(self.index, Lock::AccessShare as i32));
+            assert!((*(*index).rd_index).indrelid == self.table);
+            let search = Search::new(
+                [found.table, index],
+                snapshot,
+                found.slot,
+                types.iter().map(|it| it.1),
+                comparison,
+            );
+            let mut finder = Finder { search, types, buffers: vec![Vec::new(); types.len()], found };
+            let result = work(&mut finder);
+            finder.search.end();
+            pg_sys::index_close(index, Lock::AccessShare as i32);
+            result
+        })
+    }
+}
+
+impl Finder<'_> {
+    /// Visits the rows that compare so with these values, in the order of the index. Says whether it broke off.
+    pub fn each(&mut self, values: &[Value], mut visit: impl FnMut(&mut Found) -> ControlFlow<()>) -> bool {
+        sbp_core::interrupt::poll();
+        let each = self.types.iter().zip(values).zip(&mut self.buffers);
+        // SAFETY: each datum is made with its type, and lives in its buffer.
+        unsafe { self.search.start(each.map(|((of, &value), buffer)| Some(of.0.datum(value, buffer)))) };
+        while self.search.advance() {
+            if visit(&mut self.found).is_break() {
+                return true;
+            }
+        }
+        false
+    }
+}
+
+/// Visits every row that the calling statement sees.
+pub fn each_row(table: Oid, mut visit: impl FnMut(&Found)) {
+    // SAFETY: as in any sequential scan.
+    with_table(table, Sight::Caller, |found, snapshot| unsafe {
+        let scan = pg_sys::table_beginscan(found.table, snapshot, 0, null_mut());
+        while server!(heap_getnextslot(scan, pg_sys::ScanDirection::ForwardScanDirection, found.slot)) {
+            visit(&found);
+        }
+        pg_sys::heap_endscan(scan);
+    });
+}
+
+impl Found {
+    /// A column of its table.
+    pub fn get(&self, field: Field) -> Option<Owned> {
+        // SAFETY: the slot holds a row.
+        unsafe { field.in_slot(self.slot) }
+    }
+
+    pub fn word(&self, field: Field) -> Option<i64> {
+        self.get(field).map(|value| value.value().word())
+    }
+
+    /// It differs for each version of the row.
+    pub fn place(&self) -> [u16; 3] {
+        // SAFETY: the slot holds a row.
+        let place = unsafe { (*self.slot).tts_tid };
+        [place.ip_blkid.bi_hi, place.ip_blkid.bi_lo, place.ip_posid]
+    }
+
+    /// Whether it is still the latest version.
+    pub fn is_current(&self) -> bool {
+        // SAFETY: the slot holds a row in a buffer.
+        unsafe {
+            let is_visible = (*(*self.table).rd_tableam).tuple_satisfies_snapshot.expect("the heap has it");
+            guard(|| is_visible(self.table, self.slot, &raw mut pg_sys::SnapshotSelfData))
+        }
+    }
+
+    /// Locks it FOR KEY SHARE, unless it has been deleted.
+    pub fn keep(&mut self) -> bool {
+        let (mode, wait) = (pg_sys::LockTupleMode::LockTupleKeyShare, pg_sys::LockWaitPolicy::LockWaitBlock);
+        let (mut failure, mut buffer) = (Default::default(), 0);
+        // SAFETY: as in the server's heapam_tuple_lock.
+        unsafe {
+            let mut tuple = pg_sys::HeapTupleData { t_self: (*self.slot).tts_tid, ..Default::default() };
+            let command = pg_sys::GetCurrentCommandId(false);
+            let result = server!(heap_lock_tuple(
+                self.table,
+                &raw mut tuple,
+                command,
+                mode,
+                wait,
+                false,
+                &raw mut buffer,
+                &raw mut failure
+            ));
+            pg_sys::ReleaseBuffer(buffer);
+            result == pg_sys::TM_Result::TM_Ok
+        }
     }
 }

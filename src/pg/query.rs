@@ -168,8 +168,12 @@ impl<'a> Statement<'a> {
                     length,
                     null_mut()
                 ));
-                let plan =
-                    || server!(pg_plan_queries(queries, text, pg_sys::CURSOR_OPT_PARALLEL_OK as c_int, list));
+                let plan = || {
+                    let is_planned =
+                        |it: *mut pg_sys::Query| (*it).commandType != pg_sys::CmdType::CMD_UTILITY;
+                    items(queries).any(is_planned).then(super::hooks::next_is_own);
+                    server!(pg_plan_queries(queries, text, pg_sys::CURSOR_OPT_PARALLEL_OK as c_int, list))
+                };
                 for plan in items::<PlannedStmt>(with_settings(self.planning, plan)) {
                     count = self.execute(plan, text, list, receiver);
                     self.advance();
@@ -205,6 +209,7 @@ impl<'a> Statement<'a> {
                 let snapshot = pg_sys::GetActiveSnapshot();
                 let query =
                     pg_sys::CreateQueryDesc(plan, text, snapshot, null_mut(), to, parameters, null_mut(), 0);
+                super::hooks::next_is_own();
                 server!(ExecutorStart(query, 0));
                 for table in items::<pg_sys::ResultRelInfo>((*(*query).estate).es_opened_result_relations) {
                     let keys = super::objects::internal_function(c"keep_keys");

@@ -38,13 +38,7 @@ impl Call {
                 columns: (columns.iter().filter(|column| !column.attisdropped))
                     .map(|column| (column.atttypid, Type::of(column.atttypid), Vec::new()))
                     .collect(),
-                scratch: pg_sys::AllocSetContextCreateInternal(
-                    pg_sys::CurrentMemoryContext,
-                    c"sbp row".as_ptr(),
-                    0,
-                    pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
-                    pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
-                ),
+                scratch: super::memory::new_context(pg_sys::CurrentMemoryContext),
             }
         };
         let mut phase = Phase::start();

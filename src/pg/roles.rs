@@ -19,6 +19,7 @@ pub enum On {
     Schema(Oid),
     Tablespace(Oid),
     Server(Oid),
+    Function(Oid),
 }
 
 impl Role {
@@ -72,6 +73,7 @@ impl Role {
             }
             On::Schema(schema) => (pg_sys::F_HAS_SCHEMA_PRIVILEGE_OID_OID_TEXT, schema, None),
             On::Tablespace(tablespace) => (pg_sys::F_HAS_TABLESPACE_PRIVILEGE_OID_OID_TEXT, tablespace, None),
+            On::Function(function) => (pg_sys::F_HAS_FUNCTION_PRIVILEGE_OID_OID_TEXT, function, None),
             On::Server(server) => (pg_sys::F_HAS_SERVER_PRIVILEGE_OID_OID_TEXT, server, None),
         };
         let mut buffer = Vec::new();
@@ -119,6 +121,12 @@ impl Role {
             result
         }
     }
+}
+
+/// Whether and why policies apply to the current role's queries on a table, as the server tells it.
+pub fn row_security_on(table: Oid) -> i32 {
+    // SAFETY: catalog lookups, and a variable.
+    unsafe { pg_sys::check_enable_rls(table, Oid::INVALID, true) * 2 + i32::from(pg_sys::row_security) }
 }
 
 impl Fragment for Role {

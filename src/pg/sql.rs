@@ -281,6 +281,12 @@ impl Parameter {
         }
     }
 
+    /// With its type, unless it is NULL.
+    pub fn into_value(self) -> Option<(Type, super::Owned)> {
+        let (word, bytes) = self.value?;
+        Some((self.of, if self.of.is_word() { Value::Word(word) } else { Value::Bytes(&bytes) }.into()))
+    }
+
     /// For a statement that runs while `buffer` lives.
     pub(super) fn bind(&self, buffer: &mut Vec<u64>) -> pg_sys::ParamExternData {
         let value = self.value.as_ref();

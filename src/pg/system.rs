@@ -95,6 +95,7 @@ impl Catalog {
     }
 
     fn scan<T>(self, lock: u32, values: &[Oid], mut read: impl FnMut(&Entry) -> T) -> Vec<T> {
+        super::cache::looks_up(values);
         // SAFETY: as in the server's own scans. After an error the abort ends the scan.
         unsafe {
             let (relation, mut found) = (pg_sys::table_open(self.class(), lock as i32), Vec::new());

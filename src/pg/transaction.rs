@@ -60,15 +60,47 @@ pub fn keeps_its_snapshot() -> bool {
     unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
 }
 
-pub fn has_written() -> bool {
+pub fn is_serializable() -> bool {
     // SAFETY: reads a variable.
-    unsafe { pg_sys::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId }
+    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
 }
 
-/// Whether some AFTER trigger of a relation has yet to fire for rows that this transaction wrote.
-pub fn has_pending_triggers(relation: pg_sys::Oid) -> bool {
-    // SAFETY: reads this transaction's queues.
-    unsafe { pg_sys::AfterTriggerPendingOnRel(relation) }
+pub fn is_read_only() -> bool {
+    // SAFETY: reads a variable.
+    unsafe { pg_sys::XactReadOnly }
+}
+
+pub fn has_snapshot() -> bool {
+    // SAFETY: reads a variable.
+    unsafe { pg_sys::ActiveSnapshotSet() }
+}
+
+/// That of the whole transaction, which gets one if it has none.
+pub fn id() -> u32 {
+    // SAFETY: raises an error where there can be none.
+    unsafe { pg_sys::GetTopTransactionId() }.into()
+}
+
+/// Numbers that are equal for two snapshots only if they see the same commits of others, from the same command.
+pub fn snapshot_marks() -> Vec<i64> {
+    // SAFETY: the arrays have these lengths.
+    unsafe {
+        let it = &*pg_sys::GetActiveSnapshot();
+        let running = (0..it.xcnt as usize).map(|at| *it.xip.add(at));
+        let parts =
+            (0..if it.subxip.is_null() { 0 } else { it.subxcnt as usize }).map(|at| *it.subxip.add(at));
+        let ids = [it.xmin, it.xmax].into_iter().chain(running).chain(parts).map(u32::from);
+        let others = [it.curcid, it.xcnt, pg_sys::XactIsoLevel as u32, pg_sys::GetUserId().to_u32()];
+        ids.chain(others).map(i64::from).collect()
+    }
+}
+
+/// Marks that are equal only if the same rows are seen. `None` once this transaction has written, and where reading
+/// has an effect of its own.
+pub fn outlook() -> Option<Vec<i64>> {
+    // SAFETY: reads a variable.
+    let has_written = unsafe { pg_sys::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId;
+    (!has_written && !is_serializable()).then(snapshot_marks)
 }
 
 /// A procedure that commits as it goes.

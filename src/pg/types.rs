@@ -2,18 +2,18 @@
 
 use std::cell::RefCell;
 use std::cmp::Ordering;
-use std::ffi::{CStr, c_char};
+use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
 
-use super::boundary::{guard, unless_bad_data};
+use super::boundary::{guard, server, unless_bad_data};
 use super::objects::Operator;
 use super::{Fragment, Sql, system, text};
 
-// Declared again so that its errors reach `guard` whole.
+// pgrx has no binding for it.
 unsafe extern "C-unwind" {
-    fn OidInputFunctionCall(function: Oid, text: *const c_char, parameter: Oid, modifier: i32) -> Datum;
+    fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
 }
 
 /// A value that is not NULL: the word of a by-value type, or the bytes of any other, without header.
@@ -145,6 +145,18 @@ impl Type {
         system::TYPE.one(self.oid, is_it) == Some(true)
     }
 
+    /// The relation whose rows it is the type of, or 0.
+    pub fn table(self) -> Oid {
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::get_typ_typrelid(self.oid) }
+    }
+
+    /// Its default B-tree operator class, or 0. It reads the catalog each time.
+    pub fn usual_class(self) -> Oid {
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::GetDefaultOpClass(self.oid, pg_sys::BTREE_AM_OID) }
+    }
+
     /// The type of an array's elements.
     pub fn element(self) -> Oid {
         // SAFETY: a catalog lookup.
@@ -239,7 +251,7 @@ impl Type {
         // SAFETY: input functions take any C string, and do not change it.
         unsafe {
             pg_sys::getTypeInputInfo(oid, &mut function, &mut parameter);
-            guard(|| OidInputFunctionCall(function, text.as_ptr(), parameter, -1))
+            server!(OidInputFunctionCall(function, text.as_ptr().cast_mut(), parameter, -1))
         }
     }
 
@@ -259,6 +271,14 @@ impl Type {
                 (false, len) => Value::Bytes(std::slice::from_raw_parts(datum.cast_mut_ptr(), len as usize)),
             }
         }
+    }
+
+    /// A value that came from this type, as a datum in the current context.
+    pub(super) fn lasting_datum(self, value: Value) -> Datum {
+        let mut buffer = Vec::new();
+        let datum = self.datum(value, &mut buffer);
+        // SAFETY: the datum is of this type.
+        unsafe { guard(|| datumCopy(datum, self.by_value, self.len.into())) }
     }
 
     /// A value that came from this type, as a datum that lives in `buffer`.
@@ -312,16 +332,16 @@ pub(super) unsafe fn payload(datum: *mut pg_sys::varlena, buffer: &mut Vec<u8>) 
     }
 }
 
-/// The elements of an array that has no NULL, which live as long as it and the current context.
+/// The elements of an array that are not NULL, which live as long as it and the current context.
 ///
 /// # Safety
 /// The datum is an array.
 pub(super) unsafe fn elements(array: Datum) -> Vec<Datum> {
-    let (mut elements, mut count, mut length, mut by_value, mut alignment) =
-        (std::ptr::null_mut(), 0, 0, false, 0);
+    let (mut elements, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+    let (mut length, mut by_value, mut alignment) = (0, false, 0);
     unsafe {
         let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-        let (of, nulls) = ((*array).elemtype, std::ptr::null_mut());
+        let of = (*array).elemtype;
         pg_sys::get_typlenbyvalalign(of, &mut length, &mut by_value, &mut alignment);
         pg_sys::deconstruct_array(
             array,
@@ -330,10 +350,10 @@ pub(super) unsafe fn elements(array: Datum) -> Vec<Datum> {
             by_value,
             alignment,
             &mut elements,
-            nulls,
+            &mut nulls,
             &mut count,
         );
-        std::slice::from_raw_parts(elements, count as usize).to_vec()
+        (0..count as usize).filter(|&at| !*nulls.add(at)).map(|at| *elements.add(at)).collect()
     }
 }
 

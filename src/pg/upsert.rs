@@ -67,8 +67,8 @@ impl Execution {
                     node,
                 })
             };
-            let with = items::<pg_sys::PlanState>((*(*self.0).estate).es_subplanstates);
-            with.chain([(*self.0).planstate]).filter_map(upsert).collect()
+            let with = items::<pg_sys::PlanState>((*(*self.query).estate).es_subplanstates);
+            with.chain([(*self.query).planstate]).filter_map(upsert).collect()
         }
     }
 }

@@ -60,20 +60,20 @@ impl Call {
     /// The first argument, which must be the `tableoid` of OLD or NEW in a trigger's condition. No other
     /// caller can say that a row was written.
     pub fn written_table(&self) -> Oid {
-        // SAFETY: each node is cast to the type that its tag names. Only a trigger's condition takes system
-        // columns from the inner or outer tuple.
-        let is_condition = unsafe {
-            let call = cast::<pg_sys::FuncExpr>((*(*self.info).flinfo).fn_expr, NodeTag::T_FuncExpr);
-            let first = call.and_then(|call| cast::<pg_sys::Var>(items(call.args).next()?, NodeTag::T_Var));
-            first.is_some_and(|it| {
-                [pg_sys::INNER_VAR, pg_sys::OUTER_VAR].contains(&it.varno) && it.varattno < 0
-            })
-        };
-        if !is_condition {
-            let message = "function must be called by the condition of a trigger";
-            Failure::new(ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED, message).raise()
-        }
+        self.require_column(0, &[pg_sys::INNER_VAR, pg_sys::OUTER_VAR]);
         self.oid(0).unwrap_or_default()
+    }
+
+    /// Only a trigger's condition takes system columns from the inner tuple, which is OLD, or from the outer.
+    fn require_column(&self, position: usize, rows: &[i32]) {
+        // SAFETY: each node is cast to the type that its tag names.
+        let column = unsafe {
+            let call = cast::<pg_sys::FuncExpr>((*(*self.info).flinfo).fn_expr, NodeTag::T_FuncExpr);
+            call.and_then(|call| cast::<pg_sys::Var>(items(call.args).nth(position)?, NodeTag::T_Var))
+        };
+        if !column.is_some_and(|it| rows.contains(&it.varno) && it.varattno < 0) {
+            refuse()
+        }
     }
 
     /// From a local table, and the `ctid` of OLD and of NEW. `None` for the UPDATE that PostgreSQL reports to
@@ -86,22 +86,27 @@ impl Call {
                 let message = format!("{} does not use access method heap", relation_name((*table).rd_id));
                 Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, message).raise()
             }
-            let [old, new] = [1, 2].map(|at| self.datum(at).map(|it| *it.cast_mut_ptr::<ItemPointerData>()));
+            let [old, new] = [(1, pg_sys::INNER_VAR), (2, pg_sys::OUTER_VAR)].map(|(at, row)| {
+                self.datum(at)
+                    .inspect(|_| self.require_column(at, &[row]))
+                    .map(|it| *it.cast_mut_ptr::<ItemPointerData>())
+            });
             let read = |tuple: &mut HeapTupleData| -> Fields {
                 fields.iter().map(|field| field.in_tuple(tuple, (*table).rd_att)).collect()
             };
             let (mut command, mut is_leaving) = (None, false);
             let old = old.map(|place| {
-                fetch(table, place, |tuple| {
+                fetch(table, place, |tuple, _| {
                     let next = (*tuple.t_data).t_ctid.ip_posid;
                     is_leaving = u32::from(next) == pg_sys::MovedPartitionsOffsetNumber;
-                    command = Some(pg_sys::HeapTupleHeaderGetCmax(tuple.t_data));
+                    command = Some(deleted_by(tuple.t_data));
                     read(tuple)
                 })
             });
             let is_echo = new.is_some() && (is_leaving || old == Some(None));
             let new = new.filter(|_| !is_echo).and_then(|place| {
-                fetch(table, place, |tuple| {
+                fetch(table, place, |tuple, _| {
+                    require_own((*tuple.t_data).t_choice.t_heap.t_xmin);
                     command = Some(pg_sys::HeapTupleHeaderGetCmin(tuple.t_data));
                     read(tuple)
                 })
@@ -134,21 +139,82 @@ impl Trigger<'_> {
     pub fn moment(&self) -> Option<Moment> {
         // SAFETY: the event's row is a heap tuple that this transaction has deleted.
         let tuple = unsafe { self.tuple(Version::Old).as_ref() }.filter(|_| self.is_after_delete())?;
-        Some(Moment::of(unsafe { pg_sys::HeapTupleHeaderGetCmax(tuple.t_data) }))
+        Some(Moment::of(unsafe { deleted_by(tuple.t_data) }))
+    }
+}
+
+/// The other transactions under way that have locked or changed a row which the caller sees, by the id of each whole.
+pub fn writers_of(table: Oid, place: &[u8]) -> Vec<u32> {
+    assert!(place.len() == size_of::<ItemPointerData>());
+    // SAFETY: the row stays in place while it is seen. The parents of a transaction that is under way are on record.
+    unsafe {
+        let table = pg_sys::table_open(table, pg_sys::AccessShareLock as i32);
+        let read = |tuple: &mut HeapTupleData, buffer| {
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+            let header = (u32::from((*tuple.t_data).t_infomask), (*tuple.t_data).t_choice.t_heap.t_xmax);
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
+            header
+        };
+        let header = fetch(table, place.as_ptr().cast::<ItemPointerData>().read_unaligned(), read);
+        pg_sys::table_close(table, pg_sys::NoLock as i32);
+        let ids = match header.filter(|header| header.0 & pg_sys::HEAP_XMAX_INVALID == 0) {
+            Some((flags, several)) if flags & pg_sys::HEAP_XMAX_IS_MULTI != 0 => {
+                let (mut members, only_lock) = (null_mut(), flags & pg_sys::HEAP_XMAX_LOCK_ONLY != 0);
+                let count = pg_sys::GetMultiXactIdMembers(several, &mut members, false, only_lock);
+                (0..count.max(0) as usize).map(|at| (*members.add(at)).xid).collect()
+            }
+            header => Vec::from_iter(header.map(|header| header.1)),
+        };
+        let is_running = |&id: &_| {
+            !pg_sys::TransactionIdIsCurrentTransactionId(id) && pg_sys::TransactionIdIsInProgress(id)
+        };
+        ids.into_iter()
+            .filter(is_running)
+            .map(|id| pg_sys::SubTransGetTopmostTransaction(id).into())
+            .collect()
+    }
+}
+
+fn refuse() -> ! {
+    let message = "function must be called by the condition of an AFTER trigger, for its own row";
+    Failure::new(ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED, message).raise()
+}
+
+/// The commands of another transaction cannot be read.
+fn require_own(transaction: pg_sys::TransactionId) {
+    // SAFETY: reads this backend's own state.
+    if !unsafe { pg_sys::TransactionIdIsCurrentTransactionId(transaction) } {
+        refuse()
+    }
+}
+
+/// The command of this transaction that deleted or updated a row.
+unsafe fn deleted_by(row: pg_sys::HeapTupleHeader) -> pg_sys::CommandId {
+    unsafe {
+        let has = |flags: u32| u32::from((*row).t_infomask) & flags != 0;
+        if has(pg_sys::HEAP_XMAX_LOCK_ONLY | pg_sys::HEAP_XMAX_INVALID) {
+            refuse()
+        }
+        require_own(if has(pg_sys::HEAP_XMAX_IS_MULTI) {
+            pg_sys::HeapTupleGetUpdateXid(row)
+        } else {
+            (*row).t_choice.t_heap.t_xmax
+        });
+        pg_sys::HeapTupleHeaderGetCmax(row)
     }
 }
 
 unsafe fn fetch<T>(
     table: pg_sys::Relation,
     place: ItemPointerData,
-    read: impl FnOnce(&mut HeapTupleData) -> T,
+    read: impl FnOnce(&mut HeapTupleData, pg_sys::Buffer) -> T,
 ) -> Option<T> {
     let mut tuple = HeapTupleData { t_self: place, t_data: null_mut(), ..Default::default() };
     let mut buffer = 0;
     unsafe {
         let any = &raw mut pg_sys::SnapshotAnyData;
         (place.ip_posid != 0 && pg_sys::heap_fetch(table, any, &mut tuple, &mut buffer, false)).then(|| {
-            let result = read(&mut tuple);
+            let result = read(&mut tuple, buffer);
             pg_sys::ReleaseBuffer(buffer);
             result
         })

@@ -1,13 +1,67 @@
 //! What is done to the application's own statements, in sessions that have loaded the library.
+//!
+//! - [`pruning`] has a scan by constants open only the partitions that can have its rows.
+//! - [`gates`] does the same for each value of a join or a parameter, as the plan runs.
+//! - [`subtree`] puts a query in the place of `sbp_subtree`, and constants in that of other lookups.
+//! - [`facts`] checks what those have assumed, once a plan has its snapshot.
+//! - [`writers`] and [`upsert`] have writes find a row that is in another bin, or on its way there.
 
+mod facts;
+mod gates;
+mod lookup;
+mod pruning;
+pub mod subtree;
 mod upsert;
+mod writers;
 
-use crate::pg::{Execution, Query};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
-pub fn plan(query: &mut Query) {
-    upsert::widen_targets(query);
+use crate::layout::keys;
+use crate::layout::lookups::Guide;
+use crate::pg::hooks::Handlers;
+use crate::pg::planning::Query;
+use crate::pg::{Execution, Launch, transaction};
+
+static IS_PRUNING: GucSetting<bool> = GucSetting::<bool>::new(true);
+
+pub static HANDLERS: Handlers = Handlers {
+    prepare,
+    rewrite: subtree::inline,
+    scan: pruning::prune,
+    probes: gates::price,
+    launch,
+    execute,
+    truncate: keys::truncate::widen,
+};
+
+pub fn define_setting() {
+    GucRegistry::define_bool_guc(
+        c"sbp.enable_pruning",
+        c"Enables reading only the bins that can hold the rows of a query.",
+        c"",
+        &IS_PRUNING,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
 }
 
-pub fn execute(execution: &mut Execution) {
+/// Says whether the query may read a layout's table.
+fn prepare(query: &mut Query) -> bool {
+    upsert::widen_targets(query);
+    !query.is_own
+        && transaction::has_snapshot()
+        && query.may_read(|table| Guide::of(table).is_some(), crate::layout::exist)
+}
+
+fn launch(launch: &mut Launch) {
+    let notes = launch.notes();
+    writers::wait_for_moves(launch, &notes);
+    if !facts::hold(launch, &notes) {
+        launch.plan_again();
+    }
+}
+
+fn execute(execution: &mut Execution) {
     upsert::intercept(execution);
+    gates::install(execution);
 }

@@ -10,8 +10,9 @@ use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
 use pgrx::pg_sys::Oid;
 
 use crate::layout::keys::{Directory, Key};
+use crate::pg::planning::Query;
 use crate::pg::{
-    Brief, Candidate, Direct, Execution, Failure, Field, Fields, Latch, Lock, Query, Rival, Upsert,
+    Brief, Candidate, Direct, Execution, Failure, Field, Fields, Latch, Lock, Purpose, Rival, Upsert,
 };
 
 /// Adds the bin to a target that names a key, which makes it that of the key's local index.
@@ -102,7 +103,7 @@ impl Arbiter {
     /// If there is none, the row's keys are claimed. No claim is held during a wait.
     fn rival(&mut self, entry: &Fields) -> Option<Rival> {
         for &index in &self.indexes {
-            self.claims.push(Latch::on_key(index, self.reader.hash(index, entry)).briefly());
+            self.claims.push(Latch::new(Purpose::Upsert, index, self.reader.hash(index, entry)).briefly());
             if let Some(rival) = self.reader.rival(index, entry) {
                 self.claims.drain(..).for_each(Brief::release);
                 return Some(rival);

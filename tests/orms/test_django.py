@@ -8,8 +8,14 @@ from django.apps import AppConfig
 from django.conf import settings
 from django.db import IntegrityError, connection, models, transaction
 from django.db.backends.postgresql.features import DatabaseFeatures
+from django.db.backends.postgresql.introspection import DatabaseIntrospection
 
 DatabaseFeatures.allows_group_by_selected_pks = False
+get_constraints = DatabaseIntrospection.get_constraints
+DatabaseIntrospection.get_constraints = lambda *args: {
+    name: {**key, "columns": [column for column in key["columns"] if column != "bin_id"]}
+    for name, key in get_constraints(*args).items()
+}
 
 settings.configure(
     DATABASES={"default": {"ENGINE": "django.db.backends.postgresql", "NAME": "django"}},
@@ -86,6 +92,11 @@ def use():
         editor.add_field(Comment, of_document)
     yield refusal(lambda: execute("UPDATE app_document SET code = 'x' WHERE slug IN ('2-0', '3-0')"))
     yield refusal(lambda: execute("UPDATE app_comment SET answers_id = 999"))
+    common = models.TextField(null=True)
+    common.set_attributes_from_name("code")
+    with connection.schema_editor() as editor:
+        editor.alter_field(Document, code, common)
+    yield refusal(lambda: execute("UPDATE app_document SET code = 'x'"))
     yield list(documents.values_list()), list(Comment.objects.order_by("id").values_list())
 
 

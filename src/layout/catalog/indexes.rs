@@ -13,8 +13,8 @@ pub struct Index {
     /// The numbers of its key's columns, with 0 for an expression.
     pub key: Vec<i64>,
     /// The operator class and the collation of each.
-    classes: Vec<(Oid, Oid)>,
-    expressions: Option<Expression>,
+    pub classes: Vec<(Oid, Oid)>,
+    pub expressions: Option<Expression>,
     pub predicate: Option<Expression>,
     pub is_valid: bool,
     pub is_unique: bool,

@@ -104,6 +104,15 @@ impl Table {
         self.kind == b'f'
     }
 
+    pub fn is_heap(&self) -> bool {
+        system::CLASS.one(self.oid, |entry| entry.oid(c"relam")) == Some(pgrx::pg_sys::HEAP_TABLE_AM_OID)
+    }
+
+    /// How many columns it has, with those that were dropped.
+    pub fn width(&self) -> i64 {
+        system::CLASS.one(self.oid, |entry| entry.number(c"relnatts")).unwrap_or(0)
+    }
+
     pub fn tablespace_name(&self) -> Name {
         tablespace_name(self.tablespace)
     }

@@ -50,6 +50,7 @@ pub struct TriggerEntry {
     pub arguments: Vec<Name>,
     pub is_internal: bool,
     pub is_for_rows: bool,
+    pub is_before: bool,
     pub is_on_insert: bool,
     pub has_transition_tables: bool,
 }
@@ -172,6 +173,7 @@ impl Table {
             arguments: entry.arguments(),
             is_internal: entry.flag(c"tgisinternal"),
             is_for_rows: entry.number(c"tgtype") as u32 & pg_sys::TRIGGER_TYPE_ROW != 0,
+            is_before: entry.number(c"tgtype") as u32 & pg_sys::TRIGGER_TYPE_BEFORE != 0,
             is_on_insert: entry.number(c"tgtype") as u32 & pg_sys::TRIGGER_TYPE_INSERT != 0,
             has_transition_tables: [c"tgoldtable", c"tgnewtable"]
                 .iter()

@@ -55,6 +55,11 @@ pub fn obstacles(table: &Table) -> Vec<Failure> {
             problem(ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, format!("{} {why}", describe(object)), hint);
         problems.extend((!problems.contains(&found)).then_some(found));
     };
+    for key in table.constraints().iter().filter(|it| it.kind == b'u') {
+        needing(system::CONSTRAINT, key.oid)
+            .into_iter()
+            .for_each(|it| remains(it, &format!("names \"{}\"", key.name), again));
+    }
     for key in table.constraints().iter().filter(|it| it.kind == b'p') {
         let hint = "Add to its GROUP BY the other columns that it selects, with CREATE OR REPLACE.";
         needing(system::CONSTRAINT, key.oid)

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::catalog::Index;
 use super::keys::build::{self, Wanted};
 use super::keys::migrations::unfollowed;
-use super::keys::{self, Directory, ForeignKey};
+use super::keys::{self, Check, Directory, ForeignKey};
 use super::record::{FOLLOWED, with_temporary_last};
 use super::{INBOX, Record, Table, access, define, problem, refuse};
 use crate::pg::{self, Failure, Lock, Name, settings, sql};
@@ -118,7 +118,7 @@ fn replace(old: &Table, bin: &Name, keys: Keys, maker: pg::Role) -> Table {
     let indexes: Vec<_> = old.indexes().into_iter().filter(|index| index.is_valid).collect();
     let mut undo =
         Undo { key_had_bin: indexes.iter().any(|it| it.is_primary && !is_narrow(it)), ..Undo::default() };
-    let referrers = ForeignKey::take_down(old);
+    let referrers = ForeignKey::take_down_all(old);
 
     let succession = Succession::begin(old, "_inbox", maker, sql!("PARTITION BY LIST ({bin})", bin), false);
     let (old, new) = (&succession.old, &succession.new);
@@ -142,7 +142,7 @@ fn replace(old: &Table, bin: &Name, keys: Keys, maker: pg::Role) -> Table {
     let directory = (keys == Keys::Global && !wanted.is_empty()).then(|| build::create(new, wanted));
     for key in &referrers {
         let target = directory.as_ref().filter(|_| !key.targets.contains(bin)).unwrap_or(new);
-        key.put_up(succession.heir_of(key.table), Some(target.oid), false);
+        key.put_up(succession.heir_of(key.table), Some(target.oid), Check::Needless);
     }
     dependents::hand_over(old, new);
     publications::convert(old, new, bin, &mut undo);

@@ -6,7 +6,6 @@ use super::{Keys, dependents, publications};
 use crate::layout::catalog::{Index, children, parent_of};
 use crate::layout::keys::build::locates_rows;
 use crate::layout::{Layout, Table, obstacles, problem};
-use crate::pg::objects::access_method_name;
 use crate::pg::{self, Failure, Name, sql, system};
 
 pub fn of_kind(table: &Table) -> Option<Failure> {
@@ -92,11 +91,10 @@ fn of_keys(old: &Table, bin: &Name, keys: Keys) -> Vec<Failure> {
                 "Give it one, without the bin column.",
             ));
         }
-        let method = system::CLASS.one(old.oid, |entry| entry.oid(c"relam")).and_then(access_method_name);
-        if let Some(method) = method.filter(|method| method.text != "heap") {
-            let hint = "Use SET ACCESS METHOD heap, or set option \"keys\" to \"per_bin\".";
-            problems.push(remains(format!("a key directory cannot follow access method \"{method}\""), hint));
-        }
+        let hint = "Use SET ACCESS METHOD heap, or set option \"keys\" to \"per_bin\".";
+        problems.extend(
+            (!old.is_heap()).then(|| remains("a key directory cannot follow its access method", hint)),
+        );
     }
     problems
 }

@@ -6,7 +6,7 @@ use pgrx::pg_sys::Oid;
 use super::succession::{self, Succession};
 use super::{Undo, as_owner, dependents, is_converted, obstacles, publications};
 use crate::layout::catalog::Index;
-use crate::layout::keys::{self, Directory, ForeignKey};
+use crate::layout::keys::{self, Check, Directory, ForeignKey};
 use crate::layout::record::FOLLOWED;
 use crate::layout::{INBOX, Record, Table, define, partitions, problem, refuse};
 use crate::pg::objects::{self, free_name};
@@ -46,7 +46,7 @@ fn replace(old: &Table, bin: &Name, maker: Role) {
         (undo.unwrap_or_default(), Directory::locked(old.oid, Lock::AccessExclusive));
     keys::triggers::remove(old);
     let targets = directory.iter().map(|it| &it.store).chain([old]);
-    let referrers: Vec<_> = targets.flat_map(ForeignKey::take_down).collect();
+    let referrers: Vec<_> = targets.flat_map(ForeignKey::take_down_all).collect();
 
     // With shards, the keys are each partition's own.
     let (of_inbox, mut indexes) = (inbox.indexes(), old.indexes());
@@ -86,7 +86,9 @@ fn replace(old: &Table, bin: &Name, maker: Role) {
         [index].into_iter().chain(part).for_each(|original| succession::mark_like(original, new, &copy));
     }
     succession.take_the_rest(&constraints);
-    referrers.iter().for_each(|key| key.put_up(succession.heir_of(key.table), Some(new.oid), false));
+    referrers
+        .iter()
+        .for_each(|key| key.put_up(succession.heir_of(key.table), Some(new.oid), Check::Needless));
     dependents::hand_over(old, new);
     publications::revert(old, new, bin, &undo);
     old.remove();

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::Oid;
 
 use crate::layout::catalog::{Constraint, Index, PLAIN};
-use crate::layout::keys::ForeignKey;
+use crate::layout::keys::{Check, ForeignKey};
 use crate::layout::partitions::{Statistics, copy_index, copy_tuning};
 use crate::layout::record::FOLLOWED;
 use crate::layout::{Table, access};
@@ -79,7 +79,9 @@ impl Succession {
         successor::copy_checks(old.oid, new.oid);
         for constraint in constraints {
             match constraint.kind {
-                b'f' if constraint.is_own => ForeignKey::read(constraint).put_up(new.oid, None, false),
+                b'f' if constraint.is_own => {
+                    ForeignKey::read(constraint).put_up(new.oid, None, Check::Needless)
+                }
                 b'c' | b'n' if !constraint.is_valid => copy::mark_not_valid(new.oid, &constraint.name),
                 _ => {}
             }

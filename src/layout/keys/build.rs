@@ -1,15 +1,15 @@
 //! Makes a key directory from the rows. One that is wrong or outgrown is not patched but made again.
 
 use super::migrations::unfollowed;
-use super::{Directory, ForeignKey, entries, local_indexes, triggers};
+use super::{Check, Directory, ForeignKey, entries, local_indexes, triggers};
 use crate::layout::access::Access;
-use crate::layout::catalog::Index;
+use crate::layout::catalog::{Index, PLAIN};
 use crate::layout::partitions::copy_index;
 use crate::layout::record::KEYS_OF;
 use crate::layout::{INBOX, Record, Table, state};
 use crate::pg::copy::IndexCopy;
 use crate::pg::objects::{self, free_name};
-use crate::pg::{Fire, Lock, Name, Sql, View, memory, sql};
+use crate::pg::{Fire, Lock, Name, Role, Sql, View, memory, sql};
 
 /// The ending of the name of a local index whose global one has the key's own.
 const PER_BIN: &str = "_per_bin";
@@ -61,15 +61,15 @@ pub fn add(table: &Table, is_for_all: bool) -> Option<Table> {
 /// With the same keys.
 pub fn again(directory: &Directory) {
     let wanted = directory.keys.iter().map(|key| Wanted::again(&key.global, key.local.clone()));
-    replace(directory, wanted.collect(), false);
+    replace(directory, wanted.collect(), Check::Wanted);
 }
 
-/// `is_retyped` says that the foreign keys may not hold any more.
-pub fn replace(old: &Directory, wanted: Vec<Wanted>, is_retyped: bool) {
+pub fn replace(old: &Directory, wanted: Vec<Wanted>, check: Check) {
     unfollowed(|| {
         lock_out_writers(&old.table);
         let store = Table::locked(old.store.oid, Lock::AccessExclusive);
-        let referrers = ForeignKey::take_down(&store);
+        let are_off = store.triggers().iter().any(|it| it.is_internal && it.state == b'D');
+        let referrers = ForeignKey::take_down_all(&store);
         for relation in store.indexes().iter().map(|index| &index.relation).chain([&store]) {
             objects::rename(
                 relation.oid,
@@ -79,7 +79,13 @@ pub fn replace(old: &Directory, wanted: Vec<Wanted>, is_retyped: bool) {
         }
         let new = create(&Table::get(old.table.oid), wanted);
         Table::get(store.oid).remove();
-        referrers.iter().for_each(|key| key.put_up(key.table, Some(new.oid), is_retyped));
+        referrers.iter().for_each(|key| key.put_up(key.table, Some(new.oid), check));
+        if are_off {
+            Role::BOOTSTRAP.run(PLAIN, || {
+                triggers::set_all(&new, false);
+                triggers::install(&old.table);
+            });
+        }
     });
 }
 

@@ -1,10 +1,20 @@
 //! Foreign keys that are taken down, and put up again elsewhere.
 
+use pgrx::PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE;
 use pgrx::pg_sys::Oid;
 
 use crate::layout::Table;
 use crate::layout::catalog::{Constraint, PLAIN};
-use crate::pg::{Command, Lock, Name, Role, Sql, sql};
+use crate::pg::{self, Command, Lock, Name, Role, Sql, sql};
+
+/// Whether the rows are to be checked against a foreign key that is put up.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Check {
+    Needless,
+    /// If they fail, it is NOT VALID.
+    Wanted,
+    Required,
+}
 
 pub struct ForeignKey {
     pub table: Oid,
@@ -31,18 +41,30 @@ impl ForeignKey {
     }
 
     /// Drops those that point at a table, whoever owns them.
-    pub fn take_down(target: &Table) -> Vec<Self> {
-        let take = |key: &Constraint| {
-            let (table, kept) = (Table::locked(key.table, Lock::AccessExclusive), Self::read(key));
-            Role::BOOTSTRAP.run(PLAIN, || table.alter(sql!("DROP CONSTRAINT {name}", name = key.name)));
-            kept
-        };
-        target.referencing_keys().iter().map(take).collect()
+    pub fn take_down_all(target: &Table) -> Vec<Self> {
+        target.referencing_keys().iter().map(Self::take_down).collect()
+    }
+
+    pub fn take_down(key: &Constraint) -> Self {
+        let (table, kept) = (Table::locked(key.table, Lock::AccessExclusive), Self::read(key));
+        Role::BOOTSTRAP.run(PLAIN, || table.alter(sql!("DROP CONSTRAINT {name}", name = key.name)));
+        kept
     }
 
     /// Puts it on a table, pointing where it did or at another. Unless its rows are to be checked, nothing is
     /// evaluated, and so it needs no privilege.
-    pub fn put_up(&self, table: Oid, target: Option<Oid>, is_checked: bool) {
+    pub fn put_up(&self, table: Oid, target: Option<Oid>, check: Check) {
+        if check == Check::Wanted {
+            let Err(cause) = pg::attempt(|| self.put_up(table, target, Check::Required)) else { return };
+            if cause.is(ERRCODE_LOCK_NOT_AVAILABLE) {
+                cause.raise()
+            }
+            self.put_up(table, target, Check::Needless);
+            pg::copy::mark_not_valid(table, &self.name);
+            let message = format!("foreign key \"{}\" is now NOT VALID: {}", self.name, cause.summary());
+            return cause.reworded(message).hint("Mend the rows, and run VALIDATE CONSTRAINT.").warning();
+        }
+        let is_checked = check == Check::Required;
         let (table, name) = (Table::get(table), &self.name);
         let command =
             sql!("ALTER TABLE {table} ADD CONSTRAINT {name} {key}", table, name, key = self.definition);

@@ -6,15 +6,16 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
+use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
 use pgrx::pg_sys::Oid;
 
 use super::build::{self, Wanted};
-use super::{Directory, Key, entries, local_indexes, triggers, truncate};
+use super::{Check, Directory, Key, entries, local_indexes, triggers, truncate};
 use crate::layout::catalog::{Index, PLAIN, Partition, parent_of};
 use crate::layout::record::{registry, with_temporary_last};
-use crate::layout::{Record, Table};
+use crate::layout::{Record, Table, problem};
 use crate::pg::settings::{self, is_restoring};
-use crate::pg::{self, Command, Fire, Name, View, sql};
+use crate::pg::{self, Command, Fire, Name, Role, View, sql};
 
 thread_local!(static IS_OWN: Cell<bool> = const { Cell::new(false) });
 
@@ -43,12 +44,16 @@ pub fn command_starts(command: &mut Command) -> Vec<Before> {
     if IS_OWN.get() {
         return Vec::new();
     }
-    let named = command.tables();
-    named.iter().flatten().for_each(|&table| spare_inherited_keys(command, table));
+    command.altered_table().inspect(|&table| spare_inherited_keys(command, table));
     if is_restoring() {
         return Vec::new();
     }
+    // What a table has now may change while the command waits for it.
+    let is_callers =
+        |table: &Table| registry().directory_of(table.oid).is_some() && Role::current().inherits(table.owner);
+    command.altered_table().and_then(Table::find).filter(is_callers).inspect(|table| command.lock(table.oid));
     redirect_references(command);
+    let named = command.tables();
     let is_concerned = |table: &Oid| {
         named
             .as_ref()
@@ -102,27 +107,30 @@ fn redirect_references(command: &mut Command) {
 }
 
 impl Before {
+    /// What evaluates nothing is done as a superuser, since the owner may have no right to the schema.
     pub fn command_ends(self, command: &Command) {
         let Some(table) = Table::find(self.directory.table.oid) else { return };
-        let path = with_temporary_last(&settings::get(c"search_path"));
-        let follow = || {
-            if let Some([old, new]) =
-                command.renamed_column().filter(|_| command.altered_table() == Some(table.oid))
-            {
-                let store =
-                    Table::find(self.directory.store.oid).filter(|store| store.column(&old.text).is_some());
-                store.inspect(|store| store.alter(sql!("RENAME {old} TO {new}", old, new)));
+        let is_altered = command.altered_table() == Some(table.oid);
+        unfollowed(|| {
+            let store = Table::find(self.directory.store.oid).filter(|_| is_altered);
+            if let Some((store, [old, new])) = store.as_ref().zip(command.renamed_column()) {
+                let rename =
+                    |_| Role::BOOTSTRAP.run(PLAIN, || store.alter(sql!("RENAME {old} TO {new}", old, new)));
+                store.column(&old.text).map(rename);
             }
+            store
+                .zip(command.enables_all_triggers())
+                .inspect(|(store, are_on)| triggers::set_all(store, *are_on));
             let Some(directory) = Directory::of(table.oid) else { return };
-            self.follow_partitions(&directory, command);
-            if self.was_watched && !triggers::are_on(&directory) {
-                triggers::install(&table);
-            }
-            if directory.store.oid == self.directory.store.oid {
+            let path = with_temporary_last(&settings::get(c"search_path"));
+            table.owner.run(&[(c"search_path", &path), PLAIN[1]], || {
+                self.follow_partitions(&directory, command);
                 self.follow_keys(&directory, command);
+            });
+            if self.was_watched && Directory::of(table.oid).is_some_and(|now| !triggers::are_on(&now)) {
+                Role::BOOTSTRAP.run(PLAIN, || triggers::install(&table));
             }
-        };
-        unfollowed(|| table.owner.run(&[(c"search_path", &path), PLAIN[1]], follow));
+        });
     }
 
     fn follow_partitions(&self, directory: &Directory, command: &Command) {
@@ -156,6 +164,14 @@ impl Before {
             by_oid.or_else(|| by_name().filter(|it| !self.new_keys.contains(&it.relation.name))).cloned()
         };
         let is_dropped = |key: &&Key| key.local.as_ref().is_some_and(|old| find(old).is_none());
+        if store.oid != self.directory.store.oid {
+            if self.directory.keys.iter().any(|key| is_dropped(&key)) {
+                let message =
+                    format!("could not serialize access due to a concurrent change to the keys of {table}");
+                problem(ERRCODE_T_R_SERIALIZATION_FAILURE, message, "Retry the transaction.").raise()
+            }
+            return;
+        }
         let still_there =
             self.directory.keys.iter().filter(|key| Table::find(key.global.relation.oid).is_some());
         let (dropped, kept): (Vec<_>, Vec<_>) = still_there.partition(is_dropped);
@@ -169,12 +185,16 @@ impl Before {
         let added: Vec<_> = added.filter(|it| !self.had(it)).cloned().map(Wanted::of).collect();
         if is_retyped || !added.is_empty() {
             let again = |key: &&Key| Wanted::again(&key.global, key.local.as_ref().and_then(find));
-            return build::replace(directory, kept.iter().map(again).chain(added).collect(), is_retyped);
+            return build::replace(
+                directory,
+                kept.iter().map(again).chain(added).collect(),
+                if is_retyped { Check::Required } else { Check::Needless },
+            );
         }
         let read: Vec<_> =
             kept.iter().flat_map(|key| key.global.columns_read()).chain([directory.bin.clone()]).collect();
         for column in directory.columns.iter().filter(|column| !read.contains(&column.name)) {
-            store.alter(sql!("DROP {name}", name = column.name));
+            Role::BOOTSTRAP.run(PLAIN, || store.alter(sql!("DROP {name}", name = column.name)));
         }
         if dropped.iter().any(|key| key.global.is_primary) {
             store.alter(sql!("REPLICA IDENTITY FULL"));

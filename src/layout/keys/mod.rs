@@ -14,12 +14,10 @@ pub mod triggers;
 pub mod truncate;
 pub mod upkeep;
 
-pub use foreign::ForeignKey;
+pub use foreign::{Check, ForeignKey};
 
-use std::cell::RefCell;
 use std::rc::Rc;
 
-use foldhash::HashMap;
 use pgrx::pg_sys::Oid;
 
 use super::catalog::Index;
@@ -42,22 +40,15 @@ pub struct Key {
     pub global: Index,
     /// Once the table has shards, this is the inbox's.
     pub local: Option<Index>,
-    /// The names of the columns that it is on. `None` for an expression.
-    pub columns: Vec<Option<Name>>,
+    /// The numbers in the table of the columns that it is on. `None` for an expression.
+    pub columns: Vec<Option<i64>>,
 }
 
 impl Directory {
     /// It takes no lock.
     pub fn of(table: Oid) -> Option<Rc<Self>> {
-        type Known = RefCell<HashMap<Oid, Option<Rc<Directory>>>>;
-        thread_local!(static CACHE: Cache<Known> = const { Cache::new() });
-        let known = CACHE.with(|cache| cache.get(Known::default));
-        let kept = known.borrow().get(&table).cloned();
-        kept.unwrap_or_else(|| {
-            let directory = Self::read(table).map(Rc::new);
-            known.borrow_mut().insert(table, directory.clone());
-            directory
-        })
+        thread_local!(static CACHE: Cache<Directory> = Cache::default());
+        CACHE.with(|cache| cache.get(table, || Self::read(table)))
     }
 
     /// As it is once it is locked.
@@ -77,7 +68,9 @@ impl Directory {
         let key = |global: Index| {
             let local =
                 locals.iter().position(|local| local.is_wider(&global, &bin)).map(|at| locals.remove(at));
-            Key { columns: global.key_names(), global, local }
+            let number =
+                |name: Option<Name>| name.map(|name| table.column(&name.text).map_or(0, |it| it.number));
+            Key { columns: global.key_names().into_iter().map(number).collect(), global, local }
         };
         let keys =
             store.indexes().into_iter().filter(|index| index.is_unique && index.is_valid).map(key).collect();

@@ -11,6 +11,7 @@ use crate::pg::{Name, Object, Role, Sql, sql, system};
 const TRUNCATE: &str = "!sbp_keys_truncate";
 /// Those for rows, of which each partition has copies.
 const FOR_ROWS: usize = 3;
+const FOR_STATEMENTS: usize = 3;
 
 fn calls(table: &Table) -> Vec<TriggerEntry> {
     table.triggers_calling(registry().functions.keep_keys)
@@ -30,7 +31,7 @@ pub fn are_on(directory: &Directory) -> bool {
     let function = registry().functions.keep_keys;
     let of_keys = |table| count(table, &|entry| entry.oid(c"tgfoid") == function);
     let is_local = |table| system::FOREIGN_TABLE.one(table, |_| ()).is_none();
-    of_keys(directory.table.oid) == FOR_ROWS + 2
+    of_keys(directory.table.oid) == FOR_ROWS + FOR_STATEMENTS
         && children(directory.table.oid)
             .into_iter()
             .all(|it| of_keys(it) == FOR_ROWS + usize::from(is_local(it)))
@@ -65,8 +66,12 @@ pub fn install(table: &Table) {
             for_rows(sql!("DELETE"), sql!("OLD.tableoid"), sql!("OLD.ctid, NULL"), sql!("OLD, NULL")),
         ),
         (
-            "!sbp_keys_errors",
-            sql!("BEFORE INSERT OR UPDATE ON {table} WHEN (sbp_internal.name_keys())", table),
+            "!sbp_keys_inserts",
+            sql!("BEFORE INSERT ON {table} WHEN (sbp_internal.watch_statement(true))", table),
+        ),
+        (
+            "!sbp_keys_updates",
+            sql!("BEFORE UPDATE ON {table} WHEN (sbp_internal.watch_statement(false))", table),
         ),
         (TRUNCATE, sql!("AFTER TRUNCATE ON {table}", table)),
     ];
@@ -116,6 +121,11 @@ pub fn tie(partition: &Table) {
         .iter()
         .filter(|it| !it.is_for_rows)
         .for_each(|it| state::tie_to_extension(Object::new(system::TRIGGER, it.oid)));
+}
+
+/// The triggers of the foreign keys that point at a table are its directory's.
+pub fn set_all(store: &Table, are_on: bool) {
+    store.alter(if are_on { sql!("ENABLE TRIGGER ALL") } else { sql!("DISABLE TRIGGER ALL") });
 }
 
 pub fn remove(table: &Table) {

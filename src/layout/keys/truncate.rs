@@ -5,7 +5,8 @@ use std::cell::RefCell;
 use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use pgrx::pg_sys::Oid;
 
-use super::Directory;
+use super::migrations::unfollowed;
+use super::{Check, Directory, ForeignKey};
 use crate::layout::catalog::{PLAIN, Partition, parent_of};
 use crate::layout::record::registry;
 use crate::layout::{Table, problem};
@@ -49,7 +50,8 @@ pub fn truncated(relation: Oid) {
     }
 }
 
-/// Deletes the entries of a partition that is empty or gone, or all. No foreign key may act on that.
+/// Deletes the entries of a partition that is empty or gone, or all. No foreign key acts on that: it
+/// fails if a row references one.
 pub fn forget(directory: &Directory, partition: Option<&Partition>) {
     let (store, table, bin) = (&directory.store, &directory.table, &directory.bin);
     let others =
@@ -65,21 +67,22 @@ pub fn forget(directory: &Directory, partition: Option<&Partition>) {
         let query = sql!("SELECT FROM {of} WHERE {condition} LIMIT 1", of, condition);
         of.owner.run_unforced(PLAIN, || query.run() > 0)
     };
-    if crate::pg::objects::is_void(store.oid) || !has_rows(store, &condition) {
+    if crate::pg::objects::pages(store.oid) == 0 || !has_rows(store, &condition) {
         return;
     }
     Lock::Exclusive.take(store.oid);
-    for key in store.referencing_keys() {
-        let referrer = Table::get(key.table);
-        if has_rows(&referrer, &sql!("true")) {
-            let message = format!(
-                "cannot empty {} while rows of {referrer} may reference it",
-                partition.map_or(table, |it| &it.table)
-            );
-            let hint = "Use DELETE. To truncate the whole table with CASCADE, have sbp in session_preload_libraries.";
-            problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, hint).raise()
-        }
+    let mut keys = store.referencing_keys();
+    keys.retain(|key| has_rows(&Table::get(key.table), &sql!("true")));
+    if let Some(key) = keys.first().filter(|_| partition.is_none()) {
+        let message =
+            format!("cannot truncate {table} while rows of {} may reference it", Table::get(key.table));
+        let hint = "Name that table too. For CASCADE, have sbp in session_preload_libraries.";
+        problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, hint).raise()
     }
-    let delete = sql!("DELETE FROM {store} WHERE {condition}", store, condition);
-    store.owner.run_unforced(PLAIN, || delete.seeing(View::Latest).firing(Fire::Constraints).run());
+    unfollowed(|| {
+        let referrers: Vec<_> = keys.iter().map(ForeignKey::take_down).collect();
+        let delete = sql!("DELETE FROM {store} WHERE {condition}", store, condition);
+        store.owner.run_unforced(PLAIN, || delete.seeing(View::Latest).firing(Fire::Constraints).run());
+        referrers.iter().for_each(|key| key.put_up(key.table, None, Check::Required));
+    });
 }

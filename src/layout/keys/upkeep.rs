@@ -3,15 +3,16 @@
 //! A change of bin reaches this as a DELETE and then an INSERT. Deleting the entry would cascade, so the first is
 //! only noted, and the second updates it.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use pgrx::pg_sys::Oid;
 
 use super::{Directory, entries, unusable};
-use crate::layout::Table;
-use crate::layout::catalog::parent_of;
+use crate::layout::catalog::{Partition, parent_of};
 use crate::layout::record::registry;
+use crate::layout::{Table, problem};
 use crate::pg::violation::{self, Violated};
 use crate::pg::{
     self, Call, Direct, Field, Fields, Lock, Moment, Owned, Rival, Row, Sql, View, Written, cache, sql,
@@ -27,7 +28,20 @@ struct Leaver {
     is_lost: bool,
 }
 
-thread_local!(static LEAVERS: RefCell<Vec<Leaver>> = const { RefCell::new(Vec::new()) });
+thread_local! {
+    static LEAVERS: RefCell<Vec<Leaver>> = const { RefCell::new(Vec::new()) };
+    /// The latest statement to insert new rows, unless that runs within one whose row is between bins.
+    static INSERTER: Cell<Option<Moment>> = const { Cell::new(None) };
+}
+
+/// For a statement that inserts rows, and may move others too.
+pub fn note_inserter() {
+    if !LEAVERS
+        .with_borrow(|all| all.iter().any(|it| it.moment.is_current() && Some(it.moment) == INSERTER.get()))
+    {
+        INSERTER.set(Some(Moment::of_caller()));
+    }
+}
 
 /// For the rows that one statement writes in one partition.
 struct Keeper {
@@ -88,7 +102,8 @@ impl Keeper {
         let arrival = || {
             LEAVERS.with_borrow_mut(|all| all.iter().rposition(is_under_way).map(|at| all.remove(at).entry))
         };
-        match (old.or_else(arrival), new) {
+        let old = old.or_else(|| arrival().inspect(|left| self.require_same_row(left, new.as_ref(), moment)));
+        match (old, new) {
             (Some(entry), _) if is_leaving => {
                 LEAVERS.with_borrow_mut(|all| {
                     all.pop_if(|it| !it.moment.is_current());
@@ -103,6 +118,24 @@ impl Keeper {
             (None, _) => {}
         }
         false
+    }
+
+    /// Where a trigger may discard a row on its way, the next to be inserted by the same statement could be another.
+    fn require_same_row(&self, left: &Fields, arrived: Option<&Fields>, moment: Moment) {
+        let (table, bin) = (&self.directory.table, self.directory.bin_position());
+        let differs = |(at, (left, arrived))| Some(at) != bin && left != arrived;
+        let may_discard = |it: &Partition| {
+            it.table.triggers().iter().any(|it| it.is_for_rows && it.is_on_insert && it.is_before)
+        };
+        if INSERTER.get() == Some(moment)
+            && left.iter().zip(arrived.into_iter().flatten()).enumerate().any(differs)
+            && table.partitions().iter().any(may_discard)
+        {
+            let message = format!("cannot tell a row that moves in {table} from one that is new");
+            let hint =
+                "The table has a BEFORE INSERT trigger. Change the bin in a statement that inserts nothing.";
+            problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, hint).raise()
+        }
     }
 
     /// A restore of data alone brings the entries too.

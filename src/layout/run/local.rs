@@ -2,6 +2,7 @@
 
 use pgrx::PgSqlErrorCode::{ERRCODE_LOCK_NOT_AVAILABLE, ERRCODE_TRIGGERED_ACTION_EXCEPTION};
 
+use super::claims;
 use super::rebin::{self, Locked};
 use crate::layout::plan::{Fate, Move, Tally};
 use crate::layout::{Layout, problem};
@@ -24,7 +25,14 @@ pub struct Batch<'a> {
 
 impl Batch<'_> {
     pub fn make(mut self) -> Vec<Fate> {
+        let has_writers = self.layout.table.is_partitioned();
+        has_writers.then(|| claims::announce(self.layout));
         let (mut fates, rows) = rebin::lock(self.layout, self.moves);
+        for (it, fate) in
+            self.moves.iter().zip(&mut fates).filter(|it| has_writers && matches!(it.1, Fate::Moved))
+        {
+            *fate = if claims::is_claimed(self.layout, it.key()) { Fate::Later } else { Fate::Moved };
+        }
         self.moves
             .iter()
             .zip(&fates)

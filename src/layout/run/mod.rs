@@ -1,6 +1,7 @@
 //! `sbp_maintain`: a run does all that it can, one committed step at a time.
 
 mod batch;
+pub mod claims;
 mod ending;
 mod homes;
 mod local;

@@ -1,13 +1,14 @@
 //! The settings and the last known weight of each bin.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use pgrx::pg_sys;
 use sbp_core::decimal::Decimal;
 
 use crate::layout::definition::decimal;
 use crate::layout::{Record, Table};
-use crate::pg::{Lock, Name, Parameter, Sql, View, sql};
+use crate::pg::{Comparison, Field, Indexed, Lock, Name, Parameter, Sight, Sql, Type, Value, View, sql};
 
 pub fn columns() -> Sql {
     sql!(
@@ -49,20 +50,11 @@ impl Record {
     }
 
     pub fn bins(&self) -> Bins {
-        self.bins_where(View::Latest, sql!("true"))
-    }
-
-    pub fn some_bins(&self, view: View, ids: impl IntoIterator<Item = i32>) -> Bins {
-        self.bins_where(view, sql!("bin_id = ANY ({ids})", ids = Parameter::words(pg_sys::INT4OID, ids)))
-    }
-
-    fn bins_where(&self, view: View, condition: Sql) -> Bins {
         let query = sql!(
-            "SELECT bin_id, tablespace, server, capacity, draining, weight FROM {bins} WHERE {condition}",
-            bins = self.bins_table(),
-            condition
+            "SELECT bin_id, tablespace, server, capacity, draining, weight FROM {bins}",
+            bins = self.bins_table()
         );
-        let rows = self.read(view, query, |row| {
+        let rows = self.read(View::Latest, query, |row| {
             let [tablespace, server] = [1, 2].map(|column| row.text(column).map(|name| Name::new(&name)));
             let bin = Bin {
                 next: server.map(Place::Server).or(tablespace.map(Place::Tablespace)),
@@ -126,5 +118,42 @@ impl Record {
 
     pub fn capacity_of(&self, id: i32, bins: &Bins) -> Option<String> {
         bins.get(&id).and_then(|bin| bin.capacity.clone()).or_else(|| self.definition.capacity_of(id))
+    }
+}
+
+/// The table of bins by its primary key, for those who cannot wait for a statement.
+pub struct BinIndex {
+    indexed: Indexed,
+    /// The capacity, whether it is draining, and the weight.
+    fields: [Field; 3],
+}
+
+impl BinIndex {
+    pub fn of(record: &Record) -> Option<Self> {
+        let table = Table::find(record.anchor)?;
+        let index = table.indexes().into_iter().find(|index| index.is_primary)?.relation.oid;
+        let [capacity, draining, weight] =
+            ["capacity", "draining", "weight"].map(|it| Field::find(table.oid, &Name::new(it)));
+        Some(Self { indexed: Indexed { table: table.oid, index }, fields: [capacity?, draining?, weight?] })
+    }
+
+    /// These bins as the calling statement sees them, but for where they are to go.
+    pub fn read(&self, ids: &[i32]) -> Bins {
+        let (mut bins, [capacity, draining, weight]) = (Bins::new(), self.fields);
+        let types = [(Type::of(pg_sys::INT4OID), pg_sys::INT4OID)];
+        self.indexed.search(Sight::Caller, &types, Comparison::Equal, |finder| {
+            for &id in ids {
+                finder.each(&[Value::Word(id.into())], |found| {
+                    let text = |field: Field| found.get(field).map(|it| field.of.show(it.value()));
+                    let (capacity, weight) = (text(capacity), decimal(&text(weight).unwrap_or_default()));
+                    bins.insert(
+                        id,
+                        Bin { next: None, capacity, draining: found.word(draining) == Some(1), weight },
+                    );
+                    ControlFlow::Break(())
+                });
+            }
+        });
+        bins
     }
 }

@@ -5,6 +5,7 @@
 //! table may have no right to create in its schema, or to name the tree in a trigger.
 
 pub mod bins;
+pub mod route_index;
 pub mod routes;
 pub mod runs;
 

@@ -89,24 +89,6 @@ impl Record {
 }
 
 impl RouteTable<'_> {
-    /// For a writer. The lock keeps a run from deleting a route that an uncommitted row relies on.
-    pub fn note(&self, route: Route) {
-        let lock = sql!(
-            "SELECT FROM {routes} WHERE {is_it} FOR KEY SHARE",
-            routes = self.table,
-            is_it = route.is_it()
-        );
-        if self.record.read(View::Transaction, lock, |_| ()).is_empty() {
-            let node = Parameter::integer(Some(route.node));
-            self.record.write(sql!(
-                "INSERT INTO {routes} VALUES ({node}, {bin})",
-                routes = self.table,
-                node,
-                bin = route.stored_bin()
-            ));
-        }
-    }
-
     /// For a run, beside which no route is deleted.
     pub fn add(&self, routes: &Routes) {
         if !routes.is_empty() {
@@ -126,16 +108,6 @@ impl RouteTable<'_> {
             Route::read,
         );
         all.into_iter().filter(|&route| route.bin != Some(INBOX)).collect()
-    }
-
-    /// The bins of the rows directly under these nodes, as the calling statement sees them.
-    pub fn bins_under(&self, nodes: impl Iterator<Item = i64>) -> Vec<Option<i32>> {
-        let query = sql!(
-            "SELECT DISTINCT 0, bin_id FROM {routes} WHERE node = ANY ({nodes})",
-            routes = self.table,
-            nodes = Parameter::words(pg_sys::INT8OID, nodes)
-        );
-        self.record.read(View::Caller, query, |row| Route::read(row).bin)
     }
 
     pub fn is_checked(&self, directory: Oid) -> bool {

@@ -10,6 +10,7 @@ mod held_up;
 mod large;
 mod lifecycle;
 mod placing;
+mod queries;
 mod roles;
 mod routing;
 mod runs;

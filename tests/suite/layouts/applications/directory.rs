@@ -43,6 +43,17 @@ fn no_other_role_can_change_it_or_read_hidden_keys() {
         }
         guest.error("SELECT sbp_internal.keep_keys_at('docs_bin_1'::regclass, '(0,1)', NULL)").is("39P01");
     }
+    for (event, row, places) in [
+        ("AFTER INSERT", "NEW", "'(0,1)', NULL"),
+        ("AFTER INSERT", "NEW", "NEW.ctid, NULL"),
+        ("BEFORE DELETE", "OLD", "OLD.ctid, NULL"),
+    ] {
+        let forged = format!(
+            "CREATE TRIGGER forged {event} ON docs FOR EACH ROW WHEN (sbp_internal.keep_keys_at({row}.tableoid, {places}))
+             EXECUTE FUNCTION sbp_internal.mark(); INSERT INTO docs VALUES (1); DELETE FROM docs"
+        );
+        site.error(&forged).is("39P01");
+    }
     site.run("ALTER TABLE docs ENABLE ROW LEVEL SECURITY");
     assert_eq!(site.guest(&["SELECT ON docs"]).int("SELECT count(*) FROM _sbp_docs_keys"), 0);
     assert_in_step(&site, "id");

@@ -34,6 +34,10 @@ fn a_row_that_a_trigger_discards_between_bins_is_deleted_like_any_other() {
     site.run("UPDATE docs SET bin_id = -1 WHERE cat IN (20, 30)");
     assert_eq!(site.rows("SELECT doc FROM notes ORDER BY 1"), site.rows("SELECT id FROM docs ORDER BY 1"));
     assert_eq!(site.int("SELECT count(*) FROM notes"), 110);
+    let both = "MERGE INTO docs USING (VALUES (4000), (1)) v (n) ON id = n
+                WHEN MATCHED THEN UPDATE SET bin_id = -1 WHEN NOT MATCHED THEN INSERT (id) VALUES (n)";
+    site.error(&format!("SET enable_hashjoin = off; SET enable_mergejoin = off; {both}"))
+        .is(FEATURE_NOT_SUPPORTED);
     assert_in_step(&site, "id");
 }
 
@@ -96,12 +100,14 @@ fn truncate_needs_the_children_or_cascade_and_never_cascades_unasked() {
         ("TRUNCATE docs_bin_2", true, false),
         ("DROP TABLE docs_bin_2", true, false),
         ("ALTER TABLE docs DETACH PARTITION docs_bin_2", true, false),
+        ("ALTER TABLE docs_bin_2 SET SCHEMA apart; DROP SCHEMA apart CASCADE", true, false),
         ("TRUNCATE docs, notes", true, true),
         ("TRUNCATE docs, notes", false, true),
         ("TRUNCATE docs CASCADE", true, true),
         ("TRUNCATE cats CASCADE", true, true),
     ] {
         let site = Site::placed_after(NOTES);
+        site.admin.run(&format!("CREATE SCHEMA apart AUTHORIZATION {}", site.role));
         is_loaded.then(|| site.admin.preload());
         let db = if command.starts_with("TRUNCATE") {
             site.guest(&["TRUNCATE ON cats, docs, notes, docs_bin_2"])
@@ -111,11 +117,40 @@ fn truncate_needs_the_children_or_cascade_and_never_cascades_unasked() {
         if works {
             db.run(command);
         } else {
-            db.error(command).is(FEATURE_NOT_SUPPORTED);
+            db.error(command).is(if command.contains("bin") {
+                FOREIGN_KEY_VIOLATION
+            } else {
+                FEATURE_NOT_SUPPORTED
+            });
         }
         let left = site.text("SELECT (SELECT count(*) FROM docs), count(*) FROM notes");
         assert_eq!(left, if works { "0|0" } else { "120|120" }, "{command}");
         assert_in_step(&site, "id");
         assert_healthy(&site);
     }
+}
+
+#[test]
+fn a_partition_that_no_row_references_may_go() {
+    let site = Site::placed_after(NOTES);
+    site.run("DELETE FROM notes WHERE doc / 1000 = 3; TRUNCATE docs_bin_2");
+    assert_eq!(site.text("SELECT (SELECT count(*) FROM docs), count(*) FROM notes"), "90|90");
+    site.error("INSERT INTO notes VALUES (3000)").is(FOREIGN_KEY_VIOLATION);
+}
+
+#[test]
+fn disabling_all_triggers_stops_cascades_as_on_a_plain_table() {
+    let site = Site::placed_after(NOTES);
+    site.admin.run("ALTER TABLE docs DISABLE TRIGGER ALL; ALTER TABLE docs ADD n int UNIQUE; DELETE FROM docs WHERE cat = 20");
+    site.admin.run("ALTER TABLE docs ENABLE TRIGGER ALL; DELETE FROM docs WHERE cat = 21");
+    assert_eq!(site.int("SELECT count(*) FROM notes"), 110);
+    assert_in_step(&site, "id, n");
+    site.run("INSERT INTO _sbp_docs_keys (id, bin_id) VALUES (1, 1)");
+    assert!(site.notices(MAINTAIN).concat().contains("\"of_doc\" is now NOT VALID"));
+}
+
+#[test]
+fn a_namesake_references_itself() {
+    let site = Site::placed();
+    site.run("CREATE TEMP TABLE docs (id int PRIMARY KEY, above int REFERENCES docs); INSERT INTO docs VALUES (1, 1)");
 }

@@ -113,3 +113,26 @@ fn a_dump_restores_over_the_table_and_as_data_alone() {
     site.admin.run("DROP TABLE notes; DROP EXTENSION sbp");
     assert_eq!(site.int("SELECT count(*) FROM pg_class WHERE relname LIKE '\\_sbp%'"), 0);
 }
+
+#[test]
+fn migrations_that_wait_for_each_other_both_hold() {
+    let site = Site::placed_after("ALTER TABLE docs ADD a int, ADD b int");
+    site.run("BEGIN; SELECT FROM docs");
+    let waiting = [(1, "a"), (2, "b")].map(|(count, column)| {
+        let db = site.fresh();
+        let thread = std::thread::spawn(move || db.run(&format!("ALTER TABLE docs ADD UNIQUE ({column})")));
+        site.admin.await_waiters(count);
+        thread
+    });
+    site.run("COMMIT");
+    waiting.into_iter().for_each(|thread| thread.join().unwrap());
+    site.error("UPDATE docs SET a = 1 WHERE id IN (2000, 3000)").violates("docs_a_key");
+    site.error("UPDATE docs SET b = 1 WHERE id IN (2000, 3000)").violates("docs_b_key");
+}
+
+#[test]
+fn the_table_can_be_given_to_a_role_that_cannot_use_its_schema() {
+    let (site, role) = (Site::placed(), Db::with("").create_role());
+    site.admin.run(&format!("REVOKE USAGE ON SCHEMA public FROM PUBLIC; ALTER TABLE docs OWNER TO {role}; ALTER TABLE docs RENAME id TO key"));
+    site.admin.error("INSERT INTO docs VALUES (2000)").violates("docs_pkey");
+}

@@ -4,7 +4,7 @@ use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
-use super::{Call, Sql, sql};
+use crate::pg::{Call, Sql, sql};
 
 /// How many rows the planner expects of a relation, given by its name in SQL.
 pub fn expected_rows(relation: &Sql) -> f64 {

@@ -1,0 +1,129 @@
+//! What a lookup needs to know of a layout, kept by each session, and the probes that it makes.
+
+use std::ops::ControlFlow::Continue;
+use std::rc::Rc;
+
+use foldhash::HashMap;
+use pgrx::pg_sys::Oid;
+
+use super::descent::QuickTree;
+use crate::layout::catalog::Partition;
+use crate::layout::keys::Directory;
+use crate::layout::state::bins::BinIndex;
+use crate::layout::state::route_index::RouteIndex;
+use crate::layout::state::routes::Route;
+use crate::layout::{Attribute, INBOX, Layout, Record};
+use crate::pg::cache::{self, Cache};
+use crate::pg::planning::Values;
+use crate::pg::{Comparison, Field, Indexed, Lock, Owned, Sight};
+
+pub struct Guide {
+    pub layout: Layout,
+    /// The operator class whose equality the hashes of routes follow.
+    pub parent_class: Oid,
+    pub partitions: HashMap<Oid, Partition>,
+    pub directory: Option<Rc<Directory>>,
+    /// The bin and the leaf's key in an entry of the directory.
+    entry: Option<(Field, Option<Field>)>,
+    /// `None` unless the triggers see every write.
+    routes: Option<RouteIndex>,
+    pub(super) bins: Option<BinIndex>,
+    pub(super) tree: Option<QuickTree>,
+}
+
+/// An entry of the key directory.
+#[derive(PartialEq)]
+pub struct Entry {
+    pub bin: Option<i32>,
+    pub id: Option<Owned>,
+    place: [u16; 3],
+}
+
+impl Guide {
+    /// `None` for a table without a layout, or with a broken one.
+    pub fn of(table: Oid) -> Option<Rc<Self>> {
+        thread_local!(static CACHE: Cache<Guide> = Cache::default());
+        CACHE.with(|cache| cache.get(table, || Self::read(Record::on_table(table)?.try_open().ok()?)))
+    }
+
+    /// If its routes and its directory have every row that the calling statement sees. They are then locked.
+    ///
+    /// The triggers are as they should be now, and sbp restores them only together with deleting the route that says
+    /// so. If the one that the snapshot has is still there, they have been so all along.
+    pub fn trusted(table: Oid) -> Option<Rc<Self>> {
+        cache::catch_up();
+        let guide = Self::of(table)?;
+        let routes = guide.routes?;
+        Lock::AccessShare.take(routes.table());
+        guide.directory.iter().for_each(|directory| Lock::AccessShare.take(directory.store.oid));
+        if !Self::of(table).is_some_and(|again| Rc::ptr_eq(&again, &guide)) {
+            return Self::trusted(table);
+        }
+        routes
+            .find(Route { node: 0, bin: Some(INBOX) }, Sight::Caller, |found| found.is_current())
+            .then_some(guide)
+    }
+
+    fn read(layout: Layout) -> Option<Self> {
+        let (table, directory) = (&layout.table, Directory::of(layout.table.oid));
+        let entry = directory.as_ref().and_then(|directory| {
+            let field = |column: &Attribute| {
+                Field::find(directory.store.oid, &column.name).filter(|it| it.of == column.of)
+            };
+            Some((field(&layout.bin)?, field(&layout.id)))
+        });
+        let is_watched = table.is_partitioned() && layout.triggers_are_current();
+        Some(Self {
+            partitions: table.partitions().into_iter().map(|it| (it.table.oid, it)).collect(),
+            directory: directory.filter(|_| entry.is_some()),
+            parent_class: layout.parent.of.usual_class(),
+            bins: BinIndex::of(&layout),
+            entry,
+            routes: RouteIndex::of(&layout).filter(|_| is_watched),
+            tree: QuickTree::of(&layout),
+            layout,
+        })
+    }
+
+    /// The routes from these nodes, of one that is trusted.
+    pub fn routes_from(&self, nodes: Vec<i64>) -> Vec<Route> {
+        self.routes.map_or_else(Vec::new, |routes| routes.from(nodes))
+    }
+
+    /// The entries that have, in each column of a global index, one of its values. Each comes with the type that
+    /// the column's operator takes it as.
+    pub fn entries(&self, index: Oid, columns: &[(Values, Oid)], sight: Sight) -> Vec<Entry> {
+        let (Some((directory, (bin, id))), mut entries) =
+            (self.directory.as_ref().zip(self.entry), Vec::new())
+        else {
+            return Vec::new();
+        };
+        let types: Vec<_> = columns.iter().map(|(values, taken)| (values.of, *taken)).collect();
+        Indexed { table: directory.store.oid, index }.search(sight, &types, Comparison::Equal, |finder| {
+            for mut number in 0..columns.iter().map(|column| column.0.all.len()).product() {
+                let pick = |(values, _): &'_ (Values, Oid)| {
+                    let at = number % values.all.len();
+                    number /= values.all.len();
+                    at
+                };
+                let picks: Vec<_> = columns.iter().map(pick).collect();
+                let key: Vec<_> =
+                    columns.iter().zip(picks).map(|(column, at)| column.0.all[at].value()).collect();
+                finder.each(&key, |found| {
+                    let bin = found.word(bin).and_then(|bin| bin.try_into().ok());
+                    entries.push(Entry { bin, id: id.and_then(|id| found.get(id)), place: found.place() });
+                    Continue(())
+                });
+            }
+        });
+        entries
+    }
+
+    /// Whether this is still a global index of its directory.
+    pub fn has_key(&self, index: Oid) -> bool {
+        self.directory
+            .iter()
+            .flat_map(|directory| &directory.keys)
+            .any(|key| key.global.relation.oid == index)
+    }
+}

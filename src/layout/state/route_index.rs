@@ -1,0 +1,87 @@
+//! The table of routes by its primary key, for those who cannot wait for a statement.
+
+use std::ops::ControlFlow::{Break, Continue};
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::routes::{NULL_BIN, Route};
+use crate::layout::{Part, Record, Table};
+use crate::pg::{self, Comparison, Direct, Field, Found, Indexed, Moment, Name, Owned, Sight, Type, Value};
+
+/// A scan of the routes goes on through a gap of at most so many nodes, and starts again beyond a wider one.
+const GAP: i64 = 8;
+
+#[derive(Clone, Copy)]
+pub struct RouteIndex {
+    indexed: Indexed,
+    node: Field,
+    bin: Field,
+}
+
+impl RouteIndex {
+    pub fn of(record: &Record) -> Option<Self> {
+        let table = Table::find(record.part(Part::Routes)?)?;
+        let field = |name| Field::find(table.oid, &Name::new(name)).filter(|it| it.of.oid == pg_sys::INT8OID);
+        let is_it = |names: Vec<Option<Name>>| {
+            names.starts_with(&["node", "bin_id"].map(|name| Some(Name::new(name))))
+        };
+        Field::find(table.oid, &Name::new("id")).filter(|it| it.of.oid == pg_sys::UUIDOID)?;
+        let index = table.indexes().into_iter().find(|index| index.is_primary && is_it(index.key_names()))?;
+        Some(Self {
+            indexed: Indexed { table: table.oid, index: index.relation.oid },
+            node: field("node")?,
+            bin: field("bin_id")?,
+        })
+    }
+
+    pub fn table(self) -> Oid {
+        self.indexed.table
+    }
+
+    /// Whether a row for this route is one that is wanted.
+    pub fn find(self, route: Route, sight: Sight, mut is_wanted: impl FnMut(&mut Found) -> bool) -> bool {
+        let (of, key) = (
+            (Type::of(pg_sys::INT8OID), pg_sys::INT8OID),
+            [route.node, route.bin.map_or(NULL_BIN, i64::from)],
+        );
+        self.indexed.search(sight, &[of, of], Comparison::Equal, |finder| {
+            finder
+                .each(&key.map(Value::Word), |found| if is_wanted(found) { Break(()) } else { Continue(()) })
+        })
+    }
+
+    /// Those from these nodes that the calling statement sees.
+    pub fn from(self, mut nodes: Vec<i64>) -> Vec<Route> {
+        let (Self { indexed, node, bin }, mut routes) = (self, Vec::new());
+        nodes.sort_unstable();
+        let mut rest = &nodes[..];
+        indexed.search(Sight::Caller, &[(node.of, pg_sys::INT8OID)], Comparison::AtLeast, |finder| {
+            while let Some(&first) = rest.first() {
+                let has_more = finder.each(&[Value::Word(first)], |found| {
+                    let node = found.word(node).unwrap_or(i64::MAX);
+                    rest = &rest[rest.iter().take_while(|&&wanted| wanted < node).count()..];
+                    match rest.first().map(|&wanted| wanted.saturating_sub(node)) {
+                        Some(0) => routes
+                            .push(Route { node, bin: found.word(bin).and_then(|bin| bin.try_into().ok()) }),
+                        Some(..=GAP) => {}
+                        _ => return Break(()),
+                    }
+                    Continue(())
+                });
+                rest = if has_more { rest } else { &[] };
+            }
+        });
+        routes
+    }
+
+    /// For a writer. The lock keeps a run from deleting a route that an uncommitted row relies on.
+    pub fn note(self, route: Route) {
+        if !self.find(route, Sight::Lasting, Found::keep) {
+            let names = ["node", "bin_id", "id"].map(Name::new);
+            let [node, bin] = [route.node, route.bin.map_or(NULL_BIN, i64::from)].map(Owned::Word);
+            let mut writer = Direct::new(self.table(), names.iter());
+            writer.insert(&vec![Some(node), Some(bin), Some(pg::random_uuid())], Moment::of_caller());
+            writer.free();
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Locks with a meaning of sbp's own. Unlike an advisory lock, no SQL can take one, and it goes with an error or a cancel.
+
+use pgrx::pg_sys::{self, LockAcquireResult::LOCKACQUIRE_NOT_AVAIL, Oid};
+
+use super::boundary::server;
+use super::locks::tag;
+use super::{View, sql, system};
+
+const EXCLUSIVE: i32 = pg_sys::ExclusiveLock as i32;
+const SHARED: i32 = pg_sys::ShareLock as i32;
+
+/// `pg_locks` shows it as `objsubid`, where it is a number that no column has.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    /// A run of a layout holds it from start to end.
+    Run = 7362,
+    /// A change to a layout holds it until it commits.
+    Change,
+    /// A name that a layout is being given.
+    Name,
+    /// A key that an upsert is about to insert.
+    Upsert,
+    /// A key whose row a statement is about to write.
+    Claim,
+    /// A batch of moves.
+    Batch,
+}
+
+#[derive(Clone, Copy)]
+pub struct Latch {
+    purpose: Purpose,
+    ids: [Oid; 2],
+}
+
+/// A latch that is to be released before the transaction ends. If it is not, it goes with that.
+#[must_use]
+pub struct Brief {
+    latch: Latch,
+    mode: i32,
+    owner: pg_sys::ResourceOwner,
+}
+
+impl Latch {
+    pub fn new(purpose: Purpose, relation: Oid, number: u32) -> Self {
+        Self { purpose, ids: [relation, number.into()] }
+    }
+
+    pub fn on(purpose: Purpose, relation: Oid) -> Self {
+        Self { purpose, ids: [system::CLASS.class(), relation] }
+    }
+
+    fn tag(self) -> pg_sys::LOCKTAG {
+        tag(pg_sys::LockTagType::LOCKTAG_OBJECT, self.ids, self.purpose as u16)
+    }
+
+    fn acquire(self, mode: i32, waits: bool) -> Option<Brief> {
+        // SAFETY: the tag is as SET_LOCKTAG_OBJECT makes it.
+        unsafe {
+            let is_taken = server!(LockAcquire(&self.tag(), mode, false, !waits)) != LOCKACQUIRE_NOT_AVAIL;
+            is_taken.then(|| Brief { latch: self, mode, owner: pg_sys::CurrentResourceOwner })
+        }
+    }
+
+    /// Waits for it, and keeps it until the transaction ends.
+    pub fn take(self) {
+        self.acquire(EXCLUSIVE, true);
+        super::cache::catch_up();
+    }
+
+    /// Waits for it.
+    pub fn briefly(self) -> Brief {
+        self.acquire(EXCLUSIVE, true).expect("it has waited")
+    }
+
+    /// Waits for it, unless others only share it too.
+    pub fn share(self) -> Brief {
+        self.acquire(SHARED, true).expect("it has waited")
+    }
+
+    /// Whether no other session has it in any way.
+    pub fn is_free(self) -> bool {
+        self.acquire(EXCLUSIVE, false).map(Brief::release).is_some()
+    }
+
+    pub fn can_be_shared(self) -> bool {
+        self.acquire(SHARED, false).map(Brief::release).is_some()
+    }
+
+    /// Takes it if it is free, so that it outlasts commits.
+    pub fn try_hold(self) -> bool {
+        // SAFETY: as in `acquire`.
+        unsafe { pg_sys::LockAcquire(&self.tag(), EXCLUSIVE, true, true) != LOCKACQUIRE_NOT_AVAIL }
+    }
+
+    pub fn release(self) {
+        // SAFETY: releasing a lock that is not held only warns.
+        unsafe { pg_sys::LockRelease(&self.tag(), EXCLUSIVE, true) };
+    }
+
+    /// Whether any session has it, this one included.
+    pub fn is_held(self) -> bool {
+        let held = sql!(
+            "SELECT FROM @pg_locks WHERE locktype @= 'object' AND database @= {database}::@oid AND granted
+                                     AND classid @= {class}::@oid AND objid @= {id}::@oid AND objsubid @= {purpose}",
+            database = self.tag().locktag_field1,
+            class = self.ids[0].to_u32(),
+            id = self.ids[1].to_u32(),
+            purpose = self.purpose as i32
+        );
+        held.seeing(View::Caller).run() > 0
+    }
+}
+
+impl Brief {
+    /// Only within the statement that took it.
+    pub fn release(self) {
+        // SAFETY: the statement's resource owner holds it.
+        unsafe {
+            let current = std::ptr::replace(&raw mut pg_sys::CurrentResourceOwner, self.owner);
+            pg_sys::LockRelease(&self.latch.tag(), self.mode, false);
+            pg_sys::CurrentResourceOwner = current;
+        }
+    }
+}

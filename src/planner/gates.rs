@@ -1,0 +1,106 @@
+//! Has a scan whose keys or parents are known only as it starts, as in a join, pass over the other partitions.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use foldhash::HashMap;
+
+use super::IS_PRUNING;
+use super::facts::Fact;
+use super::lookup::{Lookup, trusted_guide};
+use crate::layout::lookups::Guide;
+use crate::pg::planning::Probes;
+use crate::pg::{Execution, Fork, Prepared};
+
+/// The branches of a fork that one lookup chooses among.
+struct Gate {
+    guide: Rc<Guide>,
+    lookup: Lookup,
+    terms: Vec<Prepared>,
+    branches: Vec<usize>,
+    /// Those that name each bin, and those of the default partition.
+    of_bin: HashMap<Option<i32>, Vec<usize>>,
+    of_others: Vec<usize>,
+    /// Whether lookups can be trusted is settled once for the statement's snapshot.
+    trusted: OnceCell<Option<Rc<Guide>>>,
+}
+
+/// The planner takes it that each probe of a join reads every partition.
+pub fn price(probes: &mut Probes) {
+    let Some(guide) = Guide::of(probes.table) else { return };
+    let Some((lookup, _)) = Lookup::choose(&guide, &Vec::from_iter(&probes.conditions), None) else { return };
+    if lookup.arguments.iter().all(|it| !it.is_list) && trusted_guide(probes.table).is_some() {
+        probes.reads_only(if lookup.index.is_some() { 1.0 } else { 1.5 });
+    }
+}
+
+pub fn install(execution: &mut Execution) {
+    let guides: Vec<_> = execution.partitioned_tables().filter_map(Guide::of).collect();
+    if guides.is_empty() || execution.is_own || !IS_PRUNING.get() {
+        return;
+    }
+    let is_pruned = execution.notes().iter().any(Fact::is_about_bins);
+    for fork in execution.forks().into_iter().filter(|fork| fork.branches.len() > 2) {
+        let (gates, count) = (gates_of(&fork, &guides, is_pruned), fork.branches.len());
+        if !gates.is_empty() {
+            fork.gate(move || {
+                let mut chosen = vec![true; count];
+                gates.iter().for_each(|gate| gate.choose(&mut chosen));
+                chosen
+            });
+        }
+    }
+}
+
+/// In a plan that `is_pruned`, constants have done what they can.
+fn gates_of(fork: &Fork, guides: &[Rc<Guide>], is_pruned: bool) -> Vec<Gate> {
+    let mut gates: Vec<Gate> = Vec::new();
+    for (at, branch) in
+        fork.branches.iter().enumerate().filter_map(|(at, branch)| Some((at, branch.as_ref()?)))
+    {
+        let Some((guide, partition)) =
+            guides.iter().find_map(|it| Some((it, it.partitions.get(&branch.partition)?)))
+        else {
+            continue;
+        };
+        let conditions = branch.conditions(guide.layout.table.oid);
+        let usable = conditions
+            .iter()
+            .filter(|it| it.term.is_fixed_for_a_scan() && !(is_pruned && it.term.is_constant()));
+        let Some((lookup, _)) = Lookup::choose(guide, &Vec::from_iter(usable), None) else { continue };
+        let position = gates.iter().position(|gate| Rc::ptr_eq(&gate.guide, guide) && gate.lookup == lookup);
+        let position = position.unwrap_or_else(|| {
+            gates.push(Gate::new(guide.clone(), lookup, fork));
+            gates.len() - 1
+        });
+        let gate = &mut gates[position];
+        gate.branches.push(at);
+        let bins = partition.bins().map(Some).chain(partition.names(None).then_some(None));
+        bins.for_each(|bin| gate.of_bin.entry(bin).or_default().push(at));
+        gate.of_others.extend(partition.bound.is_default.then_some(at));
+    }
+    gates
+}
+
+impl Gate {
+    fn new(guide: Rc<Guide>, lookup: Lookup, fork: &Fork) -> Self {
+        let terms = lookup.arguments.iter().map(|it| fork.prepare(it.term)).collect();
+        let (branches, of_bin, of_others, trusted) = Default::default();
+        Self { guide, lookup, terms, branches, of_bin, of_others, trusted }
+    }
+
+    fn choose(&self, chosen: &mut [bool]) {
+        let layout = &self.guide.layout;
+        let is_the_same = |now: &Rc<Guide>| now.layout.parent.number == layout.parent.number;
+        let Some(guide) = self.trusted.get_or_init(|| trusted_guide(layout.table.oid).filter(is_the_same))
+        else {
+            return;
+        };
+        let mut terms = self.terms.iter();
+        let values = self.lookup.values(|it| Some(terms.next()?.values(it.is_list)));
+        let Some(routes) = values.and_then(|values| self.lookup.routes(guide, &values)) else { return };
+        self.branches.iter().for_each(|&at| chosen[at] = false);
+        let open = routes.iter().flat_map(|route| self.of_bin.get(&route.bin).unwrap_or(&self.of_others));
+        open.for_each(|&at| chosen[at] = true);
+    }
+}

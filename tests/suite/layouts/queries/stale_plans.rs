@@ -1,0 +1,61 @@
+//! A plan that was made for other rows than its snapshot has.
+
+use super::*;
+
+#[test]
+fn it_is_made_again_for_every_kind_of_statement() {
+    let site = Site::preloaded();
+    site.run(
+        "PREPARE one AS SELECT bin_id FROM docs WHERE id = 3000; PREPARE locked AS SELECT bin_id FROM docs WHERE id = 3000 FOR UPDATE;
+         PREPARE changed AS UPDATE docs SET size = size + 1 WHERE id = 3000 RETURNING bin_id;
+         PREPARE listed AS SELECT bin_id FROM docs WHERE cat IN (20, 30, 40, 50) AND id + 0 = 3000;
+         PREPARE under AS SELECT bin_id FROM sbp_subtree(NULL::docs, 3) WHERE id + 0 = 3000;
+         PREPARE named AS SELECT bin_id FROM docs WHERE bin_id = ANY (sbp_bins_of('docs', 3)) AND id + 0 = 3000;
+         CREATE FUNCTION scrolled() RETURNS int LANGUAGE plpgsql AS $$
+         DECLARE c SCROLL CURSOR FOR SELECT bin_id FROM docs WHERE id = 3000; bin int;
+         BEGIN OPEN c; MOVE LAST FROM c; FETCH FIRST FROM c INTO bin; CLOSE c; RETURN bin; END$$",
+    );
+    let other = site.session(&site.role);
+    for bin in [2, 4, -1, 1] {
+        other.run(&format!("UPDATE docs SET bin_id = {bin} WHERE id = 3000"));
+        for statement in [
+            "EXECUTE one",
+            "EXECUTE locked",
+            "EXECUTE changed",
+            "EXECUTE listed",
+            "EXECUTE under",
+            "EXECUTE named",
+            "SELECT scrolled()",
+        ] {
+            assert_eq!(site.int(statement), bin, "{statement}");
+        }
+        assert_eq!(bins_in(&site, "EXECUTE one"), if bin < 0 { "inbox".into() } else { bin.to_string() });
+    }
+    other.run("UPDATE cats SET parent_id = 2 WHERE id = 30");
+    assert_eq!(site.rows("EXECUTE under"), [""; 0]);
+}
+
+#[test]
+fn a_statement_that_is_called_from_a_write_sees_the_rows_so_far() {
+    let site = Site::preloaded();
+    site.run(
+        "CREATE FUNCTION so_far() RETURNS bigint LANGUAGE plpgsql AS
+             'BEGIN RETURN (SELECT count(*) FROM docs WHERE cat = 1) + (SELECT count(*) FROM docs WHERE id IN (1, 2, 3, 4)); END';
+         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE NOTICE ''%'', so_far(); RETURN NULL; END';
+         CREATE TRIGGER \"!first\" AFTER INSERT ON docs FOR EACH ROW EXECUTE FUNCTION note()",
+    );
+    let insert =
+        "INSERT INTO docs (id, cat, size, bin_id) SELECT n, 1, so_far(), n FROM generate_series(1, 4) n";
+    assert_eq!(site.notices(insert), ["8\n"; 4]);
+    assert_eq!(site.rows("SELECT size FROM docs WHERE id < 5 ORDER BY id"), ["0", "2", "4", "6"]);
+}
+
+#[test]
+fn a_cursor_and_a_statement_that_moves_its_own_rows_keep_their_snapshots() {
+    let site = Site::preloaded();
+    site.run("BEGIN; DECLARE c CURSOR FOR SELECT bin_id FROM generate_series(3000, 3001) n, LATERAL (SELECT bin_id FROM docs WHERE id = n OFFSET 0) d");
+    let moved = "WITH moved AS (UPDATE docs SET bin_id = 4 WHERE cat = 30 RETURNING id)
+                 SELECT count(*) FROM moved, LATERAL (SELECT FROM docs WHERE id = moved.id AND size > 0 OFFSET 0) d";
+    assert_eq!(site.int(moved), 10);
+    assert_eq!(site.rows("FETCH ALL c; COMMIT"), ["2", "2"]);
+}
