@@ -258,12 +258,24 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_keep_route';
 COMMENT ON FUNCTION sbp_internal.keep_route IS 'for the condition of a trigger: adds the route of a row; returns false';
 
 CREATE OR REPLACE FUNCTION sbp_internal.skip_stale_row() RETURNS trigger
-LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_skip_stale_row';
-COMMENT ON FUNCTION sbp_internal.skip_stale_row IS 'makes an UPDATE or DELETE pass over a stale copy, as if it were gone';
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_proceed';
+COMMENT ON FUNCTION sbp_internal.skip_stale_row IS 'does nothing, for the triggers in a dump of 0.1.0';
 
 CREATE OR REPLACE FUNCTION sbp_internal.refuse_stale_key() RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_refuse_stale_key';
 COMMENT ON FUNCTION sbp_internal.refuse_stale_key IS 'refuses a new row that the sweep would take for a stale copy';
+
+CREATE OR REPLACE FUNCTION sbp_internal.note_change() RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_note_change';
+COMMENT ON FUNCTION sbp_internal.note_change IS 'notes the key of a row that changes while its bin is copied to another server';
+
+CREATE OR REPLACE FUNCTION sbp_internal.is_true_row(internal, partition oid, key anyelement, is_written boolean) RETURNS boolean
+LANGUAGE c STABLE PARALLEL RESTRICTED COST 20 AS 'MODULE_PATHNAME', 'sbp_is_true_row';
+COMMENT ON FUNCTION sbp_internal.is_true_row IS 'added to scans by the planner: false for the copy of a row that is crossing between servers';
+
+CREATE OR REPLACE FUNCTION sbp_internal.load() RETURNS boolean
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'sbp_load';
+COMMENT ON FUNCTION sbp_internal.load IS 'for statistics whose only use is that planning a scan of their table loads the library';
 
 CREATE OR REPLACE FUNCTION sbp_internal.follow_access() RETURNS event_trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_follow_access';

@@ -8,7 +8,8 @@ use pgrx::pg_sys::{Datum, Oid};
 use serde_json::Map;
 
 use super::run_latch;
-use crate::layout::shards::Transfer;
+use crate::layout::shards::fittings;
+use crate::layout::shards::transfer::{Heading, Stage, Transfer};
 use crate::layout::state::routes::NULL_BIN;
 use crate::layout::{Definition, INBOX, Layout, Part, Record, Table, access};
 use crate::pg::{self, Failure, Fire, Lock, Parameter, Row, Sql, View, sql, sql_function, transaction};
@@ -130,21 +131,25 @@ fn adopt_shards(mut record: Record) -> Record {
         let table = record.required(Part::Spares);
         copy(&table, sql!("server, schema_name, table_name, {origin}", origin = table.oid.to_u32()), spares);
     }
-    let Some(stale) = sql!("SELECT stale_bin FROM {transfers}", transfers).rows(|row| row.integer(0)).pop()
-    else {
-        return record;
-    };
+    let bins = |row: &mut Row| [0, 1, 2].map(|column| row.integer(column).map(|bin| bin as i32));
+    let query = sql!("SELECT from_bin, to_bin, stale_bin FROM {transfers}", transfers);
+    let Some([from, Some(to), stale]) = query.rows(bins).pop() else { return record };
     let layout = record.open();
     let (of, mut keys) = (layout.id.of, Keys::new(layout.id.of));
     let read =
         |row: &mut Row| row.get(0).into_iter().for_each(|text| of.read(text.bytes(), |key| keys.push(key)));
     sql!("SELECT unnest(leaf_ids) FROM {transfers}", transfers).rows(read);
     record = record.with(Part::Transfer, Some(of));
-    copy(
-        &record.required(Part::Transfer),
-        sql!("from_bin, to_bin, stale_bin, {keys}", keys = Parameter::array(of, keys.iter())),
-        transfers,
-    );
-    Transfer::renew_triggers(&layout, stale.map(|bin| bin as i32));
+    let stage = if stale == Some(to) { Stage::Announced } else { Stage::Switched };
+    Transfer::recording(&record, Heading { number: 0, stage, from, to }, &keys).run();
+    let functions = crate::layout::functions();
+    for partition in layout.table.partitions().into_iter().map(|it| it.table) {
+        fittings::drop_triggers(&partition, functions.skip_stale_row);
+        fittings::drop_triggers(&partition, functions.refuse_stale_key);
+    }
+    for partition in layout.table.partition_of(stale).iter().map(|it| &it.table) {
+        fittings::fit(partition);
+        fittings::refuse_stale_keys(partition);
+    }
     record
 }

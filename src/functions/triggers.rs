@@ -1,11 +1,11 @@
 //! The functions that sbp's triggers and event triggers call.
 
-use pgrx::PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
 use pgrx::pg_sys::Datum;
 
 use crate::layout::keys::{migrations, truncate, upkeep};
-use crate::layout::{events, routing, shards, state};
-use crate::pg::{self, Failure, Trigger, Version, sql_function};
+use crate::layout::shards::{relocation, watch};
+use crate::layout::{events, routing, state};
+use crate::pg::{Trigger, sql_function};
 
 sql_function!(sbp_mark, |_| Datum::null());
 
@@ -49,24 +49,26 @@ sql_function!(sbp_keep_route, |call| {
     false.into()
 });
 
-sql_function!(sbp_skip_stale_row, |call| {
-    let mut trigger = Trigger::new(call);
-    if shards::is_stale_copy(&mut trigger, Version::Old) { Datum::null() } else { trigger.proceed() }
-});
+sql_function!(sbp_proceed, |call| Trigger::new(call).proceed());
 
 sql_function!(sbp_refuse_stale_key, |call| {
     let mut trigger = Trigger::new(call);
-    if shards::is_stale_copy(&mut trigger, Version::New) {
-        let message = format!(
-            "a row with this key is part of an unfinished move in {}",
-            pg::relation_name(trigger.relation())
-        );
-        Failure::new(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
-            .hint("Run sbp_maintain to finish the move, and try again.")
-            .raise()
-    }
+    watch::refuse_stale_key(&mut trigger);
     trigger.proceed()
 });
+
+sql_function!(sbp_note_change, |call| {
+    relocation::note_change(&mut Trigger::new(call));
+    Datum::null()
+});
+
+sql_function!(sbp_is_true_row, |call| {
+    let (partition, is_written) = (call.oid(1).unwrap_or_default(), call.boolean(3) == Some(true));
+    let (sieve, of) = (call.memo(|| watch::Sieve::new(partition, is_written)), call.type_of(2));
+    sieve.as_mut().zip(call.value(2, of)).is_none_or(|(sieve, key)| sieve.passes(key)).into()
+});
+
+sql_function!(sbp_load, |_| true.into());
 
 sql_function!(sbp_follow_access, |call| {
     match call.event() {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::catalog::printed;
 use super::plan::Plan;
-use super::shards::{self, Transfer};
+use super::shards::{self, transfer};
 use super::{Layout, Record, duplicate, keys, loading, not_ready, obstacles, partitions};
 use crate::pg::{self, Failure, Lock, Sql, sql};
 use crate::wording::{self, NAMED};
@@ -17,12 +17,11 @@ pub fn check(record: &Record) -> Vec<(&'static str, Failure)> {
         Ok(layout) => layout,
         Err(problems) => return problems.into_iter().map(|problem| ("setup", problem)).collect(),
     };
-    // After this, no row is between servers unless a move was cut off.
     Lock::AccessShare.take(layout.table.oid);
     let mut problems = record.as_owner(|| {
         let mut problems = shards::problems(&layout);
-        // The copies that an unfinished move leaves would only be reported again, as duplicates.
-        if Transfer::unfinished(&layout).is_none() {
+        // The rest is of no use until those are mended.
+        if problems.iter().all(|it| it.0 != "unfinished move") {
             let look = || {
                 of_partitions(&layout, &mut problems);
                 problems.extend(keys::mend::problems(&layout.table).into_iter().map(|it| ("keys", it)));
@@ -76,7 +75,7 @@ fn of_partitions(layout: &Layout, problems: &mut Vec<(&'static str, Failure)>) {
         for (bin, nodes) in missing {
             let message = format!(
                 "bin {} holds rows under {nodes} nodes that are not routed to it",
-                shards::shown(bin)
+                transfer::shown(bin)
             );
             problems.push(("routing", not_ready(message, RUN_IT)));
         }

@@ -192,12 +192,17 @@ pub fn prepare(mut layout: Layout) -> Layout {
 pub fn alter(name: Option<&str>, capacity: Option<String>, algo: Option<String>, options: Given) {
     let mut record = Record::named(name).idle();
     let (table, tree) = obstacles::tables(&record).unwrap_or_else(|problems| record.cannot_run(problems));
+    let before = record.clone();
     let definition = &mut record.definition;
     let lists_capacities = options.0.get("capacities").is_some_and(|it| it.is_array());
     definition.capacity = capacity.or(definition.capacity.take().filter(|_| !lists_capacities));
     definition.algo = algo.unwrap_or(definition.algo.clone());
     definition.merge(options);
     resolve(definition, table.oid, tree.oid);
+    let key = before.definition.key_column();
+    if key != definition.key_column() && key.is_some_and(|key| table.column(key).is_some()) {
+        shards::refuse_unfinished(&before, "name another key");
+    }
     record.save();
     validate(record);
 }
@@ -247,7 +252,8 @@ pub fn remove(record: &Record) {
         if let Some(table) = record.part(Part::LeafTable) {
             routing::remove_triggers(&Table::locked(table, Lock::AccessShare));
             // Without its record, the copies that an unfinished move left would pass for rows.
-            shards::recover(&record);
+            shards::finish_now(&record);
+            Table::get(table).partitions().iter().for_each(|it| shards::fittings::remove(&it.table));
         }
         record.remove();
     });

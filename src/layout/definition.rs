@@ -7,7 +7,7 @@ use sbp_core::decimal::{Decimal, Round};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 
-use crate::pg::{Name, Type, Value};
+use crate::pg::{Fire, Name, Type, Value};
 use crate::resolve::{Given, Options};
 
 /// It is stored as JSON, so a field may be added, with a default, but none may change.
@@ -35,6 +35,7 @@ const SETTINGS: &[(&str, &str)] = &[
     ("pause", "an interval such as 200ms"),
     ("lock_timeout", "an interval from 1ms to 1d such as 2s"),
     ("allow_triggers", "true or false"),
+    ("balance", "true or false"),
 ];
 
 /// The options that only layouts have.
@@ -48,6 +49,7 @@ pub struct Settings {
     pub pause: Time<0, { u64::MAX }, false>,
     pub lock_timeout: Time<1000, 86_400_000_000, true>,
     pub allow_triggers: Flag,
+    pub balance: Flag,
 }
 
 impl Default for Settings {
@@ -60,11 +62,17 @@ impl Default for Settings {
             pause: Time(Duration::ZERO),
             lock_timeout: Time(Duration::from_millis(500)),
             allow_triggers: Flag(false),
+            balance: Flag(false),
         }
     }
 }
 
 impl Settings {
+    /// What a move fires.
+    pub fn fire(&self) -> Fire {
+        if self.allow_triggers.0 { Fire::All } else { Fire::Constraints }
+    }
+
     pub fn tablespaces(&self) -> Vec<Name> {
         self.tablespaces.iter().map(|name| Name::new(&name.0)).collect()
     }
@@ -77,6 +85,11 @@ impl Settings {
 impl Definition {
     pub fn column(&self, option: &str) -> Option<&str> {
         self.options.get(option)?.as_str()
+    }
+
+    /// That of the leaves.
+    pub fn key_column(&self) -> Option<&str> {
+        self.column(if self.two_tables { "leaf_id_col" } else { "id_col" })
     }
 
     /// Replaces some options, and removes those that are given as null.

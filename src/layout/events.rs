@@ -6,8 +6,8 @@ use super::access::follow::{self, Watched};
 use super::catalog::PLAIN;
 use super::keys::migrations::{self, Before};
 use super::record::registry;
-use super::{Record, Table, keys, routing, state};
-use crate::pg::{self, Command, Event, Literal, Role, sql};
+use super::{Part, Record, Table, keys, routing, shards, state};
+use crate::pg::{self, Command, Event, Literal, Name, Role, sql};
 
 /// How many commands that have started are remembered. Those that fail never end.
 const NESTING: usize = 16;
@@ -25,6 +25,7 @@ thread_local!(static STARTED: RefCell<Vec<Started>> = const { RefCell::new(Vec::
 pub fn command_starts(Event { id, tag, mut command, .. }: Event) {
     let is_about_access =
         ["GRANT", "REVOKE", "DROP OWNED", "ALTER TABLE"].contains(&&*tag) || tag.ends_with(" POLICY");
+    guard_shards(&command);
     let keys = command.changing(migrations::command_starts);
     let started = Started {
         id,
@@ -53,6 +54,18 @@ pub fn command_ends(Event { id, tag, command, .. }: Event) {
             layout.install_triggers();
             layout.route_if_possible();
         });
+    }
+}
+
+/// The record of an unfinished move goes with the extension, and it alone tells copies from rows.
+fn guard_shards(command: &Command) {
+    let schema = pg::objects::schema_of_extension(c"sbp").map(pg::objects::schema_name);
+    if schema.is_some_and(|schema| command.drops(&Name::new("sbp"), &schema)) {
+        for record in &registry().records {
+            shards::refuse_unfinished(record, "drop extension sbp");
+            let table = record.part(Part::LeafTable).and_then(Table::find);
+            table.iter().flat_map(Table::partitions).for_each(|it| shards::fittings::tie(&it.table));
+        }
     }
 }
 

@@ -36,6 +36,10 @@ pub fn exist() -> bool {
     !record::registry().records.is_empty()
 }
 
+pub fn have_shards() -> bool {
+    record::registry().records.iter().any(|record| record.part(Part::Transfer).is_some())
+}
+
 pub fn functions() -> record::Functions {
     record::registry().functions
 }

@@ -8,8 +8,8 @@ use super::catalog::{Index, Partition};
 use super::{INBOX, Layout, Part, Table, routing, shards};
 use crate::pg::copy::IndexCopy;
 use crate::pg::grants::Grants;
-use crate::pg::objects::{access_method_name, schema_name};
-use crate::pg::{Failure, Literal, Lock, Name, Role, Sql, memory, sql, system};
+use crate::pg::objects::{access_method_name, free_name, rename, schema_name};
+use crate::pg::{Failure, Literal, Lock, Name, Object, Role, Sql, memory, sql, system};
 
 pub fn ending(bin: i32) -> String {
     if bin == INBOX { "_inbox".into() } else { format!("_bin_{bin}") }
@@ -20,7 +20,37 @@ pub fn ending(bin: i32) -> String {
 ///
 /// A partitioned table has no storage of its own to hand down, so that comes from the `inbox`.
 pub fn create(layout: &Layout, bin: i32, tablespace: Option<&Name>, inbox: Option<&Table>) -> Table {
-    let parent = &Table::locked(layout.table.oid, Lock::ShareUpdateExclusive);
+    Lock::ShareUpdateExclusive.take(layout.table.oid);
+    let new = make(layout, &ending(bin), tablespace, inbox);
+    attach(layout, bin, &new, inbox, None);
+    new
+}
+
+/// The first half of that, for a table that is to be filled before it takes the place of a bin's partition.
+pub fn make_aside(layout: &Layout, bin: i32, tablespace: &Name, inbox: Option<&Table>) -> Table {
+    let new = make(layout, &format!("{}_new", ending(bin)), Some(tablespace), inbox);
+    Grants::default().store(new.oid, new.owner);
+    let column = &layout.bin.name;
+    new.alter(sql!("ADD CONSTRAINT sbp_bin CHECK ({column} IS NOT NULL AND {column} = {bin})", column, bin));
+    new
+}
+
+/// The second half, which reads no row. A shard has enforced no foreign key, so those hold for new rows only.
+pub fn attach_aside(layout: &Layout, bin: i32, new: &Table, inbox: Option<&Table>) -> Table {
+    let name = free_name(new.schema, &layout.table.name, &ending(bin));
+    for index in new.indexes().into_iter().map(|index| index.relation) {
+        let ending = index.name.text.strip_prefix(&new.name.text);
+        ending.inspect(|ending| rename(index.oid, &free_name(new.schema, &name, ending), true));
+    }
+    rename(new.oid, &name, false);
+    let new = Table::get(new.oid);
+    attach(layout, bin, &new, inbox, Some(sql!(" NOT VALID")));
+    new.alter(sql!("DROP CONSTRAINT sbp_bin"));
+    new
+}
+
+fn make(layout: &Layout, ending: &str, tablespace: Option<&Name>, inbox: Option<&Table>) -> Table {
+    let parent = &layout.table;
     let tablespace = tablespace.cloned().unwrap_or_else(|| parent.tablespace_name());
     let create = |name| {
         sql!(
@@ -33,7 +63,7 @@ pub fn create(layout: &Layout, bin: i32, tablespace: Option<&Name>, inbox: Optio
             tablespace
         )
     };
-    let new = parent.make_beside(&parent.name, &ending(bin), create);
+    let new = parent.make_beside(&parent.name, ending, create);
     let (shared, of_inbox) = (parent.indexes(), inbox.map_or_else(Vec::new, Table::indexes));
     // Once a table has shards, its keys are left to its partitions.
     for index in shared
@@ -53,19 +83,23 @@ pub fn create(layout: &Layout, bin: i32, tablespace: Option<&Name>, inbox: Optio
             new.alter(sql!("REPLICA IDENTITY USING INDEX {index}", index = copy.name));
         }
     }
-    for key in inbox.iter().flat_map(|inbox| inbox.constraints()).filter(|key| key.kind == b'f' && key.is_own)
-    {
-        new.alter(sql!("ADD {key}", key = key.definition()));
-    }
     copy_tuning(parent, &new);
-    parent.alter(sql!("ATTACH PARTITION {new} FOR VALUES IN ({bin})", new, bin));
-    // A standby's transactions cannot be waited for, and would go on with plans that lack the partition.
-    Lock::on_standbys(parent.oid);
-    welcome(parent, &new);
     new
 }
 
-/// Finishes a new partition that has no rows yet.
+fn attach(layout: &Layout, bin: i32, new: &Table, inbox: Option<&Table>, validity: Option<Sql>) {
+    let parent = &layout.table;
+    for key in inbox.iter().flat_map(|inbox| inbox.constraints()).filter(|key| key.kind == b'f' && key.is_own)
+    {
+        new.alter(sql!("ADD {key}{validity}", key = key.definition(), validity));
+    }
+    parent.alter(sql!("ATTACH PARTITION {new} FOR VALUES IN ({bin})", new, bin));
+    // A standby's transactions cannot be waited for, and would go on with plans that lack the partition.
+    Lock::on_standbys(parent.oid);
+    welcome(parent, new);
+}
+
+/// Finishes a new partition whose rows, if any, have their routes.
 pub fn welcome(parent: &Table, new: &Table) {
     Grants::default().store(new.oid, new.owner);
     Access::of(parent).give_to_partition(new);
@@ -113,7 +147,7 @@ pub fn copy_index(index: &Index, table: &Table, adjust: impl FnOnce(&mut IndexCo
 
 /// An extended statistics object.
 pub struct Statistics {
-    oid: Oid,
+    pub oid: Oid,
     pub schema: Name,
     pub name: Name,
     pub owner: Role,
@@ -132,6 +166,14 @@ impl Statistics {
         });
         all.sort_by_key(|it| it.oid.to_u32());
         all
+    }
+
+    pub fn object(&self) -> Object {
+        Object::new(system::STATISTICS, self.oid)
+    }
+
+    pub fn remove(&self) {
+        sql!("DROP STATISTICS {schema}.{name}", schema = self.schema, name = self.name).run();
     }
 
     pub fn moved_to(self, schema: &Name) -> Self {

@@ -31,11 +31,17 @@ pub enum Part {
     Runs,
     Routes,
     Transfer,
+    Versions,
+    Changes,
     Spares,
+    /// A local table that a bin is being copied to.
+    Aside,
 }
 
 impl Part {
-    pub const STATE: [Self; 4] = [Self::Runs, Self::Routes, Self::Transfer, Self::Spares];
+    pub const STATE: [Self; 6] =
+        [Self::Runs, Self::Routes, Self::Transfer, Self::Versions, Self::Changes, Self::Spares];
+    pub const OF_SHARDS: [Self; 4] = [Self::Transfer, Self::Versions, Self::Changes, Self::Spares];
 
     /// That of its trigger, and the ending of its table's.
     pub fn name(self) -> &'static str {
@@ -45,7 +51,10 @@ impl Part {
             Self::Runs => "runs",
             Self::Routes => "routes",
             Self::Transfer => "transfer",
+            Self::Versions => "versions",
+            Self::Changes => "changes",
             Self::Spares => "spares",
+            Self::Aside => "aside",
         }
     }
 }
@@ -69,6 +78,15 @@ pub struct Functions {
     pub route_row: Oid,
     pub skip_stale_row: Oid,
     pub refuse_stale_key: Oid,
+    pub note_change: Oid,
+    pub is_true_row: Oid,
+}
+
+impl Functions {
+    /// Whether it is that of one of sbp's triggers on rows.
+    pub fn is_own(self, function: Oid) -> bool {
+        [self.keep_keys, self.route_row, self.refuse_stale_key, self.note_change].contains(&function)
+    }
 }
 
 #[derive(Default)]
@@ -130,6 +148,11 @@ fn read(extension: Oid) -> Registry {
         route_row: objects::internal_function(c"route_row"),
         skip_stale_row: objects::internal_function(c"skip_stale_row"),
         refuse_stale_key: objects::internal_function(c"refuse_stale_key"),
+        note_change: objects::internal_function(c"note_change"),
+        is_true_row: objects::internal_function_taking(
+            c"is_true_row",
+            &[pg_sys::INTERNALOID, pg_sys::OIDOID, pg_sys::ANYELEMENTOID, pg_sys::BOOLOID],
+        ),
     };
     let named = |name: &'static str| marks.iter().filter(move |mark| mark.name.text == name);
     registry.followed = named(FOLLOWED).filter_map(|mark| parent_of(mark.table)).collect();
@@ -147,7 +170,11 @@ fn read(extension: Oid) -> Registry {
             owner,
             anchor: mark.table,
             trigger: mark.oid,
-            parts: [Part::LeafTable, Part::Tree].into_iter().chain(Part::STATE).filter_map(part).collect(),
+            parts: [Part::LeafTable, Part::Tree, Part::Aside]
+                .into_iter()
+                .chain(Part::STATE)
+                .filter_map(part)
+                .collect(),
         })
     };
     registry.records = named(DEFINITION).filter_map(record).collect();

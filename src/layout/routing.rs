@@ -25,6 +25,7 @@ pub const REMEMBERED: usize = 1 << 16;
 /// For the rows that one statement writes in one partition.
 struct Statement {
     partition: Oid,
+    is_remote: bool,
     routes: Option<RouteIndex>,
     noted: HashSet<Route>,
 }
@@ -38,7 +39,13 @@ pub fn route_row(call: &mut Call) {
             .as_ref()
             .and_then(|it| it.part(Part::Routes))
             .inspect(|&routes| Lock::RowExclusive.take(routes));
-        Statement { partition, routes: record.as_ref().and_then(RouteIndex::of), noted: HashSet::default() }
+        let is_remote = crate::pg::objects::kind_of(partition) == b'f';
+        Statement {
+            partition,
+            is_remote,
+            routes: record.as_ref().and_then(RouteIndex::of),
+            noted: HashSet::default(),
+        }
     };
     let (statement, of) = (call.memo(start), call.type_of(1));
     if statement.noted.len() == REMEMBERED || statement.partition != partition {
@@ -48,7 +55,7 @@ pub fn route_row(call: &mut Call) {
     if let Some(route) =
         Route::of_row(of, call.value(1, of), bin).filter(|&route| statement.noted.insert(route))
     {
-        statement.routes.inspect(|routes| routes.note(route));
+        statement.routes.inspect(|routes| routes.note(route, statement.is_remote));
     }
 }
 

@@ -67,6 +67,12 @@ pub fn announce_change(relation: Oid) {
     }
 }
 
+/// Has every session plan its scans of a relation again, once this transaction commits.
+pub fn discard_plans(relation: Oid) {
+    // SAFETY: the relation exists.
+    unsafe { pg_sys::CacheInvalidateRelcacheByRelid(relation) }
+}
+
 /// One value for each relation.
 pub struct Cache<T>(RefCell<(u64, HashMap<Oid, Option<Rc<T>>>)>);
 

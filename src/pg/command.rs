@@ -87,6 +87,21 @@ impl Command {
         }
     }
 
+    /// Whether it drops this extension, or the schema that has it.
+    pub fn drops(&self, extension: &Name, schema: &Name) -> bool {
+        self.node::<pg_sys::DropStmt>(NodeTag::T_DropStmt).is_some_and(|drop| {
+            let wanted = match drop.removeType {
+                pg_sys::ObjectType::OBJECT_EXTENSION => extension,
+                pg_sys::ObjectType::OBJECT_SCHEMA => schema,
+                _ => return false,
+            };
+            // SAFETY: objects of these kinds are named by strings.
+            unsafe {
+                items::<pg_sys::String>(drop.objects).any(|it| name_at((*it).sval).as_ref() == Some(wanted))
+            }
+        })
+    }
+
     /// Those that it adds, each with its column if it is written as part of one.
     fn constraints(&mut self) -> Vec<(&mut pg_sys::Constraint, Option<Name>)> {
         let created =

@@ -105,6 +105,31 @@ impl Direct {
         });
     }
 
+    /// Runs `work` as a statement of its own, at whose end the triggers of constraints fire.
+    pub fn as_statement(mut self, work: impl FnOnce(&mut Self)) {
+        // SAFETY: as in the server's logical replication worker. After an error the abort ends the statement.
+        unsafe {
+            pg_sys::AfterTriggerBeginQuery();
+            work(&mut self);
+            server!(AfterTriggerEndQuery(self.state));
+            pg_sys::ExecCloseResultRelations(self.state);
+        }
+        self.free();
+    }
+
+    /// Inserts a row that is on disk and seen by all at once, and stays whether or not this transaction commits. If it
+    /// `is_withdrawn`, it stays only if that does not.
+    pub fn insert_for_good(&mut self, row: &Fields, is_withdrawn: bool) {
+        // SAFETY: as in `insert`. A frozen row needs no commit.
+        self.open(|this, relation| unsafe {
+            let (tuple, frozen) = (this.give(row), pg_sys::HEAP_INSERT_FROZEN as i32);
+            server!(heap_insert(relation, tuple, pg_sys::GetCurrentCommandId(true), frozen, null_mut()));
+            this.index(tuple, false);
+            is_withdrawn.then(|| server!(simple_heap_delete(relation, &raw mut (*tuple).t_self)));
+            pg_sys::XLogFlush(pg_sys::XactLastRecEnd);
+        });
+    }
+
     /// Updates or deletes a row that is exactly `old`, and says whether there was one. It is found by an index
     /// that has every row. The caller keeps other sessions from writing it.
     pub fn change(&mut self, index: Oid, old: &Fields, new: Option<&Fields>, moment: Moment) -> bool {

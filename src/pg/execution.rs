@@ -23,14 +23,15 @@ impl Execution {
         Self { query, is_own }
     }
 
-    fn entries(&self) -> impl Iterator<Item = &pg_sys::RangeTblEntry> {
+    pub(super) fn entries(&self) -> impl Iterator<Item = &pg_sys::RangeTblEntry> {
         // SAFETY: the plan outlives this.
         unsafe { items::<pg_sys::RangeTblEntry>((*(*self.query).plannedstmt).rtable).map(|it| &*it) }
     }
 
     pub(super) fn is_of_interest(&self) -> bool {
         self.entries().any(|it| {
-            it.relkind as u8 == b'p' || (it.rtekind == pg_sys::RTEKind::RTE_RESULT && !it.subquery.is_null())
+            b"pf".contains(&(it.relkind as u8))
+                || (it.rtekind == pg_sys::RTEKind::RTE_RESULT && !it.subquery.is_null())
         })
     }
 
@@ -38,6 +39,18 @@ impl Execution {
         self.entries()
             .filter(|it| it.rtekind == pg_sys::RTEKind::RTE_RELATION && it.relkind as u8 == b'p')
             .map(|it| it.relid)
+    }
+
+    /// Whether it changes or locks any rows.
+    pub fn writes(&self) -> bool {
+        // SAFETY: the plan outlives this.
+        let plan = unsafe { &*(*self.query).plannedstmt };
+        !plan.resultRelations.is_null() || !plan.rowMarks.is_null()
+    }
+
+    pub fn is_in_worker(&self) -> bool {
+        // SAFETY: reads a variable.
+        unsafe { pg_sys::ParallelWorkerNumber >= 0 }
     }
 
     pub fn notes(&self) -> Vec<Note> {

@@ -8,16 +8,20 @@ use pgrx::pg_sys::{self, NodeTag, Oid, ParamListInfo, PlannedStmt, PlannerInfo, 
 
 use super::boundary::{enter, guard, unguarded};
 use super::nodes::copied;
-use super::planning::{self, Probes, Query, Scan};
+use super::planning::{self, PartitionScan, Probes, Query, Scan};
 use super::{Execution, Launch, Truncate, execution};
 
 /// In the order in which a statement meets them.
 pub struct Handlers {
-    /// Before it is planned. It says whether the plan is to take notes, without which the next three are not called.
+    /// Before it is planned. It says whether the plan is to take notes, without which the next four are not called.
     pub prepare: fn(&mut Query) -> bool,
     pub rewrite: fn(&mut Query),
     pub scan: fn(&mut Scan),
     pub probes: fn(&mut Probes),
+    /// Whether a table is a bin on a shard.
+    pub is_remote: fn(Oid) -> bool,
+    /// For any plan, even one that was begun before the library was loaded.
+    pub partition: fn(&mut PartitionScan),
     /// Before its executor starts, if the plan has notes.
     pub launch: fn(&mut Launch),
     /// Once that has started.
@@ -83,7 +87,9 @@ unsafe extern "C-unwind" fn plan(
         enter(|| {
             planning::taking_notes(takes_notes.then(|| (copied(query), options)), || {
                 takes_notes.then(|| (handlers.rewrite)(&mut Query::new(query, parameters, is_own)));
-                guard(|| next(query, text, options, parameters))
+                let plan = guard(|| next(query, text, options, parameters));
+                takes_notes.then(|| planning::pass_limits_on(plan, handlers.is_remote));
+                plan
             })
         })
     }
@@ -99,6 +105,12 @@ unsafe extern "C-unwind" fn relation(
         chain().relation.inspect(|next| next(root, table, has_children, relation));
         if planning::is_under_way() {
             enter(|| planning::on_relation(root, table, relation, chain().handlers.scan));
+        }
+        if !has_children
+            && table.to_u32() >= pg_sys::FirstNormalObjectId
+            && enter(|| pg_sys::get_rel_relispartition(table))
+        {
+            enter(|| (chain().handlers.partition)(&mut PartitionScan::new(root, table, (*relation).relid)));
         }
     }
 }

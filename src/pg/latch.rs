@@ -24,6 +24,8 @@ pub enum Purpose {
     Claim,
     /// A batch of moves.
     Batch,
+    /// The rows of a batch that crosses between servers.
+    Transfer,
 }
 
 #[derive(Clone, Copy)]
@@ -75,6 +77,17 @@ impl Latch {
     /// Waits for it, unless others only share it too.
     pub fn share(self) -> Brief {
         self.acquire(SHARED, true).expect("it has waited")
+    }
+
+    /// The same, until the transaction ends.
+    pub fn share_to_the_end(self) {
+        self.acquire(SHARED, true);
+    }
+
+    /// Waits for it, and takes it so that it outlasts commits.
+    pub fn hold(self) {
+        // SAFETY: as in `acquire`.
+        unsafe { server!(LockAcquire(&self.tag(), EXCLUSIVE, true, false)) };
     }
 
     /// Whether no other session has it in any way.

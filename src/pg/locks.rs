@@ -24,6 +24,23 @@ impl Lock {
         unsafe { pg_sys::LockRelationOid(relation, self as i32) }
     }
 
+    /// The same, with another `lock_timeout`.
+    pub fn take_within(self, relation: Oid, patience: Duration) {
+        let milliseconds = patience.as_millis().max(1).to_string();
+        super::with_settings(&[(c"lock_timeout", &milliseconds)], || self.take(relation));
+    }
+
+    /// Keeps one that is held until the whole transaction ends, even past a ROLLBACK TO.
+    pub fn keep(self, relation: Oid) {
+        // SAFETY: it does not wait, since the lock is held. The owner is put back.
+        unsafe {
+            let current =
+                std::ptr::replace(&raw mut pg_sys::CurrentResourceOwner, pg_sys::TopTransactionResourceOwner);
+            self.take(relation);
+            pg_sys::CurrentResourceOwner = current;
+        }
+    }
+
     /// Has standbys take ACCESS EXCLUSIVE until this transaction ends, as if it had been taken here.
     pub fn on_standbys(relation: Oid) {
         // SAFETY: as in the server's LockAcquire.
@@ -62,54 +79,58 @@ pub(super) fn tag(kind: pg_sys::LockTagType::Type, ids: [Oid; 2], sub_id: u16) -
 /// Other transactions that are under way, and are to be outlasted. Nothing queues behind such a wait.
 #[derive(Clone)]
 pub struct Elders {
-    of_table: Option<Oid>,
+    of_tables: Option<Vec<Oid>>,
     ids: Vec<[u32; 2]>,
 }
 
 impl Elders {
-    /// Those that have any lock on a table.
-    pub fn using(table: Oid) -> Self {
-        Self { of_table: Some(table), ids: under_way(Some(table)) }
+    /// Those that have any lock on one of these tables, but for VACUUM.
+    pub fn using(tables: &[Oid]) -> Self {
+        Self { of_tables: Some(tables.to_vec()), ids: under_way(Some(tables)) }
     }
 
     /// Those of this database that have a snapshot, but for VACUUM.
     pub fn with_snapshots() -> Self {
-        Self { of_table: None, ids: under_way(None) }
+        Self { of_tables: None, ids: under_way(None) }
     }
 
     /// Whether they are all gone, or have let go, within this time.
     pub fn outlast(&mut self, patience: Duration) -> bool {
         let deadline = Instant::now() + patience;
         loop {
-            let now = if self.ids.is_empty() { return true } else { under_way(self.of_table) };
+            let now = if self.ids.is_empty() { return true } else { under_way(self.of_tables.as_deref()) };
             self.ids.retain(|id| now.contains(id));
             if !self.ids.is_empty() && Instant::now() >= deadline {
                 return false;
             }
-            sleep(Duration::from_millis(u64::from(!self.ids.is_empty()) * 5));
+            sleep(Duration::from_millis(u64::from(!self.ids.is_empty())));
         }
     }
 }
 
-fn under_way(of_table: Option<Oid>) -> Vec<[u32; 2]> {
+fn under_way(of_tables: Option<&[Oid]>) -> Vec<[u32; 2]> {
     const _: () = assert!(size_of::<pg_sys::VirtualTransactionId>() == size_of::<[u32; 2]>());
-    let mut count = 0;
-    // SAFETY: both return a new array of `count` ids, outside recovery, where no run can be.
-    unsafe {
-        let ids = match of_table {
-            Some(table) => {
-                let tag = tag(pg_sys::LockTagType::LOCKTAG_RELATION, [table, Oid::INVALID], 0);
-                pg_sys::GetLockConflicts(&tag, Lock::AccessExclusive as i32, &mut count)
-            }
-            None => {
-                let vacuums = (pg_sys::PROC_IS_AUTOVACUUM | pg_sys::PROC_IN_VACUUM) as i32;
-                pg_sys::GetCurrentVirtualXIDs(pg_sys::InvalidTransactionId, true, false, vacuums, &mut count)
-            }
-        };
-        let all = std::slice::from_raw_parts(ids.cast(), count as usize).to_vec();
+    // SAFETY: each call returns a new array of `count` ids, outside recovery, where no run can be.
+    let listed = |list: &dyn Fn(*mut c_int) -> *mut pg_sys::VirtualTransactionId| unsafe {
+        let mut count = 0;
+        let ids = list(&raw mut count);
+        let all: Vec<[u32; 2]> = std::slice::from_raw_parts(ids.cast(), count as usize).to_vec();
         pg_sys::pfree(ids.cast());
         all
-    }
+    };
+    let lockers = |&table: &Oid| {
+        let tag = tag(pg_sys::LockTagType::LOCKTAG_RELATION, [table, Oid::INVALID], 0);
+        // SAFETY: the tag is a relation's.
+        listed(&|count| unsafe { pg_sys::GetLockConflicts(&tag, Lock::AccessExclusive as i32, count) })
+    };
+    let lockers = of_tables.map(|tables| Vec::from_iter(tables.iter().flat_map(lockers)));
+    let (vacuums, any) = (pg_sys::PROC_IN_VACUUM | pg_sys::PROC_IS_AUTOVACUUM, pg_sys::InvalidTransactionId);
+    // SAFETY: reads shared memory.
+    let mut all = listed(&|count| unsafe {
+        pg_sys::GetCurrentVirtualXIDs(any, lockers.is_none(), false, vacuums as i32, count)
+    });
+    all.retain(|id| lockers.as_ref().is_none_or(|lockers| lockers.contains(id)));
+    all
 }
 
 /// Runs `work` so that a wait for a lock looks for a deadlock every tenth of a second. PostgreSQL itself looks

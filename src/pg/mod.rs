@@ -23,6 +23,7 @@ pub mod objects;
 pub mod planning;
 mod probe;
 mod query;
+mod remote;
 mod results;
 mod roles;
 pub mod settings;

@@ -120,6 +120,10 @@ pub fn find_server(name: &Name) -> Option<Oid> {
     found(unsafe { pg_sys::get_foreign_server_oid(string(&name.bytes), true) })
 }
 
+pub fn schema_of_extension(name: &CStr) -> Option<Oid> {
+    system::EXTENSION.one(find_extension(name)?, |entry| entry.oid(c"extnamespace"))
+}
+
 pub fn find_extension(name: &CStr) -> Option<Oid> {
     // SAFETY: a catalog lookup.
     found(unsafe { pg_sys::get_extension_oid(name.as_ptr(), true) })
@@ -132,8 +136,12 @@ pub fn find_relation(schema: Oid, name: &Name) -> Option<Oid> {
 
 /// A function without arguments in `sbp_internal`, or 0. It asks for no privilege.
 pub fn internal_function(name: &CStr) -> Oid {
+    internal_function_taking(name, &[])
+}
+
+pub fn internal_function_taking(name: &CStr, arguments: &[Oid]) -> Oid {
     // SAFETY: a catalog lookup.
-    function_in(unsafe { pg_sys::get_namespace_oid(c"sbp_internal".as_ptr(), true) }, name, &[])
+    function_in(unsafe { pg_sys::get_namespace_oid(c"sbp_internal".as_ptr(), true) }, name, arguments)
 }
 
 /// A function in the schema of an extension, or 0.

@@ -24,6 +24,8 @@ pub enum Sight {
     Lasting,
     /// All that are committed by now, or this transaction's own.
     Now,
+    /// The same, as of one moment. Unlike a new snapshot it can be had in a parallel query too.
+    Latest,
 }
 
 /// How the leading columns of an index are compared with values.
@@ -133,10 +135,11 @@ fn with_table<T>(table: Oid, sight: Sight, work: impl FnOnce(Found, pg_sys::Snap
             pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
             (*pg_sys::GetActiveSnapshot()).curcid = command;
         }
-        let snapshot = if let Sight::Now = sight {
-            &raw mut pg_sys::SnapshotSelfData
-        } else {
-            pg_sys::GetActiveSnapshot()
+        let snapshot = match sight {
+            Sight::Now => &raw mut pg_sys::SnapshotSelfData,
+            // That for a table which has no cache is always a new one.
+            Sight::Latest => pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table)),
+            Sight::Caller | Sight::Lasting => pg_sys::GetActiveSnapshot(),
         };
         let table = server!(table_open(table, Lock::AccessShare as i32));
         assert!((*table).rd_tableam == pg_sys::GetHeapamTableAmRoutine());
@@ -145,6 +148,7 @@ fn with_table<T>(table: Oid, sight: Sight, work: impl FnOnce(Found, pg_sys::Snap
         pg_sys::ExecDropSingleTupleTableSlot(slot);
         pg_sys::RelationClose(table);
         is_pushed.then(|| pg_sys::PopActiveSnapshot());
+        matches!(sight, Sight::Latest).then(|| pg_sys::UnregisterSnapshot(snapshot));
         result
     }
 }
@@ -194,10 +198,9 @@ impl Finder<'_> {
     }
 }
 
-/// Visits every row that the calling statement sees.
-pub fn each_row(table: Oid, mut visit: impl FnMut(&Found)) {
+pub fn each_row(table: Oid, sight: Sight, mut visit: impl FnMut(&Found)) {
     // SAFETY: as in any sequential scan.
-    with_table(table, Sight::Caller, |found, snapshot| unsafe {
+    with_table(table, sight, |found, snapshot| unsafe {
         let scan = pg_sys::table_beginscan(found.table, snapshot, 0, null_mut());
         while server!(heap_getnextslot(scan, pg_sys::ScanDirection::ForwardScanDirection, found.slot)) {
             visit(&found);

@@ -54,6 +54,23 @@ pub fn with_new_snapshot<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
+/// The time now, in microseconds.
+pub fn clock() -> i64 {
+    // SAFETY: reads the clock.
+    unsafe { pg_sys::GetCurrentTimestamp() }
+}
+
+/// The time at which this transaction began.
+pub fn start() -> i64 {
+    // SAFETY: reads a variable.
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
+}
+
+pub fn is_on_standby() -> bool {
+    // SAFETY: reads shared memory.
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
 /// Whether every statement of this transaction has the same snapshot.
 pub fn keeps_its_snapshot() -> bool {
     // SAFETY: reads a variable.

@@ -6,10 +6,10 @@ use std::rc::Rc;
 use pgrx::pg_sys::Oid;
 
 use super::IS_PRUNING;
+use crate::layout::INBOX;
 use crate::layout::keys::Key;
 use crate::layout::lookups::Guide;
-use crate::layout::state::routes::{Route, key_hash};
-use crate::layout::{INBOX, Part};
+use crate::layout::state::routes::{IN_DOUBT, Route, key_hash};
 use crate::pg::planning::{Condition, Scan, Term, Values};
 use crate::pg::{Kind, Sight, transaction};
 
@@ -34,7 +34,7 @@ pub struct Argument {
 
 /// That of a table whose bins may be looked up for the calling statement.
 pub fn trusted_guide(table: Oid) -> Option<Rc<Guide>> {
-    Guide::of(table).filter(|guide| IS_PRUNING.get() && guide.layout.part(Part::Transfer).is_none())?;
+    Guide::of(table).filter(|_| IS_PRUNING.get())?;
     Guide::trusted(table)
 }
 
@@ -73,7 +73,10 @@ impl Lookup {
             return Some(routes.into_iter().chain([any(Some(INBOX))]).collect());
         };
         let entries = guide.has_key(index).then(|| guide.entries(index, values, Sight::Caller))?;
-        let routes: BTreeSet<_> = entries.iter().map(|it| any(it.bin)).collect();
+        let mut routes: BTreeSet<_> = entries.iter().map(|it| any(it.bin)).collect();
+        if guide.has_shards && entries.len() < values.iter().map(|it| it.0.all.len()).product() {
+            routes.extend(guide.routes_from(vec![IN_DOUBT]).iter().map(|it| any(it.bin)));
+        }
         // A key that is not there yet will most likely arrive in the inbox.
         Some(if routes.is_empty() { BTreeSet::from([any(Some(INBOX))]) } else { routes })
     }

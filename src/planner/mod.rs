@@ -4,12 +4,14 @@
 //! - [`gates`] does the same for each value of a join or a parameter, as the plan runs.
 //! - [`subtree`] puts a query in the place of `sbp_subtree`, and constants in that of other lookups.
 //! - [`facts`] checks what those have assumed, once a plan has its snapshot.
+//! - [`shards`] hides the copies of rows that are crossing between servers, and has shards do what they can.
 //! - [`writers`] and [`upsert`] have writes find a row that is in another bin, or on its way there.
 
 mod facts;
 mod gates;
 mod lookup;
 mod pruning;
+mod shards;
 pub mod subtree;
 mod upsert;
 mod writers;
@@ -26,9 +28,11 @@ static IS_PRUNING: GucSetting<bool> = GucSetting::<bool>::new(true);
 
 pub static HANDLERS: Handlers = Handlers {
     prepare,
-    rewrite: subtree::inline,
+    rewrite,
     scan: pruning::prune,
     probes: gates::price,
+    is_remote: shards::is_remote,
+    partition: shards::hide_copies,
     launch,
     execute,
     truncate: keys::truncate::widen,
@@ -53,6 +57,11 @@ fn prepare(query: &mut Query) -> bool {
         && query.may_read(|table| Guide::of(table).is_some(), crate::layout::exist)
 }
 
+fn rewrite(query: &mut Query) {
+    subtree::inline(query);
+    shards::split_totals(query);
+}
+
 fn launch(launch: &mut Launch) {
     let notes = launch.notes();
     writers::wait_for_moves(launch, &notes);
@@ -62,6 +71,7 @@ fn launch(launch: &mut Launch) {
 }
 
 fn execute(execution: &mut Execution) {
+    shards::check_snapshots(execution);
     upsert::intercept(execution);
     gates::install(execution);
 }

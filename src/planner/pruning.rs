@@ -32,7 +32,7 @@ pub fn prune(scan: &mut Scan) {
     let (Some((fixed, _)), table) = (choose(Term::is_fixed), scan.table) else { return };
     let constant = choose(Term::is_constant);
     if fixed.arguments.iter().any(|it| it.term.has_parameters()) {
-        planning::surcharge(START_COST * guide.partitions.len() as f64);
+        planning::surcharge(START_COST * guide.weight());
     }
     if scan.is_written && fixed.index.is_some() {
         Fact::Writes { table, lookup: fixed }.note();
@@ -54,6 +54,8 @@ pub fn prune(scan: &mut Scan) {
 }
 
 /// Gives each partition only the nodes that it has rows under. Each would weigh and hash the whole list.
+///
+/// A shard gets them all, since in its own snapshot a row may have passed from one of them to another.
 fn narrow(scan: &mut Scan, condition: &Condition, guide: Rc<Guide>, nodes: Values, routes: &BTreeSet<Route>) {
     let mut by_bin = HashMap::<_, Vec<usize>>::default();
     for (at, node) in nodes.all.iter().map(|node| key_hash(guide.layout.parent.of, node.value())).enumerate()
@@ -62,8 +64,10 @@ fn narrow(scan: &mut Scan, condition: &Condition, guide: Rc<Guide>, nodes: Value
         own.for_each(|route| by_bin.entry(route.bin).or_default().push(at));
     }
     scan.narrow(condition, move |partition: Oid| {
-        let partition =
-            guide.partitions.get(&partition).filter(|it| !it.bound.is_default && !it.names(Some(INBOX)))?;
+        let partition = guide
+            .partitions
+            .get(&partition)
+            .filter(|it| it.remote.is_none() && !it.bound.is_default && !it.names(Some(INBOX)))?;
         let own = partition.bins().filter_map(|bin| by_bin.get(&Some(bin))).flatten();
         Term::of_list(nodes.of, own.map(|&at| nodes.all[at].value()))
     });

@@ -3,8 +3,8 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::facts::{Fact, reader_of};
+use crate::layout::Layout;
 use crate::layout::lookups::{self, Guide};
-use crate::layout::{Layout, Part};
 use crate::pg::planning::{self, FunctionScan, Query, Term};
 use crate::pg::{On, Parameter, Role, Sql, sql};
 
@@ -15,8 +15,7 @@ const UNPLANNED_COST: f64 = 10.0;
 pub fn inline(query: &mut Query) {
     for scan in query.function_scans(|function| function == crate::layout::functions().subtree) {
         let [row, node] = scan.arguments[..] else { continue };
-        let Some(guide) = Guide::of(row.of().table()).filter(|it| it.layout.part(Part::Transfer).is_none())
-        else {
+        let Some(guide) = Guide::of(row.of().table()) else {
             continue;
         };
         if row.is_fixed() && Role::current().may("EXECUTE", On::Function(scan.function)) {
@@ -32,7 +31,7 @@ fn replace(scan: FunctionScan, guide: &Guide, node: Term) {
         return;
     }
     if node.has_parameters() {
-        planning::surcharge(UNPLANNED_COST * guide.partitions.len() as f64);
+        planning::surcharge(UNPLANNED_COST * guide.weight());
     }
     scan.replace(&rows_under(layout, node, scan.needs_fence(node)), node);
     Fact::Reads { table, reader: reader_of(table) }.note();

@@ -25,7 +25,7 @@ impl Load {
             .env("PGOPTIONS", options);
         for (number, script) in self.scripts.iter().enumerate() {
             let file = cluster.host().join(format!("script_{number}.sql"));
-            fs::write(&file, script).expect("write a script");
+            fs::write(&file, format!("{script};\n")).expect("write a script");
             command.arg("-f").arg(file);
         }
         let report = cluster.check(command.arg(db.name()));

@@ -13,7 +13,16 @@ use crate::{Db, Library};
 const WRITERS: usize = 2;
 /// Between two writes, so that the run under test gets its share of a small machine.
 const PAUSE: Duration = Duration::from_millis(1);
-const WHOLE_TREE: &str = "sbp_subtree(NULL::documents, 1)";
+const READERS: [&str; 7] = [
+    "SELECT id FROM sbp_subtree(NULL::documents, 1)",
+    "SELECT id FROM documents",
+    "PREPARE ids AS SELECT id FROM documents; EXECUTE ids; DEALLOCATE ids",
+    "BEGIN; DECLARE ids CURSOR FOR SELECT id FROM documents; FETCH ALL ids; COMMIT",
+    "BEGIN ISOLATION LEVEL REPEATABLE READ; DO 'BEGIN PERFORM pg_sleep(0.005); END'; SELECT id FROM documents; COMMIT",
+    "BEGIN ISOLATION LEVEL SERIALIZABLE READ ONLY; SELECT id FROM documents ORDER BY id LIMIT 1e6; COMMIT",
+    "CREATE OR REPLACE FUNCTION pg_temp.ids() RETURNS SETOF bigint STABLE LANGUAGE plpgsql
+         AS 'BEGIN RETURN QUERY SELECT id::bigint FROM documents; END'; SELECT pg_temp.ids()",
+];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Document {
@@ -98,21 +107,30 @@ impl Writer {
     }
 }
 
-/// Reads the root's subtree again and again. Each shard takes its own snapshot, so there is no query to
+/// Reads the whole table again and again, each time in another way. Each shard takes its own snapshot, so there is no query to
 /// compare it with. But no key is used twice, so a row that was missed shows by coming back.
 #[derive(Default)]
 struct Census {
     present: BTreeSet<i64>,
     gone: BTreeSet<i64>,
+    taken: usize,
 }
 
 impl Census {
     fn take(&mut self, db: &Db) -> Result<(), postgres::Error> {
         let mut present = BTreeSet::new();
-        for row in db.try_rows(&format!("SELECT id FROM {WHOLE_TREE}"))? {
+        self.taken += 1;
+        let query = READERS[self.taken % READERS.len()];
+        let rows = match db.try_rows(query) {
+            Err(error) if error.code() == Some(&SqlState::T_R_SERIALIZATION_FAILURE) => {
+                return db.try_rows("ROLLBACK; DEALLOCATE ALL").map(drop);
+            }
+            rows => rows?,
+        };
+        for row in rows {
             let id = row.parse().expect("an integer");
-            assert!(present.insert(id), "sbp_subtree returned document {id} twice");
-            assert!(!self.gone.contains(&id), "an earlier sbp_subtree missed document {id}");
+            assert!(present.insert(id), "{query}\nreturned document {id} twice");
+            assert!(!self.gone.contains(&id), "a query before {query}\nmissed document {id}");
         }
         self.gone.extend(self.present.difference(&present));
         self.present = present;
@@ -150,7 +168,7 @@ impl Traffic {
         }
     }
 
-    /// For a table with shards: the reader asserts that `sbp_subtree` returns each row exactly once.
+    /// For a table with shards: the reader asserts that it gets each row exactly once, or SQLSTATE 40001.
     pub fn across_shards(db: &Db, seed: u64) -> Traffic {
         let present = read_documents(db, "documents").into_keys().collect();
         Traffic { census: Some(Census { present, ..Census::default() }), ..Traffic::new(db, seed) }
@@ -198,19 +216,10 @@ impl Traffic {
     /// Asserts that the table holds each acknowledged row exactly once with its last value, and no other.
     /// A write in doubt may have gone either way, and from now on must stay as it is found.
     pub fn check(&mut self, db: &Db) {
-        self.check_in(db, "documents");
-    }
-
-    /// [`Traffic::check`] through `sbp_subtree`, which must also hold while a move is unfinished.
-    pub fn check_subtree(&mut self, db: &Db) {
-        self.check_in(db, WHOLE_TREE);
-    }
-
-    fn check_in(&mut self, db: &Db, relation: &str) {
         if let Some(census) = &mut self.census {
             census.take(db).expect("read the subtree");
         }
-        let mut found = read_documents(db, relation);
+        let mut found = read_documents(db, "documents");
         for writer in &mut self.writers {
             if let Some((id, new)) = writer.in_doubt.take().filter(|(id, new)| found.get(id) == new.as_ref())
             {

@@ -94,7 +94,7 @@ fn is_converted(table: &Table) -> bool {
 fn add_directory(table: &Table, subject: &str) {
     let record = Record::on_table(table.oid).map(|record| record.idle());
     as_owner(table, || {
-        record.iter().for_each(super::shards::recover);
+        record.iter().for_each(super::shards::finish_now);
         if keys::triggers::exist(table) || Directory::of(table.oid).is_some() {
             keys::mend::mend(table);
         } else if build::add(table, false).is_none() {

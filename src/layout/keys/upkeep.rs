@@ -12,7 +12,8 @@ use pgrx::pg_sys::Oid;
 use super::{Directory, entries, unusable};
 use crate::layout::catalog::{Partition, parent_of};
 use crate::layout::record::registry;
-use crate::layout::{Table, problem};
+use crate::layout::state::route_index::RouteIndex;
+use crate::layout::{Record, Table, problem};
 use crate::pg::violation::{self, Violated};
 use crate::pg::{
     self, Call, Direct, Field, Fields, Lock, Moment, Owned, Rival, Row, Sql, View, Written, cache, sql,
@@ -53,6 +54,7 @@ struct Keeper {
     is_foreign: bool,
     is_restoring: bool,
     has_leavers: bool,
+    is_in_doubt: bool,
 }
 
 /// The condition of the triggers, for a local partition. `None` for a foreign one. It says whether the trigger
@@ -92,6 +94,7 @@ impl Keeper {
             is_foreign,
             is_restoring: pg::settings::is_restoring(),
             has_leavers: false,
+            is_in_doubt: false,
         })
     }
 
@@ -103,6 +106,9 @@ impl Keeper {
             LEAVERS.with_borrow_mut(|all| all.iter().rposition(is_under_way).map(|at| all.remove(at).entry))
         };
         let old = old.or_else(|| arrival().inspect(|left| self.require_same_row(left, new.as_ref(), moment)));
+        if self.is_foreign && new.is_some() && old != new && !std::mem::replace(&mut self.is_in_doubt, true) {
+            doubt(self.partition);
+        }
         match (old, new) {
             (Some(entry), _) if is_leaving => {
                 LEAVERS.with_borrow_mut(|all| {
@@ -125,7 +131,9 @@ impl Keeper {
         let (table, bin) = (&self.directory.table, self.directory.bin_position());
         let differs = |(at, (left, arrived))| Some(at) != bin && left != arrived;
         let may_discard = |it: &Partition| {
-            it.table.triggers().iter().any(|it| it.is_for_rows && it.is_on_insert && it.is_before)
+            it.table.triggers().iter().any(|it| {
+                it.is_for_rows && it.is_on_insert && it.is_before && !registry().functions.is_own(it.function)
+            })
         };
         if INSERTER.get() == Some(moment)
             && left.iter().zip(arrived.into_iter().flatten()).enumerate().any(differs)
@@ -145,6 +153,13 @@ impl Keeper {
     }
 }
 
+/// A new key can commit on a shard and fail here. Lookups must then find it, and a run must enter it.
+fn doubt(partition: Oid) {
+    let routes = Record::above(partition).as_ref().and_then(RouteIndex::of);
+    let bin = Partition::find(partition).and_then(|it| it.bins().next());
+    routes.zip(bin).inspect(|(routes, bin)| routes.doubt(*bin));
+}
+
 /// When a statement ends, deletes the entries of the rows that it took from their partitions and put in no other.
 pub fn bury_lost_rows(partition: Oid, moment: Moment) {
     let Some(table) = parent_of(partition) else { return };
@@ -157,20 +172,21 @@ pub fn bury_lost_rows(partition: Oid, moment: Moment) {
     }
 }
 
-/// Gives some rows' entries another bin, for a move that copies them. No key changes, so no event is queued.
+/// Gives some rows' entries another bin, for a move that copies them.
 pub fn rebin(table: Oid, source: &Table, condition: &Sql, bin: i32) {
     let Some(directory) = Directory::locked(table, Lock::RowExclusive) else { return };
     let (_, at) = (directory.fields_in(table), directory.bin_position().unwrap_or_default());
     let query =
         sql!("{entries} WHERE {condition}", entries = entries(directory.column_list(), source), condition);
     let old = query.seeing(View::Latest).rows(|row: &mut Row| row.fields());
-    let (mut writer, moment) = (directory.writer(), Moment::next());
-    for old in old {
-        let mut new = old.clone();
-        new[at] = Some(Owned::Word(bin.into()));
-        writer.change(directory.locator(), &old, Some(&new), moment);
-    }
-    writer.free();
+    let moment = Moment::next();
+    directory.writer().as_statement(|writer| {
+        for old in old {
+            let mut new = old.clone();
+            new[at] = Some(Owned::Word(bin.into()));
+            writer.change(directory.locator(), &old, Some(&new), moment);
+        }
+    });
 }
 
 /// For the rest of this statement, a duplicate is reported under the name of its key, whichever index finds it.

@@ -79,7 +79,7 @@ impl QuickTree {
         if found.done < found.all.len() {
             // Each parent has the position of a child, and each child that of another.
             let (mut last, mut children) = (HashMap::default(), Vec::new());
-            pg::each_row(table, |row| {
+            pg::each_row(table, pg::Sight::Caller, |row| {
                 let link = row.get(self.parent).map(|parent| last.insert(parent, children.len()));
                 children.extend(link.map(|before| (row.get(self.id), before)));
             });

@@ -22,6 +22,7 @@ pub struct Guide {
     /// The operator class whose equality the hashes of routes follow.
     pub parent_class: Oid,
     pub partitions: HashMap<Oid, Partition>,
+    pub has_shards: bool,
     pub directory: Option<Rc<Directory>>,
     /// The bin and the leaf's key in an entry of the directory.
     entry: Option<(Field, Option<Field>)>,
@@ -73,8 +74,10 @@ impl Guide {
             Some((field(&layout.bin)?, field(&layout.id)))
         });
         let is_watched = table.is_partitioned() && layout.triggers_are_current();
+        let partitions = table.partitions();
         Some(Self {
-            partitions: table.partitions().into_iter().map(|it| (it.table.oid, it)).collect(),
+            has_shards: partitions.iter().any(|it| it.remote.is_some()),
+            partitions: partitions.into_iter().map(|it| (it.table.oid, it)).collect(),
             directory: directory.filter(|_| entry.is_some()),
             parent_class: layout.parent.of.usual_class(),
             bins: BinIndex::of(&layout),
@@ -83,6 +86,11 @@ impl Guide {
             tree: QuickTree::of(&layout),
             layout,
         })
+    }
+
+    /// What it takes to start a scan of every partition, in local ones. A shard is contacted even if no row is fetched.
+    pub fn weight(&self) -> f64 {
+        self.partitions.len() as f64 * if self.has_shards { 1000.0 } else { 1.0 }
     }
 
     /// The routes from these nodes, of one that is trusted.

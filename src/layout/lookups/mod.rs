@@ -15,10 +15,9 @@ use pgrx::pg_sys::Oid;
 
 use super::definition::decimal;
 use super::record::registry;
-use super::shards::Transfer;
 use super::state::routes::key_hash;
 use super::{INBOX, Layout, Part, Record, problem};
-use crate::pg::{self, Kind, Lock, On, Owned, ResultSet, Role, Sql, Type, View, sql, transaction};
+use crate::pg::{self, Kind, Lock, On, Owned, ResultSet, Role, Sql, Type, View, sql};
 use descent::{Node, Tree};
 
 /// The argument that names a node.
@@ -86,27 +85,18 @@ pub fn on_row_type(row_type: Type) -> Oid {
 
 /// For a call that was not planned with its caller.
 pub fn subtree(table: Oid, node: &Given, rows: &mut ResultSet) {
-    let mut read = || {
-        Router::with(table, |router| {
-            let (layout, top) = (router.layout, router.node(node));
-            let is_top = || layout.id.is_any(top.key.iter().map(Owned::value));
-            let query = sql!(
-                "SELECT * FROM {table} WHERE {rows}{below}",
-                table = layout.table,
-                rows = router.directly_under(&router.descend(&top)),
-                below = (!layout.definition.two_tables).then(|| sql!(" AND NOT {top}", top = is_top()))
-            );
-            // Partitions are pruned without it, and it would evaluate the owner's checks as the caller.
-            pg::with_settings(&[(c"constraint_exclusion", "off")], || rows.extend(&query));
-        })
-    };
-    // The table's lock keeps rows from crossing to or from a shard. They may have done so since the statement's
-    // snapshot, and then that would show them twice or not at all.
-    if Guide::of(table).is_some_and(|guide| guide.layout.part(Part::Transfer).is_some()) {
-        transaction::with_new_snapshot(read);
-    } else {
-        read();
-    }
+    Router::with(table, |router| {
+        let (layout, top) = (router.layout, router.node(node));
+        let is_top = || layout.id.is_any(top.key.iter().map(Owned::value));
+        let query = sql!(
+            "SELECT * FROM {table} WHERE {rows}{below}",
+            table = layout.table,
+            rows = router.directly_under(&router.descend(&top)),
+            below = (!layout.definition.two_tables).then(|| sql!(" AND NOT {top}", top = is_top()))
+        );
+        // Partitions are pruned without it, and it would evaluate the owner's checks as the caller.
+        pg::with_settings(&[(c"constraint_exclusion", "off")], || rows.extend(&query));
+    });
 }
 
 fn may_use(record: &Record) -> bool {
@@ -162,13 +152,10 @@ impl Router<'_> {
     /// A condition for the leaf table's rows whose parent is one of these nodes.
     fn directly_under(&self, nodes: &[Owned]) -> Sql {
         let layout = self.layout;
-        let copies =
-            Transfer::read(layout, View::Caller).map(|transfer| transfer.rows_in(layout, transfer.stale));
         sql!(
-            "{parents}{bins}{is_no_copy}",
+            "{parents}{bins}",
             parents = layout.parent.is_any(nodes.iter().map(Owned::value)),
-            bins = self.routed_bins(nodes).map(|bins| sql!(" AND {bins}", bins = layout.in_bins(bins))),
-            is_no_copy = copies.map(|copies| sql!(" AND ({copies}) IS NOT TRUE", copies))
+            bins = self.routed_bins(nodes).map(|bins| sql!(" AND {bins}", bins = layout.in_bins(bins)))
         )
     }
 

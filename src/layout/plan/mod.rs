@@ -20,6 +20,8 @@ use survey::{Leaves, Survey};
 pub struct Plan {
     /// In an order in which no bin is overfilled on the way, and within that in tree order.
     pub moves: Queue,
+    /// That of the leaves which had a bin, and get another.
+    pub weight_moved: sbp_core::Weight,
     pub before: Tally,
     /// Once every move is made.
     pub after: Tally,
@@ -37,6 +39,8 @@ impl Plan {
             let data = survey.data();
             let mut bins: Vec<_> = data.tree.leaf_ids().map(|leaf| survey.bin(leaf)).collect();
             let before = Tally::new(&survey, &bins);
+            let placed = moves.iter().filter(|it| bins[it.0].is_some_and(|bin| bin >= 0));
+            let weight_moved = placed.map(|it| survey.sum(it.0).weight).sum();
             moves.iter().polled().for_each(|&(leaf, to)| bins[leaf] = Some(to as i32));
             let after = if moves.is_empty() { before.clone() } else { Tally::new(&survey, &bins) };
             let (moves, routes, is_whole) = match &survey.leaves {
@@ -50,7 +54,14 @@ impl Plan {
                 let message = format!("{} has rows without a key, which cannot be moved", layout.table);
                 survey.held.push(not_ready(message, "Give every row a key."));
             }
-            Self { moves, before, after, routes: routes.filter(|_| is_whole), held: survey.held }
+            Self {
+                moves,
+                weight_moved,
+                before,
+                after,
+                routes: routes.filter(|_| is_whole),
+                held: survey.held,
+            }
         })
     }
 
@@ -72,9 +83,8 @@ impl Plan {
 pub fn show(record: &Record, rows: &mut ResultSet) {
     record.as_owner(|| {
         let layout = record.runnable();
-        // After this, no row is between servers unless a move was cut off.
         Lock::AccessShare.take(layout.table.oid);
-        if shards::Transfer::unfinished(&layout).is_some() {
+        if shards::unfinished(&layout).is_some() && !record.run_latch().is_held() {
             not_ready(
                 format!("{record} has an unfinished move"),
                 "Run sbp_maintain, which finishes it first.",

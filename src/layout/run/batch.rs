@@ -7,17 +7,9 @@ use super::step::{Halt, Step};
 use super::work::Work;
 use super::{Run, rebin};
 use crate::layout::plan::{Fate, Move, Tally};
-use crate::layout::shards::Transfer;
 use crate::layout::state::runs::Progress;
 use crate::layout::{Layout, Table};
-use crate::pg::{Fire, Lock};
-
-impl Run<'_> {
-    /// What a move fires.
-    pub fn fire(&self) -> Fire {
-        if self.settings.allow_triggers.0 { Fire::All } else { Fire::Constraints }
-    }
-}
+use crate::pg::Lock;
 
 impl Work {
     /// The local moves make one transaction. An UPDATE would lose or double the rows of a shard, so the
@@ -90,7 +82,7 @@ impl Work {
         let sources: BTreeSet<_> = moves.iter().map(|it| it.from).collect();
         let sources: Vec<&Table> =
             sources.into_iter().filter_map(|bin| Some(&self.homes.of(bin)?.table)).collect();
-        let fire = run.fire();
+        let fire = run.settings.fire();
         run.step(Step::Move, Some(Lock::RowExclusive), |layout, progress| {
             rebin::require_no_side_effects(layout, &sources);
             let fates =
@@ -113,10 +105,8 @@ impl Work {
         layout.set_weights(touched.into_iter().map(|bin| (bin, unit.times(ledger.load(bin).weight))), false);
     }
 
-    /// The table and its partitions stay locked from the first of the three transactions to the last, and
-    /// so, unless something fails, no one sees a row twice.
-    fn transfer(&self, moves: &[Move], run: &mut Run) -> Result<Vec<Fate>, Halt> {
-        let (mut fates, mut held, fire) = (vec![Fate::Later; moves.len()], Vec::new(), run.fire());
+    fn transfer(&mut self, moves: &[Move], run: &mut Run) -> Result<Vec<Fate>, Halt> {
+        let mut fates = vec![Fate::Later; moves.len()];
         let chosen = if self.is_behind {
             self.ledger.admitted(moves, 0..moves.len())
         } else {
@@ -126,34 +116,24 @@ impl Work {
         if chosen.is_empty() {
             return Ok(fates);
         }
-        let announced = run.step(Step::Move, Some(Lock::AccessExclusive), |layout, _| {
-            // A foreign key's check locks a partition without its parent, and could make the sweep give way.
-            let partitions = layout.table.partitions();
-            for table in partitions.iter().map(|it| it.table.oid).chain([layout.table.oid]) {
-                Lock::AccessExclusive.hold(table, true);
-                held.push(table);
-            }
-            rebin::require_no_side_effects(
-                layout,
-                &partitions.iter().map(|it| &it.table).collect::<Vec<_>>(),
-            );
-            Transfer::announce(layout, moves, &mut fates)
-        });
-        let result = announced.and_then(|transfer| {
-            let copied = run.step(Step::Copy, None, |layout, progress| {
-                transfer.copy(layout, moves, &mut fates, fire);
-                self.record(layout, progress, moves, &fates);
-            });
-            if !matches!(copied, Err(Halt::Fatal(_))) {
-                let swept = run.insist(Step::Sweep, None, |layout, _| Transfer::sweep(layout, fire));
-                swept.map_err(|halt| Halt::Fatal(halt.into()))?;
-            }
-            copied
+        let result = run.transfer(moves, &mut fates, |layout, progress, fates| {
+            self.record(layout, progress, moves, fates)
         });
         if !matches!(result, Err(Halt::Fatal(_))) {
-            held.into_iter().for_each(|table| Lock::AccessExclusive.hold(table, false));
+            self.is_unswept = true;
+            self.sweep(run)?;
         }
         result.map(|()| fates)
+    }
+
+    /// Until the last transfer is finished, nothing else is done to a shard.
+    pub fn sweep(&mut self, run: &mut Run) -> Result<(), Halt> {
+        match if self.is_unswept { run.finish_transfer(Step::Sweep) } else { Ok(()) } {
+            Ok(()) => self.is_unswept = false,
+            Err(Halt::Locked) => self.homes.shut_out(),
+            Err(halt) => return Err(Halt::Fatal(halt.into())),
+        }
+        Ok(())
     }
 }
 

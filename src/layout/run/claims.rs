@@ -2,6 +2,7 @@
 
 use crate::layout::Layout;
 use crate::layout::lookups::Entry;
+use crate::layout::shards::watch;
 use crate::layout::state::routes::key_hash;
 use crate::pg::{self, Brief, Latch, Purpose, Value, View, sql, transaction};
 
@@ -31,16 +32,19 @@ pub fn is_claimed(layout: &Layout, key: Value) -> bool {
 /// released.
 pub fn claim(layout: &Layout, entries: &[Entry]) -> Vec<Brief> {
     let keys: Option<Vec<_>> = entries.iter().map(|entry| Some(entry.id.as_ref()?.value())).collect();
+    watch::wait_for_turn(layout, keys.iter().flatten().copied());
     let Some(keys) = keys.filter(|keys| keys.len() <= MOST_CLAIMS) else {
         return vec![on_batch(layout, 0).share()];
     };
     let claims = keys.iter().map(|&key| on_key(layout, key).share()).collect();
     if !keys.is_empty() && !on_batch(layout, 0).can_be_shared() {
+        let is_local =
+            |&bin: &Option<i32>| layout.table.partition_of(bin).is_some_and(|it| it.remote.is_none());
         let query = sql!(
             "SELECT tableoid, ctid FROM {table} WHERE {keys} AND {bins}",
             table = layout.table,
             keys = layout.id.is_any(keys.into_iter()),
-            bins = layout.in_bins(entries.iter().map(|entry| entry.bin))
+            bins = layout.in_bins(entries.iter().map(|entry| entry.bin).filter(is_local))
         );
         let read = || {
             query

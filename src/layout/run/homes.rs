@@ -6,11 +6,11 @@ use std::time::Duration;
 use pgrx::pg_sys::Oid;
 
 use super::step::{Halt, Step};
-use super::{Run, rebin};
+use super::{Run, places, rebin};
 use crate::layout::catalog::Partition;
 use crate::layout::plan::{Plan, Tally};
-use crate::layout::shards::Destination;
-use crate::layout::state::bins::{Bins, Place};
+use crate::layout::shards::relocation::{Destination, Relocation};
+use crate::layout::state::bins::Place;
 use crate::layout::{INBOX, Layout, Table, not_ready, partitions, shards};
 use crate::pg::{Elders, Lock, Name};
 
@@ -48,7 +48,7 @@ impl Homes {
             return homes;
         }
         let mut bins = layout.bins();
-        homes.choose_places(layout, plan, &mut bins);
+        places::choose(layout, plan, &mut bins, |bin| homes.own.get(&Some(bin)));
         let known = homes.own.keys().flatten().chain(plan.before.loads.keys()).chain(plan.after.loads.keys());
         for id in known.copied().filter(|&id| id >= 0).chain([INBOX]).collect::<BTreeSet<_>>() {
             let (next, own) = (bins.get(&id).and_then(|bin| bin.next.clone()), homes.own.get(&Some(id)));
@@ -76,36 +76,6 @@ impl Homes {
         self.default = Some(partition).filter(|it| it.bound.is_default).or(self.default.take());
     }
 
-    /// Gives each bin that is about to be opened the least loaded tablespace or server, heaviest first.
-    fn choose_places(&self, layout: &Layout, plan: &Plan, bins: &mut Bins) {
-        let settings = layout.definition.settings();
-        let places = settings
-            .tablespaces()
-            .into_iter()
-            .map(Place::Tablespace)
-            .chain(settings.servers().into_iter().map(Place::Server));
-        let mut loads: Vec<_> = places.map(|place| ((0, 0), place)).collect();
-        let place_of = |id: i32| {
-            bins.get(&id)
-                .and_then(|bin| bin.next.clone())
-                .or_else(|| self.own.get(&Some(id)).map(Partition::place))
-        };
-        let mut in_use: Vec<_> =
-            plan.after.loads.iter().map(|(&id, load)| (place_of(id), id, load.weight)).collect();
-        in_use.sort_by_key(|(place, id, weight)| (place.is_none(), std::cmp::Reverse(*weight), *id));
-        for (place, id, weight) in in_use {
-            let candidates =
-                loads.iter_mut().filter(|load| place.as_ref().is_none_or(|place| *place == load.1));
-            let Some((load, chosen)) = candidates.min_by_key(|load| load.0) else { continue };
-            *load = (load.0 + weight, load.1 + 1);
-            if place.is_none() {
-                let bin = bins.entry(id).or_default();
-                bin.next = Some(chosen.clone());
-                layout.set_bin(id, bin);
-            }
-        }
-    }
-
     /// The rows that keep their bins, but are to leave the default partition.
     pub fn rows_in_default(&self, now: &Tally) -> u64 {
         self.wanted.keys().filter(|&&bin| !self.has_own(bin)).map(|&bin| now.load(bin).rows).sum()
@@ -124,6 +94,11 @@ impl Homes {
         !self.is_partitioned || bin == INBOX || self.own.contains_key(&Some(bin))
     }
 
+    /// For the rest of this round.
+    pub fn shut_out(&mut self) {
+        (self.is_locked_out, self.is_outlasted) = (true, true);
+    }
+
     pub fn next_round(&mut self) {
         (self.is_locked_out, self.is_outlasted) = (false, false);
     }
@@ -134,7 +109,7 @@ impl Homes {
         let is_seen = self
             .unseen
             .get_mut(&bin)
-            .is_none_or(|it| it.get_or_insert_with(|| Elders::using(table)).outlast(patience));
+            .is_none_or(|it| it.get_or_insert_with(|| Elders::using(&[table])).outlast(patience));
         if is_seen {
             self.unseen.remove(&bin);
         }
@@ -181,8 +156,7 @@ impl Homes {
             return Ok(false);
         }
         let undone = |why: &str| format!("the partition of drained bin {bin} was not dropped: {why}");
-        match run.step(Step::Retire, Some(Lock::AccessExclusive), |layout, _| partitions::retire(layout, bin))
-        {
+        match run.exclusively(Step::Retire, |layout| partitions::retire(layout, bin)) {
             Ok(true) => {}
             Ok(false) => run.undone.push(not_ready(undone("it still has rows"), "Run sbp_maintain.")),
             Err(Halt::Locked) => self.is_locked_out = true,
@@ -207,7 +181,7 @@ fn house(
     inbox: Option<Oid>,
 ) -> Result<Partition, Halt> {
     let is_in_default = bin != INBOX && home.as_ref().is_some_and(|home| home.bound.is_default);
-    let (own, fire) = (home.filter(|_| !is_in_default), run.fire());
+    let (own, fire) = (home.filter(|_| !is_in_default), run.settings.fire());
     let on_server = own.as_ref().and_then(|own| own.remote.as_ref()).map(|remote| &remote.server);
     let (server, tablespace) =
         (next.as_ref().and_then(Place::server), next.as_ref().and_then(Place::tablespace));
@@ -216,32 +190,44 @@ fn house(
         Partition::find(table.oid).expect("it is attached and locked")
     };
     let inbox = || inbox.and_then(Table::find);
-    if let Some(server) = server.filter(|&server| Some(server) != on_server) {
-        let remote = run.step(Step::House, None, |layout, _| shards::reserve(layout, bin, server))?;
-        return run.step(Step::Build, Some(Lock::AccessShare), |layout, progress| {
-            shards::create_remote_table(layout, bin, &remote);
-            let create = || partitions::create(layout, bin, None, inbox().as_ref());
+    let create = |layout: &Layout, tablespace| partitions::create(layout, bin, tablespace, inbox().as_ref());
+    let destination = match (server.filter(|&server| Some(server) != on_server), tablespace) {
+        (Some(server), _) => {
+            let remote = run.step(Step::House, None, |layout, _| shards::reserve(layout, bin, server))?;
+            run.step(Step::Build, Some(Lock::AccessShare), |layout, _| {
+                shards::create_remote_table(layout, bin, &remote)
+            })?;
+            // An earlier try may have made the partition.
+            let has_own =
+                |layout: &Layout| layout.table.partition_of(Some(bin)).is_some_and(|it| it.names(Some(bin)));
             if is_in_default {
-                rebin::out_of_default(layout, progress, bin, fire, create);
+                run.step(Step::Build, Some(Lock::AccessExclusive), |layout, progress| {
+                    (!has_own(layout))
+                        .then(|| rebin::out_of_default(layout, progress, bin, fire, || create(layout, None)))
+                })?;
+            } else if own.is_none() {
+                return run
+                    .exclusively(Step::Build, |layout| arrive(layout, shards::house(layout, bin, &remote)));
             }
-            arrive(layout, shards::replace_partition(layout, bin, Destination::Shard(&remote)))
-        });
+            Some(Destination::Shard(remote))
+        }
+        (None, tablespace) => tablespace.filter(|_| on_server.is_some()).cloned().map(Destination::Local),
+    };
+    if let Some(destination) = destination {
+        return run.relocate(&Relocation { bin, destination }, arrive);
     }
-    let leaves_server = on_server.is_some() && tablespace.is_some();
     let first = match &own {
-        _ if is_in_default || leaves_server => Lock::AccessExclusive,
+        _ if is_in_default => Lock::AccessExclusive,
         None => Lock::ShareUpdateExclusive,
         Some(_) => Lock::AccessShare,
     };
     run.step(Step::House, Some(first), |layout, progress| {
-        let create = || partitions::create(layout, bin, tablespace, inbox().as_ref());
-        let table = match (&own, tablespace) {
-            (None, _) if is_in_default => rebin::out_of_default(layout, progress, bin, fire, create),
-            (None, _) => create(),
-            (Some(_), Some(tablespace)) if leaves_server => {
-                shards::replace_partition(layout, bin, Destination::Local(tablespace))
+        let table = match &own {
+            None if is_in_default => {
+                rebin::out_of_default(layout, progress, bin, fire, || create(layout, tablespace))
             }
-            (Some(own), _) => move_files(layout, &own.table, tablespace),
+            None => create(layout, tablespace),
+            Some(own) => move_files(layout, &own.table, tablespace),
         };
         arrive(layout, table)
     })

@@ -2,9 +2,11 @@
 
 mod batch;
 pub mod claims;
+mod crossing;
 mod ending;
 mod homes;
 mod local;
+mod places;
 mod rebin;
 mod routes;
 mod step;
@@ -14,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use super::definition::Settings;
 use super::plan::Plan;
+use super::state::bins::Place;
 use super::state::runs::{Progress, Started};
 use super::{Part, Record, define, refuse, shards};
 use crate::pg::transaction::Procedure;
@@ -128,18 +131,19 @@ impl<'a> Run<'a> {
             self.locked_out.push((Step::Check, "the table's triggers or grants are not restored".into()));
         }
         if [Part::Transfer, Part::Spares].into_iter().any(|part| self.record.again().part(part).is_some()) {
-            self.insist(Step::Recover, None, |layout, _| shards::recover(layout))?;
+            self.recover()?;
         }
         let (plan, homes, types) = self.insist(Step::Plan, Some(Lock::AccessShare), |layout, progress| {
             shards::require_sound(layout);
             let plan = Plan::new(layout);
             let homes = Homes::new(layout, &plan);
+            shards::require_room(layout, homes.wanted.values().flatten().filter_map(Place::server));
             progress.planned = Some(plan.moves.length + homes.rows_in_default(&plan.before));
             (plan, homes, [layout.id.of, layout.parent.of])
         })?;
         self.planned_types = Some(types);
         self.notice(format!("{} rows to move", self.progress.planned.unwrap_or(0)));
-        let Plan { moves, before, after, routes, held } = plan;
+        let Plan { moves, before, after, routes, held, .. } = plan;
         held.iter().for_each(|held| self.warn(held));
 
         let mut work = Work::new(moves, before, homes);

@@ -25,7 +25,9 @@ impl Run<'_> {
     fn mend_keys(&mut self) -> Result<bool, Halt> {
         let mut look = || {
             self.insist(Step::Route, Some(Lock::AccessShare), |layout, _| {
-                let is_sound = layout.keys_are_vouched_for() && mend::shards_have_their_rows(&layout.table);
+                let is_sound = layout.keys_are_vouched_for()
+                    && !layout.routes().is_some_and(|it| it.has_doubts())
+                    && mend::shards_have_their_rows(&layout.table);
                 if is_sound { Vec::new() } else { mend::differences(&layout.table) }
             })
         };

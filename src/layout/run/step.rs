@@ -27,6 +27,7 @@ pub enum Step {
     Build,
     Move,
     Copy,
+    Switch,
     Sweep,
     Retire,
     Route,
@@ -44,6 +45,7 @@ impl Step {
             Self::Build => "build",
             Self::Move => "move",
             Self::Copy => "copy",
+            Self::Switch => "switch",
             Self::Sweep => "sweep",
             Self::Retire => "retire",
             Self::Route => "route",
@@ -131,7 +133,7 @@ impl Run<'_> {
             set_for_transaction(c"synchronous_commit", "off");
             self.record.again().record_phase(self.started, step.name());
         };
-        self.procedure.transaction(record).flatten().map_err(Halt::Fatal)
+        self.peek(record)
     }
 
     /// A step that is tried again while other sessions are in its way.
@@ -141,9 +143,18 @@ impl Run<'_> {
         first: Option<Lock>,
         mut work: impl FnMut(&Layout, &mut Progress) -> T,
     ) -> Result<T, Halt> {
+        self.persist(|run| run.step(step, first, &mut work))
+    }
+
+    /// A transaction that is no step, and runs as the caller.
+    pub fn peek<T>(&self, look: impl FnOnce() -> T) -> Result<T, Halt> {
+        self.procedure.transaction(look).flatten().map_err(Halt::Fatal)
+    }
+
+    pub fn persist<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T, Halt>) -> Result<T, Halt> {
         let since = Instant::now();
         loop {
-            match self.step(step, first, &mut work) {
+            match work(self) {
                 Err(Halt::Locked) if self.rests(since, false) => {}
                 result => return result,
             }

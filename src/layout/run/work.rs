@@ -23,6 +23,8 @@ pub struct Work {
     pub is_behind: bool,
     /// The table's lock was not to be had, so no more rows are tried in this round.
     pub is_shut_out: bool,
+    /// A transfer is still on record.
+    pub is_unswept: bool,
     pub refused_in_a_row: usize,
     /// The first local move of this round that was put off.
     pub put_off: Option<Move>,
@@ -42,6 +44,7 @@ impl Work {
             homes,
             is_behind: false,
             is_shut_out: false,
+            is_unswept: false,
             refused_in_a_row: 0,
             put_off: None,
             pieces_done: 0,
@@ -77,6 +80,7 @@ impl Work {
             }
             (self.queue, self.is_shut_out) = (std::mem::take(&mut self.later), false);
             self.homes.next_round();
+            self.sweep(run)?;
         }
     }
 
@@ -183,7 +187,9 @@ impl Work {
             .emptied()
             .into_iter()
             .map(|bin| (Step::Retire, format!("drained bin {bin} still has its partition")));
-        rows.into_iter().chain(unhoused).chain(emptied).collect()
+        let copies =
+            self.is_unswept.then(|| (Step::Sweep, "the last move between servers is not finished".into()));
+        copies.into_iter().chain(rows).chain(unhoused).chain(emptied).collect()
     }
 
     fn report(&mut self, run: &Run) {

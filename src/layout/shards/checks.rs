@@ -2,13 +2,13 @@
 
 use pgrx::PgSqlErrorCode::*;
 
-use super::remote::{ask, has_sbps_name, schema_of};
+use super::remote::{ask, has_sbps_name, is_postgres, rehearse_creation};
 use super::transfer::shown;
-use super::{Transfer, servers};
+use super::{servers, unfinished, versions};
 use crate::layout::catalog::{PLAIN, Partition, Remote};
 use crate::layout::state::bins::{Bins, Place};
 use crate::layout::{INBOX, Layout, not_ready, problem, refuse};
-use crate::pg::objects::{find_server, schema_name};
+use crate::pg::objects::{find_server, schema_name, schema_of_extension};
 use crate::pg::{self, Failure, Literal, Name, On, Role, Row, Sql, View, sql, system};
 
 const BIN_CHECK: &str = "the check on its bin";
@@ -52,15 +52,7 @@ pub fn obstacles(layout: &Layout, bins: &Bins, partitions: &[Partition]) -> Vec<
 }
 
 fn of_server(name: &Name, role: Role) -> Vec<Failure> {
-    let handler = |server| {
-        let wrapper = system::SERVER.one(server, |entry| entry.oid(c"srvfdw"))?;
-        system::PROCEDURE.one(system::WRAPPER.one(wrapper, |entry| entry.oid(c"fdwhandler"))?, |entry| {
-            entry.name(c"proname")
-        })
-    };
-    let Some(server) = find_server(name)
-        .filter(|&server| handler(server).is_some_and(|it| it.text == "postgres_fdw_handler"))
-    else {
+    let Some(server) = find_server(name).filter(|&server| is_postgres(server)) else {
         let message = format!("there is no postgres_fdw server \"{name}\"");
         return vec![problem(
             ERRCODE_UNDEFINED_OBJECT,
@@ -90,7 +82,7 @@ fn of_server(name: &Name, role: Role) -> Vec<Failure> {
 }
 
 fn of_dblink(role: Role) -> Vec<Failure> {
-    let Some(schema) = schema_of(c"dblink") else {
+    let Some(schema) = schema_of_extension(c"dblink") else {
         let message = "remote tables are made with extension \"dblink\", which is not installed";
         return vec![problem(
             ERRCODE_UNDEFINED_OBJECT,
@@ -203,20 +195,50 @@ pub fn require_sound(layout: &Layout) {
     }
 }
 
+/// Raises an error if a shard is from another time than the coordinator.
+pub fn require_in_step(layout: &Layout) {
+    let partitions = layout.table.partitions();
+    for server in servers(layout, &layout.bins(), &partitions) {
+        refuse(
+            &format!("{} cannot run", **layout),
+            &versions::problems(layout, &server, &partitions, versions::stamp),
+        );
+    }
+}
+
+/// Raises an error if one of these servers could not make a remote table.
+pub fn require_room<'a>(layout: &Layout, servers: impl Iterator<Item = &'a Name>) {
+    let servers = std::collections::BTreeSet::from_iter(servers);
+    let problems = Vec::from_iter(servers.into_iter().filter_map(|server| lack_of_room(layout, server)));
+    refuse(&format!("{} cannot run", **layout), &problems);
+}
+
+fn lack_of_room(layout: &Layout, server: &Name) -> Option<Failure> {
+    let cause = pg::attempt(|| rehearse_creation(layout, server)).err()?;
+    let hint = "Give the shard the table's types, collations and functions, and its role the right to create tables.";
+    Some(cause.reworded(format!("a remote table cannot be made {}", cause.summary())).hint(hint))
+}
+
 /// What is wrong on a layout's shards, each with its kind.
 pub fn problems(layout: &Layout) -> Vec<(&'static str, Failure)> {
     let (partitions, mut problems) = (layout.table.partitions(), Vec::new());
-    if let Some(Transfer { from, to, stale, keys }) = Transfer::unfinished(layout) {
-        let (rows, from, stale) = (keys.len(), shown(from), shown(stale));
-        let message = format!(
-            "an unfinished move of {rows} rows from bin {from} to bin {to} may have left copies in bin {stale}"
-        );
+    if let Some(it) = unfinished(layout).filter(|_| !layout.run_latch().is_held()) {
+        let copies =
+            it.stale().map_or(String::new(), |bin| format!(" may have left copies in bin {}", shown(bin)));
+        let message = format!("an unfinished move from bin {} to bin {}{copies}", shown(it.from), it.to);
         problems.push(("unfinished move", not_ready(message, "Run sbp_maintain.")));
     }
     for server in servers(layout, &layout.bins(), &partitions) {
         let look = || {
             problems.extend(drift(layout, &server, &partitions).into_iter().map(|it| ("drift", it)));
-            problems.extend(lax_commits(&server).map(|it| ("shard", it)));
+            problems.extend(
+                versions::problems(layout, &server, &partitions, |_, _| ())
+                    .into_iter()
+                    .map(|it| ("shard", it)),
+            );
+            let is_to_get_bins = self::servers(layout, &layout.bins(), &[]).contains(&server);
+            let lacks = is_to_get_bins.then(|| lack_of_room(layout, &server)).flatten();
+            problems.extend(lax_commits(&server).into_iter().chain(lacks).map(|it| ("shard", it)));
             let there = partitions
                 .iter()
                 .filter(|it| it.remote.as_ref().is_some_and(|remote| remote.server == server));

@@ -1,19 +1,25 @@
 //! Bins on other servers, as foreign partitions. docs/shards.md has the argument for each step's safety.
 
 mod checks;
+pub mod fittings;
 mod foreign;
+pub mod relocation;
 mod remote;
-mod transfer;
+mod rows;
+pub mod steps;
+pub mod transfer;
+pub mod versions;
+pub mod watch;
 
-pub use checks::{obstacles, problems, require_sound};
-pub use foreign::{Destination, announce, replace_partition};
+pub use checks::{obstacles, problems, require_in_step, require_room, require_sound};
+pub use foreign::{announce, house};
 pub use remote::{add_spare, create_remote_table, drop_spare_tables, provide_dblink, reserve};
-pub use transfer::{Transfer, is_stale_copy, recover, shown};
 
 use super::catalog::Partition;
 use super::state::bins::{Bins, Place};
-use super::{Layout, Part};
-use crate::pg::Name;
+use super::{Layout, Part, Record, Table, not_ready};
+use crate::pg::{Failure, Lock, Name, Sight};
+use transfer::Heading;
 
 /// The foreign servers that a layout uses or is to use, in order.
 pub fn servers(layout: &Layout, bins: &Bins, partitions: &[Partition]) -> Vec<Name> {
@@ -27,15 +33,47 @@ pub fn servers(layout: &Layout, bins: &Bins, partitions: &[Partition]) -> Vec<Na
 
 /// With the tables that moves to and from shards are recorded in, if it has any shards.
 pub fn prepare(layout: Layout) -> Layout {
-    if servers(&layout, &layout.bins(), &layout.table.partitions()).is_empty() {
+    let (partitions, of) = (layout.table.partitions(), layout.id.of);
+    if servers(&layout, &layout.bins(), &partitions).is_empty() {
         return layout;
     }
     // The key may have been given another type.
-    let has_other_keys =
-        |table: &super::Table| table.column("keys").is_none_or(|keys| keys.of.element() != layout.id.of.oid);
-    if let Some(table) = layout.state(Part::Transfer).filter(has_other_keys) {
-        recover(&layout);
-        table.remove();
+    let has_other_keys = |table: &Table| table.column("key").is_none_or(|it| it.of.oid != of.oid);
+    if layout.state(Part::Changes).is_some_and(|it| has_other_keys(&it)) && unfinished(&layout).is_none() {
+        [Part::Transfer, Part::Changes]
+            .into_iter()
+            .filter_map(|part| layout.state(part))
+            .for_each(|it| it.remove());
     }
-    layout.again().with(Part::Transfer, Some(layout.id.of)).with(Part::Spares, None).open()
+    let record = Part::OF_SHARDS.into_iter().fold(layout.again(), |record, part| record.with(part, Some(of)));
+    partitions.iter().filter(|it| it.remote.is_some()).for_each(|it| fittings::fit(&it.table));
+    record.open()
+}
+
+pub fn unfinished(record: &Record) -> Option<Heading> {
+    Heading::find(record, Sight::Latest)
+}
+
+/// For what would leave the copies of an unfinished move to pass for rows, or take rows for them.
+pub fn refuse_unfinished(record: &Record, what: &str) {
+    if unfinished(record).is_some() {
+        not_ready(format!("cannot {what} while {record} has an unfinished move"), "Run sbp_maintain first.")
+            .raise()
+    }
+}
+
+/// Finishes what a run has left, in this one transaction and so under the table's lock.
+pub fn finish_now(record: &Record) {
+    if let Some(heading) = unfinished(record) {
+        let layout = record.open();
+        Failure::remark(format!("{record}: finishing a move that was cut off")).notice();
+        let tables = layout.table.partitions().into_iter().map(|it| it.table.oid);
+        [layout.table.oid].into_iter().chain(tables).for_each(|table| Lock::AccessExclusive.take(table));
+        require_in_step(&layout);
+        steps::await_late_commit(&layout, heading);
+        steps::sweep(&layout, layout.definition.settings().fire());
+        steps::forget(&layout);
+    }
+    relocation::abandon(record);
+    drop_spare_tables(record);
 }

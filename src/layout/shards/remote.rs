@@ -8,7 +8,7 @@ use pgrx::pg_sys::Oid;
 
 use crate::layout::catalog::{Index, PLAIN, Remote, printed};
 use crate::layout::{INBOX, Layout, Part, Record, Table};
-use crate::pg::objects::{find_extension, find_server, schema_name};
+use crate::pg::objects::{find_server, schema_name, schema_of_extension as schema_of};
 use crate::pg::{self, Failure, Literal, Name, Role, Row, Sql, View, settings, sql, system};
 
 /// Constants are printed as postgres_fdw prints them, so that a shard with other settings reads the same values.
@@ -17,14 +17,19 @@ const PORTABLE: &[(&CStr, &str)] =
 /// The name of a remote table ends in this and so many hexadecimal digits.
 const MARK: (&str, usize) = ("_sbp_", 12);
 
-pub fn schema_of(extension: &CStr) -> Option<Oid> {
-    system::EXTENSION.one(find_extension(extension)?, |entry| entry.oid(c"extnamespace"))
+/// Whether a foreign server is one of postgres_fdw.
+pub fn is_postgres(server: Oid) -> bool {
+    let wrapper = system::SERVER.one(server, |entry| entry.oid(c"srvfdw"));
+    let handler = wrapper.and_then(|wrapper| system::WRAPPER.one(wrapper, |entry| entry.oid(c"fdwhandler")));
+    let name = handler.and_then(|handler| system::PROCEDURE.one(handler, |entry| entry.name(c"proname")));
+    name.is_some_and(|name| name.text == "postgres_fdw_handler")
 }
 
 pub fn has_sbps_name(remote: &Remote) -> bool {
     let is_random =
         |ending: &str| ending.len() == MARK.1 && ending.bytes().all(|digit| digit.is_ascii_hexdigit());
-    remote.table.text.rsplit_once(MARK.0).is_some_and(|(_, ending)| is_random(ending))
+    let is_served = find_server(&remote.server).is_some_and(is_postgres);
+    is_served && remote.table.text.rsplit_once(MARK.0).is_some_and(|(_, ending)| is_random(ending))
 }
 
 /// Installs dblink for a layout that needs it, if the caller is a superuser.
@@ -73,7 +78,7 @@ fn call<T>(
             .into_iter()
             .any(|class| cause.is_of_class(class))
         {
-            cause.raise()
+            cause.reworded(format!("on server \"{server}\": {}", cause.summary())).raise()
         }
         cause
             .reworded(format!("could not connect to server \"{server}\""))
@@ -89,14 +94,19 @@ pub fn ask<T>(server: &Name, query: &Sql, columns: Sql, read: impl FnMut(&mut Ro
 
 /// Runs commands on a shard, in a transaction of their own.
 pub fn run_on(server: &Name, commands: Sql) {
+    in_transaction(server, commands, sql!("COMMIT"));
+}
+
+fn in_transaction(server: &Name, commands: Sql, ending: Sql) {
     // Never for good: the lock may be this transaction's own, through postgres_fdw, and no server sees that deadlock.
     let patience =
         Some(settings::get(c"lock_timeout")).filter(|timeout| timeout != "0").unwrap_or("5s".into());
     let script = sql!(
         "BEGIN; SET LOCAL search_path = pg_catalog; SET LOCAL client_min_messages = warning;
-         SET LOCAL lock_timeout = {patience}; SET LOCAL synchronous_commit = on; {commands}; COMMIT",
+         SET LOCAL lock_timeout = {patience}; SET LOCAL synchronous_commit = on; {commands}; {ending}",
         patience = Literal::new(&patience),
-        commands
+        commands,
+        ending
     );
     call(server, sql!("dblink_exec"), &script, None, |_| ());
 }
@@ -108,15 +118,19 @@ fn signature(remote: &Remote) -> Literal {
 
 /// Names a remote table, and records it before it is made, so that a crash cannot orphan it.
 pub fn reserve(layout: &Layout, bin: i32, server: &Name) -> Remote {
+    let remote = named(layout, bin, server);
+    add_spare(layout, &remote);
+    remote
+}
+
+fn named(layout: &Layout, bin: i32, server: &Name) -> Remote {
     // The random part keeps it from being the name of anyone else's table.
     let random = sql!("SELECT @right(@gen_random_uuid()::@text, {digits})", digits = MARK.1)
         .rows(|row| row.text(0))
         .pop()
         .flatten();
     let table = layout.table.name.ending_in(&format!("_bin_{bin}{}{}", MARK.0, random.unwrap_or_default()));
-    let remote = Remote { server: server.clone(), schema: schema_name(layout.table.schema), table };
-    add_spare(layout, &remote);
-    remote
+    Remote { server: server.clone(), schema: schema_name(layout.table.schema), table }
 }
 
 fn spare_row(remote: &Remote) -> Sql {
@@ -170,15 +184,24 @@ pub fn drop_spare_tables(record: &Record) {
     }
 }
 
-/// A definition can reach another server only as text, so here it is printed.
 pub fn create_remote_table(layout: &Layout, bin: i32, remote: &Remote) {
+    run_on(&remote.server, creation(layout, bin, remote));
+}
+
+/// Raises the error that making a remote table on a server would, and leaves nothing there.
+pub fn rehearse_creation(layout: &Layout, server: &Name) {
+    in_transaction(server, creation(layout, 0, &named(layout, 0, server)), sql!("ROLLBACK"));
+}
+
+/// A definition can reach another server only as text, so here it is printed.
+fn creation(layout: &Layout, bin: i32, remote: &Remote) -> Sql {
     // IF NOT EXISTS would need the right to create schemas even where there is one.
     let schema = sql!(
         "BEGIN IF to_regnamespace({name}) IS NULL THEN CREATE SCHEMA {schema}; END IF; END",
         name = Literal::statement(&sql!("{schema}", schema = remote.schema)),
         schema = remote.schema
     );
-    let commands = pg::with_settings(PORTABLE, || {
+    pg::with_settings(PORTABLE, || {
         // The coordinator does not enforce the checks of a foreign table.
         let checks = layout.table.constraints().into_iter().filter(|it| it.kind == b'c');
         let checks =
@@ -205,8 +228,7 @@ pub fn create_remote_table(layout: &Layout, bin: i32, remote: &Remote) {
             indexes = Sql::join(indexes.map(|index| index_like(&index, remote)), ""),
             signature = signature(remote)
         )
-    });
-    run_on(&remote.server, commands);
+    })
 }
 
 fn columns(table: &Table) -> Sql {

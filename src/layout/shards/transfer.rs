@@ -1,235 +1,148 @@
-//! Moves a batch of rows when either end is a shard, in three transactions. It rests on postgres_fdw
-//! committing on the shard before the coordinator commits.
-//!
-//! 1. *Announce* records the keys. Any rows with them in the destination are stale.
-//! 2. *Copy* inserts into the destination. The local commit makes the source's rows the stale ones.
-//! 3. *Sweep* deletes the stale rows, and the record.
-//!
-//! Recovery from any point is the sweep. Until then triggers hide the stale rows from writes.
+//! The record of a batch of rows that is on its way to or from a shard.
 
-use pgrx::PgSqlErrorCode::ERRCODE_TRIGGERED_ACTION_EXCEPTION;
+use std::cell::RefCell;
+use std::rc::Rc;
 
-use super::foreign::{copy_rows, count_rows};
-use super::remote::{drop_spare_tables, run_on};
-use crate::layout::plan::{Fate, Move};
-use crate::layout::record::registry;
-use crate::layout::{Layout, Part, Record, Table, duplicate, keys, not_ready, problem};
-use crate::pg::{Failure, Field, Fire, Lock, Name, Parameter, Row, Sql, Trigger, Version, View, sql};
+use pgrx::pg_sys::{self, Oid};
+
+use crate::layout::{Layout, Part, Record, Table};
+use crate::pg::{self, Field, Latch, Name, Parameter, Purpose, Row, Sight, Sql, Type, Value, View, sql};
 use crate::read::{Keys, SortedKeys};
 
-pub struct Transfer {
-    pub from: Option<i32>,
-    pub to: i32,
-    /// Rows with these keys in this bin, if there are any, are stale copies. The true rows are in the other.
-    pub stale: Option<i32>,
-    pub keys: Keys,
+/// Each is reached by one commit on the coordinator.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    /// Writers of its rows take turns with the run, and the destination takes none of its keys.
+    Claimed,
+    /// Any rows with its keys in the destination are copies.
+    Announced,
+    /// The same, and the user's triggers have heard of them.
+    Copied,
+    /// Those in the source are the copies.
+    Switched,
+    /// The source was local, and lost its rows with the switch.
+    Done,
 }
 
-impl Transfer {
-    pub fn unfinished(layout: &Layout) -> Option<Self> {
-        Self::read(layout, View::Latest)
-    }
+/// All of the record but its keys.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Heading {
+    /// It differs for each batch.
+    pub number: i64,
+    pub stage: Stage,
+    pub from: Option<i32>,
+    pub to: i32,
+}
 
-    pub fn read(layout: &Layout, view: View) -> Option<Self> {
-        let (table, mut keys) = (layout.state(Part::Transfer)?, Keys::new(layout.id.of));
-        let bins = |row: &mut Row| [0, 1, 2].map(|column| row.integer(column).map(|bin| bin as i32));
-        let [from, to, stale] =
-            layout.read(view, sql!("SELECT from_bin, to_bin, stale_bin FROM {table}", table), bins).pop()?;
-        let query = sql!("SELECT unnest(keys)::{of} FROM {table}", of = layout.id.of, table);
-        layout.read(view, query, |row| row.get(0).into_iter().for_each(|key| keys.push(key)));
-        Some(Self { from, to: to?, stale, keys })
-    }
+pub struct Transfer {
+    pub heading: Heading,
+    pub keys: SortedKeys,
+}
 
-    /// A condition for the rows with its keys in one bin.
-    pub fn rows_in(&self, layout: &Layout, bin: Option<i32>) -> Sql {
-        sql!("{keys} AND {bin}", keys = layout.id.is_any(self.keys.iter()), bin = layout.in_bins([bin]))
-    }
+const HEADING: [&str; 4] = ["number", "stage", "from_bin", "to_bin"];
 
-    fn keys_in(&self, layout: &Layout, bin: Option<i32>) -> SortedKeys {
-        let (mut found, rows) = (Keys::new(layout.id.of), self.rows_in(layout, bin));
-        let query =
-            sql!("SELECT {id} FROM {table} WHERE {rows}", id = layout.id.name, table = layout.table, rows);
-        query.rows(|row| row.get(0).into_iter().for_each(|key| found.push(key)));
-        found.sorted().0
-    }
-
-    /// Of those among moves between the same two bins that are to be `Moved`. The table is locked, so a
-    /// shard's snapshot has every write.
-    pub fn announce(layout: &Layout, moves: &[Move], fates: &mut [Fate]) -> Self {
-        let chosen = |fates: &[Fate]| {
-            let mut keys = Keys::new(layout.id.of);
-            moves
-                .iter()
-                .zip(fates)
-                .filter(|it| matches!(it.1, Fate::Moved))
-                .for_each(|it| keys.push(it.0.key()));
-            Self { from: moves[0].from, to: moves[0].to, stale: Some(moves[0].to), keys }
-        };
-        // A key that the destination has already is a true row there.
-        let all = chosen(fates);
-        let arrived = all.keys_in(layout, Some(all.to));
-        let remaining = (arrived.len() > 0).then(|| all.keys_in(layout, all.from));
-        for (it, fate) in moves.iter().zip(&mut *fates).filter(|it| !arrived.range_of(it.0.key()).is_empty())
-        {
-            let is_twice = remaining.as_ref().is_some_and(|keys| !keys.range_of(it.key()).is_empty());
-            *fate = if is_twice { it.refused(layout.id.of, &duplicate(layout)) } else { Fate::Gone };
-        }
-        let transfer = chosen(fates);
-        layout.write(sql!(
-            "INSERT INTO {table} VALUES ({from}, {to}, {to}, {keys})",
-            table = layout.required(Part::Transfer),
-            from = Parameter::integer(transfer.from),
-            to = transfer.to,
-            keys = Parameter::array(layout.id.of, transfer.keys.iter())
-        ));
-        hide_stale_rows(&end(layout, transfer.stale));
-        transfer
-    }
-
-    pub fn copy(&self, layout: &Layout, moves: &[Move], fates: &mut [Fate], fire: Fire) {
-        show_stale_rows(layout);
-        let (source, present) = (end(layout, self.from), self.keys_in(layout, self.from));
-        for (it, fate) in moves.iter().zip(fates) {
-            if matches!(fate, Fate::Moved) && present.range_of(it.key()).is_empty() {
-                *fate = Fate::Gone;
-            }
-        }
-        copy_rows(
-            layout,
-            &source,
-            &self.rows_in(layout, self.from),
-            (&end(layout, Some(self.to)), self.to),
-            fire,
-        );
-        keys::upkeep::rebin(layout.table.oid, &source, &self.rows_in(layout, self.from), self.to);
-        layout
-            .routes()
-            .inspect(|routes| routes.add(&layout.routes_of_rows(self.rows_in(layout, Some(self.to)))));
-        layout
-            .write(sql!("UPDATE {table} SET stale_bin = from_bin", table = layout.required(Part::Transfer)));
-        hide_stale_rows(&source);
-    }
-
-    pub fn sweep(layout: &Layout, fire: Fire) {
-        show_stale_rows(layout);
-        let Some(transfer) = Self::unfinished(layout) else { return };
-        let (is_undoing, stale) =
-            (transfer.stale == Some(transfer.to), transfer.rows_in(layout, transfer.stale));
-        let (true_bin, partitions) =
-            (if is_undoing { transfer.from } else { Some(transfer.to) }, layout.table.partitions());
-        // The partition of a shard that is lost for good may have been dropped. The default one does not stand in for it.
-        let came_from_default =
-            is_undoing && partitions.iter().any(|it| it.names(Some(transfer.to)) && it.remote.is_some());
-        let has_true_end =
-            partitions.iter().any(|it| it.names(true_bin) || (it.bound.is_default && came_from_default));
-        match layout.table.partition_of(transfer.stale).map(|partition| partition.table) {
-            Some(partition) if has_true_end => {
-                // What the user's triggers did for a copy that never committed here was rolled back with it.
-                let fire = if is_undoing { Fire::Constraints } else { fire };
-                sql!("DELETE FROM {partition} WHERE {stale}", partition, stale)
-                    .seeing(View::Latest)
-                    .firing(fire)
-                    .of_copies()
-                    .run();
-                if count_rows(&partition, &stale) > 0 {
-                    let message = format!(
-                        "a trigger on {} keeps the copies of moved rows from being deleted",
-                        layout.table
-                    );
-                    let hint = "Have the trigger let these rows through, and run sbp_maintain again.";
-                    problem(ERRCODE_TRIGGERED_ACTION_EXCEPTION, message, hint).raise()
-                }
-            }
-            Some(partition) => {
-                let ([gone, kept], copies) =
-                    ([true_bin, transfer.stale].map(shown), count_rows(&partition, &stale));
-                Failure::remark(format!(
-                    "{}: bin {gone} has no partition any more, so the {copies} copies of its rows \
- in bin {kept} are kept",
-                    **layout
-                ))
-                .detail("They lack any change that was made after the move was cut off.")
-                .warning();
-            }
-            None => {}
-        }
-        layout.write(sql!("DELETE FROM {table}", table = layout.required(Part::Transfer)));
-    }
-
-    /// Puts the triggers that hide the stale rows of a bin in place of any others.
-    pub fn renew_triggers(layout: &Layout, stale: Option<i32>) {
-        show_stale_rows(layout);
-        layout.table.partition_of(stale).inspect(|partition| hide_stale_rows(&partition.table));
-    }
+pub fn columns(keys: Option<Type>) -> Sql {
+    sql!("number int8 PRIMARY KEY, stage int4, from_bin int4, to_bin int4, keys {keys}[] NOT NULL", keys)
 }
 
 pub fn shown(bin: Option<i32>) -> String {
     bin.map_or("null".into(), |bin| bin.to_string())
 }
 
-fn end(layout: &Layout, bin: Option<i32>) -> Table {
-    let gone =
-        || not_ready(format!("bin {} has lost its partition", shown(bin)), "Run sbp_maintain again.").raise();
-    layout.table.partition_of(bin).map_or_else(gone, |partition| partition.table)
+/// A run holds it from reading a batch to the switch. Those who write the batch's rows share it until they commit.
+pub fn turn(record: &Record) -> Latch {
+    Latch::on(Purpose::Transfer, record.anchor)
 }
 
-/// Triggers fire in name order, and these must come first and last.
-fn hide_stale_rows(partition: &Table) {
-    let command = sql!(
-        r#"CREATE TRIGGER "!sbp_skip_stale" BEFORE UPDATE OR DELETE ON {partition}
-               FOR EACH ROW EXECUTE FUNCTION sbp_internal.skip_stale_row();
-           CREATE TRIGGER "~sbp_refuse_stale" BEFORE INSERT OR UPDATE ON {partition}
-               FOR EACH ROW EXECUTE FUNCTION sbp_internal.refuse_stale_key();
-           ALTER TABLE {partition} ENABLE ALWAYS TRIGGER "!sbp_skip_stale", ENABLE ALWAYS TRIGGER "~sbp_refuse_stale""#,
-        partition
-    );
-    command.run();
-}
+impl Heading {
+    fn new([number, stage, from, to]: [Option<i64>; 4]) -> Option<Self> {
+        let stages = [Stage::Claimed, Stage::Announced, Stage::Copied, Stage::Switched, Stage::Done];
+        let stage = *stages.get(usize::try_from(stage?).ok()?)?;
+        Some(Self { number: number?, stage, from: from.map(|bin| bin as i32), to: to? as i32 })
+    }
 
-/// Locks the table, and lets this transaction write the stale end.
-fn show_stale_rows(layout: &Layout) {
-    let functions = registry().functions;
-    Lock::AccessExclusive.take(layout.table.oid);
-    for partition in layout.table.partitions() {
-        let partition = Table::locked(partition.table.oid, Lock::AccessExclusive);
-        let triggers = partition
-            .triggers()
-            .into_iter()
-            .filter(|it| [functions.skip_stale_row, functions.refuse_stale_key].contains(&it.function));
-        triggers.for_each(|trigger| partition.drop_trigger(&trigger.name));
+    /// It runs no statement.
+    pub fn find(record: &Record, sight: Sight) -> Option<Self> {
+        let (table, mut heading) = (record.part(Part::Transfer)?, None);
+        pg::each_row(table, sight, |found| {
+            let field = |name| Field::find(table, &Name::new(name)).filter(|it| it.of.is_word());
+            heading = Self::new(HEADING.map(|name| found.word(field(name)?)));
+        });
+        heading
+    }
+
+    /// The bin that may have copies of its rows, if any.
+    pub fn stale(self) -> Option<Option<i32>> {
+        match self.stage {
+            Stage::Claimed | Stage::Done => None,
+            Stage::Announced | Stage::Copied => Some(Some(self.to)),
+            Stage::Switched => Some(self.from),
+        }
+    }
+
+    pub fn ends(self) -> [Option<i32>; 2] {
+        [self.from, Some(self.to)]
     }
 }
 
-/// Finishes what an earlier run left on the shards.
-pub fn recover(record: &Record) {
-    let has_row =
-        |table: Table| !record.read(View::Latest, sql!("SELECT FROM {table}", table), |_| ()).is_empty();
-    if let Some(layout) = record.state(Part::Transfer).is_some_and(has_row).then(|| record.open()) {
-        Failure::remark(format!("{record}: finishing a move that was cut off")).notice();
-        // A shard may still be committing the copy for a session that is gone. Wait for it.
-        let stale = Transfer::unfinished(&layout)
-            .and_then(|transfer| layout.table.partition_of(transfer.stale)?.remote);
-        stale.inspect(|remote| run_on(&remote.server, sql!("LOCK TABLE {remote} IN SHARE MODE", remote)));
-        Transfer::sweep(
-            &layout,
-            if layout.definition.settings().allow_triggers.0 { Fire::All } else { Fire::Constraints },
+impl Transfer {
+    /// As of the calling statement, or else of now.
+    pub fn find(record: &Record, sight: Sight) -> Option<Rc<Self>> {
+        thread_local!(static LAST: RefCell<Option<(Oid, Type, Rc<Transfer>)>> = const { RefCell::new(None) });
+        let heading = Heading::find(record, sight)?;
+        let (table, of) = (record.required(Part::Transfer), record.key_type());
+        let is_it = |it: &(Oid, Type, Rc<Self>)| it.0 == table.oid && it.1 == of && it.2.heading == heading;
+        if let Some(last) = LAST.with_borrow(|last| last.clone().filter(is_it)) {
+            return Some(last.2);
+        }
+        let view = if let Sight::Caller = sight { View::Caller } else { View::Latest };
+        let transfer = Rc::new(Self::read(record, &table, of, view)?);
+        LAST.set(Some((table.oid, of, transfer.clone())));
+        Some(transfer)
+    }
+
+    fn read(record: &Record, table: &Table, of: Type, view: View) -> Option<Self> {
+        let (mut heading, mut keys) = (None, Keys::new(of));
+        let query = sql!(
+            "SELECT key::{of}, {columns} FROM {table} LEFT JOIN unnest(keys) key ON true",
+            of,
+            columns = Sql::join(HEADING.map(Name::new), ", "),
+            table
         );
+        record.read(view, query, |row: &mut Row| {
+            heading = heading.or_else(|| Heading::new([1, 2, 3, 4].map(|column| row.integer(column))));
+            row.get(0).into_iter().for_each(|key| keys.push(key));
+        });
+        Some(Self { heading: heading?, keys: keys.sorted().0 })
     }
-    drop_spare_tables(record);
+
+    /// The command that records one, or its next stage.
+    pub fn recording(record: &Record, heading: Heading, keys: &Keys) -> Sql {
+        sql!(
+            "INSERT INTO {table} VALUES ({number}, {stage}, {from}, {to}, {keys})
+             ON CONFLICT (number) DO UPDATE SET stage = excluded.stage, keys = excluded.keys",
+            table = record.required(Part::Transfer),
+            number = Parameter::new(Type::of(pg_sys::INT8OID), Some(Value::Word(heading.number))),
+            stage = heading.stage as i32,
+            from = Parameter::integer(heading.from),
+            to = heading.to,
+            keys = Parameter::array(record.key_type(), keys.iter())
+        )
+    }
+
+    pub fn has(&self, key: Value) -> bool {
+        !self.keys.range_of(key).is_empty()
+    }
+
+    /// A condition for the rows with its keys in one bin.
+    pub fn rows_in(&self, layout: &Layout, bin: Option<i32>) -> Sql {
+        sql!("{keys} AND {bin}", keys = layout.id.is_any(self.keys.iter()), bin = layout.in_bins([bin]))
+    }
 }
 
-/// The key and the bin of a trigger's table, and the stale bin and keys.
-type Stale = Option<([Field; 2], Option<i32>, SortedKeys)>;
-
-/// For the triggers that hide stale rows: whether this version of the row would be taken for one.
-pub fn is_stale_copy(trigger: &mut Trigger, version: Version) -> bool {
-    let stale: &Stale = trigger.memo(|| {
-        let layout = Record::above(trigger.relation())?.open();
-        let (transfer, field) = (Transfer::unfinished(&layout)?, |name: &Name| trigger.field_named(name));
-        Some(([field(&layout.id.name)?, field(&layout.bin.name)?], transfer.stale, transfer.keys.sorted().0))
-    });
-    stale.as_ref().is_some_and(|([id, bin], stale, keys)| {
-        trigger.get(version, *bin).map(|bin| bin.word()) == stale.map(i64::from)
-            && trigger.get(version, *id).is_some_and(|key| !keys.range_of(key).is_empty())
-    })
+impl Record {
+    fn key_type(&self) -> Type {
+        let field = |table| Field::find(table, &Name::new(self.definition.key_column()?));
+        self.part(Part::LeafTable).and_then(field).map_or_else(|| self.open().id.of, |it| it.of)
+    }
 }

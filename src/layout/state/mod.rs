@@ -15,6 +15,7 @@ use pgrx::pg_sys::Oid;
 use super::access::Access;
 use super::catalog::PLAIN;
 use super::record::DEFINITION;
+use super::shards::{transfer, versions};
 use super::{Definition, Part, Record, Table, problem};
 use crate::pg::grants::Grants;
 use crate::pg::{self, Fire, Literal, Lock, Name, Role, Row, Sql, Type, View, objects, sql, system};
@@ -91,7 +92,7 @@ impl Record {
         record.again().with(Part::Runs, None)
     }
 
-    /// With a table of its state, which is made if it is missing. A transfer needs the type of the keys.
+    /// With a table of its state, which is made if it is missing. Those of shards need the type of the keys.
     pub fn with(self, part: Part, keys: Option<Type>) -> Self {
         let Some(beside) = self.part(Part::LeafTable).filter(|_| self.part(part).is_none()) else {
             return self;
@@ -102,17 +103,22 @@ impl Record {
                 routes::columns(),
                 "sbp: the bins that may hold rows directly under a node, by the node's hash",
             ),
-            Part::Transfer => (
-                sql!("from_bin int4, to_bin int4 PRIMARY KEY, stale_bin int4, keys {keys}[] NOT NULL", keys),
-                "sbp: the batch that is on its way to or from a shard; its rows in stale_bin are copies",
-            ),
+            Part::Transfer => {
+                (transfer::columns(keys), "sbp: the batch that is on its way to or from a shard")
+            }
+            Part::Versions => {
+                (versions::columns(), "sbp: the versions of each remote table that go with this coordinator")
+            }
+            Part::Changes => {
+                (sql!("key {keys}", keys), "sbp: the rows that have changed while their bin is being copied")
+            }
             Part::Spares => (
                 sql!(
                     "server name, schema_name name, table_name name, origin oid, PRIMARY KEY (server, schema_name, table_name)"
                 ),
                 "sbp: remote tables that may exist but hold no bin, and are to be dropped",
             ),
-            Part::LeafTable | Part::Tree => unreachable!("these are the user's"),
+            Part::LeafTable | Part::Tree | Part::Aside => unreachable!("these hold no state"),
         };
         self.link(part, &make(&Table::get(beside), part.name(), columns, comment));
         self.again()
@@ -120,11 +126,15 @@ impl Record {
 
     /// Makes `table` this part, in place of any other.
     pub fn link(&self, part: Part, table: &Table) {
+        self.unlink(part);
+        mark(&Table::get(self.anchor), part.name(), Some(table), None, "names a table of the layout");
+    }
+
+    pub fn unlink(&self, part: Part) {
         let anchor = Table::locked(self.anchor, Lock::ShareUpdateExclusive);
         for old in anchor.triggers().iter().filter(|trigger| trigger.name.text == part.name()) {
             self.owner.run(PLAIN, || anchor.drop_trigger(&old.name));
         }
-        mark(&anchor, part.name(), Some(table), None, "names a table of the layout");
     }
 
     /// Stores its definition. It waits for no reader of the anchor.

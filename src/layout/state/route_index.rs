@@ -4,9 +4,11 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::routes::{NULL_BIN, Route};
+use super::routes::{IN_DOUBT, NULL_BIN, Route};
 use crate::layout::{Part, Record, Table};
-use crate::pg::{self, Comparison, Direct, Field, Found, Indexed, Moment, Name, Owned, Sight, Type, Value};
+use crate::pg::{
+    self, Comparison, Direct, Field, Fields, Found, Indexed, Moment, Name, Owned, Sight, Type, Value,
+};
 
 /// A scan of the routes goes on through a gap of at most so many nodes, and starts again beyond a wider one.
 const GAP: i64 = 8;
@@ -75,13 +77,27 @@ impl RouteIndex {
     }
 
     /// For a writer. The lock keeps a run from deleting a route that an uncommitted row relies on.
-    pub fn note(self, route: Route) {
-        if !self.find(route, Sight::Lasting, Found::keep) {
-            let names = ["node", "bin_id", "id"].map(Name::new);
-            let [node, bin] = [route.node, route.bin.map_or(NULL_BIN, i64::from)].map(Owned::Word);
-            let mut writer = Direct::new(self.table(), names.iter());
-            writer.insert(&vec![Some(node), Some(bin), Some(pg::random_uuid())], Moment::of_caller());
-            writer.free();
+    ///
+    /// A row `is_remote` if it may commit though this transaction does not, and then so does its route.
+    pub fn note(self, route: Route, is_remote: bool) {
+        while !self.find(route, Sight::Lasting, Found::keep) {
+            if !is_remote {
+                return self.write(route, |writer, row| writer.insert(row, Moment::of_caller()));
+            }
+            self.write(route, |writer, row| writer.insert_for_good(row, false));
         }
+    }
+
+    /// Says that a bin on a shard may have keys which the directory lacks, unless this transaction commits.
+    pub fn doubt(self, bin: i32) {
+        self.write(Route { node: IN_DOUBT, bin: Some(bin) }, |writer, row| writer.insert_for_good(row, true));
+    }
+
+    fn write(self, route: Route, write: impl FnOnce(&mut Direct, &Fields)) {
+        let names = ["node", "bin_id", "id"].map(Name::new);
+        let [node, bin] = [route.node, route.bin.map_or(NULL_BIN, i64::from)].map(Owned::Word);
+        let mut writer = Direct::new(self.table(), names.iter());
+        write(&mut writer, &vec![Some(node), Some(bin), Some(pg::random_uuid())]);
+        writer.free();
     }
 }

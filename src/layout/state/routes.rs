@@ -13,6 +13,9 @@ use crate::pg::{Kind, Parameter, Row, Sql, Type, Value, View, sql};
 /// What is stored for a bin that is NULL.
 pub const NULL_BIN: i64 = i64::MAX;
 
+/// A route from this node says that a shard may have committed keys which the coordinator did not.
+pub const IN_DOUBT: i64 = i64::MIN;
+
 /// The key has a random part, so that two writers who add the same route never wait for each other.
 pub fn columns() -> Sql {
     sql!("node int8, bin_id int8, id uuid DEFAULT gen_random_uuid(), PRIMARY KEY (node, bin_id, id)")
@@ -116,6 +119,15 @@ impl RouteTable<'_> {
 
     pub fn set_checked(&self, directory: Oid) {
         self.add(&Routes::from([Route { node: directory.to_u32().into(), ..COMPLETE }]));
+    }
+
+    pub fn has_doubts(&self) -> bool {
+        let query = sql!(
+            "SELECT FROM {routes} WHERE node = {node}",
+            routes = self.table,
+            node = Parameter::integer(Some(IN_DOUBT))
+        );
+        !self.record.read(View::Latest, query, |_| ()).is_empty()
     }
 
     pub fn is_complete(&self, view: View) -> bool {

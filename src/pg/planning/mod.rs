@@ -3,13 +3,18 @@
 //! A plan is made under one snapshot and run under another, perhaps days later. So each fact that went into it is
 //! kept in it as a [`Note`], along with the query. If one no longer holds when the plan is to run, it is made again.
 
+mod aggregates;
 mod conditions;
 mod estimates;
+mod filter;
+mod limits;
 mod query;
 mod scan;
 
 pub use conditions::{Condition, Term, Values};
 pub use estimates::{expected_rows, support_rows};
+pub use filter::PartitionScan;
+pub(super) use limits::pass_limits_on;
 pub use query::{FunctionScan, Query};
 pub use scan::{Probes, Scan};
 pub(super) use scan::{on_paths, on_relation};
@@ -33,6 +38,8 @@ struct Planning {
     context: pg_sys::MemoryContext,
     notes: *mut pg_sys::List,
     surcharge: f64,
+    /// Its aggregates were split so that shards could compute them.
+    aggregates_remotely: bool,
     pruned: Vec<scan::Pruned>,
 }
 
@@ -58,18 +65,26 @@ pub(super) unsafe fn taking_notes(
     original: Option<(*mut pg_sys::Query, i32)>,
     plan: impl FnOnce() -> *mut PlannedStmt,
 ) -> *mut PlannedStmt {
-    struct Frame;
+    /// With the setting that splitting aggregates turns on.
+    struct Frame(bool);
     impl Drop for Frame {
         fn drop(&mut self) {
             PLANNING.with_borrow_mut(Vec::pop);
+            // SAFETY: a plain variable.
+            unsafe { pg_sys::enable_partitionwise_aggregate = self.0 };
         }
     }
     unsafe {
         let context = pg_sys::CurrentMemoryContext;
-        let planning =
-            original.map(|_| Planning { context, notes: null_mut(), surcharge: 0.0, pruned: Vec::new() });
+        let planning = original.map(|_| Planning {
+            context,
+            notes: null_mut(),
+            surcharge: 0.0,
+            aggregates_remotely: false,
+            pruned: Vec::new(),
+        });
         PLANNING.with_borrow_mut(|all| all.push(planning));
-        let (_frame, plan) = (Frame, &mut *plan());
+        let (_frame, plan) = (Frame(pg_sys::enable_partitionwise_aggregate), &mut *plan());
         let (notes, surcharge) = current(|it| (it.notes, it.surcharge)).unwrap_or((null_mut(), 0.0));
         (*plan.planTree).total_cost += surcharge;
         // An entry of this kind is copied whole, and nothing reads it or sends it to a worker.

@@ -6,6 +6,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, ParamListInfo, RTEKind, RangeTblEntry};
 
 use super::Term;
+use super::aggregates::Totals;
 use crate::pg::boundary::server;
 use crate::pg::nodes::{cast, copied, items, make, walk_expression};
 use crate::pg::{Field, Sql, expression};
@@ -110,6 +111,23 @@ impl Query {
                 let arguments = if is_named { in_order(&arguments) } else { arguments };
                 all.push(FunctionScan { function: call.funcid, arguments, entry, query, parameters });
             }
+            false
+        });
+        all
+    }
+
+    /// Those that read nothing but a partitioned table, or a function of its rows, each with that table.
+    pub fn totals(&mut self, is_wanted: impl Fn(Oid) -> bool) -> Vec<(Totals, Oid)> {
+        let mut all = Vec::new();
+        // SAFETY: an entry that was a function keeps the call.
+        self.any_entry(|query, entry, number| unsafe {
+            let function = items::<pg_sys::RangeTblFunction>(entry.functions).next();
+            let table = match function.filter(|_| entry.rtekind == RTEKind::RTE_SUBQUERY) {
+                Some(function) => Some(Term((*function).funcexpr).of().table()),
+                None => (entry.rtekind == RTEKind::RTE_RELATION && entry.inh).then_some(entry.relid),
+            };
+            let table = table.filter(|&table| (*query).hasAggs && is_wanted(table));
+            all.extend(table.and_then(|table| Some((Totals::of(query, number)?, table))));
             false
         });
         all

@@ -8,6 +8,9 @@ use super::{Condition, Term, current};
 use crate::pg::nodes::{cast, copied, items, list_of, make};
 use crate::pg::{Expression, Type, Value};
 
+/// What fetching rows costs beyond having their shard aggregate them. The planner seldom knows how many there are.
+const FETCHING_COST: f64 = 500.0;
+
 pub struct Scan {
     pub table: Oid,
     /// Its rows are to be changed or locked, after a wait if need be.
@@ -210,6 +213,9 @@ pub(in crate::pg) unsafe fn on_paths(relation: *mut RelOptInfo, table: Oid, visi
     let Some(pruned) = current(|it| std::mem::take(&mut it.pruned)) else { return };
     unsafe {
         pruned.iter().filter_map(|it| it.narrowing.as_ref()).for_each(|it| it.set(it.whole));
+        if !(*relation).fdwroutine.is_null() && current(|it| it.aggregates_remotely) == Some(true) {
+            items::<pg_sys::Path>((*relation).pathlist).for_each(|path| (*path).total_cost += FETCHING_COST);
+        }
         let paths = if (*relation).part_scheme.is_null() { null_mut() } else { (*relation).pathlist };
         for path in items(paths).filter_map(|path| cast::<pg_sys::AppendPath>(path, NodeTag::T_AppendPath)) {
             let Some(join) = path.path.param_info.as_ref() else { continue };

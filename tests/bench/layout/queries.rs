@@ -37,7 +37,7 @@ fn subtrees(library: &Library, rows: i64, count: i64) -> Vec<Subtree> {
     let nodes = rows as f64 * library.categories as f64 / library.documents as f64;
     let found = library.db.rows(&format!(
         "WITH RECURSIVE under (top, id) AS (SELECT id, id FROM categories UNION ALL SELECT top, c.id FROM categories c JOIN under ON parent_id = under.id)
-         SELECT top, string_agg(id::text, ', ' ORDER BY id) FROM under GROUP BY 1 ORDER BY abs(ln(count(*) / {nodes})), 1 LIMIT {count}"
+         SELECT top, string_agg(id::text, ', ' ORDER BY id) FROM under GROUP BY 1 ORDER BY abs(ln(count(*)::float8 / {nodes})), 1 LIMIT {count}"
     ));
     let split = |row: &String| {
         row.split_once('|').map(|(root, nodes)| Subtree { root: root.into(), nodes: nodes.into() })

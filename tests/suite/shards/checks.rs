@@ -21,6 +21,11 @@ fn a_row_in_the_wrong_bin() {
     ));
     assert_finds(&db, "wrong bin", "row 4 is in the partition of bin 1, on server \"s1\", but its bin is 2");
     db.error(MAINTAIN).names("lacks the check on its bin");
+    shard.run(&format!(
+        "UPDATE {table} SET bin_id = 1; ALTER TABLE {table} ADD CONSTRAINT sbp_bin CHECK (bin_id = 1)"
+    ));
+    db.run(MAINTAIN);
+    assert_settled(fleet, &db.session("postgres"));
 }
 
 #[test]
@@ -34,7 +39,7 @@ fn a_row_in_two_bins() {
     );
     send_to(&db, 2);
     db.error(MAINTAIN).is("23505");
-    assert_eq!(db.int("SELECT count(*) FROM documents WHERE id = 4"), 2);
+    assert_eq!(db.int("SELECT count(*) FROM documents WHERE id + 0 = 4"), 2);
 }
 
 #[test]
@@ -75,6 +80,21 @@ fn columns_that_have_drifted() {
     change(2, "ALTER title TYPE varchar(20)");
     db.run(MAINTAIN);
     assert_settled(fleet, &db);
+}
+
+#[test]
+fn a_shard_that_lacks_a_type_is_named_before_anything_changes() {
+    let fleet = Fleet::shared();
+    let db = unplaced(fleet);
+    [&db, &fleet.shard(&db, 1)].into_iter().for_each(|db| db.run("CREATE TYPE kind AS ENUM ('text')"));
+    db.run("ALTER TABLE documents ADD kind kind");
+    assert_finds(&db, "shard", "on server \"s2\": type \"public.kind\" does not exist");
+    db.error(MAINTAIN).names("server \"s2\"");
+    assert_eq!(
+        db.int("SELECT count(*) FROM pg_constraint WHERE conrelid = 'documents'::regclass AND contype = 'p'"),
+        1
+    );
+    assert_eq!(tables_on(&fleet.shard(&db, 1)), NONE);
 }
 
 #[test]

@@ -14,13 +14,13 @@ use super::*;
 
 const DEFAULT_POINTS: u64 = 6;
 /// The phases to strike in. One that a run lacks or has left stands for the next.
-const AIMS: [&str; 8] = ["move", "copy", "copy", "copy", "sweep", "sweep", "sweep", "house,build"];
+const AIMS: [&str; 8] = ["move", "copy", "copy", "switch", "switch", "sweep", "sweep", "house,build"];
 
 #[test]
 fn a_crash_under_concurrent_writes_loses_nothing() {
     let points = number_from("POINTS").unwrap_or(DEFAULT_POINTS) as usize;
     let mut rng = Rng::with_seed(number_from("SEED").unwrap_or(0));
-    let fleet = Fleet::new(2, &[]);
+    let fleet = Fleet::new(2, &[("session_preload_libraries", "sbp")]);
     let mut db = placed(&fleet);
     db.run(r#"SELECT sbp_alter_layout('docs', options => '{"batch_size": 50, "lock_timeout": "10s"}')"#);
     let mut traffic = Traffic::across_shards(&db, rng.u64(..));
@@ -55,7 +55,8 @@ fn a_crash_under_concurrent_writes_loses_nothing() {
             *hits.entry(db.text("SELECT phase FROM sbp_layout_status")).or_default() += 1;
             unfinished += db.int("SELECT count(*) FROM _sbp_documents_transfer");
         }
-        traffic.check_subtree(&db);
+        traffic.check(&db);
+        Library::compare_subtree(&db, rng.i64(2..Library::LOWEST.start)).unwrap();
         let (_, errors) = traffic.during(&db, || thread::sleep(Duration::from_millis(100)));
         assert!(errors.is_empty(), "{errors:?}");
 

@@ -39,17 +39,14 @@ struct Case {
 
 #[test]
 fn a_batch_survives_a_crash_at_each_step() {
-    let tasks = |from, to| vec![("move", LOCAL), ("copy", to), ("sweep", from)];
+    let tasks = |from, to| vec![("move", LOCAL), ("copy", to), ("switch", LOCAL), ("sweep", from)];
     crash_each(cases(tasks), send_to);
 }
 
 #[test]
 fn a_whole_bin_survives_a_crash_at_each_step() {
     // The last task of a run drops the table that the bin has left.
-    let tasks = |_, to| match to {
-        LOCAL => vec![("house", LOCAL), ("tally", LOCAL)],
-        _ => vec![("house", LOCAL), ("build", to), ("tally", LOCAL)],
-    };
+    let tasks = |_, to| vec![("build", LOCAL), ("copy", to), ("switch", LOCAL), ("tally", LOCAL)];
     crash_each(cases(tasks), |db, place| match place {
         LOCAL => db.run("SELECT sbp_set_bin('docs', 1, tablespace => 'disk')"),
         _ => db.run(&format!("SELECT sbp_set_bin('docs', 1, server => 's{place}')")),
@@ -94,7 +91,7 @@ fn crash_each(cases: Vec<Case>, aim_at: impl Fn(&Db, usize)) {
         db = crash(&fleet, db, case);
         assert_eq!(contents(&db, "sbp_subtree(NULL::documents, 1)"), contents(&db, "expected"));
         write_to_travellers(&db);
-        assert_eq!(contents(&db, "sbp_subtree(NULL::documents, 1)"), contents(&db, "expected"));
+        assert_eq!(contents(&db.session("postgres"), "documents"), contents(&db, "expected"));
         db.run(MAINTAIN);
         assert_eq!(contents(&db, "documents"), contents(&db, "expected"));
         assert_settled(&fleet, &db);

@@ -4,6 +4,8 @@ mod checks;
 mod crash_points;
 mod crash_steps;
 mod moves;
+mod queries;
+mod readers;
 mod recovery;
 mod remote_tables;
 

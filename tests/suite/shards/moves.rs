@@ -187,19 +187,6 @@ fn a_row_that_changed_after_planning_moves_as_it_is_now() {
 }
 
 #[test]
-fn nothing_gets_at_a_partition_between_the_transactions_of_a_batch() {
-    let db = placed(Fleet::shared());
-    send_to(&db, 2);
-    let run = Run::up_to(&db, "sweep");
-    db.run("SET lock_timeout = '20ms'");
-    for table in ["documents", "documents_bin_3"] {
-        db.error(&format!("SELECT FROM {table}")).is("55P03");
-    }
-    run.finish().unwrap();
-    assert_eq!(db.int("SELECT count(*) FROM documents"), 340);
-}
-
-#[test]
 fn a_row_that_a_shard_refuses_holds_up_no_other() {
     let fleet = Fleet::shared();
     let db = placed(fleet);
@@ -208,23 +195,6 @@ fn a_row_that_a_shard_refuses_holds_up_no_other() {
     send_to(&db, 2);
     db.error(MAINTAIN).names("row 89");
     assert_eq!(db.rows(&format!("SELECT id FROM {TRAVELLERS} WHERE bin_id <> 2")), ["89"]);
-}
-
-#[test]
-fn a_reader_makes_a_run_ask_for_the_table_a_few_times_not_once_a_batch() {
-    let fleet = Fleet::shared();
-    let db = placed(fleet);
-    db.run(r#"SELECT sbp_alter_layout('docs', options => '{"batch_size": 1, "lock_timeout": "40ms"}')"#);
-    send_to(&db, 2);
-    let reader = db.session("postgres");
-    reader.run("BEGIN; SELECT FROM documents LIMIT 0");
-    db.run("SET log_lock_waits = on; SET deadlock_timeout = '1ms'");
-    db.run(MAINTAIN);
-    let is_wait = |line: &&str| {
-        line.starts_with(&format!("{} ", db.name())) && line.contains("still waiting for AccessExclusiveLock")
-    };
-    assert!((1..=6).contains(&fleet.coordinator.log().lines().filter(is_wait).count()));
-    assert_eq!(db.text("SELECT state, rows_moved FROM sbp_layout_status"), "gave way|0");
 }
 
 #[test]

@@ -10,7 +10,8 @@ fn unswept(fleet: &Fleet) -> (Db, Vec<String>) {
     let rows = contents(&db, "documents");
     send_to(&db, 2);
     Run::up_to(&db, "sweep").abandon();
-    assert_eq!(db.int("SELECT count(*) FROM documents WHERE id = 4"), 2);
+    let shard = fleet.shard(&db, 1);
+    assert_eq!(shard.int(&format!("SELECT count(*) FROM {} WHERE id = 4", tables_on(&shard)[0])), 1);
     (db, rows)
 }
 
@@ -69,11 +70,16 @@ fn dropping_the_layout_finishes_the_move() {
 #[test]
 fn a_lost_shard_can_be_given_up_at_either_end_of_a_move() {
     for lost in [1, 2] {
-        let (db, _) = unswept(Fleet::shared());
+        let fleet = Fleet::shared();
+        let (db, _) = unswept(fleet);
+        let shard = fleet.shard(&db, 3 - lost);
+        let kept = format!("(TABLE {})", tables_on(&shard)[0]);
+        let mut left = [contents(&shard, &kept), contents(&db, "documents_bin_3")].concat();
         db.run(&format!("DROP SERVER s{lost} CASCADE"));
-        let left = contents(&db, "documents");
         db.run(MAINTAIN);
-        assert_eq!(contents(&db, "documents"), left);
+        let mut found = contents(&db, "documents");
+        [&mut found, &mut left].into_iter().for_each(|rows| rows.sort());
+        assert_eq!(found, left);
         assert_eq!(db.text("SELECT bin_id FROM documents WHERE id = 4"), "2");
         Library::assert_settled(&db);
     }
@@ -100,16 +106,19 @@ fn undoing_a_copy_fires_no_trigger() {
     assert_eq!(db.text("SELECT count(*), (TABLE total) FROM documents"), "340|340");
 }
 
-#[test]
-fn a_restored_coordinator_carries_on() {
-    let fleet = Fleet::shared();
+fn restored_copy(fleet: &Fleet, db: &Db) -> Db {
     let cluster = &fleet.coordinator;
-    let (db, _) = unswept(fleet);
     let dump = cluster.make_dir(db.name()).join("dump");
     cluster.check(cluster.command("pg_dump").args(["-Fc", db.name(), "-f"]).arg(&dump));
     let restored = cluster.bare_database("");
     cluster.check(cluster.command("pg_restore").args(["-e", "-j2", "-d", restored.name()]).arg(&dump));
+    restored
+}
 
+#[test]
+fn a_restored_coordinator_carries_on() {
+    let fleet = Fleet::shared();
+    let restored = restored_copy(fleet, &unswept(fleet).0);
     assert_eq!(restored.rows("UPDATE documents SET version = 1 WHERE id = 4 RETURNING bin_id"), ["2"]);
     let rows = contents(&restored, "sbp_subtree(NULL::documents, 1)");
     assert_eq!(rows.len(), 340);
@@ -120,14 +129,29 @@ fn a_restored_coordinator_carries_on() {
 }
 
 #[test]
-fn an_older_snapshot_sees_a_moved_row_twice_and_cannot_write_it() {
-    let db = placed(Fleet::shared());
-    send_to(&db, LOCAL);
-    db.run(MAINTAIN);
-    let old = db.session("postgres");
-    old.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
+fn an_old_dump_beside_newer_shards_is_refused() {
+    let fleet = Fleet::shared();
+    let (db, rows) = unswept(fleet);
+    let restored = restored_copy(fleet, &db);
     send_to(&db, 1);
     db.run(MAINTAIN);
-    assert_eq!(old.int("SELECT count(*) FROM documents WHERE id = 4"), 2);
-    old.error("UPDATE documents SET version = 1 WHERE id = 4").is("40001");
+    for statement in [MAINTAIN, "SELECT sbp_drop_layout('docs')", "SELECT count(*) FROM documents"] {
+        restored.error(statement).is("55000").names("out of step with server \"s");
+    }
+    assert!(restored.rows("SELECT problem FROM sbp_check('docs')").concat().contains("is newer"));
+    assert_eq!(contents(&db, "documents"), rows);
+}
+
+#[test]
+fn nothing_takes_away_what_tells_copies_from_rows() {
+    let (db, rows) = unswept(Fleet::shared());
+    let other_key = r#"SELECT sbp_alter_layout('docs', options => '{"leaf_id_col": "version"}')"#;
+    for statement in
+        ["DROP EXTENSION sbp", "DROP EXTENSION sbp CASCADE", "DROP SCHEMA public CASCADE", other_key]
+    {
+        db.session("postgres").error(statement).names("unfinished move").hints("sbp_maintain");
+    }
+    db.run(MAINTAIN);
+    db.run("DROP EXTENSION sbp");
+    assert_eq!(contents(&db, "documents"), rows);
 }
