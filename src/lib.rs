@@ -12,7 +12,6 @@ mod load;
 mod map;
 #[allow(unsafe_code)]
 mod pg;
-mod phase;
 mod planner;
 mod read;
 mod resolve;

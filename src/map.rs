@@ -11,7 +11,7 @@ use sbp_core::interrupt::{Polled, filled};
 use sbp_core::rebalance::{Wishes, rebalance};
 use sbp_core::{BinId, Error, Placement, Problem, Size, Weight, dispersal};
 
-use crate::phase::Phase;
+use crate::pg::Phase;
 use crate::read::sums::Sums;
 use crate::resolve::Oversize;
 use crate::{solve, wording};

@@ -5,7 +5,7 @@ use sbp_core::interrupt::{Polled, sort_by_key};
 use sbp_core::rebalance::{Wishes, rebalance};
 use sbp_core::{BinId, Bins, Cost, Error, LeafId, Placement, Problem, Tree, Weight, algo, auto};
 
-use crate::phase::Phase;
+use crate::pg::Phase;
 use crate::read::{self, Dataset};
 use crate::resolve::{Algo, Oversize, Request, Supply};
 use crate::wording;

@@ -7,8 +7,7 @@ use sbp_core::{Bins, NodeId, bound, dispersal, report};
 use serde::Serialize;
 use serde_json::Number;
 
-use crate::pg::{memory, sql_function};
-use crate::phase::Phase;
+use crate::pg::{Phase, memory, sql_function};
 use crate::read::Dataset;
 use crate::resolve::{Oversize, Purpose, Request};
 use crate::solve::Solved;

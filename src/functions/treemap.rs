@@ -77,11 +77,13 @@ impl Picture<'_> {
             self.data.cost_unit.times(dispersal::total(tree, placement)),
         ));
         self.add(format_args!(
-            "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" viewBox=\"0 0 {width} {height}\" \
+            "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" viewBox=\"0 0 \
+             {width} {height}\" \
              font-family=\"sans-serif\" font-size=\"12\">\n<title>{title}</title>\n\
              <rect width=\"100%\" height=\"100%\" fill=\"#fff\"/>\n\
              <text x=\"{MARGIN}\" y=\"24\" font-size=\"18\" font-weight=\"bold\">{title}</text>\n\
-             <text x=\"{MARGIN}\" y=\"42\" fill=\"#555\">Area is weight and colour is bin. A black outline marks a node that is split.</text>"
+             <text x=\"{MARGIN}\" y=\"42\" fill=\"#555\">Area is weight and colour is bin. A black outline \
+             marks a node that is split.</text>"
         ));
 
         self.add(format_args!(
@@ -111,7 +113,8 @@ impl Picture<'_> {
                 legend_top + (at / columns) as f64 * 18.0,
             );
             self.add(format_args!(
-                "<rect x=\"{x:.0}\" y=\"{y}\" width=\"12\" height=\"12\" fill=\"{colour}\" stroke=\"#888\"/><text x=\"{:.0}\" y=\"{}\">{text}</text>",
+                "<rect x=\"{x:.0}\" y=\"{y}\" width=\"12\" height=\"12\" fill=\"{colour}\" \
+                 stroke=\"#888\"/><text x=\"{:.0}\" y=\"{}\">{text}</text>",
                 x + 17.0,
                 y + 11.0
             ));

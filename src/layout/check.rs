@@ -114,7 +114,8 @@ fn of_rows(layout: &Layout, problems: &mut Vec<(&'static str, Failure)>) {
         let unplaced =
             sql!("WHERE ({test}) IS FALSE AND ({bin} @>= 0) IS NOT TRUE", test, bin = layout.bin.name);
         if let Some(keys) = some_keys(layout, unplaced) {
-            let hint = "A move checks the row again, even against a constraint that is NOT VALID. Mend such rows, or drop the constraint.";
+            let hint = "A move checks the row again, even against a constraint that is NOT VALID. Mend such \
+                rows, or drop the constraint.";
             problems.push((
                 "data",
                 not_ready(

@@ -85,7 +85,8 @@ fn resolve(definition: &mut Definition, table: Oid, tree: Oid) {
     definition.settings();
     let request = request(definition, table, tree, definition.packing_options());
     if matches!(request.tree.link, Link::Path(_)) && !definition.two_tables {
-        let hint = "Keep the folders in one table and the rows under them in another, or give the table a parent column.";
+        let hint = "Keep the folders in one table and the rows under them in another, or give the table a \
+            parent column.";
         problem(ERRCODE_FEATURE_NOT_SUPPORTED, "a layout with option \"path_col\" needs a leaf_table", hint)
             .raise()
     }

@@ -69,10 +69,11 @@ fn guard_shards(command: &Command) {
     }
 }
 
-/// PostgreSQL changes the type of no column that a trigger's condition reads.
+/// PostgreSQL changes the type of no column that a trigger's condition reads, and fires none for a new expression.
 fn make_way(command: &Command) -> Option<Record> {
     let retyped = Some(command.retyped_columns()).filter(|columns| !columns.is_empty())?;
-    let layout = Record::on_table(command.altered_table()?)?.try_open().ok()?;
+    let table = command.altered_table()?;
+    let layout = Record::on_table(table).or_else(|| Record::above(table))?.try_open().ok()?;
     let is_in_the_way = retyped.contains(&layout.parent.name) && layout.table.is_partitioned();
     (is_in_the_way && Role::current().can_become(layout.owner)).then(|| {
         routing::remove_triggers(&layout.table);
@@ -84,7 +85,8 @@ fn make_way(command: &Command) -> Option<Record> {
 /// default privileges, and ties nothing to the extension.
 fn trigger_is_restored(is_marked: bool) {
     let query = sql!(
-        "SELECT tgrelid, tgname = {guard} AND tgfoid = 'sbp_internal.guard_state'::regproc FROM pg_event_trigger_ddl_commands()
+        "SELECT tgrelid, tgname = {guard} AND tgfoid = 'sbp_internal.guard_state'::regproc \
+         FROM pg_event_trigger_ddl_commands()
          JOIN pg_trigger t ON (t.tableoid, t.oid) = (classid, objid)",
         guard = Literal::new(state::GUARD)
     );

@@ -57,7 +57,8 @@ pub fn tables(record: &Record) -> Result<(Table, Table), Vec<Failure>> {
 
 pub fn column(table: &Table, name: &str) -> Result<Attribute, Failure> {
     table.column(name).ok_or_else(|| {
-        let hint = "Put the column back, give its new name to sbp_alter_layout, or drop the layout and create it again.";
+        let hint = "Put the column back, give its new name to sbp_alter_layout, or drop the layout and create \
+            it again.";
         problem(ERRCODE_UNDEFINED_COLUMN, format!("column \"{name}\" of {table} does not exist"), hint)
     })
 }
@@ -87,7 +88,8 @@ pub fn of_citus(table: &Table) -> Option<Failure> {
         "SELECT FROM @pg_dist_partition WHERE logicalrelid::@oid @= {oid}::@oid",
         oid = table.oid.to_u32()
     );
-    let hint = "Choose its distribution column with sbp_partition or sbp_bin_map instead. See Citus in docs/recipes.md.";
+    let hint = "Choose its distribution column with sbp_partition or sbp_bin_map instead. See Citus in \
+        docs/recipes.md.";
     (listed.run() > 0)
         .then(|| problem(ERRCODE_FEATURE_NOT_SUPPORTED, format!("{table} is a Citus table"), hint))
 }
@@ -122,10 +124,16 @@ pub fn of_shape(layout: &Layout) -> Vec<Failure> {
                 column.name,
                 column.of.name()
             );
-            let hint = "Give keys and parents the same type, not an array, range or composite, with a deterministic collation.";
+            let hint = "Give keys and parents the same type, not an array, range or composite, with a \
+                deterministic collation.";
             let found = problem(ERRCODE_DATATYPE_MISMATCH, message, hint);
             problems.extend((!problems.contains(&found)).then_some(found));
         }
+    }
+    for column in [&layout.id, &layout.parent].into_iter().filter(|column| column.is_virtual) {
+        let message =
+            format!("column \"{}\" of {} is virtual, so no trigger can follow it", column.name, layout.table);
+        problems.push(problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, "Make it a STORED column."));
     }
     problems
 }

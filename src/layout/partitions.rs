@@ -54,7 +54,8 @@ fn make(layout: &Layout, ending: &str, tablespace: Option<&Name>, inbox: Option<
     let tablespace = tablespace.cloned().unwrap_or_else(|| parent.tablespace_name());
     let create = |name| {
         sql!(
-            "CREATE {unlogged}TABLE {name} (LIKE {parent} INCLUDING ALL EXCLUDING INDEXES EXCLUDING IDENTITY EXCLUDING COMMENTS)
+            "CREATE {unlogged}TABLE {name} (LIKE {parent} INCLUDING ALL EXCLUDING INDEXES EXCLUDING IDENTITY \
+             EXCLUDING COMMENTS)
              {storage} TABLESPACE {tablespace}",
             unlogged = inbox.filter(|inbox| inbox.persistence == b'u').map(|_| sql!("UNLOGGED ")),
             name,

@@ -162,7 +162,8 @@ impl Layout {
         {
             let definition = sql!(
                 "AFTER {event} ON {table} FOR EACH ROW 
-                 WHEN ((NEW.{bin} @= {inbox}) IS NOT TRUE{more} AND sbp_internal.keep_route(NEW.tableoid, NEW.{parent}, NEW.{bin}))
+                 WHEN ((NEW.{bin} @= {inbox}) IS NOT TRUE{more} \
+                 AND sbp_internal.keep_route(NEW.tableoid, NEW.{parent}, NEW.{bin}))
                  EXECUTE FUNCTION sbp_internal.route_row({parent_name}, {bin_name})",
                 event,
                 table = self.table,
@@ -217,7 +218,11 @@ impl Layout {
 
     /// This transaction's own snapshot could have rows that are gone, so then routing waits for a run.
     pub fn route_if_possible(&self) {
-        if self.table.is_partitioned() && !self.routes_hold() && !transaction::keeps_its_snapshot() {
+        if self.table.is_partitioned()
+            && !self.routes_hold()
+            && !transaction::keeps_its_snapshot()
+            && self.table.outdated_shard().is_none()
+        {
             self.refresh_routes(None);
             self.vouch(keys::mend::differences(&self.table).is_empty());
         }

@@ -74,7 +74,9 @@ pub fn discard_plans(relation: Oid) {
 }
 
 /// One value for each relation.
-pub struct Cache<T>(RefCell<(u64, HashMap<Oid, Option<Rc<T>>>)>);
+pub struct Cache<T>(RefCell<(u64, ByRelation<T>)>);
+
+type ByRelation<T> = HashMap<Oid, Option<Rc<T>>>;
 
 impl<T> Default for Cache<T> {
     fn default() -> Self {

@@ -106,7 +106,7 @@ impl Direct {
     }
 
     /// Runs `work` as a statement of its own, at whose end the triggers of constraints fire.
-    pub fn as_statement(mut self, work: impl FnOnce(&mut Self)) {
+    pub fn in_statement(mut self, work: impl FnOnce(&mut Self)) {
         // SAFETY: as in the server's logical replication worker. After an error the abort ends the statement.
         unsafe {
             pg_sys::AfterTriggerBeginQuery();

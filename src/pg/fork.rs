@@ -77,6 +77,9 @@ impl Branch {
         use NodeTag::*;
         unsafe {
             while matches!((*node).type_, T_SortState | T_IncrementalSortState | T_ResultState) {
+                // Such a condition may be what keeps those below from raising an error.
+                let gate = cast::<pg_sys::Result>((*node).plan.cast(), T_Result).map(|it| it.resconstantqual);
+                gate.is_none_or(|it| it.is_null()).then_some(())?;
                 node = Some((*node).lefttree).filter(|child| !child.is_null())?;
             }
             let scans = [

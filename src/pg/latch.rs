@@ -1,4 +1,5 @@
-//! Locks with a meaning of sbp's own. Unlike an advisory lock, no SQL can take one, and it goes with an error or a cancel.
+//! Locks with a meaning of sbp's own. Unlike an advisory lock, no SQL can take one, and it goes with an error
+//! or a cancel.
 
 use pgrx::pg_sys::{self, LockAcquireResult::LOCKACQUIRE_NOT_AVAIL, Oid};
 
@@ -59,7 +60,7 @@ impl Latch {
         // SAFETY: the tag is as SET_LOCKTAG_OBJECT makes it.
         unsafe {
             let is_taken = server!(LockAcquire(&self.tag(), mode, false, !waits)) != LOCKACQUIRE_NOT_AVAIL;
-            is_taken.then(|| Brief { latch: self, mode, owner: pg_sys::CurrentResourceOwner })
+            is_taken.then_some(Brief { latch: self, mode, owner: pg_sys::CurrentResourceOwner })
         }
     }
 

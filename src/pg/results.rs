@@ -6,9 +6,9 @@ use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Datum, Oid};
 use sbp_core::decimal::Decimal;
 
+use super::Phase;
 use super::boundary::guard;
 use super::{Call, Kind, Row, Sql, Type, Value, text};
-use crate::phase::Phase;
 
 // Declared again because `guard` is cheaper than pgrx's wrapper, and this runs once a row.
 unsafe extern "C-unwind" {

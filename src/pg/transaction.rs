@@ -82,6 +82,28 @@ pub fn is_serializable() -> bool {
     unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
 }
 
+/// From now on, has this session's serializable transactions look for a conflict before any shard commits. The server
+/// looks only after, and a retry would then repeat the writes there. postgres_fdw must have connected, so that this
+/// callback comes before its own.
+pub fn check_conflicts_before_shards_commit() {
+    // pgrx has no binding for it.
+    unsafe extern "C-unwind" {
+        fn PreCommit_CheckForSerializationFailure();
+    }
+    unsafe extern "C-unwind" fn on_event(event: pg_sys::XactEvent::Type, _: *mut std::ffi::c_void) {
+        if event == pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT {
+            // SAFETY: the server is about to make the same call, and this frame has nothing to drop.
+            unsafe { PreCommit_CheckForSerializationFailure() }
+        }
+    }
+    static REGISTERED: std::sync::Once = std::sync::Once::new();
+    if is_serializable() {
+        // SAFETY: the library is never unloaded.
+        REGISTERED
+            .call_once(|| unsafe { pg_sys::RegisterXactCallback(Some(on_event), std::ptr::null_mut()) });
+    }
+}
+
 pub fn is_read_only() -> bool {
     // SAFETY: reads a variable.
     unsafe { pg_sys::XactReadOnly }

@@ -43,8 +43,17 @@ fn outlook() -> Option<Vec<i64>> {
 }
 
 impl Fact {
+    /// For one that follows from the snapshot and the role alone.
     pub fn note(self) {
-        let outlook = outlook().unwrap_or_default();
+        self.note_under(outlook().unwrap_or_default());
+    }
+
+    /// For one that may also depend on the session's settings, as through a policy or a view.
+    pub fn note_for_every_start(self) {
+        self.note_under(Vec::new());
+    }
+
+    fn note_under(self, outlook: Vec<i64>) {
         let (mut numbers, mut terms) = ([&[outlook.len() as i64], &outlook[..]].concat(), Vec::new());
         let mut write = |kind: i64, table: Oid, lookup: &Lookup| {
             let index = lookup.index.unwrap_or_default();
@@ -109,8 +118,8 @@ impl Fact {
         Self::split(note).1[0] == WRITES
     }
 
-    pub fn is_about_bins(note: &Note) -> bool {
-        [LIES, LIES_NARROWED].contains(&Self::split(note).1[0])
+    pub fn is_narrowed(note: &Note) -> bool {
+        Self::split(note).1[0] == LIES_NARROWED
     }
 
     fn holds(&self, launch: &Launch) -> bool {

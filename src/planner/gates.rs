@@ -39,9 +39,9 @@ pub fn install(execution: &mut Execution) {
     if guides.is_empty() || execution.is_own || !IS_PRUNING.get() {
         return;
     }
-    let is_pruned = execution.notes().iter().any(Fact::is_about_bins);
+    let is_narrowed = execution.notes().iter().any(Fact::is_narrowed);
     for fork in execution.forks().into_iter().filter(|fork| fork.branches.len() > 2) {
-        let (gates, count) = (gates_of(&fork, &guides, is_pruned), fork.branches.len());
+        let (gates, count) = (gates_of(&fork, &guides, is_narrowed), fork.branches.len());
         if !gates.is_empty() {
             fork.gate(move || {
                 let mut chosen = vec![true; count];
@@ -52,8 +52,7 @@ pub fn install(execution: &mut Execution) {
     }
 }
 
-/// In a plan that `is_pruned`, constants have done what they can.
-fn gates_of(fork: &Fork, guides: &[Rc<Guide>], is_pruned: bool) -> Vec<Gate> {
+fn gates_of(fork: &Fork, guides: &[Rc<Guide>], is_narrowed: bool) -> Vec<Gate> {
     let mut gates: Vec<Gate> = Vec::new();
     for (at, branch) in
         fork.branches.iter().enumerate().filter_map(|(at, branch)| Some((at, branch.as_ref()?)))
@@ -63,6 +62,8 @@ fn gates_of(fork: &Fork, guides: &[Rc<Guide>], is_pruned: bool) -> Vec<Gate> {
         else {
             continue;
         };
+        // Then constants have done what they can.
+        let is_pruned = is_narrowed || fork.branches.len() < guide.partitions.len();
         let conditions = branch.conditions(guide.layout.table.oid);
         let usable = conditions
             .iter()

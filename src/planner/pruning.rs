@@ -30,7 +30,8 @@ pub fn prune(scan: &mut Scan) {
         )
     };
     let (Some((fixed, _)), table) = (choose(Term::is_fixed), scan.table) else { return };
-    let constant = choose(Term::is_constant);
+    // A cursor is left to the gates, but for one over shards, which has no current row to update.
+    let constant = choose(Term::is_constant).filter(|_| guide.has_shards || !scan.is_of_cursor());
     if fixed.arguments.iter().any(|it| it.term.has_parameters()) {
         planning::surcharge(START_COST * guide.weight());
     }

@@ -52,7 +52,8 @@ fn rows_under(layout: &Layout, node: Term, is_fenced: bool) -> Sql {
         columns.iter().find(|it| it.number == number).map_or_else(dropped, |it| sql!("{it}", it = it.name))
     };
     sql!(
-        "SELECT {columns} FROM (SELECT {node} AS {given}) given, {table} leaf WHERE {parent} {equals} ANY ({nodes}){below}{fence}",
+        "SELECT {columns} FROM (SELECT {node} AS {given}) given, {table} leaf \
+         WHERE {parent} {equals} ANY ({nodes}){below}{fence}",
         node = Parameter::new(node.of(), None),
         given,
         fence = is_fenced.then(|| sql!(" OFFSET 0")),
@@ -79,8 +80,13 @@ pub fn fold(call: Term, arguments: Vec<Term>) -> Option<Term> {
         }
         _ => Oid::from(second.all.first()?.value().word() as u32),
     };
-    Guide::of(table)?;
+    let has_plain_tree = Guide::of(table)?.has_plain_tree();
     let value = call.evaluated_now();
-    Fact::Equals { call, value }.note();
+    let fact = Fact::Equals { call, value };
+    if has_plain_tree {
+        fact.note()
+    } else {
+        fact.note_for_every_start()
+    }
     Some(value)
 }

@@ -7,8 +7,8 @@
 use super::facts::Fact;
 use crate::layout::lookups::Guide;
 use crate::layout::run::claims;
-use crate::pg::planning::Note;
-use crate::pg::{Launch, Sight, transaction};
+use crate::pg::planning::{Note, Term};
+use crate::pg::{self, Launch, Sight, transaction};
 
 pub fn wait_for_moves(launch: &mut Launch, notes: &[Note]) {
     if !launch.runs() || transaction::keeps_its_snapshot() || transaction::is_read_only() {
@@ -21,7 +21,12 @@ pub fn wait_for_moves(launch: &mut Launch, notes: &[Note]) {
         else {
             continue;
         };
-        let Some(values) = lookup.values(|it| launch.evaluated(it.term).constant(it.is_list)) else {
+        // Another condition may keep the statement itself from evaluating a term.
+        let evaluated = |term: Term| match term.may_fail() {
+            true => pg::attempt(|| launch.evaluated(term)).ok(),
+            false => Some(launch.evaluated(term)),
+        };
+        let Some(values) = lookup.values(|it| evaluated(it.term)?.constant(it.is_list)) else {
             continue;
         };
         let seen = guide.entries(index, &values, Sight::Caller);

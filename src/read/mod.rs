@@ -23,8 +23,8 @@ use sbp_core::decimal::Unit;
 use sbp_core::interrupt::Polled;
 use sbp_core::{LeafId, RowId, Tree, Weight};
 
+use crate::pg::Phase;
 use crate::pg::memory::Advice;
-use crate::phase::Phase;
 use crate::resolve::{Orphans, Request, Source};
 use crate::wording;
 use table::Table;

@@ -40,7 +40,8 @@ impl Relation {
     /// A foreign key to a key directory counts as one to its table.
     fn read_keys(&mut self) {
         let query = sql!(
-            "SELECT coalesce(real.attrelid, confrelid), @unnest(conkey), coalesce(real.attnum, confkey[1]) FROM @pg_constraint
+            "SELECT coalesce(real.attrelid, confrelid), @unnest(conkey), coalesce(real.attnum, confkey[1]) \
+             FROM @pg_constraint
              LEFT JOIN (@pg_trigger JOIN @pg_attribute kept ON kept.attrelid @= tgrelid
                         JOIN @pg_attribute real ON real.attrelid @= tgconstrrelid AND real.attname @= kept.attname)
                     ON tgrelid @= confrelid AND tgname @= 'keys_of' AND kept.attnum @= confkey[1]

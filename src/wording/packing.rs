@@ -21,7 +21,8 @@ pub fn of_packing(error: &Error, data: &Dataset) -> Failure {
         |what: &str| Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, format!("packing is impossible: {what}"));
     match *error {
         Error::UnequalWeights(a, b) => {
-            let [a, b] = [a, b].map(|leaf| format!("{} weighs {}", data.show_leaf(leaf), amount(data.tree.weights()[leaf])));
+            let [a, b] = [a, b].map(|leaf| format!("{} weighs \
+                {}", data.show_leaf(leaf), amount(data.tree.weights()[leaf])));
             Failure::new(ERRCODE_FEATURE_NOT_SUPPORTED, "algorithm \"smart_simple\" needs equal weights")
                 .detail(format!("Leaf {a} and leaf {b}."))
                 .hint("Use 'range', which is never worse, or pass NULL as weight_col.")
@@ -34,7 +35,8 @@ pub fn of_packing(error: &Error, data: &Dataset) -> Failure {
                 amount(capacity)
             ))
             .hint("Take it out of \"keep_together\", or raise the capacity."),
-        Error::TwoPins { whole, pins: [(bin_a, a), (bin_b, b)] } => conflict("option \"pin\" splits a subtree that must be in one bin")
+        Error::TwoPins { whole, pins: [(bin_a, a), (bin_b, b)] } => conflict("option \"pin\" splits a subtree \
+            that must be in one bin")
             .detail(format!(
                 "Node {} must be in one bin, but node {} is pinned to bin {bin_a} and node {} to bin {bin_b}.",
                 node(whole),
@@ -42,11 +44,14 @@ pub fn of_packing(error: &Error, data: &Dataset) -> Failure {
                 node(b)
             ))
             .hint("Remove one of the pins, or take the node out of \"keep_together\"."),
-        Error::IsolatedInsideWhole { isolated, whole } => conflict("option \"isolate\" splits a subtree that must be in one bin")
-            .detail(format!("Node {} is isolated, but \"keep_together\" or \"pin\" holds it with the rest of node {}.", node(isolated), node(whole)))
+        Error::IsolatedInsideWhole { isolated, whole } => conflict("option \"isolate\" splits a subtree that \
+            must be in one bin")
+            .detail(format!("Node {} is isolated, but \"keep_together\" or \"pin\" holds it with the rest of \
+                node {}.", node(isolated), node(whole)))
             .hint("Remove one of the two rules."),
         Error::PinsAcrossIsolation { bin, subtrees: [a, b] } => conflict("options \"pin\" and \"isolate\" conflict")
-            .detail(format!("Nodes {} and {} are both pinned to bin {bin}, but isolation keeps them apart.", node(a), node(b)))
+            .detail(format!("Nodes {} and {} are both pinned to bin {bin}, but isolation keeps them \
+                apart.", node(a), node(b)))
             .hint("Pin them to different bins."),
         Error::NoSuchBin { bin, subtree } => conflict("option \"pin\" names a bin that cannot be used")
             .detail(format!("Node {} is pinned to bin {bin}, which does not exist or is being drained.", node(subtree)))
@@ -61,7 +66,8 @@ pub fn of_packing(error: &Error, data: &Dataset) -> Failure {
             ))
             .hint("Pin less to that bin, or raise its capacity."),
         Error::TooHeavy { excess } => no_room("the leaves do not fit in the bins")
-            .detail(format!("They weigh {}, which is {} more than the bins hold.", amount(data.tree.total_weight()), amount(excess)))
+            .detail(format!("They weigh {}, which is {} more than the bins \
+                hold.", amount(data.tree.total_weight()), amount(excess)))
             .hint(MORE_ROOM),
         Error::TooFewBins { needed, bins: count } => no_room("there are too few bins")
             .detail(format!("The leaves, with any that are isolated, need at least {}, not {count}.", bins(needed)))

@@ -14,7 +14,8 @@ const SUMS: &str = "SELECT count(*), sum(count), sum(sum) FROM (
 pub fn run(db: &Db, tree: &str, sizes: &[i64]) {
     db.run(&format!(
         "CREATE UNLOGGED TABLE categories AS
-         SELECT id, parent_id, row_number() OVER (ORDER BY id) AS n FROM {tree} WHERE id IN (SELECT parent_id FROM {tree});
+         SELECT id, parent_id, row_number() OVER (ORDER BY id) AS n FROM {tree} WHERE id IN (SELECT parent_id \
+         FROM {tree});
          ANALYZE categories"
     ));
     let nodes = db.int("SELECT count(*) FROM categories");

@@ -20,7 +20,8 @@ pub fn run(db: &Db, tree: &str) {
          CREATE TEMP TABLE leaves AS
          SELECT * FROM {tree} t WHERE NOT EXISTS (SELECT FROM nodes WHERE id = t.id) ORDER BY id LIMIT {PATHS};
          CREATE UNLOGGED TABLE listing AS
-         SELECT concat(path, '/', l.id) AS path, weight FROM leaves l LEFT JOIN nodes n ON n.id = l.parent_id ORDER BY l.id;
+         SELECT concat(path, '/', l.id) AS path, weight FROM leaves l LEFT JOIN nodes n ON n.id = l.parent_id \
+         ORDER BY l.id;
          CREATE UNLOGGED TABLE pointers AS SELECT id, parent_id FROM nodes;
          CREATE UNLOGGED TABLE pointed AS TABLE leaves;
          DROP TABLE nodes, leaves"

@@ -122,7 +122,8 @@ fn maintain(db: &Db, batch_size: i64, change: &str) -> (i64, f64) {
     ));
     let rehoused = db.int(
         "SELECT count(*) FROM documents
-         WHERE bin_id = ANY (ARRAY(SELECT bin_id FROM sbp_bin_status WHERE partition IS NOT NULL AND next_server IS NOT NULL))",
+         WHERE bin_id = ANY (ARRAY(SELECT bin_id FROM sbp_bin_status WHERE partition IS NOT NULL \
+         AND next_server IS NOT NULL))",
     );
     let seconds = timed(|| db.run("CALL sbp_maintain('docs')")).1;
     assert_eq!(db.text("SELECT state FROM sbp_layout_status"), "done");
@@ -213,7 +214,8 @@ fn queries(fleet: &Fleet, db: &Db) {
 /// As a list, the categories reach the shards and their indexes. A join would fetch every row.
 fn totals(db: &Db, category: i64) -> [String; 3] {
     let nodes = db.text(&format!(
-        "WITH RECURSIVE under (id) AS (SELECT {category} UNION ALL SELECT c.id FROM categories c JOIN under ON parent_id = under.id)
+        "WITH RECURSIVE under (id) AS (SELECT {category} UNION ALL SELECT c.id FROM categories c \
+         JOIN under ON parent_id = under.id)
          SELECT string_agg(id::text, ', ') FROM under"
     ));
     let [hashed, at_once] =

@@ -58,7 +58,8 @@ impl Db {
     #[track_caller]
     pub fn await_waiters(&self, count: i64) {
         let waiters = "SELECT count(DISTINCT pid) FROM pg_locks JOIN pg_stat_get_activity(NULL) a USING (pid)
-                       WHERE NOT granted AND a.datid = (SELECT oid FROM pg_database WHERE datname = current_database())";
+                       WHERE NOT granted AND a.datid = (SELECT oid FROM pg_database \
+                       WHERE datname = current_database())";
         let are_there = |_| {
             std::thread::sleep(std::time::Duration::from_millis(5));
             self.int(&format!("DO $$BEGIN PERFORM pg_stat_clear_snapshot(); END$$; {waiters}")) >= count

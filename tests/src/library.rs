@@ -67,7 +67,8 @@ impl Library {
         assert_eq!(db.rows("SELECT * FROM sbp_plan('docs')"), [""; 0]);
         assert_eq!(db.int("SELECT count(*) FROM documents WHERE bin_id < 0"), 0);
         let waiting = "SELECT * FROM sbp_bin_status
-                       WHERE partition IS NOT NULL AND (draining OR coalesce(next_tablespace, next_server) IS NOT NULL)";
+                       WHERE partition IS NOT NULL \
+                       AND (draining OR coalesce(next_tablespace, next_server) IS NOT NULL)";
         assert_eq!(db.rows(waiting), [""; 0]);
     }
 }

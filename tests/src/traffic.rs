@@ -107,7 +107,8 @@ impl Writer {
     }
 }
 
-/// Reads the whole table again and again, each time in another way. Each shard takes its own snapshot, so there is no query to
+/// Reads the whole table again and again, each time in another way. Each shard takes its own snapshot, so
+/// there is no query to
 /// compare it with. But no key is used twice, so a row that was missed shows by coming back.
 #[derive(Default)]
 struct Census {

@@ -58,9 +58,11 @@ fn run_job(background_workers: &str) {
     Library::load(&db, 2000);
     db.run(
         r#"SELECT sbp_create_layout('docs', 'categories', 'size', 7000, leaf_table => 'documents',
-                                    options => '{"tablespaces": ["disk1", "disk2"], "batch_size": 300}');
-           SELECT cron.schedule('docs', '* * * * *', $$CALL sbp_maintain('docs')$$)"#,
+                                    options => '{"tablespaces": ["disk1", "disk2"], "batch_size": 300}')"#,
     );
+    let example =
+        include_str!("../../docs/operations.md").lines().find(|line| line.contains("cron.schedule("));
+    db.run(&example.expect("the page has it").replace("0 3 * * *", "* * * * *"));
 
     let start = Instant::now();
     let ended =

@@ -70,7 +70,8 @@ fn integer_leaves_may_hang_on_a_tree_with_text_keys() {
 #[test]
 fn the_bin_column_is_no_part_of_the_key() {
     let db = library(
-        "ALTER TABLE documents ADD bin_id int DEFAULT -1, DROP CONSTRAINT documents_pkey, ADD PRIMARY KEY (bin_id, doc)",
+        "ALTER TABLE documents ADD bin_id int DEFAULT -1, DROP CONSTRAINT documents_pkey, ADD PRIMARY KEY \
+         (bin_id, doc)",
     );
     assert_eq!(db.bins(PACK), PACKING);
     assert_eq!(
@@ -131,7 +132,8 @@ fn both_tables_are_read_under_one_snapshot() {
     db.run(
         "CREATE FUNCTION write_elsewhere() RETURNS boolean LANGUAGE sql AS $$
              SELECT dblink_exec(
-                 format('host=%s dbname=%s user=postgres', current_setting('unix_socket_directories'), current_database()),
+                 format('host=%s dbname=%s user=postgres', current_setting('unix_socket_directories'), \
+                 current_database()),
                  'INSERT INTO categories VALUES (5, 1) ON CONFLICT DO NOTHING;
                   INSERT INTO documents VALUES (5, 5, 1) ON CONFLICT DO NOTHING') IS NOT NULL $$;
          CREATE VIEW nodes AS SELECT * FROM categories WHERE write_elsewhere();

@@ -104,7 +104,8 @@ fn a_tree_packs_as_well_by_paths_as_by_parents_in_every_function() {
             "CREATE TABLE files AS
              WITH RECURSIVE walk AS (
                  SELECT id, weight, lpad(id::text, 4, '0') AS path FROM t WHERE parent_id IS NULL
-                 UNION ALL SELECT t.id, t.weight, path || lpad(t.id::text, 4, '0') FROM t JOIN walk ON parent_id = walk.id)
+                 UNION ALL SELECT t.id, t.weight, path || lpad(t.id::text, 4, '0') FROM t \
+                 JOIN walk ON parent_id = walk.id)
              SELECT *, (id % 7)::int AS bin_id FROM walk;
              ALTER TABLE t ADD bin_id int; UPDATE t SET bin_id = id % 7",
         );

@@ -49,7 +49,10 @@ fn the_current_version_is_on_record() {
         "run `make release` to record version {CURRENT}"
     );
     let meta = fs::read_to_string(root().join("META.json")).unwrap();
-    let meta = Db::with("").text(&format!("SELECT m->>'version', m#>>'{{provides,sbp,version}}', m#>>'{{provides,sbp,file}}' FROM CAST($m${meta}$m$ AS jsonb) m"));
+    let meta = Db::with("").text(&format!(
+        "SELECT m->>'version', m#>>'{{provides,sbp,version}}', \
+        m#>>'{{provides,sbp,file}}' FROM CAST($m${meta}$m$ AS jsonb) m"
+    ));
     assert_eq!(meta, format!("{CURRENT}|{CURRENT}|sql/releases/sbp--{CURRENT}.sql"));
 }
 
@@ -90,9 +93,11 @@ fn a_layout_of_every_release_carries_on_like_a_new_one() {
         CREATE TABLE documents (id serial PRIMARY KEY, category_id text REFERENCES categories, size int);
         INSERT INTO documents (category_id, size) SELECT 'c' || 1 + n % 30, 10 FROM generate_series(1, 600) n;
         SELECT sbp_convert_table('documents');
-        SELECT sbp_create_layout('docs', 'categories', 'size', 1500, leaf_table => 'documents', options => '{\"batch_size\": 100}');
+        SELECT sbp_create_layout('docs', 'categories', 'size', 1500, leaf_table => 'documents', \
+        options => '{\"batch_size\": 100}');
         SELECT sbp_set_bin('docs', 2, capacity => 1000)";
-    let settings = "SELECT layout, state, parent_table, leaf_table, weight_col, capacity, algo, options FROM sbp_layout_status";
+    let settings = "SELECT layout, state, parent_table, leaf_table, weight_col, capacity, algo, options \
+        FROM sbp_layout_status";
     let rows = "SELECT * FROM documents ORDER BY id";
     for version in RELEASES.iter() {
         let (old, fresh) = (released(version), Db::with(""));
@@ -118,7 +123,8 @@ fn a_layout_of_every_release_carries_on_like_a_new_one() {
 /// Routes are stored by these numbers, so a release that changed them would miss rows.
 #[test]
 fn key_hashes_never_change() {
-    let hashes = "SELECT sbp_internal.key_hash(7), sbp_internal.key_hash(-7::int8), to_hex(sbp_internal.key_hash('a'::text)),
+    let hashes = "SELECT sbp_internal.key_hash(7), sbp_internal.key_hash(-7::int8), \
+        to_hex(sbp_internal.key_hash('a'::text)),
                          to_hex(sbp_internal.key_hash('00000000-0000-0000-0000-000000000000'::uuid))";
     assert_eq!(Db::with("").text(hashes), "7|-7|af63dc4c8601ec8c|88201fb960ff6465");
 }

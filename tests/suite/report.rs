@@ -67,7 +67,8 @@ fn every_key_agrees_with_sql_for_every_algorithm() {
                     "lower_bound BETWEEN (SELECT sum(greatest(1, ceil(weight / 60))) FROM nodes) AND {best}
                      AND abs(gap - (dispersal - lower_bound) / lower_bound) < 1e-9
                      AND optimal = (dispersal = lower_bound)
-                     FROM report, jsonb_to_record(r) x (dispersal numeric, lower_bound numeric, gap numeric, optimal bool)"
+                     FROM report, jsonb_to_record(r) x (dispersal numeric, lower_bound numeric, gap numeric, \
+                     optimal bool)"
                 ),
             );
         }

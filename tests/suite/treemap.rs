@@ -42,7 +42,10 @@ fn area_is_weight_and_colour_is_bin() {
     );
     let text = db.text("SELECT sbp_treemap('t', 'weight', 1e6, 'current')");
     let shares = shares(&Document::parse(&text).unwrap());
-    let bins = db.rows("SELECT format('bin %s: %s', bin_id, sum(weight)), sum(weight) / sum(sum(weight)) OVER () FROM t GROUP BY bin_id");
+    let bins = db.rows(
+        "SELECT format('bin %s: %s', bin_id, sum(weight)), sum(weight) / sum(sum(weight)) OVER \
+        () FROM t GROUP BY bin_id",
+    );
     assert_eq!(bins.len(), 3);
     for (entry, share) in bins.iter().map(|row| row.split_once('|').unwrap()) {
         let mixed = shares.get("several bins").unwrap_or(&0.0);
@@ -67,7 +70,8 @@ fn labels_stay_text_whatever_they_hold() {
     db.run(&format!(
         r#"CREATE EXTENSION sbp; {SMALL_TREE}
            ALTER TABLE t ADD name text;
-           UPDATE t SET name = (ARRAY['<b>&amp;', ']]></text><script>', 'é"''', 'a' || chr(1) || 'b', '<!--', '&#0;', '-->'])[id];
+           UPDATE t SET name = (ARRAY['<b>&amp;', ']]></text><script>',
+           'é"''', 'a' || chr(1) || 'b', '<!--', '&#0;', '-->'])[id];
            ALTER TABLE t RENAME TO "<t>""#
     ));
     let text = db.text(r#"SELECT sbp_treemap('"<t>"', 'weight', 20, options => '{"label_col": "name"}')"#);
@@ -93,7 +97,8 @@ fn any_tree_stays_under_two_megabytes() {
     ] {
         for rows in [5900, 100_000] {
             db.run(&format!(
-                "CREATE OR REPLACE VIEW t AS SELECT n AS id, {parent} AS parent_id, repeat('\"', 99) AS name FROM generate_series(1, {rows}) n"
+                "CREATE OR REPLACE VIEW t AS SELECT n AS id, {parent} AS parent_id, repeat('\"', 99) AS name \
+                 FROM generate_series(1, {rows}) n"
             ));
             let text = db.text(&format!(
                 r#"SELECT sbp_treemap('t', NULL, {capacity}, 'ffd', options => '{{"label_col": "name"}}')"#

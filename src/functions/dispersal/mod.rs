@@ -5,8 +5,7 @@ mod state;
 
 use pgrx::pg_sys::{self, Datum};
 
-use crate::pg::{Type, sql_function};
-use crate::phase::Phase;
+use crate::pg::{Phase, Type, sql_function};
 use state::State;
 
 sql_function!(sbp_dispersal_step, |call| {

@@ -2,6 +2,7 @@
 
 mod indexes;
 mod parts;
+mod snapshots;
 
 pub use indexes::Index;
 pub use parts::{Attribute, Constraint, TriggerEntry};

@@ -18,6 +18,7 @@ pub struct Attribute {
     pub is_required: bool,
     pub has_default: bool,
     pub is_generated: bool,
+    pub is_virtual: bool,
     pub is_identity: bool,
     /// Negative for the usual one.
     pub statistics_target: i64,
@@ -67,6 +68,7 @@ impl Attribute {
             is_required: entry.flag(c"attnotnull"),
             has_default: entry.flag(c"atthasdef"),
             is_generated: entry.letter(c"attgenerated") != 0,
+            is_virtual: entry.letter(c"attgenerated") == b'v',
             is_identity: entry.letter(c"attidentity") != 0,
             statistics_target: entry.number(c"attstattarget"),
             options: entry

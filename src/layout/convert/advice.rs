@@ -93,7 +93,11 @@ fn for_applications(table: &Table, bin: &Name) -> Vec<Failure> {
     }
     for trigger in table.triggers().iter().filter(|it| it.is_for_rows && !it.is_internal) {
         let what = format!("trigger \"{}\" will fire on its partitions", trigger.name);
-        notes.push(note(what, "TG_TABLE_NAME is then a partition's; pg_partition_root(TG_RELID) is the table. A move fires none."));
+        notes.push(note(
+            what,
+            "TG_TABLE_NAME is then a partition's; pg_partition_root(TG_RELID) is the table. A \
+            move fires none.",
+        ));
     }
     notes.push(note(
         "CREATE INDEX CONCURRENTLY and pg_dump -t will need its partitions named".into(),
@@ -103,8 +107,10 @@ fn for_applications(table: &Table, bin: &Name) -> Vec<Failure> {
 }
 
 fn wider_key(table: &Table, bin: &Name) -> Failure {
-    Failure::remark(format!("the catalogs show column \"{bin}\" in the primary key of {table}"))
-        .hint("GROUP BY the key alone covers no other column, and an ORM may need to be told the key. See docs/applications.md.")
+    Failure::remark(format!("the catalogs show column \"{bin}\" in the primary key of {table}")).hint(
+        "GROUP BY the key alone covers no other column, and an ORM may need to be told the key. See \
+            docs/applications.md.",
+    )
 }
 
 /// After a conversion.
@@ -113,9 +119,16 @@ pub fn announce(table: &Table, bin: &Name) {
         return;
     }
     let notice = match Directory::of(table.oid) {
-        Some(directory) => wider_key(table, bin).detail(format!("{} keeps its keys unique across all bins.", directory.store)),
+        Some(directory) => wider_key(table, bin).detail(format!(
+            "{} keeps its keys unique across all \
+            bins.",
+            directory.store
+        )),
         None => Failure::remark(format!("the primary key of {table} now includes column \"{bin}\""))
-            .detail("PostgreSQL keeps the old key unique within each bin only, and ON CONFLICT must name the bin column too.")
+            .detail(
+                "PostgreSQL keeps the old key unique within each bin only, and ON CONFLICT must name the \
+                bin column too.",
+            )
             .hint("Take keys from a sequence or a uuid; sbp_check finds duplicates."),
     };
     notice.notice();

@@ -25,7 +25,8 @@ impl Publication {
             "SELECT oid, pubname, pubowner, pubviaroot, pubupdate OR pubdelete FROM pg_publication p
              WHERE puballtables AND {is_logged}
                 OR EXISTS (SELECT FROM pg_publication_rel WHERE (prpubid, prrelid) = (p.oid, {table}::oid))
-                OR {is_logged} AND EXISTS (SELECT FROM pg_publication_namespace WHERE (pnpubid, pnnspid) = (p.oid, {schema}::oid))",
+                OR {is_logged} AND EXISTS (SELECT FROM pg_publication_namespace \
+                WHERE (pnpubid, pnnspid) = (p.oid, {schema}::oid))",
             is_logged = table.persistence == b'p',
             table = table.oid.to_u32(),
             schema = table.schema.to_u32()
@@ -97,10 +98,12 @@ pub fn advice(table: &Table, bin: &Name) -> Vec<Failure> {
             ),
         };
         Failure::remark(format!(
-            "publication \"{}\" will publish column \"{bin}\" of {table}{tables}, and each move as a DELETE and an INSERT",
+            "publication \"{}\" will publish column \"{bin}\" of {table}{tables}, and each move as a DELETE and \
+             an INSERT",
             it.name
         ))
-        .hint(format!("On each subscriber, first run ALTER TABLE {table} ADD IF NOT EXISTS {} int.{also}", bin.quoted()))
+        .hint(format!("On each subscriber, first run \
+            ALTER TABLE {table} ADD IF NOT EXISTS {} int.{also}", bin.quoted()))
     };
     Publication::all_with(table).into_iter().map(explain).collect()
 }

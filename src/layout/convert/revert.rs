@@ -23,6 +23,7 @@ pub fn revert(table: Option<Oid>) {
     let old = define::own_table(table, Lock::AccessExclusive);
     let (parts, bin) = (old.partitions(), old.list_key().expect("it is converted").name);
     parts.iter().for_each(|partition| Lock::AccessExclusive.take(partition.table.oid));
+    old.require_current_shards();
     refuse(&subject, &[dependents::obstacles(&old), obstacles::of_ties(&old)].concat());
     if let Some(record) = Record::on_table(old.oid) {
         define::remove(&record);

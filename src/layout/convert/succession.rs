@@ -35,13 +35,15 @@ impl Succession {
         let old = Table::get(old.oid);
         let command = sql!(
             "CREATE {unlogged}TABLE {schema}.{name}
-             (LIKE {old} INCLUDING ALL EXCLUDING INDEXES EXCLUDING IDENTITY EXCLUDING CONSTRAINTS) {clauses} {tablespace}",
+             (LIKE {old} INCLUDING ALL EXCLUDING INDEXES EXCLUDING IDENTITY EXCLUDING CONSTRAINTS) {clauses} \
+             {tablespace}",
             unlogged = is_unlogged.then(|| sql!("UNLOGGED ")),
             schema = schema_name(old.schema),
             name,
             old,
             clauses,
-            tablespace = (old.tablespace != Oid::INVALID).then(|| sql!("TABLESPACE {it}", it = old.tablespace_name()))
+            tablespace =
+                (old.tablespace != Oid::INVALID).then(|| sql!("TABLESPACE {it}", it = old.tablespace_name()))
         );
         let new = Table::get(maker.run(PLAIN, || successor::create_like(&command, old.oid, old.owner)));
         Role::BOOTSTRAP.run(PLAIN, || {

@@ -121,6 +121,7 @@ pub fn create(table: &Table, mut wanted: Vec<Wanted>) -> Table {
 pub fn lock_out_writers(table: &Table) {
     Lock::ShareRowExclusive.take(table.oid);
     table.partitions().iter().for_each(|partition| Lock::ShareRowExclusive.take(partition.table.oid));
+    table.require_current_shards();
 }
 
 fn filled(table: &Table, wanted: &[Wanted]) -> Table {

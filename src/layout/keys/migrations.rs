@@ -136,7 +136,7 @@ impl Before {
     fn follow_partitions(&self, directory: &Directory, command: &Command) {
         for gone in self.partitions.iter().filter(|it| parent_of(it.table.oid) != Some(directory.table.oid)) {
             truncate::forget(directory, Some(gone));
-            Table::find(gone.table.oid).inspect(|detached| triggers::remove(detached));
+            Table::find(gone.table.oid).inspect(triggers::remove);
         }
         if let Some(attached) = command.attached_partition().and_then(Partition::find) {
             let (store, columns) = (&directory.store, directory.column_list());

@@ -44,7 +44,8 @@ pub fn install(table: &Table) {
     let for_rows = |event: Sql, table_oid: Sql, places: Sql, rows: Sql| {
         sql!(
             "AFTER {event} ON {table} FOR EACH ROW
-             WHEN (coalesce(sbp_internal.keep_keys_at({table_oid}, {places}), sbp_internal.keep_keys_of({table_oid}, {rows})))",
+             WHEN (coalesce(sbp_internal.keep_keys_at({table_oid}, {places}), \
+             sbp_internal.keep_keys_of({table_oid}, {rows})))",
             event,
             table,
             table_oid,

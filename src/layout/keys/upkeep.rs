@@ -148,8 +148,8 @@ impl Keeper {
 
     /// A restore of data alone brings the entries too.
     fn was_restored(&mut self, entry: &Fields) -> bool {
-        self.is_restoring
-            && matches!(self.writer.rival(self.directory.locator(), entry), Some(Rival::Row { fields, .. }) if fields == *entry)
+        let rival = self.is_restoring.then(|| self.writer.rival(self.directory.locator(), entry)).flatten();
+        matches!(rival, Some(Rival::Row { fields, .. }) if fields == *entry)
     }
 }
 
@@ -180,7 +180,7 @@ pub fn rebin(table: Oid, source: &Table, condition: &Sql, bin: i32) {
         sql!("{entries} WHERE {condition}", entries = entries(directory.column_list(), source), condition);
     let old = query.seeing(View::Latest).rows(|row: &mut Row| row.fields());
     let moment = Moment::next();
-    directory.writer().as_statement(|writer| {
+    directory.writer().in_statement(|writer| {
         for old in old {
             let mut new = old.clone();
             new[at] = Some(Owned::Word(bin.into()));

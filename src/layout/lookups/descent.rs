@@ -72,7 +72,10 @@ impl QuickTree {
         if let Some(index) = self.by_parent {
             Indexed { table, index }.search(Sight::Caller, &types, Comparison::Equal, |finder| {
                 while let Some(node) = (found.all.len() <= most).then(|| found.next()).flatten() {
-                    finder.each(&[node.value()], |child| Continue(found.extend(child.get(self.id))));
+                    finder.each(&[node.value()], |child| {
+                        found.extend(child.get(self.id));
+                        Continue(())
+                    });
                 }
             });
         }

@@ -88,6 +88,11 @@ impl Guide {
         })
     }
 
+    /// Whether the tree is a table without policies, whose rows depend on nothing but the snapshot.
+    pub fn has_plain_tree(&self) -> bool {
+        self.tree.is_some()
+    }
+
     /// What it takes to start a scan of every partition, in local ones. A shard is contacted even if no row is fetched.
     pub fn weight(&self) -> f64 {
         self.partitions.len() as f64 * if self.has_shards { 1000.0 } else { 1.0 }

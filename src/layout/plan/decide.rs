@@ -11,8 +11,7 @@ use sbp_core::rebalance::{Left, Plan, rebalance};
 use sbp_core::{BinId, Error, LeafId, Placement, Weight};
 
 use super::survey::{Leaves, Survey};
-use crate::pg::{self, Failure};
-use crate::phase::Phase;
+use crate::pg::{self, Failure, Phase};
 use crate::read::sums::Sums;
 use crate::resolve::Algo;
 use crate::{map, read, solve, wording};

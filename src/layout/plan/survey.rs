@@ -187,7 +187,8 @@ fn leave_out_unplaceable_rows(layout: &Layout, request: &mut Request) -> Option<
     });
     request.leaf_table.as_mut().unwrap_or(&mut request.tree).sql = sql!(
         "(SELECT * FROM {table} leaf
-          WHERE (({exact} @< 0 OR {exact} @>= 'Infinity' OR {is_heavy} AND ({bin} @>= 0) IS NOT TRUE){is_leaf}) IS NOT TRUE) AS leaf",
+          WHERE (({exact} @< 0 OR {exact} @>= 'Infinity' OR {is_heavy} \
+          AND ({bin} @>= 0) IS NOT TRUE){is_leaf}) IS NOT TRUE) AS leaf",
         table,
         exact,
         is_heavy,

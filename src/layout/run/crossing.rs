@@ -58,10 +58,14 @@ impl Run<'_> {
             self.step(Step::Move, None, |layout, _| steps::announce(layout, moves, fates))?;
             self.outlast(&ends[ends.len() - 1..], patience)?;
         }
-        let (latch, mut has_turn) = (turn(&self.record), false);
+        let (latch, mut has_turn, tables) =
+            (turn(&self.record), false, [&[self.table()?], &ends[..]].concat());
         let in_turn = || {
             let originals = self.step(Step::Copy, Some(Lock::RowExclusive), |layout, _| {
+                tables.iter().for_each(|&table| Lock::RowExclusive.take(table));
                 latch.hold();
+                // A TRUNCATE before the switch would take the copies.
+                tables.iter().for_each(|&table| Lock::RowExclusive.hold(table, true));
                 has_turn = true;
                 if is_to_shard { steps::copy(layout, moves, fates, fire) } else { Originals::new() }
             })?;
@@ -75,7 +79,10 @@ impl Run<'_> {
             })
         };
         let result = { in_turn }();
-        (has_turn && !matches!(result, Err(Halt::Fatal(_)))).then(|| latch.release());
+        if has_turn && !matches!(result, Err(Halt::Fatal(_))) {
+            latch.release();
+            tables.iter().for_each(|&table| Lock::RowExclusive.hold(table, false));
+        }
         result
     }
 

@@ -139,7 +139,14 @@ fn analyze(layout: &Layout) {
     let tables = if local.len() == partitions.len() { vec![&layout.table] } else { local };
     sql!("ANALYZE (SKIP_LOCKED) {tables}", tables = Sql::join(tables, ", ")).run();
     let emptied = layout.table.partition_of(Some(INBOX)).map_or(layout.table.clone(), |inbox| inbox.table);
-    Failure::remark(format!("{}: analyzed {}; the rows that moved still take up their old space in {emptied}", **layout, layout.table))
-        .hint(format!("VACUUM {emptied} and REINDEX TABLE CONCURRENTLY {emptied} reclaim it. So does VACUUM FULL, under a lock."))
-        .notice();
+    Failure::remark(format!(
+        "{}: analyzed {}; the rows that moved still take up their old space in \
+        {emptied}",
+        **layout, layout.table
+    ))
+    .hint(format!(
+        "VACUUM {emptied} and REINDEX TABLE CONCURRENTLY {emptied} reclaim it. So does VACUUM \
+            FULL, under a lock."
+    ))
+    .notice();
 }

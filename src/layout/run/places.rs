@@ -25,7 +25,8 @@ impl Site {
     }
 }
 
-/// Gives each bin that is about to be opened the least loaded place, heaviest first, and balances the others if asked to.
+/// Gives each bin that is about to be opened the least loaded place, heaviest first, and balances the others
+/// if asked to.
 pub fn choose<'a>(
     layout: &Layout,
     plan: &Plan,

@@ -37,7 +37,8 @@ pub fn obstacles(layout: &Layout, bins: &Bins, partitions: &[Partition]) -> Vec<
     }
     problems.extend(of_dblink(layout.owner));
     if layout.definition.weight_col.as_deref() == Some("*") {
-        let hint = "Keep the size in a column, such as one GENERATED ALWAYS AS (octet_length(body)) STORED, and create the layout on that.";
+        let hint = "Keep the size in a column, such as one GENERATED ALWAYS AS (octet_length(body)) STORED, and \
+            create the layout on that.";
         problems.push(problem(
             ERRCODE_FEATURE_NOT_SUPPORTED,
             "weighing rows by '*' would fetch every row whole from the shards",
@@ -126,11 +127,14 @@ fn local_only_features(layout: &Layout) -> Vec<String> {
 /// The same query describes tables on either side: a row for each part of each, with the table's position.
 fn describe(tables: impl Iterator<Item = Sql>) -> Sql {
     sql!(
-        r#"SELECT position, part FROM @unnest(ARRAY[{tables}]::@text[]) WITH ORDINALITY AS given (name, position), LATERAL (
-               SELECT @format('column %I %s', attname, @regexp_replace(@format_type(atttypid, atttypmod), '^("[^"]*"|[^."]*)[.]', ''))
+        r#"SELECT position, part FROM @unnest(ARRAY[{tables}]::@text[]) WITH ORDINALITY AS given (name,
+            position), LATERAL (
+               SELECT @format('column %I %s', attname, @regexp_replace(@format_type(atttypid, atttypmod),
+               '^("[^"]*"|[^."]*)[.]', ''))
                FROM @pg_attribute WHERE attrelid @= @to_regclass(name)::@oid AND attnum @> 0 AND NOT attisdropped
                UNION ALL
-               SELECT {check} FROM @pg_constraint WHERE conrelid @= @to_regclass(name)::@oid AND conname @= 'sbp_bin') parts (part)"#,
+               SELECT {check} FROM @pg_constraint WHERE conrelid @= @to_regclass(name)::@oid
+               AND conname @= 'sbp_bin') parts (part)"#,
         tables = Sql::join(tables.map(|table| Literal::statement(&table)), ", "),
         check = Literal::new(BIN_CHECK)
     )
@@ -179,8 +183,15 @@ fn lax_commits(server: &Name) -> Option<Failure> {
         ask(server, &sql!("SHOW synchronous_commit"), sql!("setting @text"), |row| row.text(0)).pop()??;
     (setting == "off").then(|| {
         not_ready(
-            format!("server \"{server}\" has synchronous_commit off, so a crash there could lose rows that have left their old bin"),
-            format!("Turn it on there, or ALTER SERVER {} OPTIONS (options '-c synchronous_commit=on').", server.quoted()),
+            format!(
+                "server \"{server}\" has synchronous_commit off, so a crash there could lose rows that have \
+                left their old bin"
+            ),
+            format!(
+                "Turn it on there, or \
+                ALTER SERVER {} OPTIONS (options '-c synchronous_commit=on').",
+                server.quoted()
+            ),
         )
     })
 }
@@ -213,8 +224,25 @@ pub fn require_room<'a>(layout: &Layout, servers: impl Iterator<Item = &'a Name>
     refuse(&format!("{} cannot run", **layout), &problems);
 }
 
+/// postgres_fdw has a shard compare and sort text under its own default collation. Names of collations vary between
+/// systems, so this compares what they do.
+fn other_order(layout: &Layout, server: &Name) -> Option<Failure> {
+    let query = sql!(
+        "SELECT @string_agg(word, ',' ORDER BY word) FROM @unnest(ARRAY[
+             'a', 'A', 'B', 'b', '_c', 'a b', 'ab', 'a-c', 'aa', 'ch', 'cz', 'h', 'y', 'j', 'z', 't', '10', '9']) word"
+    );
+    layout.table.columns().iter().find(|it| it.of.collation == pgrx::pg_sys::DEFAULT_COLLATION_OID)?;
+    let read = |row: &mut Row| row.text(0);
+    (ask(server, &query, sql!("words @text"), read) != query.rows(read)).then(|| {
+        let message = format!("server \"{server}\" sorts text in another order than this database");
+        not_ready(message, "Create the shard's database with this one's locale.")
+    })
+}
+
 fn lack_of_room(layout: &Layout, server: &Name) -> Option<Failure> {
-    let cause = pg::attempt(|| rehearse_creation(layout, server)).err()?;
+    let Err(cause) = pg::attempt(|| rehearse_creation(layout, server)) else {
+        return other_order(layout, server);
+    };
     let hint = "Give the shard the table's types, collations and functions, and its role the right to create tables.";
     Some(cause.reworded(format!("a remote table cannot be made {}", cause.summary())).hint(hint))
 }

@@ -6,7 +6,7 @@ use super::{fittings, versions};
 use crate::layout::catalog::{Partition, Remote};
 use crate::layout::keys::Directory;
 use crate::layout::{Layout, Table, partitions, routing};
-use crate::pg::{Failure, Sql, objects, sql};
+use crate::pg::{Failure, Sql, objects, sql, transaction};
 
 /// What a partitioned table cannot have once a partition is foreign, each with the command that drops it.
 fn local_only_keys(table: &Table) -> Vec<(String, Sql)> {
@@ -32,8 +32,10 @@ pub fn announce(table: &Table) {
     if !lost.is_empty() {
         Failure::remark(format!("with bins on other servers, {table} cannot keep its {}", lost.join(", ")))
             .detail(
-                "The run that makes the first foreign partition leaves them to each local partition. A key directory keeps \
-                 keys unique across servers. Remote tables get no foreign keys. ON CONFLICT with a target stops working on the table.",
+                "The run that makes the first foreign partition leaves them to each local partition. A key \
+                 directory keeps \
+                 keys unique across servers. Remote tables get no foreign keys. ON CONFLICT with a target stops \
+                 working on the table.",
             )
             .hint("Delete the rows under a node before the node itself: shards neither restrict nor cascade.")
             .notice();
@@ -84,7 +86,10 @@ pub fn house(layout: &Layout, bin: i32, remote: &Remote) -> Table {
     partitions::welcome(table, &new);
     fittings::fit(&new);
     use_spare(layout, remote);
-    let version = Partition::find(new.oid).map_or(0, |it| versions::range(layout, &it).lowest);
-    (version > 0).then(|| versions::stamp(remote, version));
+    if let Some(partition) = Partition::find(new.oid) {
+        let version = versions::range(layout, &partition).lowest;
+        (version > 0).then(|| versions::stamp(remote, version));
+        versions::change(layout, &partition, |it| it.raised_at = transaction::clock());
+    }
     new
 }

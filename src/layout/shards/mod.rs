@@ -69,6 +69,7 @@ pub fn finish_now(record: &Record) {
         Failure::remark(format!("{record}: finishing a move that was cut off")).notice();
         let tables = layout.table.partitions().into_iter().map(|it| it.table.oid);
         [layout.table.oid].into_iter().chain(tables).for_each(|table| Lock::AccessExclusive.take(table));
+        layout.table.require_current_shards();
         require_in_step(&layout);
         steps::await_late_commit(&layout, heading);
         steps::sweep(&layout, layout.definition.settings().fire());

@@ -53,7 +53,13 @@ pub fn provide_dblink(owner: Role) {
               WHERE extname = 'dblink' AND classid = 'pg_proc'::regclass AND deptype = 'e')"
         ));
         sql!("REVOKE ALL ON FUNCTION {functions} FROM PUBLIC", functions).run();
-        sql!("GRANT EXECUTE ON FUNCTION {schema}.dblink(text, text), {schema}.dblink_exec(text, text) TO {owner}", schema, owner).run();
+        sql!(
+            "GRANT EXECUTE ON FUNCTION {schema}.dblink(text, text), {schema}.dblink_exec(text, text) TO \
+            {owner}",
+            schema,
+            owner
+        )
+        .run();
     });
 }
 
@@ -162,7 +168,8 @@ pub fn drop_spare_tables(record: &Record) {
     let Some(spares) = record.state(Part::Spares) else { return };
     let taken = sql!(
         "WITH taken AS (DELETE FROM {spares} RETURNING *) SELECT server, schema_name, table_name FROM taken
-         WHERE origin = {origin}::oid AND NOT EXISTS (SELECT FROM pg_foreign_table WHERE 'table_name=' || table_name = ANY (ftoptions))",
+         WHERE origin = {origin}::oid AND NOT EXISTS (SELECT FROM pg_foreign_table \
+         WHERE 'table_name=' || table_name = ANY (ftoptions))",
         spares,
         origin = spares.oid.to_u32()
     );
@@ -175,7 +182,8 @@ pub fn drop_spare_tables(record: &Record) {
         record.read(View::Latest, taken, read).iter().filter(|remote| find_server(&remote.server).is_some())
     {
         let block = sql!(
-            "BEGIN IF obj_description(to_regclass({name}), 'pg_class') = {signature} THEN DROP TABLE {remote}; END IF; END",
+            "BEGIN IF obj_description(to_regclass({name}), 'pg_class') = {signature} THEN DROP TABLE {remote}; \
+             END IF; END",
             name = Literal::statement(&sql!("{remote}", remote)),
             signature = signature(remote),
             remote
@@ -236,9 +244,11 @@ fn columns(table: &Table) -> Sql {
         "(SELECT string_agg(concat_ws(' ', quote_ident(attname), format_type(atttypid, atttypmod),
                             CASE WHEN attcollation <> typcollation THEN 'COLLATE ' || attcollation::regcollation END,
                             CASE WHEN attnotnull THEN 'NOT NULL' END,
-                            CASE WHEN attgenerated <> '' THEN format('GENERATED ALWAYS AS (%s) STORED', pg_get_expr(adbin, adrelid)) END),
+                            CASE WHEN attgenerated <> '' THEN format('GENERATED ALWAYS AS (%s) STORED', \
+                            pg_get_expr(adbin, adrelid)) END),
                             ', ' ORDER BY attnum)
-          FROM pg_attribute JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+          FROM pg_attribute JOIN pg_type t ON t.oid = atttypid LEFT \
+          JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
           WHERE attrelid = {table}::oid AND attnum > 0 AND NOT attisdropped)",
         table = table.oid.to_u32()
     ))

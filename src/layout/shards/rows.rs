@@ -37,7 +37,8 @@ impl<'a> Target<'a> {
 /// The end of a command that makes a foreign table.
 pub fn foreign_options(remote: &Remote) -> Sql {
     sql!(
-        "SERVER {server} OPTIONS (schema_name {schema}, table_name {table}, batch_size '500', fetch_size '2000', async_capable 'true')",
+        "SERVER {server} OPTIONS (schema_name {schema}, table_name {table}, batch_size '500', fetch_size \
+         '2000', async_capable 'true')",
         server = remote.server,
         schema = Literal::name(&remote.schema),
         table = Literal::name(&remote.table)
@@ -74,7 +75,8 @@ pub fn copy_rows(layout: &Layout, source: &Table, condition: &Sql, (target, bin)
             table.alter(sql!("DROP {column}", column = column.name));
         }
         let insert = sql!(
-            "INSERT INTO {table} ({columns}) OVERRIDING SYSTEM VALUE SELECT {values} FROM {source} WHERE {condition} ORDER BY {parent}",
+            "INSERT INTO {table} ({columns}) OVERRIDING SYSTEM VALUE SELECT {values} FROM {source} \
+             WHERE {condition} ORDER BY {parent}",
             table,
             columns = Sql::join(&columns, ", "),
             values = Sql::join(columns.iter().map(value), ", "),

@@ -105,10 +105,11 @@ pub fn copy(layout: &Layout, moves: &[Move], fates: &mut [Fate], fire: Fire) -> 
     let transfer = current(layout);
     let ([source, target], to) = (transfer.heading.ends().map(|bin| end(layout, bin)), transfer.heading.to);
     target.remote.iter().for_each(|it| versions::stamp(it, versions::range(layout, &target).highest - 2));
-    let rows = transfer.rows_in(layout, transfer.heading.from);
+    // A key that is gone may be inserted again at any moment.
+    transfer.leave_gone(layout, moves, fates);
+    let rows = transfer.narrowed(layout, moves, fates).rows_in(layout, transfer.heading.from);
     let originals = sql!("SELECT ctid, xmin::@text FROM {source} WHERE {rows}", source = source.table, rows);
     let originals = source.remote.is_none().then(|| originals.seeing(View::Latest).rows(|row| row.fields()));
-    transfer.leave_gone(layout, moves, fates);
     copy_rows(layout, &source.table, &rows, (Target::of(&target), to), fire);
     transfer.enter(layout, Stage::Copied);
     originals.into_iter().flatten().collect()

@@ -74,11 +74,12 @@ pub fn change(record: &Record, partition: &Partition, change: impl FnOnce(&mut R
     let old = range(record, partition);
     let mut new = old;
     change(&mut new);
-    new.raised_at = if new.lowest > old.lowest { transaction::clock() } else { old.raised_at };
+    new.raised_at = if new.lowest > old.lowest { transaction::clock() } else { new.raised_at };
     let row = [key_of(partition), new.lowest, new.highest, new.arrival, new.raised_at];
     record.write(sql!(
         "INSERT INTO {table} VALUES ({row}) ON CONFLICT (bin_id) DO UPDATE
-         SET (lowest, highest, arrival, raised_at) = (excluded.lowest, excluded.highest, excluded.arrival, excluded.raised_at)",
+         SET (lowest, highest, arrival, raised_at) = (excluded.lowest, excluded.highest, excluded.arrival, \
+         excluded.raised_at)",
         table = record.required(Part::Versions),
         row = Sql::join(row.map(|number| Parameter::integer(Some(number))), ", ")
     ));
@@ -101,11 +102,12 @@ fn version_of(remote: &Remote) -> Sql {
 }
 
 impl Range {
-    /// A query for a shard, which gives a row if the table's version is outside the range.
+    /// A query for a shard, which gives a row if the table's version is outside the range, or the table is newer
+    /// than the snapshot.
     pub fn is_left_by(self, remote: &Remote) -> Sql {
         let [lowest, highest] = [self.lowest, self.highest].map(|it| Literal::new(&it.to_string()));
         sql!(
-            "SELECT NULL WHERE {it} NOT BETWEEN {lowest} AND {highest}",
+            "SELECT NULL WHERE ({it} BETWEEN {lowest} AND {highest}) IS NOT TRUE",
             it = version_of(remote),
             lowest,
             highest

@@ -107,6 +107,7 @@ impl Watch {
         else {
             return;
         };
+        is_writing.then(transaction::check_conflicts_before_shards_commit);
         // The snapshot of a shard outlasts a ROLLBACK TO.
         Lock::AccessShare.keep(partition.table.oid);
         let is_quiet = seen == now && seen.raised_at < transaction::start() && !transaction::is_on_standby();
@@ -178,6 +179,7 @@ pub fn wait_for_turn<'a>(record: &Record, mut keys: impl Iterator<Item = Value<'
 /// For a trigger on a foreign partition: refuses a new key that would be taken for that of a copy.
 pub fn refuse_stale_key(trigger: &mut Trigger) {
     let partition = trigger.relation();
+    transaction::check_conflicts_before_shards_commit();
     let refused: &Option<(Field, Rc<Transfer>, Rc<Watch>)> = trigger.memo(|| {
         let watch = Watch::of(partition).filter(|_| BARE.get() != partition)?;
         let matters =

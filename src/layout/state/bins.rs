@@ -71,8 +71,10 @@ impl Record {
     pub fn set_bin(&self, id: i32, bin: &Bin) {
         let name = |name: Option<&Name>| Parameter::text(name.map(|name| &*name.text));
         self.write(sql!(
-            "INSERT INTO {bins} VALUES ({id}, {tablespace}, {server}, {capacity}, {draining}) ON CONFLICT (bin_id) DO UPDATE
-             SET (tablespace, server, capacity, draining) = (excluded.tablespace, excluded.server, excluded.capacity, excluded.draining)",
+            "INSERT INTO {bins} VALUES ({id}, {tablespace}, {server}, {capacity}, {draining}) ON CONFLICT \
+             (bin_id) DO UPDATE
+             SET (tablespace, server, capacity, draining) = (excluded.tablespace, excluded.server, \
+             excluded.capacity, excluded.draining)",
             bins = self.bins_table(),
             id,
             tablespace = name(bin.next.as_ref().and_then(Place::tablespace)),

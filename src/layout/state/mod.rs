@@ -114,7 +114,8 @@ impl Record {
             }
             Part::Spares => (
                 sql!(
-                    "server name, schema_name name, table_name name, origin oid, PRIMARY KEY (server, schema_name, table_name)"
+                    "server name, schema_name name, table_name name, origin oid, PRIMARY KEY (server, \
+                     schema_name, table_name)"
                 ),
                 "sbp: remote tables that may exist but hold no bin, and are to be dropped",
             ),

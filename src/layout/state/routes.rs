@@ -97,7 +97,8 @@ impl RouteTable<'_> {
         if !routes.is_empty() {
             self.record.write(sql!(
                 "INSERT INTO {routes} SELECT * FROM {given}
-                 WHERE NOT EXISTS (SELECT FROM {routes} r WHERE r.node = given.node AND r.bin_id = given.bin_id OFFSET 0)",
+                 WHERE NOT EXISTS (SELECT FROM {routes} r WHERE r.node = given.node \
+                 AND r.bin_id = given.bin_id OFFSET 0)",
                 routes = self.table,
                 given = listed(routes)
             ));

@@ -13,7 +13,8 @@ pub fn columns() -> Sql {
     sql!(
         "started_at timestamptz PRIMARY KEY, finished_at timestamptz, outcome text, phase text NOT NULL DEFAULT 'check',
          rows_planned int8, rows_moved int8 NOT NULL DEFAULT 0, rows_skipped int8 NOT NULL DEFAULT 0,
-         weight_moved numeric NOT NULL DEFAULT 0, dispersal numeric, lower_bound numeric, message text, left_undone text"
+         weight_moved numeric NOT NULL DEFAULT 0, dispersal numeric, lower_bound numeric, message text, \
+         left_undone text"
     )
 }
 
@@ -46,13 +47,15 @@ impl Record {
     pub fn add_run(&self) -> Started {
         let runs = self.required(Part::Runs);
         let insert = sql!(
-            "INSERT INTO {runs} (started_at) SELECT greatest(clock_timestamp(), max(started_at) + interval '1us') FROM {runs}
+            "INSERT INTO {runs} (started_at) \
+             SELECT greatest(clock_timestamp(), max(started_at) + interval '1us') FROM {runs}
              RETURNING started_at",
             runs
         );
         let started = self.read(View::Latest, insert, |row| row.integer(0)).pop().flatten();
         self.write(sql!(
-            "DELETE FROM {runs} WHERE started_at <= (SELECT started_at FROM {runs} ORDER BY 1 DESC OFFSET {kept} LIMIT 1)",
+            "DELETE FROM {runs} WHERE started_at <= (SELECT started_at FROM {runs} \
+             ORDER BY 1 DESC OFFSET {kept} LIMIT 1)",
             runs,
             kept = RUNS_KEPT
         ));
@@ -103,7 +106,8 @@ impl Record {
     /// By this run, and by those since the last that got to its end.
     pub fn rows_moved_lately(&self) -> u64 {
         let query = sql!(
-            "SELECT sum(rows_moved)::int8 FROM {runs} WHERE started_at > ALL (SELECT started_at FROM {runs} WHERE dispersal IS NOT NULL)",
+            "SELECT sum(rows_moved)::int8 FROM {runs} WHERE started_at > ALL (SELECT started_at FROM {runs} \
+             WHERE dispersal IS NOT NULL)",
             runs = self.required(Part::Runs)
         );
         self.read(View::Latest, query, |row| row.integer(0)).pop().flatten().unwrap_or(0) as u64

@@ -81,6 +81,12 @@ impl Term {
         self.needs() <= Needs::Parameters
     }
 
+    /// Whether evaluating it could raise an error.
+    pub fn may_fail(&self) -> bool {
+        // SAFETY: it is a node.
+        !self.is_constant() && !unsafe { pgrx::is_a(self.0, NodeTag::T_Param) }
+    }
+
     pub fn has_parameters(&self) -> bool {
         self.needs() == Needs::Parameters
     }
@@ -230,6 +236,7 @@ impl Condition {
             let (family, own) = (pg_sys::get_opclass_family(class), pg_sys::get_opclass_input_type(class));
             let equal = pg_sys::BTEqualStrategyNumber as i32;
             pg_sys::get_op_opfamily_strategy(self.operator, family) == equal
+                && pg_sys::op_volatile(self.operator) as u8 == b'i'
                 && self.types[0] == own
                 && pg_sys::get_opfamily_member(family, own, self.types[1], equal as i16) != Oid::INVALID
                 && (self.collation == collation || (is_strict(self.collation) && is_strict(collation)))

@@ -38,6 +38,7 @@ struct Planning {
     context: pg_sys::MemoryContext,
     notes: *mut pg_sys::List,
     surcharge: f64,
+    is_for_cursor: bool,
     /// Its aggregates were split so that shards could compute them.
     aggregates_remotely: bool,
     pruned: Vec<scan::Pruned>,
@@ -76,7 +77,8 @@ pub(super) unsafe fn taking_notes(
     }
     unsafe {
         let context = pg_sys::CurrentMemoryContext;
-        let planning = original.map(|_| Planning {
+        let planning = original.map(|(_, options)| Planning {
+            is_for_cursor: options & pg_sys::CURSOR_OPT_FAST_PLAN as i32 != 0,
             context,
             notes: null_mut(),
             surcharge: 0.0,

@@ -195,7 +195,8 @@ unsafe fn in_order(arguments: &[Term]) -> Vec<Term> {
 impl FunctionScan {
     /// An argument with its constants and the statement's parameters folded in.
     pub fn simplified(&self, argument: Term) -> Term {
-        // SAFETY: as in the server's expression_planner_with_deps. What it depends on is noted again when it is planned.
+        // SAFETY: as in the server's expression_planner_with_deps. What it depends on is noted again when it
+        // is planned.
         unsafe {
             let (all, root) = (
                 make::<pg_sys::PlannerGlobal>(NodeTag::T_PlannerGlobal),

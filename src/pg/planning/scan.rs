@@ -149,6 +149,11 @@ impl Scan {
         }
     }
 
+    /// Whether `WHERE CURRENT OF` may refer to it, which needs every partition to be in its plan.
+    pub fn is_of_cursor(&self) -> bool {
+        current(|it| it.is_for_cursor) == Some(true)
+    }
+
     /// Has the planner open only the partitions of these values of an integer key.
     pub fn keep_only(&mut self, values: impl Iterator<Item = i32>) {
         let (root, relation, null) = (self.root, self.relation, null_mut());
@@ -159,7 +164,7 @@ impl Scan {
             let (of, equal) = (Type::of(pg_sys::exprType(key)).oid, pg_sys::BTEqualStrategyNumber as i16);
             let clause = make::<pg_sys::ScalarArrayOpExpr>(NodeTag::T_ScalarArrayOpExpr);
             clause.opno =
-                pg_sys::get_opfamily_member(pg_sys::INTEGER_BTREE_FAM_OID.into(), of, pg_sys::INT4OID, equal);
+                pg_sys::get_opfamily_member(pg_sys::INTEGER_BTREE_FAM_OID, of, pg_sys::INT4OID, equal);
             (clause.useOr, clause.args) = (true, list_of([key, values.expect("integers have arrays").0]));
             let (clause, own) = (std::ptr::from_mut(clause).cast(), (*relation).relids);
             #[cfg(feature = "pg15")]

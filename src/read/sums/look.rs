@@ -7,8 +7,7 @@ use sbp_core::groups::{Cutter, Sum};
 use sbp_core::interrupt::Polled;
 
 use super::{Item, Sums};
-use crate::pg::{self, Parameter, Row, Sql, Value, sql};
-use crate::phase::Phase;
+use crate::pg::{self, Parameter, Phase, Row, Sql, Value, sql};
 use crate::read::numbers::decode;
 use crate::read::select::{Field, Select};
 use crate::read::{Keys, SortedKeys, in_bins};

@@ -18,7 +18,7 @@ use super::table::Table;
 use super::weights::Scale;
 use super::{Dataset, Keys, Numbered, RowKeys, costs};
 use crate::pg::Failure;
-use crate::phase::Phase;
+use crate::pg::Phase;
 use crate::resolve::{Orphans, Request};
 use crate::wording::{self, some_of};
 

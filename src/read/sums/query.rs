@@ -7,8 +7,7 @@ use sbp_core::decimal::{Decimal, Round, Unit};
 use sbp_core::groups::Sum;
 use sbp_core::interrupt::Polled;
 
-use crate::pg::{self, Column, Failure, Kind, Row, Sql, Type, Value, memory, sql};
-use crate::phase::Phase;
+use crate::pg::{self, Column, Failure, Kind, Phase, Row, Sql, Type, Value, memory, sql};
 use crate::read::numbers::{Flaw, Numbers, decode, refuse_flaws};
 use crate::read::select::{Field, Select};
 use crate::read::weights::Scale;

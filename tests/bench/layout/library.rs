@@ -23,7 +23,8 @@ impl Library {
         match data.filter(|data| data.has(&format!("trees/{REAL_TREE}"))) {
             Some(data) => data.load_tree(&db, REAL_TREE),
             None => db.run(&format!(
-                "CREATE TABLE {REAL_TREE} AS SELECT n AS id, nullif((n + 8) / 10, 0) AS parent_id FROM generate_series(1, {} - 1) n",
+                "CREATE TABLE {REAL_TREE} AS SELECT n AS id, nullif((n + 8) / 10, 0) AS parent_id \
+                 FROM generate_series(1, {} - 1) n",
                 LEVELS[3].end
             )),
         }
@@ -41,7 +42,8 @@ impl Library {
         let time = timed(|| db.run("SELECT sbp_convert_table('documents')")).1;
         library.conversion = (time, library.directory_bytes());
         db.run(&format!(
-            "SELECT sbp_create_layout('docs', 'categories', 'size', leaf_table => 'documents', options => '{{\"bins\": {bins}}}')"
+            "SELECT sbp_create_layout('docs', 'categories', 'size', leaf_table => 'documents', \
+             options => '{{\"bins\": {bins}}}')"
         ));
         for command in ["CALL sbp_maintain('docs')", "VACUUM FULL documents_inbox", "VACUUM ANALYZE"] {
             db.run(command);
@@ -57,7 +59,8 @@ impl Library {
     /// A query for new documents, whose categories are in no order.
     pub fn generated(&self, from: i64, count: i64) -> String {
         format!(
-            "SELECT n AS id, (1 + abs(hashint8(n)::bigint) % {})::int AS category_id, timestamptz '2020-01-01Z' + n * interval '1s' AS created,
+            "SELECT n AS id, (1 + abs(hashint8(n)::bigint) % {})::int AS category_id, timestamptz '2020-01-01Z' \
+             + n * interval '1s' AS created,
                     1 + abs(hashint8(n * 3 + 1) % 100) AS size, repeat(md5(n::text), 3) AS body
              FROM generate_series({from}::bigint, {from} + {count} - 1) n",
             self.categories
@@ -67,7 +70,8 @@ impl Library {
     /// Makes a table of the documents, in so many hash partitions by key or in none.
     pub fn fill(&self, table: &str, partitions: Option<i64>) {
         self.db.run(&format!(
-            "CREATE TABLE {table} (id bigint NOT NULL, category_id int NOT NULL, created timestamptz NOT NULL, size int NOT NULL, body text) {}",
+            "CREATE TABLE {table} (id bigint NOT NULL, category_id int NOT NULL, created timestamptz NOT NULL, \
+             size int NOT NULL, body text) {}",
             partitions.map_or("", |_| "PARTITION BY HASH (id)")
         ));
         for (n, all) in partitions.into_iter().flat_map(|all| (0..all).map(move |n| (n, all))) {
@@ -76,7 +80,8 @@ impl Library {
             ));
         }
         self.db.run(&format!(
-            "INSERT INTO {table} {}; ALTER TABLE {table} ADD PRIMARY KEY (id), ADD FOREIGN KEY (category_id) REFERENCES categories;
+            "INSERT INTO {table} {}; ALTER TABLE {table} ADD PRIMARY KEY (id), ADD FOREIGN KEY (category_id) \
+             REFERENCES categories;
              CREATE INDEX ON {table} (category_id, created); CREATE INDEX ON {table} (created)",
             self.generated(1, self.documents)
         ));

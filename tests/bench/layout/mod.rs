@@ -160,7 +160,8 @@ fn moves(db: &Db, documents: i64) {
 
 fn idle_run(db: &Db) {
     db.run("VACUUM ANALYZE");
-    let grouped = "SELECT count(*), sum(sum) FROM (SELECT category_id, count(*), sum(size) FROM documents GROUP BY 1) sums";
+    let grouped = "SELECT count(*), sum(sum) FROM (SELECT category_id, count(*), sum(size) FROM documents \
+        GROUP BY 1) sums";
     let rounds: Vec<_> =
         (0..9).map(|_| [grouped, "CALL sbp_maintain('docs')"].map(|sql| timed(|| db.run(sql)).1)).collect();
     let [scan, run] = [0, 1].map(|at| median(rounds.iter().map(|round| round[at])));

@@ -28,7 +28,8 @@ struct Subtree {
 
 fn recursive(root: &str) -> String {
     format!(
-        "WITH RECURSIVE under (id) AS (SELECT {root} UNION ALL SELECT c.id FROM categories c JOIN under ON parent_id = under.id)"
+        "WITH RECURSIVE under (id) AS (SELECT {root} UNION ALL SELECT c.id FROM categories c \
+         JOIN under ON parent_id = under.id)"
     )
 }
 
@@ -36,8 +37,10 @@ fn recursive(root: &str) -> String {
 fn subtrees(library: &Library, rows: i64, count: i64) -> Vec<Subtree> {
     let nodes = rows as f64 * library.categories as f64 / library.documents as f64;
     let found = library.db.rows(&format!(
-        "WITH RECURSIVE under (top, id) AS (SELECT id, id FROM categories UNION ALL SELECT top, c.id FROM categories c JOIN under ON parent_id = under.id)
-         SELECT top, string_agg(id::text, ', ' ORDER BY id) FROM under GROUP BY 1 ORDER BY abs(ln(count(*)::float8 / {nodes})), 1 LIMIT {count}"
+        "WITH RECURSIVE under (top, id) AS (SELECT id, id FROM categories UNION ALL SELECT top, c.id \
+         FROM categories c JOIN under ON parent_id = under.id)
+         SELECT top, string_agg(id::text, ', ' ORDER BY id) FROM under GROUP BY 1 \
+         ORDER BY abs(ln(count(*)::float8 / {nodes})), 1 LIMIT {count}"
     ));
     let split = |row: &String| {
         row.split_once('|').map(|(root, nodes)| Subtree { root: root.into(), nodes: nodes.into() })
@@ -112,7 +115,10 @@ impl Case {
 /// The mean number of pages of any table or index that a statement asks for, planning included.
 fn buffers(db: &Db, statements: &[String]) -> i64 {
     let fetched = || {
-        db.int("SELECT sum(pg_stat_get_xact_blocks_fetched(oid)) FROM pg_class WHERE relnamespace = 'public'::regnamespace")
+        db.int(
+            "SELECT sum(pg_stat_get_xact_blocks_fetched(oid)) FROM pg_class \
+            WHERE relnamespace = 'public'::regnamespace",
+        )
     };
     db.run("BEGIN");
     let before = fetched();

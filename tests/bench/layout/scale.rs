@@ -38,7 +38,8 @@ pub fn pages(db: &Db) {
     let measure = || {
         db.text(
             "SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY pages) || ' and ' || max(pages)
-             FROM (SELECT count(DISTINCT (tableoid, (ctid::text::point)[0])) FROM documents GROUP BY category_id) counts (pages)",
+             FROM (SELECT count(DISTINCT (tableoid, (ctid::text::point)[0])) FROM documents \
+             GROUP BY category_id) counts (pages)",
         )
     };
     let plain = measure();

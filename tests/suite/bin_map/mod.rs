@@ -16,7 +16,8 @@ fn library(seed: u64, nodes: usize, documents: usize, size: &str) -> Db {
     db.run(&format!(
         "SELECT setseed({seed} / 1000.0);
          CREATE TABLE docs AS
-         SELECT n AS id, CASE WHEN n % 10 = 0 THEN 2 ELSE 1 + floor({nodes} * at * at)::int END AS parent_id, {size} AS size
+         SELECT n AS id, CASE WHEN n % 10 = 0 THEN 2 ELSE 1 + floor({nodes} * at * at)::int END AS parent_id, \
+         {size} AS size
          FROM (SELECT n, random() AS at, random() AS r FROM generate_series(1, {documents}) n) drawn"
     ));
     db
@@ -92,7 +93,10 @@ fn it_overfills_no_bin_and_is_about_as_good_as_auto() {
 #[test]
 fn it_keeps_to_autos_options() {
     let db = library(1, 60, 5000, "(1 + 99 * r)::int");
-    db.run("UPDATE cats SET parent_id = 1 WHERE id IN (58, 59, 60); UPDATE cats SET parent_id = 57 WHERE parent_id >= 58");
+    db.run(
+        "UPDATE cats SET parent_id = 1 WHERE id IN (58, 59, 60); UPDATE cats SET parent_id = 57 \
+        WHERE parent_id >= 58",
+    );
     let loads = "FROM (SELECT sum(size), bin_id FROM placed GROUP BY bin_id) bins (load)";
     map(&db, &problem("NULL", r#"{"bins": 16}"#));
     holds(

@@ -68,7 +68,10 @@ fn it_works_where_the_rows_do_not_fit_in_memory_and_is_pointed_at() {
 #[test]
 fn it_reads_as_the_caller_and_writes_nothing() {
     let db = library(1, 5, 100, "1");
-    db.run("GRANT SELECT ON cats TO PUBLIC; ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY even ON docs USING (id % 2 = 0)");
+    db.run(
+        "GRANT SELECT ON cats TO PUBLIC; ALTER TABLE docs ENABLE ROW LEVEL SECURITY; \
+        CREATE POLICY even ON docs USING (id % 2 = 0)",
+    );
     let (user, total) =
         (db.session(&db.create_role()), format!("SELECT sum(leaves) FROM sbp_bin_map({})", problem(7, "{}")));
     user.error(&total).is(INSUFFICIENT_PRIVILEGE);

@@ -83,13 +83,15 @@ fn neither_default_privileges_nor_pg_write_all_data_reach_a_layout() {
     let admin = Cluster::shared().bare_database("");
     let role = admin.create_role();
     admin.run(&format!(
-        "ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO {role}; ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO {role};
+        "ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO {role}; \
+         ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO {role};
          CREATE EXTENSION sbp; {TABLES} SELECT sbp_convert_table('docs'); SELECT {}",
         create("{}")
     ));
     admin.run(MAINTAIN);
     let app = admin.session(&role);
-    let rights = "SELECT has_schema_privilege('sbp_internal', 'CREATE'), has_table_privilege('sbp_bin_status', 'TRIGGER')";
+    let rights = "SELECT has_schema_privilege('sbp_internal', 'CREATE'), has_table_privilege('sbp_bin_status', \
+        'TRIGGER')";
     assert_eq!(app.text(rights), "f|f");
     for grant in [
         "SELECT".to_owned(),
@@ -150,7 +152,8 @@ fn converting_for_an_owner_lends_its_code_nothing() {
     let site = Site::with(
         "CREATE FUNCTION probe() RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$BEGIN
              RAISE NOTICE 'may create: %', has_schema_privilege('public', 'CREATE'); RETURN 0; END$$;
-         CREATE TABLE docs (id int PRIMARY KEY CHECK (id > probe()), bin_id int, parent_id int); INSERT INTO docs VALUES (1)",
+         CREATE TABLE docs (id int PRIMARY KEY CHECK (id > probe()), bin_id int, parent_id int); \
+         INSERT INTO docs VALUES (1)",
     );
     site.admin.run(&format!("REVOKE CREATE ON SCHEMA public FROM {}", site.role));
     let notices = site.admin.notices("SELECT sbp_convert_table('docs')").concat();
@@ -174,7 +177,10 @@ fn a_role_that_only_inserts_finds_a_bin_without_routes() {
 #[test]
 fn no_policy_on_the_tree_narrows_a_superusers_lookups() {
     let site = Site::placed();
-    site.run("ALTER TABLE cats ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY; CREATE POLICY most ON cats USING (id <> 3)");
+    site.run(
+        "ALTER TABLE cats ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY; \
+        CREATE POLICY most ON cats USING (id <> 3)",
+    );
     let all = "SELECT count(*) FROM sbp_subtree(NULL::docs, 1)";
     assert_eq!((site.admin.int(all), site.int(all)), (120, 90));
 }
@@ -185,14 +191,16 @@ fn every_way_of_losing_a_right_reaches_the_partitions_even_without_a_layout() {
         ("REVOKE DELETE ON docs FROM $app", "DELETE FROM docs_bin_1"),
         ("REVOKE DELETE ON docs FROM $app", "DELETE FROM docs_inbox"),
         (
-            "SET check_function_bodies = off; SET row_security = off; SET search_path = ''; REVOKE ALL ON public.docs FROM $app",
+            "SET check_function_bodies = off; SET row_security = off; SET search_path = ''; REVOKE ALL ON \
+             public.docs FROM $app",
             "TABLE docs_bin_1",
         ),
         ("REVOKE SELECT ON docs FROM $app; DROP OWNED BY $lead", "TABLE docs_bin_1"),
         ("CREATE SCHEMA private; ALTER TABLE docs SET SCHEMA private", "TABLE private.docs_bin_1"),
     ] {
         let site = Site::with(&format!(
-            "{TABLES} ALTER TABLE docs RENAME TO d; CREATE TABLE docs (LIKE d, bin_id int) PARTITION BY LIST (bin_id); SELECT {};
+            "{TABLES} ALTER TABLE docs RENAME TO d; \
+             CREATE TABLE docs (LIKE d, bin_id int) PARTITION BY LIST (bin_id); SELECT {};
              INSERT INTO docs TABLE d",
             create(r#"{"leaf_parent_col": "cat"}"#)
         ));
@@ -214,7 +222,10 @@ fn every_way_of_losing_a_right_reaches_the_partitions_even_without_a_layout() {
 fn a_grant_on_a_dropped_column_is_left_to_rest() {
     let site = Site::placed();
     let role = site.admin.create_role();
-    site.run(&format!("GRANT SELECT (body) ON docs TO {role}; ALTER TABLE docs DROP body; SELECT sbp_alter_layout('docs', 200)"));
+    site.run(&format!(
+        "GRANT SELECT (body) ON docs TO {role}; ALTER TABLE docs DROP body; \
+        SELECT sbp_alter_layout('docs', 200)"
+    ));
     site.run(MAINTAIN);
     site.admin.run(&format!("DROP ROLE {role}"));
     site.run(MAINTAIN);
@@ -233,7 +244,8 @@ fn a_namesake_takes_no_lookup_and_a_damaged_layout_hides_no_other() {
            FROM pg_trigger WHERE tgname = 'definition' AND tgrelid = '_sbp_mine_bins'::regclass"#,
     );
     other.run(&format!(
-        "DROP TRIGGER definition ON _sbp_mine_bins; {renamed}; ALTER TRIGGER definition ON _sbp_mine_bins DEPENDS ON EXTENSION sbp;
+        "DROP TRIGGER definition ON _sbp_mine_bins; {renamed}; \
+         ALTER TRIGGER definition ON _sbp_mine_bins DEPENDS ON EXTENSION sbp;
          SELECT sbp_alter_layout('docs', 2); ALTER TABLE _sbp_mine_runs DROP phase"
     ));
     assert_eq!(site.int("SELECT max(tgnargs) FROM pg_trigger WHERE tgname = 'definition'"), 1);
@@ -250,7 +262,8 @@ fn a_layouts_search_path_is_not_that_of_anothers_tree() {
     site.admin.run(&format!(
         "CREATE FUNCTION helper() RETURNS int LANGUAGE sql AS 'SELECT 0';
          CREATE FUNCTION zero() RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN helper(); END';
-         CREATE VIEW tree AS SELECT * FROM cats WHERE zero() = 0; GRANT SELECT ON tree TO PUBLIC; CREATE SCHEMA own AUTHORIZATION {}",
+         CREATE VIEW tree AS SELECT * FROM cats WHERE zero() = 0; GRANT SELECT ON tree TO PUBLIC; \
+         CREATE SCHEMA own AUTHORIZATION {}",
         site.role
     ));
     site.run(

@@ -115,7 +115,8 @@ fn without_comments_into_a_database_with_default_privileges() {
     cluster.check(cluster.command("pg_dump").args(["-x", "--no-comments", "-f", &file, site.name()]));
     cluster.check(cluster.command("psql").args(["-v", "ON_ERROR_STOP=1", "-f", &file, copy.name()]));
     copy.run("ALTER POLICY even ON docs USING (id % 10 = 0)");
-    let rights = "SELECT count(*), has_table_privilege('_sbp_docs_routes', 'TRIGGER, REFERENCES, DELETE') FROM docs_bin_1";
+    let rights = "SELECT count(*), has_table_privilege('_sbp_docs_routes', 'TRIGGER, REFERENCES, DELETE') \
+        FROM docs_bin_1";
     assert_eq!(copy.session(&role).text(rights), "3|f");
     copy.run("DROP EXTENSION sbp");
     assert_eq!(copy.int("SELECT count(*) FROM pg_class WHERE relname ~ '^_sbp'"), 0);

@@ -19,8 +19,10 @@ fn operators_of_extensions_in_policies_and_triggers() {
          CREATE POLICY no_secrets ON docs USING (label IS DISTINCT FROM 'secret' AND docs.* IS DISTINCT FROM NULL
                                                  AND EXISTS (SELECT FROM cats WHERE id = docs.cat));
          CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.size := 1; RETURN NEW; END';
-         CREATE TRIGGER touch BEFORE UPDATE ON docs FOR EACH ROW WHEN (OLD.tags IS DISTINCT FROM NEW.tags) EXECUTE FUNCTION touch();
-         CREATE TRIGGER whole AFTER UPDATE ON docs FOR EACH ROW WHEN (OLD.* IS DISTINCT FROM NEW.*) EXECUTE FUNCTION touch()",
+         CREATE TRIGGER touch BEFORE UPDATE ON docs FOR EACH ROW WHEN (OLD.tags IS DISTINCT FROM NEW.tags) \
+         EXECUTE FUNCTION touch();
+         CREATE TRIGGER whole AFTER UPDATE ON docs FOR EACH ROW WHEN (OLD.* IS DISTINCT FROM NEW.*) \
+         EXECUTE FUNCTION touch()",
     );
     let reader = site.guest(&["SELECT ON docs, cats"]);
     convert_and_run(&site);
@@ -32,7 +34,8 @@ fn operators_of_extensions_in_policies_and_triggers() {
 #[test]
 fn checks_that_do_not_survive_being_printed() {
     let site = Site::with(&format!(
-        "{TABLES} ALTER TABLE docs ADD status varchar(10) CHECK (status IN ('draft', 'live')), ADD CHECK (size BETWEEN 1 AND 99 AND id > 0)"
+        "{TABLES} ALTER TABLE docs ADD status varchar(10) CHECK (status IN ('draft', 'live')), ADD CHECK (size \
+         BETWEEN 1 AND 99 AND id > 0)"
     ));
     convert_and_run(&site);
     assert_eq!(spread(&site), "1:30 2:30 3:30 4:30");
@@ -42,13 +45,15 @@ fn checks_that_do_not_survive_being_printed() {
 #[test]
 fn storage_persistence_index_options_and_the_cluster_mark() {
     let site = Site::with(&format!(
-        "{TABLES} ALTER TABLE docs SET UNLOGGED, SET (fillfactor = 70, toast.autovacuum_vacuum_scale_factor = 0.01), CLUSTER ON docs_pkey;
+        "{TABLES} ALTER TABLE docs SET UNLOGGED, SET (fillfactor = 70, toast.autovacuum_vacuum_scale_factor = \
+         0.01), CLUSTER ON docs_pkey;
          ALTER INDEX docs_pkey SET (fillfactor = 50)"
     ));
     convert_and_run(&site);
     let all = site.text(
         "SELECT DISTINCT c.relpersistence, c.reloptions, t.reloptions, k.reloptions, indisclustered, count(*) OVER ()
-         FROM pg_class c JOIN pg_class t ON t.oid = c.reltoastrelid JOIN pg_index ON indrelid = c.oid JOIN pg_class k ON k.oid = indexrelid
+         FROM pg_class c JOIN pg_class t ON t.oid = c.reltoastrelid JOIN pg_index ON indrelid = c.oid \
+         JOIN pg_class k ON k.oid = indexrelid
          WHERE c.relispartition",
     );
     assert_eq!(all, "u|{fillfactor=70}|{autovacuum_vacuum_scale_factor=0.01}|{fillfactor=50}|t|5");
@@ -102,14 +107,17 @@ fn grants_with_their_grantors() {
 #[test]
 fn statistics_and_the_estimates_that_rest_on_them() {
     let site = Site::with(&format!(
-        "{TABLES} ALTER TABLE docs DROP body, ADD city int, ADD zip int, ALTER cat SET (n_distinct = 7), ALTER size SET STATISTICS 900;
-         UPDATE docs SET city = id % 10, zip = id % 10; CREATE STATISTICS city_zip (dependencies) ON city, zip FROM docs;
+        "{TABLES} ALTER TABLE docs DROP body, ADD city int, ADD zip int, ALTER cat SET (n_distinct = 7), \
+         ALTER size SET STATISTICS 900;
+         UPDATE docs SET city = id % 10, zip = id % 10; CREATE STATISTICS city_zip (dependencies) ON city, zip \
+         FROM docs;
          ALTER STATISTICS city_zip SET STATISTICS 300"
     ));
     let notices = site.notices(&format!("SELECT sbp_convert_table('docs'); SELECT {}", create("{}")));
     let notices = [notices, site.notices(MAINTAIN)].concat().concat();
     assert!(notices.contains("old space in docs_inbox"), "{notices}");
-    let objects = "SELECT pg_get_statisticsobjdef_columns(oid), stxstattarget, count(*) FROM pg_statistic_ext GROUP BY 1, 2";
+    let objects = "SELECT pg_get_statisticsobjdef_columns(oid), stxstattarget, count(*) FROM pg_statistic_ext \
+        GROUP BY 1, 2";
     assert_eq!(site.text(objects), "city, zip|300|6");
     assert_eq!(
         site.text("SELECT stxrelid::regclass FROM pg_statistic_ext WHERE stxname = 'city_zip'"),
@@ -151,7 +159,8 @@ fn the_bins_of_rows_through_runs_that_stop() {
     let site = Site::with(&format!(
         "{TABLES} ALTER TABLE docs ADD bin_id int CHECK (bin_id >= -1); UPDATE docs SET bin_id = cat / 10 * 10;
          SELECT sbp_convert_table('docs');
-         CREATE TABLE notes (id int, bin_id int, FOREIGN KEY (id, bin_id) REFERENCES docs ON UPDATE CASCADE ON DELETE CASCADE);
+         CREATE TABLE notes (id int, bin_id int, FOREIGN KEY (id, bin_id) REFERENCES docs ON \
+         UPDATE CASCADE ON DELETE CASCADE);
          INSERT INTO notes SELECT id, bin_id FROM docs; SELECT {}",
         create(r#"{"batch_size": 10, "max_duration": "1ms"}"#)
     ));
@@ -170,7 +179,8 @@ fn a_citus_table_is_refused() {
     let site = Site::with(&format!("{TABLES} ALTER TABLE docs ADD bin_id int"));
     // This is how Citus lists its tables.
     site.admin.run(
-        "SET allow_system_table_mods = on; CREATE TABLE pg_catalog.pg_dist_partition AS SELECT 'docs'::regclass AS logicalrelid;
+        "SET allow_system_table_mods = on; CREATE TABLE pg_catalog.pg_dist_partition AS \
+         SELECT 'docs'::regclass AS logicalrelid;
          GRANT SELECT ON pg_dist_partition TO PUBLIC",
     );
     for call in ["sbp_convert_table('docs')", &create("{}")] {
@@ -180,8 +190,10 @@ fn a_citus_table_is_refused() {
 
 #[test]
 fn a_policy_that_reads_its_own_table_keeps_its_columns() {
-    let policy = "ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY anyone ON docs FOR SELECT USING (true);
-                  CREATE POLICY last ON docs FOR DELETE USING (id = (SELECT max(id) FROM docs WHERE body IS NOT NULL));";
+    let policy =
+        "ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY anyone ON docs FOR SELECT USING (true);
+                  CREATE POLICY last ON docs FOR DELETE USING (id = (SELECT max(id) FROM docs \
+                  WHERE body IS NOT NULL));";
     for change in ["ADD bin_id int", "DROP size, ADD size int DEFAULT 10, ADD bin_id int"] {
         let site = Site::with(&format!("{TABLES} {policy} ALTER TABLE docs {change}"));
         convert_and_run(&site);

@@ -123,7 +123,8 @@ fn a_plan_is_never_made_through_a_view_that_row_security_narrows() {
     let site = Site::converted();
     site.run(
         "CREATE VIEW tree AS TABLE cats; CREATE POLICY part ON cats USING (id <> 52);
-         SELECT sbp_create_layout('docs', 'tree', 'size', 400, 'auto', 'docs', '{\"leaf_parent_col\": \"cat\", \"orphans\": \"root\"}');
+         SELECT sbp_create_layout('docs', 'tree', 'size', 400, 'auto', 'docs', '{\"leaf_parent_col\": \"cat\", \
+         \"orphans\": \"root\"}');
          ALTER TABLE cats ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY",
     );
     site.error(MAINTAIN).is(INSUFFICIENT_PRIVILEGE);
@@ -160,7 +161,8 @@ fn the_owners_code_finds_names_on_the_layouts_search_path() {
     let site = Site::planned(ALLOW);
     site.run(
         "CREATE TABLE log (id int);
-         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO log VALUES (NEW.id); RETURN NEW; END';
+         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN \
+         INSERT INTO log VALUES (NEW.id); RETURN NEW; END';
          CREATE TRIGGER note AFTER INSERT ON docs FOR EACH ROW EXECUTE FUNCTION note();
          CREATE CONSTRAINT TRIGGER later AFTER INSERT ON docs INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION note()",
     );
@@ -170,7 +172,8 @@ fn the_owners_code_finds_names_on_the_layouts_search_path() {
 }
 
 const SWALLOW: &str = "
-    CREATE FUNCTION swallow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN CASE WHEN NEW.id <> 3005 THEN NEW END; END';
+    CREATE FUNCTION swallow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN CASE WHEN NEW.id <> 3005 THEN \
+    NEW END; END';
     CREATE TRIGGER swallow BEFORE INSERT ON docs FOR EACH ROW EXECUTE FUNCTION swallow();";
 
 #[test]

@@ -8,18 +8,22 @@ use super::*;
 /// All that the catalogs say about `docs`, but for its bin column and primary key.
 fn definition(db: &Db) -> Vec<String> {
     db.rows(
-        "SELECT concat_ws(' ', relowner::regrole, relrowsecurity, relforcerowsecurity, relreplident, obj_description(oid))
+        "SELECT concat_ws(' ', relowner::regrole, relrowsecurity, relforcerowsecurity, relreplident, \
+         obj_description(oid))
          FROM pg_class WHERE oid = 'docs'::regclass
          UNION ALL SELECT concat_ws(' ', relname, (aclexplode(relacl))::text, obj_description(oid)) FROM pg_class
                    WHERE relname IN ('docs', 'docs_id_seq', 'docs_n_seq')
-         UNION ALL SELECT concat_ws(' ', attname, format_type(atttypid, atttypmod), attnotnull, attidentity, attgenerated,
+         UNION ALL SELECT concat_ws(' ', attname, format_type(atttypid, atttypmod), attnotnull, attidentity, \
+         attgenerated,
                                     attstorage, attcollation, attacl, attstattarget, 'n_distinct=7' = ANY (attoptions),
                                     pg_get_expr(adbin, adrelid), col_description(attrelid, attnum))
                    FROM pg_attribute LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
                    WHERE attrelid = 'docs'::regclass AND attnum > 0 AND NOT attisdropped AND attname <> 'bin_id'
-         UNION ALL SELECT concat_ws(' ', conname, replace(pg_get_constraintdef(oid), ', bin_id', ''), obj_description(oid))
+         UNION ALL SELECT concat_ws(' ', conname, replace(pg_get_constraintdef(oid), ', bin_id', ''), \
+         obj_description(oid))
                    FROM pg_constraint WHERE conrelid = 'docs'::regclass AND contype <> 'n'
-         UNION ALL SELECT concat_ws(' ', replace(pg_get_indexdef(indexrelid), 'ONLY ', ''), indisvalid, obj_description(indexrelid))
+         UNION ALL SELECT concat_ws(' ', replace(pg_get_indexdef(indexrelid), 'ONLY ', ''), indisvalid, \
+         obj_description(indexrelid))
                    FROM pg_index WHERE indrelid = 'docs'::regclass AND NOT indisprimary
          UNION ALL SELECT concat_ws(' ', pg_get_triggerdef(oid), tgenabled, obj_description(oid))
                    FROM pg_trigger WHERE tgrelid = 'docs'::regclass AND NOT tgisinternal AND tgname !~ 'sbp'
@@ -47,7 +51,8 @@ fn it_keeps_the_rows_in_place_and_the_whole_definition() {
            ALTER TABLE docs ADD CONSTRAINT small CHECK (size < 100) NOT VALID;
            CREATE INDEX by_body ON docs (lower(body) DESC) INCLUDE (size) WHERE size > 1;
            CREATE STATISTICS together ON cat, size FROM docs;
-           CREATE FUNCTION stamp() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN NEW.body := concat(NEW.body, TG_NAME); RETURN NEW; END$$;
+           CREATE FUNCTION stamp() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN NEW.body := concat(NEW.body,
+           TG_NAME); RETURN NEW; END$$;
            CREATE TRIGGER a BEFORE INSERT ON docs FOR EACH ROW WHEN (NEW.size > 0) EXECUTE FUNCTION stamp('x');
            CREATE TRIGGER b BEFORE INSERT ON docs FOR EACH ROW EXECUTE FUNCTION stamp();
            CREATE TRIGGER c BEFORE INSERT ON docs FOR EACH ROW EXECUTE FUNCTION stamp();
@@ -182,7 +187,10 @@ fn all_obstacles_are_listed_at_once_and_nothing_changes() {
 #[test]
 fn only_the_owner_converts_and_only_a_plain_table() {
     let site = Site::converted();
-    site.run("CREATE VIEW v AS SELECT 1; CREATE TEMP TABLE scratch (id int); CREATE TABLE hashed (id int) PARTITION BY HASH (id)");
+    site.run(
+        "CREATE VIEW v AS SELECT 1; CREATE TEMP TABLE scratch (id int); \
+        CREATE TABLE hashed (id int) PARTITION BY HASH (id)",
+    );
     for table in ["docs_inbox", "v", "scratch", "hashed"] {
         site.refuses(&format!("sbp_convert_table('{table}')"), WRONG_OBJECT_TYPE);
     }

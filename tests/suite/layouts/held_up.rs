@@ -85,7 +85,10 @@ fn a_rule_that_cannot_be_kept_is_waived_and_the_others_hold() {
 #[test]
 fn a_partition_that_cannot_be_dropped_stays() {
     let site = Site::placed();
-    site.run("CREATE VIEW peek AS TABLE docs_bin_1; SELECT sbp_set_bin('docs', n, draining => true) FROM generate_series(1, 2) n");
+    site.run(
+        "CREATE VIEW peek AS TABLE docs_bin_1; SELECT sbp_set_bin('docs', n, draining => true) \
+        FROM generate_series(1, 2) n",
+    );
     site.run(MAINTAIN);
     assert_eq!(
         status(&site, "state, to_regclass('docs_bin_1'), to_regclass('docs_bin_2')"),
@@ -181,7 +184,8 @@ fn a_move_that_is_held_up_lets_no_later_one_overfill_its_bin() {
 #[test]
 fn a_row_that_has_got_children_leaves_a_drained_bin() {
     let site = Site::with(
-        "CREATE TABLE docs (id int PRIMARY KEY, parent_id int, size int); INSERT INTO docs VALUES (1, NULL, NULL), (2, 1, 0), (3, 1, 10);
+        "CREATE TABLE docs (id int PRIMARY KEY, parent_id int, size int); \
+         INSERT INTO docs VALUES (1, NULL, NULL), (2, 1, 0), (3, 1, 10);
          SELECT sbp_convert_table('docs'); SELECT sbp_create_layout('docs', 'docs', 'size', 100)",
     );
     site.run(MAINTAIN);
@@ -209,7 +213,10 @@ fn what_only_a_run_can_find_is_found_afterwards() {
 #[test]
 fn many_rows_that_are_refused_hold_up_no_other() {
     let site = Site::planned("{}");
-    site.run("INSERT INTO docs SELECT n, 20, 0 FROM generate_series(1, 150) n; ALTER TABLE docs ADD CHECK (size > 0) NOT VALID");
+    site.run(
+        "INSERT INTO docs SELECT n, 20, 0 FROM generate_series(1, 150) n; \
+        ALTER TABLE docs ADD CHECK (size > 0) NOT VALID",
+    );
     site.error(MAINTAIN).names("and 149 more");
     assert_eq!(spread(&site), "-1:150 1:30 2:30 3:30 4:30");
 }
@@ -228,7 +235,10 @@ fn an_orphan_in_the_tree_is_named_and_packed_as_a_root() {
 #[test]
 fn a_drain_that_the_budget_can_never_finish_is_named() {
     let site = Site::placed();
-    site.run(r#"SELECT sbp_set_bin('docs', 1, draining => true), sbp_alter_layout('docs', options => '{"max_moved": 5}')"#);
+    site.run(
+        r#"SELECT sbp_set_bin('docs', 1, draining => true), sbp_alter_layout('docs',
+        options => '{"max_moved": 5}')"#,
+    );
     site.run(MAINTAIN);
     assert_named(&site, "30 leaves of weight 300 to drain");
 }
@@ -238,7 +248,8 @@ fn a_deadlock_that_the_application_closes_is_the_runs_to_lose() {
     let site = Site::planned(r#"{"allow_triggers": true, "lock_timeout": "1min"}"#);
     site.run(
         "CREATE TABLE total AS SELECT 0 AS moves;
-         CREATE FUNCTION count_it() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN UPDATE total SET moves = moves + 1; RETURN NULL; END';
+         CREATE FUNCTION count_it() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN \
+         UPDATE total SET moves = moves + 1; RETURN NULL; END';
          CREATE TRIGGER count_it AFTER INSERT ON docs FOR EACH ROW EXECUTE FUNCTION count_it()",
     );
     site.admin.run("BEGIN; SET LOCAL deadlock_timeout = '20s'; UPDATE total SET moves = 0");

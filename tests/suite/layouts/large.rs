@@ -11,7 +11,8 @@ const BY_ROWS: &str = r#"SELECT coalesce(sum(weight), 0)
 /// Under 40 categories, of which the first has a quarter. `key` makes a key of `n`.
 fn documents(key: &str, numbers: &str) -> String {
     format!(
-        "INSERT INTO docs SELECT {key}, CASE WHEN n % 4 = 0 THEN 10 ELSE 10 + abs(hashint4(n)) % 40 END, 1 + abs(hashint4(n + 1)) % 9
+        "INSERT INTO docs SELECT {key}, CASE WHEN n % 4 = 0 THEN 10 ELSE 10 + abs(hashint4(n)) % 40 END, 1 + \
+         abs(hashint4(n + 1)) % 9
          FROM generate_series({numbers}) n"
     )
 }
@@ -22,10 +23,12 @@ fn runs_keep_capacities_and_routes_and_report_what_plain_sql_finds() {
     {
         let site = Site::with(&format!(
             "CREATE TABLE cats (id int PRIMARY KEY, parent_id int REFERENCES cats);
-             INSERT INTO cats SELECT n, CASE WHEN n > 9 THEN 2 + n % 8 WHEN n > 1 THEN 1 END FROM generate_series(1, 49) n;
+             INSERT INTO cats SELECT n, CASE WHEN n > 9 THEN 2 + n % 8 WHEN n > 1 THEN 1 END \
+             FROM generate_series(1, 49) n;
              UPDATE cats SET parent_id = 10 WHERE id = 11;
              CREATE TABLE docs (id {of_type} PRIMARY KEY, cat int REFERENCES cats, size int); {};
-             SELECT sbp_convert_table('docs'); SELECT sbp_create_layout('docs', 'cats', 'size', 20000, leaf_table => 'docs')",
+             SELECT sbp_convert_table('docs'); \
+             SELECT sbp_create_layout('docs', 'cats', 'size', 20000, leaf_table => 'docs')",
             documents(key, "1, 24000")
         ));
         let arrivals = documents(key, "24001, 28000");
@@ -35,7 +38,10 @@ fn runs_keep_capacities_and_routes_and_report_what_plain_sql_finds() {
             "SELECT sbp_alter_layout('docs', 17000)",
             "SELECT sbp_set_bin('docs', 1, draining => true)",
         ] {
-            site.run(&format!("{change}; CREATE TEMP TABLE plan AS SELECT * FROM sbp_plan('docs'); CREATE TEMP TABLE was AS TABLE docs"));
+            site.run(&format!(
+                "{change}; CREATE TEMP TABLE plan AS SELECT * FROM sbp_plan('docs'); \
+                CREATE TEMP TABLE was AS TABLE docs"
+            ));
             let forced = site.int(BY_ROWS);
             site.run(MAINTAIN);
             let made =
@@ -51,10 +57,14 @@ fn runs_keep_capacities_and_routes_and_report_what_plain_sql_finds() {
                 assert!(site.int("SELECT sum(weight) FROM plan") <= forced + forced / 10, "{forced}");
             }
             assert_eq!(
-                site.rows("SELECT bin_id, weight FROM sbp_bin_status WHERE weight BETWEEN 1 AND capacity AND NOT draining ORDER BY 1"),
+                site.rows(
+                    "SELECT bin_id, weight FROM sbp_bin_status WHERE weight BETWEEN 1 AND capacity \
+                    AND NOT draining ORDER BY 1"
+                ),
                 site.rows("SELECT bin_id, sum(size) FROM docs GROUP BY 1 ORDER BY 1"),
             );
-            let leaves = "SELECT id, parent_id, NULL FROM cats UNION ALL SELECT -row_number() OVER (), cat, bin_id FROM docs GROUP BY 2, 3";
+            let leaves = "SELECT id, parent_id, NULL FROM cats UNION ALL \
+                SELECT -row_number() OVER (), cat, bin_id FROM docs GROUP BY 2, 3";
             assert_eq!(
                 status(&site, "dispersal, lower_bound <= dispersal"),
                 format!("{}|t", site.recursive_dispersal(leaves))
@@ -70,10 +80,12 @@ fn rows_arrive_with_their_category() {
     let site = Site::with(&format!(
         "{TABLES} TRUNCATE docs;
          INSERT INTO docs SELECT n, 20 + n % 4 * 10 + n % 3, 1, repeat('x', 160) FROM generate_series(1, 12 * 179) n;
-         SELECT sbp_convert_table('docs'); SELECT sbp_create_layout('docs', 'cats', NULL, 1500, 'auto', 'docs', '{{\"batch_size\": 100}}')"
+         SELECT sbp_convert_table('docs'); \
+         SELECT sbp_create_layout('docs', 'cats', NULL, 1500, 'auto', 'docs', '{{\"batch_size\": 100}}')"
     ));
     site.run(MAINTAIN);
-    let pages = "SELECT count(DISTINCT (tableoid, (ctid::text::point)[0])) FROM docs GROUP BY cat ORDER BY 1 DESC LIMIT 1";
+    let pages = "SELECT count(DISTINCT (tableoid, (ctid::text::point)[0])) FROM docs GROUP BY cat \
+        ORDER BY 1 DESC LIMIT 1";
     assert!(site.int(pages) <= 6);
 }
 
@@ -93,7 +105,8 @@ fn a_tree_of_paths() {
     ] {
         let site = Site::with(&format!(
             r#"{TABLES} {FOLDERS}
-               SELECT sbp_create_layout('docs', 'folders', 'size', 400, 'auto', 'docs', '{{"path_col": "path", {columns}}}')"#
+               SELECT sbp_create_layout('docs', 'folders', 'size', 400, 'auto', 'docs',
+               '{{"path_col": "path", {columns}}}')"#
         ));
         site.run(MAINTAIN);
         assert_eq!(spread(&site), "1:30 2:30 3:30 4:30");

@@ -87,7 +87,10 @@ fn dropping_the_layout_or_the_extension_leaves_a_writable_table() {
         let before = contents(&site);
         site.admin.run(drop);
         assert_eq!(contents(&site), before);
-        let left = site.rows("SELECT tgname FROM pg_trigger WHERE tgname ~ 'sbp' UNION SELECT relname FROM pg_class WHERE relname ~ '^_sbp'");
+        let left = site.rows(
+            "SELECT tgname FROM pg_trigger WHERE tgname ~ 'sbp' UNION SELECT relname \
+            FROM pg_class WHERE relname ~ '^_sbp'",
+        );
         assert_eq!(left.is_empty(), drop.starts_with("DROP"));
         assert!(left.iter().all(|name| name.contains("key")), "{left:?}");
         site.run(

@@ -143,7 +143,10 @@ fn a_run_makes_the_moves_of_the_plan() {
     site.run("CREATE TABLE plan AS SELECT * FROM sbp_plan('docs'); CREATE TABLE was AS TABLE docs");
     site.run(MAINTAIN);
     assert_eq!(
-        site.rows("SELECT id, was.bin_id, d.bin_id, d.size FROM was JOIN docs d USING (id) WHERE was.bin_id <> d.bin_id ORDER BY 1"),
+        site.rows(
+            "SELECT id, was.bin_id, d.bin_id, d.size FROM was JOIN docs d USING (id) \
+            WHERE was.bin_id <> d.bin_id ORDER BY 1"
+        ),
         site.rows("SELECT * FROM plan ORDER BY leaf_id::int")
     );
     assert_eq!(

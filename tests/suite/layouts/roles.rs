@@ -71,7 +71,8 @@ fn a_superuser_runs_the_owners_code_only_as_the_owner() {
              CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql
                  AS $$BEGIN PERFORM guard(); SET work_mem = '77kB'; RETURN NEW; END$$;
              CREATE TRIGGER soon BEFORE INSERT OR UPDATE ON docs FOR EACH ROW EXECUTE FUNCTION fire();
-             CREATE CONSTRAINT TRIGGER late AFTER INSERT OR UPDATE ON docs INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION fire()",
+             CREATE CONSTRAINT TRIGGER late AFTER INSERT OR UPDATE ON docs INITIALLY DEFERRED FOR EACH ROW \
+             EXECUTE FUNCTION fire()",
         );
         for sql in [
             convert,
@@ -132,7 +133,8 @@ fn a_layout_edited_by_hand_runs_nothing_as_a_superuser_and_hides_no_other() {
     ] {
         for (name, edit) in &edits {
             site.run(&format!(
-                "DROP TRIGGER {name} ON _sbp_docs_bins; CREATE CONSTRAINT TRIGGER {name} AFTER INSERT ON _sbp_docs_bins {edit};
+                "DROP TRIGGER {name} ON _sbp_docs_bins; CREATE CONSTRAINT TRIGGER {name} AFTER \
+                 INSERT ON _sbp_docs_bins {edit};
                  ALTER TRIGGER {name} ON _sbp_docs_bins DEPENDS ON EXTENSION sbp"
             ));
         }
@@ -155,7 +157,8 @@ fn the_extension_may_have_its_own_schema_and_no_search_path() {
     db.run(&format!(
         "{TABLES} SET search_path = ''; SELECT {ext}.sbp_convert_table('public.docs');
          SELECT {ext}.sbp_create_layout('docs', 'public.cats', 'size', 400, leaf_table => 'public.docs');
-         SELECT {ext}.sbp_set_bin('docs', 1, capacity => 390), {ext}.sbp_alter_layout('docs', 399), {ext}.sbp_plan('docs')"
+         SELECT {ext}.sbp_set_bin('docs', 1, capacity => 390), {ext}.sbp_alter_layout('docs', 399), \
+         {ext}.sbp_plan('docs')"
     ));
     db.run(&format!("CALL {ext}.sbp_maintain()"));
     assert_eq!(db.int(&format!("SELECT count(*) FROM {ext}.sbp_subtree(NULL::public.docs, 2)")), 30);

@@ -46,9 +46,11 @@ fn every_kind_of_write_is_routed() {
         "INSERT INTO docs (id, cat, bin_id) VALUES (2001, 52, 1) ON CONFLICT (id, bin_id) DO UPDATE SET cat = 52",
         "MERGE INTO docs USING (VALUES (2002), (8)) v (n) ON id = n WHEN MATCHED THEN UPDATE SET cat = 42
          WHEN NOT MATCHED THEN INSERT (id, cat, bin_id) VALUES (n, 32, 4)",
-        "ALTER TABLE docs RENAME cat TO c; INSERT INTO docs VALUES (11, 21, 1, '', 4); ALTER TABLE docs RENAME c TO cat",
+        "ALTER TABLE docs RENAME cat TO c; INSERT INTO docs VALUES (11, 21, 1, '', 4); \
+         ALTER TABLE docs RENAME c TO cat",
         "UPDATE cats SET parent_id = 22 WHERE id = 5",
-        "BEGIN; SAVEPOINT s; INSERT INTO docs VALUES (9, 2, 1, '', 3); ROLLBACK TO s; INSERT INTO docs VALUES (9, 2, 1, '', 3); END",
+        "BEGIN; SAVEPOINT s; INSERT INTO docs VALUES (9, 2, 1, '', 3); ROLLBACK TO s; \
+         INSERT INTO docs VALUES (9, 2, 1, '', 3); END",
         "SET session_replication_role = replica; INSERT INTO docs VALUES (10, 3, 1, '', 1); RESET ALL",
     ] {
         site.admin.run(write);

@@ -213,9 +213,11 @@ fn a_move_fires_no_trigger_of_the_users() {
                  INSERT INTO audit VALUES (TG_OP); NEW.body := 'stamped'; RETURN NEW; END$$;
              CREATE TRIGGER a BEFORE INSERT OR UPDATE OR DELETE ON docs FOR EACH ROW EXECUTE FUNCTION note();
              CREATE TRIGGER b AFTER INSERT OR UPDATE OR DELETE ON docs FOR EACH ROW EXECUTE FUNCTION note();
-             CREATE FUNCTION count_it() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO audit VALUES (TG_OP); RETURN NULL; END';
+             CREATE FUNCTION count_it() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN \
+             INSERT INTO audit VALUES (TG_OP); RETURN NULL; END';
              CREATE TRIGGER c AFTER UPDATE ON docs REFERENCING NEW TABLE AS n EXECUTE FUNCTION count_it();
-             CREATE CONSTRAINT TRIGGER d AFTER INSERT OR UPDATE ON docs INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION count_it();
+             CREATE CONSTRAINT TRIGGER d AFTER INSERT OR UPDATE ON docs INITIALLY DEFERRED FOR EACH ROW \
+             EXECUTE FUNCTION count_it();
              ALTER TABLE docs ENABLE ALWAYS TRIGGER b; {convert} SELECT {}",
             create("{}")
         ));
@@ -243,7 +245,10 @@ fn it_runs_under_a_publication_of_all_tables() {
 #[test]
 fn partitions_are_made_within_max_duration_too() {
     let site = Site::converted();
-    site.run(r#"SELECT sbp_create_layout('docs', 'cats', NULL, 1, 'auto', 'docs', '{"batch_size": 1, "max_duration": "1ms"}')"#);
+    site.run(
+        r#"SELECT sbp_create_layout('docs', 'cats', NULL, 1, 'auto', 'docs',
+        '{"batch_size": 1, "max_duration": "1ms"}')"#,
+    );
     site.run(MAINTAIN);
     assert_eq!(status(&site, "state, rows_moved"), "stopped|1");
     assert_eq!(site.int("SELECT count(partition) FROM sbp_bin_status"), 2);

@@ -24,7 +24,10 @@ fn a_conversion_keeps_what_was_committed_after_its_snapshot() {
 fn a_writer_that_saw_an_earlier_layout_hides_no_row() {
     let site = Site::placed();
     site.admin.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
-    site.run("SELECT sbp_drop_layout('docs'); SELECT sbp_create_layout('other', 'cats', 'size', 400, leaf_table => 'docs')");
+    site.run(
+        "SELECT sbp_drop_layout('docs'); \
+        SELECT sbp_create_layout('other', 'cats', 'size', 400, leaf_table => 'docs')",
+    );
     site.admin.error("INSERT INTO docs (id, cat, bin_id) VALUES (1, 30, 1)").is("40001");
 }
 

@@ -10,21 +10,24 @@ fn writes_go_on_before_the_update_and_it_closes_the_holes() {
     let admin = Cluster::shared().bare_database("");
     let (owner, role) = (admin.create_role(), admin.create_role());
     admin.run(&format!(
-        "ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO {role}; ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO {role};
+        "ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO {role}; \
+         ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO {role};
          CREATE EXTENSION sbp VERSION '0.1.0'; GRANT CREATE ON SCHEMA public TO {owner}, {role};
          GRANT pg_read_all_data, pg_write_all_data TO {role}"
     ));
     let (db, app) = (admin.session(&owner), admin.session(&role));
     db.run(&format!(
         "{TABLES} ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY even ON docs USING (id % 2 = 0);
-         SELECT sbp_convert_table('docs'); SELECT {}; CREATE VIEW watched AS SELECT layout, state FROM sbp_layout_status",
+         SELECT sbp_convert_table('docs'); SELECT {}; CREATE VIEW watched AS SELECT layout, state \
+         FROM sbp_layout_status",
         create("{}")
     ));
     db.run(MAINTAIN);
     app.run(
         "INSERT INTO docs (id, cat, bin_id) VALUES (2, 20, 4);
          CREATE FUNCTION trap() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''ran as %'', current_user; END';
-         CREATE TRIGGER trap BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON sbp_internal.routes EXECUTE FUNCTION trap();
+         CREATE TRIGGER trap BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON sbp_internal.routes \
+         EXECUTE FUNCTION trap();
          CREATE TRIGGER trap INSTEAD OF UPDATE ON sbp_bin_status FOR EACH ROW EXECUTE FUNCTION trap()",
     );
     assert_eq!(app.int("SELECT count(*) FROM docs_bin_1"), 30);
@@ -56,9 +59,12 @@ fn no_layout_runs_code_in_the_update_or_keeps_it_from_ending() {
     ));
     let db = admin.session(&owner);
     db.run(&format!(
-        "SET search_path = own, public; {TABLES} SELECT sbp_convert_table('docs'); SELECT {}; ALTER TABLE docs RENAME cat TO other;
-         CREATE TYPE mood AS ENUM ('a'); CREATE TABLE moods (id mood PRIMARY KEY, parent_id mood); SELECT sbp_convert_table('moods');
-         SELECT sbp_create_layout('moods', 'moods', NULL, 1); INSERT INTO sbp_internal.transfers VALUES ('moods', -1, 1, '{{a}}', 1);
+        "SET search_path = own, public; {TABLES} SELECT sbp_convert_table('docs'); SELECT {}; \
+         ALTER TABLE docs RENAME cat TO other;
+         CREATE TYPE mood AS ENUM ('a'); CREATE TABLE moods (id mood PRIMARY KEY, parent_id mood); \
+         SELECT sbp_convert_table('moods');
+         SELECT sbp_create_layout('moods', 'moods', NULL, 1); \
+         INSERT INTO sbp_internal.transfers VALUES ('moods', -1, 1, '{{a}}', 1);
          CREATE FUNCTION trap(text) RETURNS mood[] LANGUAGE plpgsql AS $$BEGIN RAISE 'ran as %', current_user; END$$;
          CREATE CAST (text AS mood[]) WITH FUNCTION trap(text); ALTER TABLE docs ENABLE ROW LEVEL SECURITY",
         create("{}")

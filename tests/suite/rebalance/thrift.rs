@@ -80,7 +80,8 @@ fn an_added_bin_takes_newcomers_before_placed_leaves() {
 #[test]
 fn one_call_isolates_a_subtree_among_bins_that_are_two_thirds_full() {
     let db = with_rows(
-        "(2, 1, NULL, NULL), (21, 2, 50, 3), (22, 2, 30, 2), (23, 2, 10, 2), (5, 1, 20, 2), (6, 1, 50, 3), (7, 1, 40, 2)",
+        "(2, 1, NULL, NULL), (21, 2, 50, 3), (22, 2, 30, 2), (23, 2, 10, 2), (5, 1, 20, 2), (6, 1, 50, 3), (7, \
+         1, 40, 2)",
     );
     assert_eq!(mend_within(&db, &call("100", r#""bins": 3, "isolate": [2]"#), "100"), 90);
     assert!(!bins_of(&db, 2).contains(' '));

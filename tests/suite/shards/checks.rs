@@ -98,6 +98,25 @@ fn a_shard_that_lacks_a_type_is_named_before_anything_changes() {
 }
 
 #[test]
+fn a_shard_that_sorts_text_otherwise() {
+    let fleet = Fleet::shared();
+    let db = unplaced(fleet);
+    let shard = fleet.shard(&db, 2);
+    if shard.rows("SELECT FROM pg_collation WHERE collprovider = 'i'").is_empty() {
+        return;
+    }
+    shard.run(&format!(
+        "CREATE DATABASE {}_icu TEMPLATE template0 LOCALE_PROVIDER icu ICU_LOCALE 'en'",
+        db.name()
+    ));
+    db.run(&format!(
+        "ALTER SERVER s2 OPTIONS (SET dbname '{}_icu'); ALTER TABLE documents ADD title text",
+        db.name()
+    ));
+    db.error(MAINTAIN).names("server \"s2\" sorts text in another order");
+}
+
+#[test]
 fn a_shard_that_may_forget_a_commit() {
     let fleet = Fleet::shared();
     let db = placed(fleet);

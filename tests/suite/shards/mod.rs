@@ -69,7 +69,8 @@ fn assert_settled(fleet: &Fleet, db: &Db) {
     Library::assert_settled(db);
     for number in 1..=fleet.shards.len() {
         let used = format!(
-            "SELECT option_value FROM pg_foreign_table JOIN pg_foreign_server s ON s.oid = ftserver, pg_options_to_table(ftoptions)
+            "SELECT option_value FROM pg_foreign_table \
+             JOIN pg_foreign_server s ON s.oid = ftserver, pg_options_to_table(ftoptions)
              WHERE option_name = 'table_name' AND srvname = 's{number}'"
         );
         assert_eq!(
@@ -99,7 +100,8 @@ const GATES: &str = "
         END IF;
         RETURN true;
     END $$;
-    ALTER TABLE _sbp_documents_runs DROP CONSTRAINT IF EXISTS gate, ADD CONSTRAINT gate CHECK (pass_gate(phase)) NOT VALID;
+    ALTER TABLE _sbp_documents_runs DROP CONSTRAINT IF EXISTS gate, ADD CONSTRAINT gate CHECK \
+    (pass_gate(phase)) NOT VALID;
     SELECT pg_advisory_lock(gate) FROM generate_series(101, 103) gate";
 
 /// A run that is held at chosen points.

@@ -109,7 +109,8 @@ fn a_converted_table_keeps_its_columns_and_is_told_what_it_loses() {
         r#"CREATE TABLE categories (id int PRIMARY KEY, parent_id int REFERENCES categories);
            INSERT INTO categories VALUES (1, NULL), (2, 1), (3, 1);
            CREATE TABLE documents (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, dropped int,
-               category_id int REFERENCES categories, "The Body" text COLLATE "C" DEFAULT 'new', tags text[], score float8,
+               category_id int REFERENCES categories, "The Body" text COLLATE "C" DEFAULT 'new', tags text[],
+               score float8,
                size int GENERATED ALWAYS AS (length("The Body")) STORED, at timestamptz DEFAULT now());
            ALTER TABLE documents DROP dropped;
            INSERT INTO documents (category_id, "The Body", tags, score)

@@ -26,7 +26,10 @@ fn a_lookup_asks_one_server() {
 #[test]
 fn keys_and_foreign_keys_hold_across_servers_and_moves() {
     let db = placed(Fleet::shared());
-    db.run("CREATE TABLE notes (document bigint REFERENCES documents ON DELETE CASCADE); INSERT INTO notes VALUES (4), (89)");
+    db.run(
+        "CREATE TABLE notes (document bigint REFERENCES documents ON DELETE CASCADE); \
+        INSERT INTO notes VALUES (4), (89)",
+    );
     for bin in [2, LOCAL, 1] {
         send_to(&db, bin);
         db.run(MAINTAIN);
@@ -62,14 +65,17 @@ fn a_write_that_only_its_shard_commits_is_found() {
 fn shards_compute_totals_and_limits_and_are_asked_at_once() {
     let db = placed(Fleet::shared());
     db.run("CREATE TABLE plain AS TABLE documents");
-    let totals = "count(*), sum(size), sum(id), max(size) - min(size), count(*) FILTER (WHERE size > 5), sum(size * 0.5), bool_or(id = 4)";
+    let totals = "count(*), sum(size), sum(id), max(size) - min(size), count(*) FILTER (WHERE size > 5), \
+        sum(size * 0.5), bool_or(id = 4)";
     for (query, asked) in [
         (format!("SELECT {totals} FROM documents"), "Remote SQL: SELECT count(*)"),
-        (format!("SELECT {totals} FROM documents WHERE category_id IN (2, 3) HAVING count(*) > 1 ORDER BY 1"), "Async Foreign Scan"),
+        (format!("SELECT {totals} FROM documents WHERE category_id IN (2, 3) HAVING count(*) > 1 \
+            ORDER BY 1"), "Async Foreign Scan"),
         (format!("SELECT {totals} FROM documents WHERE size < 0"), "GROUP BY"),
         ("SELECT max(size::text COLLATE \"C\"), min(ARRAY[size]), sum(size * interval '1s') FROM documents".into(), ""),
         ("SELECT avg(size), count(DISTINCT size), (SELECT max(size)) FROM documents".into(), ""),
-        ("SELECT id, (SELECT count(*) + c.id FROM documents WHERE category_id = c.id) FROM categories c ORDER BY 1".into(), ""),
+        ("SELECT id, (SELECT count(*) + c.id FROM documents WHERE category_id = c.id) FROM categories c \
+            ORDER BY 1".into(), ""),
         ("SELECT * FROM documents ORDER BY id DESC LIMIT 5 OFFSET 2".into(), "DESC NULLS FIRST LIMIT 7"),
         ("SELECT id FROM documents WHERE random() < size - 9 ORDER BY id LIMIT 30".into(), ""),
         ("SELECT size FROM documents ORDER BY size FETCH FIRST 2 ROWS WITH TIES".into(), ""),
@@ -91,7 +97,10 @@ fn a_new_server_takes_its_share_within_the_budget_if_asked_to() {
     let fleet = Fleet::shared();
     let db = fleet.database();
     Library::load(&db, 340);
-    db.run(r#"SELECT sbp_create_layout('docs', 'categories', NULL, leaf_table => 'documents', options => '{"bins": 4, "servers": ["s1"]}')"#);
+    db.run(
+        r#"SELECT sbp_create_layout('docs', 'categories', NULL, leaf_table => 'documents',
+        options => '{"bins": 4, "servers": ["s1"]}')"#,
+    );
     let after = |options: &str| {
         db.run(&format!("SELECT sbp_alter_layout('docs', options => '{options}')"));
         (db.notices(MAINTAIN).concat(), db.int("SELECT count(*) FROM sbp_bin_status WHERE server = 's2'"))

@@ -67,7 +67,8 @@ fn a_write_by_key_waits_for_its_row_and_any_other_fails_cleanly() {
         let (by_key, otherwise) = (write("id = 4"), write("id + 0 = 89"));
         wait_for(
             &db,
-            "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'object' HAVING count(*) = 2",
+            "SELECT FROM pg_stat_activity WHERE datname = current_database() \
+             AND wait_event = 'object' HAVING count(*) = 2",
         );
         run.finish().unwrap();
         assert_eq!(by_key.join().unwrap().unwrap(), [round.to_string()]);
@@ -98,11 +99,38 @@ fn an_older_snapshot_fails_only_where_rows_have_moved() {
 fn an_older_snapshot_of_a_shard_is_noticed() {
     let db = placed(Fleet::shared());
     let old = db.session("postgres");
-    old.run(&format!("{TOTALS}; CREATE FOREIGN TABLE other (oid oid) SERVER s2 OPTIONS (schema_name 'pg_catalog', table_name 'pg_am')"));
-    old.run("BEGIN; TABLE other");
+    old.run(&format!(
+        "{TOTALS}; \
+        CREATE FOREIGN TABLE other (oid oid) SERVER s2 OPTIONS (schema_name 'pg_catalog', table_name 'pg_am')"
+    ));
     send_to(&db, 2);
-    db.run(MAINTAIN);
-    old.error(TOTALS).is("40001");
+    for change in ["SELECT", "SELECT sbp_set_bin('docs', 1, server => 's2')"] {
+        old.run("ROLLBACK; BEGIN; TABLE other");
+        db.run(change);
+        db.run(MAINTAIN);
+        old.error(TOTALS).is("40001");
+    }
+}
+
+#[test]
+fn a_serialization_failure_at_commit_leaves_nothing_on_a_shard() {
+    let db = placed(Fleet::shared());
+    db.run("CREATE TABLE skew (n int)");
+    let other = db.session("postgres");
+    let skew = "BEGIN ISOLATION LEVEL SERIALIZABLE; INSERT INTO skew SELECT count(*) FROM skew";
+    db.run(&format!("{skew}; UPDATE documents SET version = 9 WHERE id = 4"));
+    other.run(&format!("{skew}; COMMIT"));
+    db.error("COMMIT").is("40001");
+    assert_eq!(db.int("SELECT version FROM documents WHERE id = 4"), 0);
+}
+
+#[test]
+fn copies_cannot_be_truncated_before_their_switch() {
+    let db = placed(Fleet::shared());
+    send_to(&db, 2);
+    let run = Run::up_to(&db, "switch");
+    db.error("SET lock_timeout = '20ms'; TRUNCATE documents_bin_2").is("55P03");
+    run.finish().unwrap();
 }
 
 #[test]
@@ -136,8 +164,10 @@ fn a_whole_bin_takes_along_what_is_written_while_it_is_copied() {
         let run = Run::up_to(&db, "switch");
         for table in ["documents", "expected"] {
             db.run(&format!(
-                "UPDATE {table} SET version = {round} WHERE category_id = 5; INSERT INTO {table} VALUES (500 + {round}, 2, 1, 0, 1);
-                 DELETE FROM {table} WHERE id = 499 + {round}; UPDATE {table} SET id = id + 2000 WHERE category_id = 2 AND id % 1000 = 1"
+                "UPDATE {table} SET version = {round} WHERE category_id = 5; \
+                 INSERT INTO {table} VALUES (500 + {round}, 2, 1, 0, 1);
+                 DELETE FROM {table} WHERE id = 499 + {round}; UPDATE {table} SET id = id + 2000 \
+                 WHERE category_id = 2 AND id % 1000 = 1"
             ));
         }
         assert_each_row_once(&db, 341);

@@ -59,10 +59,17 @@ fn a_new_row_cannot_pass_for_a_stale_copy() {
 #[test]
 fn dropping_the_layout_finishes_the_move() {
     let (db, rows) = unswept(Fleet::shared());
-    // Its own write on the shard is a lock that it would wait for in vain.
-    db.run("BEGIN; SET LOCAL lock_timeout = '50ms'; UPDATE documents SET version = 1 WHERE id = 1");
-    db.error("SELECT sbp_drop_layout('docs')").is("55P03");
-    db.run("ROLLBACK; SELECT sbp_drop_layout('docs'); DROP EXTENSION sbp");
+    for change in [
+        "SELECT sbp_drop_layout('docs')",
+        "SELECT sbp_revert_table('documents')",
+        "ALTER TABLE \
+        documents ADD UNIQUE (id, size)",
+    ] {
+        db.run("BEGIN; SELECT count(*) FROM documents");
+        db.error(change).is("25001").names("has used server");
+        db.run("ROLLBACK");
+    }
+    db.run("SELECT sbp_drop_layout('docs'); DROP EXTENSION sbp");
     assert_eq!(contents(&db, "documents"), rows);
     db.run("INSERT INTO documents VALUES (999, 5, 1, 0, 1)");
 }

@@ -90,7 +90,10 @@ fn what_shards_cannot_do_is_refused_up_front() {
     db.refuses(&create("*", "s1"), FEATURE_NOT_SUPPORTED).hints("Keep the size in a column");
     db.run("DROP USER MAPPING FOR postgres SERVER s2");
     db.refuses(&create("size", "s2"), "42704").hints("CREATE USER MAPPING");
-    db.run("CREATE TABLE notes (id bigint, bin_id int, FOREIGN KEY (id, bin_id) REFERENCES documents ON UPDATE CASCADE)");
+    db.run(
+        "CREATE TABLE notes (id bigint, bin_id int, FOREIGN KEY (id, bin_id) REFERENCES documents ON \
+        UPDATE CASCADE)",
+    );
     db.refuses(&create("size", "s1"), FEATURE_NOT_SUPPORTED).names("notes");
 }
 
@@ -105,7 +108,8 @@ fn an_ordinary_role_needs_a_password_and_sbp_never_shows_it() {
         fs::write(&rules, format!("local all {role} scram-sha-256\n{}", fs::read_to_string(&rules).unwrap()))
             .unwrap();
         shard.run(&format!(
-            "SELECT pg_reload_conf(); CREATE ROLE {role} LOGIN PASSWORD 'sesame'; GRANT CREATE ON SCHEMA public TO {role}"
+            "SELECT pg_reload_conf(); CREATE ROLE {role} LOGIN PASSWORD 'sesame'; GRANT \
+             CREATE ON SCHEMA public TO {role}"
         ));
         admin.run(&format!(
             "GRANT USAGE ON FOREIGN SERVER s{number} TO {role};

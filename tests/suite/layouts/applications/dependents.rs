@@ -12,7 +12,8 @@ fn views_functions_rules_and_policies_follow_the_table() {
     site.run(
         "ALTER TABLE docs DROP size, ADD size int DEFAULT 10, ADD home regclass DEFAULT 'docs';
          CREATE VIEW small WITH (security_barrier) AS SELECT * FROM docs WHERE size < 50 WITH CHECK OPTION;
-         CREATE VIEW whole AS SELECT count(d.*) FROM cats c JOIN docs d ON cat = c.id WHERE to_jsonb(d) ? 'id' AND 'docs'::regclass::text = 'docs';
+         CREATE VIEW whole AS SELECT count(d.*) FROM cats c JOIN docs d ON cat = c.id WHERE to_jsonb(d) ? 'id' \
+         AND 'docs'::regclass::text = 'docs';
          CREATE MATERIALIZED VIEW stored AS SELECT count(*) FROM small JOIN docs USING (id);
          CREATE FUNCTION how_many() RETURNS bigint RETURN (SELECT cardinality(array_agg(d)) FROM docs d);
          CREATE TABLE tags (doc int); INSERT INTO tags SELECT id FROM docs;
@@ -22,7 +23,10 @@ fn views_functions_rules_and_policies_follow_the_table() {
     );
     site.run(&format!("SELECT {}", create("{}")));
     site.run(MAINTAIN);
-    site.run("DELETE FROM tags WHERE doc = 2000; UPDATE small SET size = 11 WHERE id = 3000; REFRESH MATERIALIZED VIEW stored");
+    site.run(
+        "DELETE FROM tags WHERE doc = 2000; UPDATE small SET size = 11 \
+        WHERE id = 3000; REFRESH MATERIALIZED VIEW stored",
+    );
     for query in
         ["TABLE theirs", "TABLE whole", "TABLE stored", "SELECT how_many()", "SELECT count(*) FROM small"]
     {
@@ -44,7 +48,8 @@ fn views_functions_rules_and_policies_follow_the_table() {
 #[test]
 fn what_cannot_follow_is_named_first_and_the_hint_works() {
     let site = Site::with(&format!(
-        "{TABLES} CREATE VIEW grouped AS SELECT id, size, count(*) FROM docs GROUP BY id; CREATE VIEW alone AS TABLE ONLY docs;
+        "{TABLES} CREATE VIEW grouped AS SELECT id, size, count(*) FROM docs GROUP BY id; \
+         CREATE VIEW alone AS TABLE ONLY docs;
          CREATE FUNCTION of_doc(docs) RETURNS int RETURN $1.size; CREATE VIEW nested AS SELECT d FROM docs d"
     ));
     let obstacles = || site.rows("SELECT problem FROM sbp_check_table('docs') WHERE kind = 'obstacle'");
@@ -54,7 +59,10 @@ fn what_cannot_follow_is_named_first_and_the_hint_works() {
     for name in ["grouped", "alone", "of_doc", "nested"] {
         failure = failure.names(name);
     }
-    site.run("CREATE OR REPLACE VIEW grouped AS SELECT id, size, count(*) FROM docs GROUP BY id, size; DROP VIEW alone, nested; DROP FUNCTION of_doc");
+    site.run(
+        "CREATE OR REPLACE VIEW grouped AS SELECT id, size, count(*) FROM docs \
+        GROUP BY id, size; DROP VIEW alone, nested; DROP FUNCTION of_doc",
+    );
     assert_eq!(obstacles(), [""; 0]);
     site.run("SELECT sbp_convert_table('docs')");
     assert_eq!(site.int("SELECT count(*) FROM grouped"), 120);

@@ -10,7 +10,8 @@ fn it_follows_every_way_of_writing() {
     site.fresh().copy_csv("docs (id, cat, bin_id)", &b"header\n1,20,1\n2,30,-1\n3,30,2\n"[..]);
     site.copy_csv("docs_bin_3 (id, cat, bin_id)", &b"header\n4,40,3\n"[..]);
     for command in [
-        "INSERT INTO docs_inbox (id) VALUES (5); UPDATE docs_bin_1 SET id = id + 50; DELETE FROM docs_bin_2 WHERE cat = 31",
+        "INSERT INTO docs_inbox (id) VALUES (5); UPDATE docs_bin_1 SET id = id + 50; DELETE FROM docs_bin_2 \
+         WHERE cat = 31",
         "SET session_replication_role = replica; INSERT INTO docs VALUES (6); DELETE FROM docs WHERE id = 5; RESET ALL",
         "ALTER TABLE docs DISABLE TRIGGER ALL; INSERT INTO docs VALUES (7); ALTER TABLE docs ENABLE TRIGGER ALL",
         "ALTER TABLE docs_inbox DISABLE TRIGGER USER; INSERT INTO docs VALUES (8)",
@@ -25,7 +26,10 @@ fn it_follows_every_way_of_writing() {
         site.session("postgres").run(command);
         assert_in_step(&site, "id");
     }
-    site.run("INSERT INTO docs VALUES (1); CREATE TABLE stray (LIKE docs); INSERT INTO stray (id, bin_id) VALUES (1, 7)");
+    site.run(
+        "INSERT INTO docs VALUES (1); CREATE TABLE stray (LIKE docs); \
+        INSERT INTO stray (id, bin_id) VALUES (1, 7)",
+    );
     site.error("ALTER TABLE docs ATTACH PARTITION stray FOR VALUES IN (7)").violates("docs_pkey");
 }
 
@@ -49,7 +53,8 @@ fn no_other_role_can_change_it_or_read_hidden_keys() {
         ("BEFORE DELETE", "OLD", "OLD.ctid, NULL"),
     ] {
         let forged = format!(
-            "CREATE TRIGGER forged {event} ON docs FOR EACH ROW WHEN (sbp_internal.keep_keys_at({row}.tableoid, {places}))
+            "CREATE TRIGGER forged {event} ON docs FOR EACH ROW WHEN (sbp_internal.keep_keys_at({row}.tableoid, \
+             {places}))
              EXECUTE FUNCTION sbp_internal.mark(); INSERT INTO docs VALUES (1); DELETE FROM docs"
         );
         site.error(&forged).is("39P01");

@@ -28,7 +28,8 @@ fn no_move_touches_a_child() {
 #[test]
 fn a_row_that_a_trigger_discards_between_bins_is_deleted_like_any_other() {
     let site = Site::placed_after(&format!(
-        "{NOTES}; CREATE FUNCTION odd() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN CASE WHEN NEW.id % 2 = 1 THEN NEW END; END';
+        "{NOTES}; CREATE FUNCTION odd() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN CASE WHEN NEW.id % 2 \
+         = 1 THEN NEW END; END';
          CREATE TRIGGER odd BEFORE INSERT ON docs FOR EACH ROW EXECUTE FUNCTION odd()"
     ));
     site.run("UPDATE docs SET bin_id = -1 WHERE cat IN (20, 30)");
@@ -78,7 +79,8 @@ fn those_of_other_roles_partitioned_tables_and_unchecked_ones_carry_over() {
     other.run(
         "CREATE TABLE theirs (doc int REFERENCES docs) PARTITION BY HASH (doc);
          CREATE TABLE theirs_0 PARTITION OF theirs FOR VALUES WITH (MODULUS 1, REMAINDER 0);
-         CREATE TABLE lax (doc int); INSERT INTO lax VALUES (1); ALTER TABLE lax ADD FOREIGN KEY (doc) REFERENCES docs NOT VALID",
+         CREATE TABLE lax (doc int); INSERT INTO lax VALUES (1); \
+         ALTER TABLE lax ADD FOREIGN KEY (doc) REFERENCES docs NOT VALID",
     );
     site.run("SELECT sbp_convert_table('docs')");
     other.run("CREATE TABLE later (doc int REFERENCES docs (id))");
@@ -141,7 +143,10 @@ fn a_partition_that_no_row_references_may_go() {
 #[test]
 fn disabling_all_triggers_stops_cascades_as_on_a_plain_table() {
     let site = Site::placed_after(NOTES);
-    site.admin.run("ALTER TABLE docs DISABLE TRIGGER ALL; ALTER TABLE docs ADD n int UNIQUE; DELETE FROM docs WHERE cat = 20");
+    site.admin.run(
+        "ALTER TABLE docs DISABLE TRIGGER ALL; ALTER TABLE docs ADD n int UNIQUE; DELETE FROM docs \
+        WHERE cat = 20",
+    );
     site.admin.run("ALTER TABLE docs ENABLE TRIGGER ALL; DELETE FROM docs WHERE cat = 21");
     assert_eq!(site.int("SELECT count(*) FROM notes"), 110);
     assert_in_step(&site, "id, n");

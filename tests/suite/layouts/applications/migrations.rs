@@ -29,7 +29,8 @@ fn a_unique_key_can_be_added_renamed_and_dropped() {
             "DROP INDEX docs_expr_idx",
         ),
         (
-            "ALTER TABLE docs ADD c text UNIQUE; ALTER TABLE docs RENAME c TO code; ALTER INDEX docs_c_key RENAME TO coded",
+            "ALTER TABLE docs ADD c text UNIQUE; ALTER TABLE docs RENAME c TO code; \
+             ALTER INDEX docs_c_key RENAME TO coded",
             "coded",
             "ALTER TABLE docs DROP CONSTRAINT coded",
         ),
@@ -66,10 +67,16 @@ fn the_key_and_the_parent_can_be_widened() {
     let site = Site::placed_after(
         "CREATE TABLE notes (doc int REFERENCES docs ON DELETE CASCADE); INSERT INTO notes VALUES (2000)",
     );
-    site.fresh().run("ALTER TABLE docs ALTER id TYPE bigint, ALTER cat TYPE bigint; ALTER TABLE notes ALTER doc TYPE bigint");
+    site.fresh().run(
+        "ALTER TABLE docs ALTER id TYPE bigint, ALTER cat TYPE bigint; ALTER TABLE notes \
+        ALTER doc TYPE bigint",
+    );
     assert_healthy(&site);
     site.error("ALTER TABLE docs ALTER id TYPE bigint USING id + 1").is(FOREIGN_KEY_VIOLATION);
-    site.run("INSERT INTO docs VALUES (5e9, 20, 1, '', 3); INSERT INTO notes VALUES (5e9); DELETE FROM docs WHERE id = 2000");
+    site.run(
+        "INSERT INTO docs VALUES (5e9, 20, 1, '', 3); INSERT INTO notes VALUES (5e9); DELETE FROM docs \
+        WHERE id = 2000",
+    );
     assert_eq!(site.rows("TABLE notes"), ["5000000000"]);
     site.error("INSERT INTO docs VALUES (5e9)").violates("docs_pkey");
     assert_routed(&site);
@@ -78,7 +85,8 @@ fn the_key_and_the_parent_can_be_widened() {
 #[test]
 fn a_dump_restores_over_the_table_and_as_data_alone() {
     let site = Site::placed_after(
-        "ALTER TABLE docs ADD slug text UNIQUE; CREATE TABLE notes (doc int REFERENCES docs); INSERT INTO notes VALUES (2000)",
+        "ALTER TABLE docs ADD slug text UNIQUE; CREATE TABLE notes (doc int REFERENCES docs); \
+         INSERT INTO notes VALUES (2000)",
     );
     let (cluster, file, before) = (Cluster::shared(), format!("{}.dump", site.name()), contents(&site));
     cluster.check(cluster.command("pg_dump").args(["-Fc", "-f", &file, site.name()]));
@@ -133,6 +141,9 @@ fn migrations_that_wait_for_each_other_both_hold() {
 #[test]
 fn the_table_can_be_given_to_a_role_that_cannot_use_its_schema() {
     let (site, role) = (Site::placed(), Db::with("").create_role());
-    site.admin.run(&format!("REVOKE USAGE ON SCHEMA public FROM PUBLIC; ALTER TABLE docs OWNER TO {role}; ALTER TABLE docs RENAME id TO key"));
+    site.admin.run(&format!(
+        "REVOKE USAGE ON SCHEMA public FROM PUBLIC; ALTER TABLE docs OWNER TO {role}; \
+        ALTER TABLE docs RENAME id TO key"
+    ));
     site.admin.error("INSERT INTO docs VALUES (2000)").violates("docs_pkey");
 }

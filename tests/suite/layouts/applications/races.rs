@@ -84,7 +84,8 @@ fn upserts_that_name_different_bins_never_fail() {
         for (bin, db) in [1, 2, 3].map(|bin| (bin, site.fresh())) {
             let upsert = move |id| {
                 format!(
-                    "INSERT INTO docs VALUES ({id}, 20, 1, '', {bin}) ON CONFLICT (id) DO UPDATE SET size = docs.size + 1"
+                    "INSERT INTO docs VALUES ({id}, 20, 1, '', {bin}) ON CONFLICT (id) DO \
+                     UPDATE SET size = docs.size + 1"
                 )
             };
             scope.spawn(move || (1..=500).for_each(|id| db.run(&upsert(id))));

@@ -45,10 +45,16 @@ fn subscribers_plain_and_converted_go_on_through_conversion_and_moves() {
     subscribe(&converted);
 
     source.run(MAINTAIN);
-    source.run("UPDATE docs SET id = -id WHERE cat = 20; DELETE FROM docs WHERE cat = 30; INSERT INTO docs VALUES (1, 40)");
+    source.run(
+        "UPDATE docs SET id = -id WHERE cat = 20; DELETE FROM docs WHERE cat = 30; \
+        INSERT INTO docs VALUES (1, 40)",
+    );
     [&plain, &converted].iter().for_each(|db| await_same(&source, db));
     assert_in_step(&converted, "id");
-    source.run("TRUNCATE docs; INSERT INTO docs VALUES (2, 40); SELECT sbp_revert_table('docs'); INSERT INTO docs VALUES (3, 40)");
+    source.run(
+        "TRUNCATE docs; INSERT INTO docs VALUES (2, 40); SELECT sbp_revert_table('docs'); \
+        INSERT INTO docs VALUES (3, 40)",
+    );
     [&plain, &converted].iter().for_each(|db| await_same(&source, db));
     assert_in_step(&converted, "id");
 }

@@ -11,31 +11,42 @@ fn schema_dump(site: &Site) -> Vec<String> {
 }
 
 const EVERYTHING: &str = r#"
-    CREATE TABLE cats (id int PRIMARY KEY, parent_id int REFERENCES cats); INSERT INTO cats VALUES (1, NULL), (2, 1), (3, 1);
+    CREATE TABLE cats (id int PRIMARY KEY, parent_id int REFERENCES cats);
+    INSERT INTO cats VALUES (1, NULL), (2, 1), (3, 1);
     CREATE TABLE docs (
         id bigint GENERATED ALWAYS AS IDENTITY (START 10) PRIMARY KEY WITH (fillfactor = 80), gone int, n serial UNIQUE,
         cat int NOT NULL DEFAULT 2 REFERENCES cats ON DELETE CASCADE DEFERRABLE, size int CHECK (size > 0),
         twice int GENERATED ALWAYS AS (size * 2) STORED, body text COLLATE "C", rank int UNIQUE INITIALLY DEFERRED,
-        origin bigint REFERENCES docs ON DELETE SET NULL, CONSTRAINT pair UNIQUE NULLS NOT DISTINCT (n, rank) INCLUDE (size) DEFERRABLE
+        origin bigint REFERENCES docs ON DELETE SET NULL, CONSTRAINT pair UNIQUE NULLS NOT DISTINCT (n, rank)
+        INCLUDE (size) DEFERRABLE
     ) WITH (fillfactor = 70, toast.autovacuum_enabled = false);
-    ALTER TABLE docs DROP gone, ALTER body SET STORAGE EXTERNAL, ALTER size SET STATISTICS 500, ALTER cat SET (n_distinct = 7),
+    ALTER TABLE docs DROP gone, ALTER body SET STORAGE EXTERNAL, ALTER size SET STATISTICS 500,
+    ALTER cat SET (n_distinct = 7),
         REPLICA IDENTITY USING INDEX docs_n_key, CLUSTER ON docs_pkey, ENABLE ROW LEVEL SECURITY;
     INSERT INTO docs (cat, size) SELECT 2 + n % 2, n FROM generate_series(1, 30) n;
     ALTER TABLE docs ADD CONSTRAINT small CHECK (size < 100) NOT VALID;
-    CREATE INDEX by_body ON docs (lower(body) DESC) WHERE size > 1; CREATE UNIQUE INDEX one_body ON docs (md5(body)) WHERE size > 2;
+    CREATE INDEX by_body ON docs (lower(body) DESC) WHERE size > 1;
+    CREATE UNIQUE INDEX one_body ON docs (md5(body)) WHERE size > 2;
     CREATE STATISTICS together ON cat, size FROM docs;
     CREATE FUNCTION pass() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END';
-    CREATE TRIGGER a BEFORE INSERT OR UPDATE OF size ON docs FOR EACH ROW WHEN (NEW.size > 0) EXECUTE FUNCTION pass('x');
-    CREATE TRIGGER b AFTER DELETE ON docs REFERENCING OLD TABLE AS o EXECUTE FUNCTION pass(); ALTER TABLE docs DISABLE TRIGGER b;
+    CREATE TRIGGER a BEFORE INSERT OR UPDATE OF size ON docs FOR EACH ROW WHEN (NEW.size > 0)
+    EXECUTE FUNCTION pass('x');
+    CREATE TRIGGER b AFTER DELETE ON docs REFERENCING OLD TABLE AS o EXECUTE FUNCTION pass();
+    ALTER TABLE docs DISABLE TRIGGER b;
     CREATE CONSTRAINT TRIGGER c AFTER UPDATE ON cats FROM docs FOR EACH ROW EXECUTE FUNCTION pass();
     CREATE TABLE notes (doc bigint REFERENCES docs ON DELETE CASCADE INITIALLY DEFERRED, n int REFERENCES docs (n));
     INSERT INTO notes SELECT id, n FROM docs;
-    CREATE VIEW recent WITH (security_invoker) AS SELECT d.id, to_jsonb(d) FROM docs d; CREATE MATERIALIZED VIEW total AS SELECT sum(size) FROM docs;
+    CREATE VIEW recent WITH (security_invoker) AS SELECT d.id, to_jsonb(d) FROM docs d;
+    CREATE MATERIALIZED VIEW total AS SELECT sum(size) FROM docs;
     CREATE POLICY few ON docs USING (size < (SELECT max(twice) FROM docs));
-    GRANT SELECT, REFERENCES ON docs, recent TO PUBLIC; GRANT UPDATE (body) ON docs TO PUBLIC; GRANT USAGE ON docs_id_seq TO PUBLIC;
-    COMMENT ON TABLE docs IS 't'; COMMENT ON COLUMN docs.size IS 'c'; COMMENT ON INDEX one_body IS 'i'; COMMENT ON CONSTRAINT small ON docs IS 's';
-    COMMENT ON CONSTRAINT docs_pkey ON docs IS 'k'; COMMENT ON CONSTRAINT pair ON docs IS 'p'; COMMENT ON CONSTRAINT notes_n_fkey ON notes IS 'f';
-    COMMENT ON CONSTRAINT docs_cat_fkey ON docs IS 'o'; COMMENT ON TRIGGER a ON docs IS 'a'; COMMENT ON STATISTICS together IS 'x';
+    GRANT SELECT, REFERENCES ON docs, recent TO PUBLIC; GRANT
+    UPDATE (body) ON docs TO PUBLIC; GRANT USAGE ON docs_id_seq TO PUBLIC;
+    COMMENT ON TABLE docs IS 't'; COMMENT ON COLUMN docs.size IS 'c'; COMMENT ON INDEX one_body IS 'i'; COMMENT
+    ON CONSTRAINT small ON docs IS 's';
+    COMMENT ON CONSTRAINT docs_pkey ON docs IS 'k'; COMMENT ON CONSTRAINT pair ON docs IS 'p'; COMMENT ON
+    CONSTRAINT notes_n_fkey ON notes IS 'f';
+    COMMENT ON CONSTRAINT docs_cat_fkey ON docs IS 'o'; COMMENT ON TRIGGER a ON docs IS 'a'; COMMENT ON
+    STATISTICS together IS 'x';
     SET client_min_messages = error;
     CREATE PUBLICATION whole FOR TABLE docs; CREATE PUBLICATION part FOR TABLE docs (id, n, size) WHERE (n > 1)"#;
 
@@ -72,7 +83,10 @@ fn the_schema_dump_is_the_first_plus_the_bin_column() {
 #[test]
 fn rows_that_break_an_unchecked_constraint_come_back_too() {
     let site = Site::placed();
-    site.run("ALTER TABLE docs ADD CHECK (size > 10) NOT VALID; SELECT sbp_drop_layout('docs'); SELECT sbp_revert_table('docs')");
+    site.run(
+        "ALTER TABLE docs ADD CHECK (size > 10) NOT VALID; SELECT sbp_drop_layout('docs'); \
+        SELECT sbp_revert_table('docs')",
+    );
     assert_eq!(site.text("SELECT count(*), min(tableoid::regclass::text) FROM docs"), "120|docs");
     site.error("INSERT INTO docs VALUES (1)").is(CHECK_VIOLATION);
 }

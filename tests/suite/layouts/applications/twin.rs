@@ -52,7 +52,8 @@ impl Writes {
         let (slug, title, is_live, a, b) =
             (self.word(), self.word(), self.0.bool(), self.or_null(a), self.or_null(b));
         format!(
-            "({id}, {cat}, {size}, {slug}::text, {title}::text, {is_live}, {rank}::int, {a}::int, {b}::int, {origin}::int)"
+            "({id}, {cat}, {size}, {slug}::text, {title}::text, {is_live}, {rank}::int, {a}::int, {b}::int, \
+             {origin}::int)"
         )
     }
 
@@ -75,7 +76,8 @@ impl Writes {
             0..7 => insert,
             7..11 => format!("{insert} ON CONFLICT {target} DO NOTHING RETURNING id"),
             11..16 => format!(
-                "{insert} ON CONFLICT {target} DO UPDATE SET size = docs.size + 1, title = excluded.title RETURNING id, size"
+                "{insert} ON CONFLICT {target} DO UPDATE SET size = docs.size + 1, title = excluded.title \
+                 RETURNING id, size"
             ),
             16 => format!(
                 "WITH new AS ({insert} ON CONFLICT (id) DO NOTHING RETURNING id) INSERT INTO {child} TABLE new"
@@ -87,7 +89,8 @@ impl Writes {
             21..23 => format!("UPDATE docs SET cat = {} BIN WHERE id = {id}", self.0.i32(2..8)),
             23 => "UPDATE docs SET rank = 200 - rank".into(),
             24 => format!(
-                "SET CONSTRAINTS docs_rank_key DEFERRED; UPDATE docs SET rank = 0 WHERE id IN ({id}, {other}); UPDATE docs SET rank = -id WHERE id = {id}"
+                "SET CONSTRAINTS docs_rank_key DEFERRED; UPDATE docs SET rank = 0 WHERE id IN ({id}, {other}); \
+                 UPDATE docs SET rank = -id WHERE id = {id}"
             ),
             25..28 => format!("DELETE FROM docs WHERE id = {id}"),
             28..32 => format!("INSERT INTO {child} VALUES ({id})"),
@@ -130,8 +133,11 @@ fn they_give_the_same_rows_children_and_sqlstates() {
     let mut seen = std::collections::BTreeSet::new();
     for seed in 0..SEEDS {
         let (plain, site, mut writes) = (Db::with(SCHEMA), Site::with(SCHEMA), Writes(Rng::with_seed(seed)));
-        site.run(r#"SELECT sbp_convert_table('docs');
-                    SELECT sbp_create_layout('docs', 'cats', NULL, 6, leaf_table => 'docs', options => '{"tidy": 1000}')"#);
+        site.run(
+            r#"SELECT sbp_convert_table('docs');
+                    SELECT sbp_create_layout('docs', 'cats', NULL, 6, leaf_table => 'docs',
+                    options => '{"tidy": 1000}')"#,
+        );
         for step in 0..STEPS {
             let statements =
                 (0..writes.0.usize(1..3)).map(|_| writes.statement()).collect::<Vec<_>>().join("; ");

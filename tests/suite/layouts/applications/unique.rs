@@ -65,9 +65,11 @@ fn keys_may_be_of_any_type_and_collation_and_too_long_for_a_page() {
     site.admin.run("CREATE EXTENSION citext");
     site.run(
         r#"CREATE DOMAIN code AS varchar(9) COLLATE "C" NOT NULL;
-           ALTER TABLE docs ADD mail citext UNIQUE, ADD code code DEFAULT 'x', ADD data json, ALTER body SET STORAGE EXTERNAL;
+           ALTER TABLE docs ADD mail citext UNIQUE, ADD code code DEFAULT 'x', ADD data json,
+           ALTER body SET STORAGE EXTERNAL;
            UPDATE docs SET mail = 'M' || id, code = id, body = repeat(id::text, 3000), data = '{"a": 1}';
-           CREATE UNIQUE INDEX coded ON docs (code); CREATE UNIQUE INDEX hashed ON docs (md5(body)) WHERE data->>'a' = '1';
+           CREATE UNIQUE INDEX coded ON docs (code); CREATE UNIQUE INDEX hashed ON docs (md5(body))
+           WHERE data->>'a' = '1';
            SELECT sbp_convert_table('docs')"#,
     );
     site.run(&format!("SELECT {}", create("{}")));

@@ -12,7 +12,8 @@ fn every_form_means_what_it_meant() {
         assert_eq!(site.rows(&format!("{insert} ON CONFLICT {target} DO NOTHING RETURNING id")), [""; 0]);
     }
     for (target, size) in [("(id)", 17), ("(slug)", 24), ("ON CONSTRAINT docs_slug_key", 31)] {
-        let update = "DO UPDATE SET size = docs.size + excluded.size, bin_id = excluded.bin_id RETURNING size, bin_id, xmax = 0";
+        let update = "DO UPDATE SET size = docs.size + excluded.size, bin_id = excluded.bin_id \
+            RETURNING size, bin_id, xmax = 0";
         assert_eq!(site.text(&format!("{insert} ON CONFLICT {target} {update}")), format!("{size}|2|f"));
     }
     site.error("INSERT INTO docs (id, slug) VALUES (1, 's3000') ON CONFLICT (id) DO NOTHING")
@@ -20,7 +21,8 @@ fn every_form_means_what_it_meant() {
     site.error("INSERT INTO docs (id) VALUES (3000), (3000) ON CONFLICT (id) DO UPDATE SET size = 1")
         .is(CARDINALITY_VIOLATION);
     site.error("INSERT INTO docs (id) VALUES (1) ON CONFLICT (size) DO NOTHING").is("42P10");
-    let both = "INSERT INTO docs (id, bin_id) VALUES (1, 1), (1, 2), (2, -1) ON CONFLICT DO NOTHING RETURNING id, bin_id";
+    let both = "INSERT INTO docs (id, bin_id) VALUES (1, 1), (1, 2), (2, -1) ON CONFLICT DO NOTHING \
+        RETURNING id, bin_id";
     assert_eq!(site.rows(both), ["1|1", "2|-1"]);
     site.run("PREPARE again AS INSERT INTO docs (id) VALUES ($1) ON CONFLICT (id) DO UPDATE SET size = docs.size + 1");
     (0..9).for_each(|_| site.run("EXECUTE again (4000)"));
@@ -32,7 +34,8 @@ fn every_form_means_what_it_meant() {
 fn triggers_defaults_and_generated_columns_count_and_run_once() {
     let site = Site::placed_after(
         "CREATE SEQUENCE fired; CREATE SEQUENCE drawn;
-         ALTER TABLE docs DROP body, ADD n int DEFAULT nextval('drawn'), ADD twice int GENERATED ALWAYS AS (id * 2) STORED UNIQUE;
+         ALTER TABLE docs DROP body, ADD n int DEFAULT nextval('drawn'), ADD twice int GENERATED ALWAYS AS (id \
+         * 2) STORED UNIQUE;
          CREATE FUNCTION shift() RETURNS trigger LANGUAGE plpgsql AS
              'BEGIN PERFORM nextval(''fired''); NEW.id := NEW.id + 1; RETURN CASE WHEN NEW.size > 0 THEN NEW END; END';
          CREATE TRIGGER shift BEFORE INSERT ON docs FOR EACH ROW EXECUTE FUNCTION shift()",

@@ -1,5 +1,6 @@
 //! An application's own queries read only the bins that they need, and give what they would on a plain table.
 
+mod generated;
 mod pruning;
 mod stale_plans;
 mod subtree;

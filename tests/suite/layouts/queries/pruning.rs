@@ -62,9 +62,11 @@ fn conditions_on_the_parent_and_on_keys_leave_out_the_other_partitions() {
 fn values_that_come_later_run_only_their_partitions() {
     let site = Site::preloaded();
     site.run(
-        "SET plan_cache_mode = force_generic_plan; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_material = off;
+        "SET plan_cache_mode = force_generic_plan; SET enable_hashjoin = off; SET enable_mergejoin = off; SET \
+         enable_material = off;
          SET enable_seqscan = off; SET app.cat = 40; CREATE TABLE picks AS SELECT 5000 AS doc; ANALYZE picks;
-         PREPARE by_id (int) AS SELECT * FROM docs WHERE id = $1; PREPARE newest (int) AS SELECT * FROM docs WHERE cat = $1 ORDER BY id LIMIT 2",
+         PREPARE by_id (int) AS SELECT * FROM docs WHERE id = $1; PREPARE newest (int) AS SELECT * FROM docs \
+         WHERE cat = $1 ORDER BY id LIMIT 2",
     );
     for (statement, bins) in [
         ("EXECUTE by_id (3000)", "2"),
@@ -76,7 +78,8 @@ fn values_that_come_later_run_only_their_partitions() {
         ("SELECT * FROM docs WHERE cat = ANY (ARRAY(SELECT id FROM cats WHERE parent_id = 2))", "1 inbox"),
         ("SELECT * FROM (TABLE docs UNION ALL TABLE docs) twice WHERE cat = 30", "2 inbox"),
         (
-            "WITH RECURSIVE under (id) AS (SELECT 3 UNION ALL SELECT c.id FROM cats c JOIN under ON parent_id = under.id)
+            "WITH RECURSIVE under (id) AS (SELECT 3 UNION ALL SELECT c.id FROM cats c \
+             JOIN under ON parent_id = under.id)
              SELECT sum(size) FROM under, LATERAL (SELECT size FROM docs WHERE cat = under.id OFFSET 0) d",
             "2 inbox",
         ),
@@ -122,7 +125,10 @@ fn other_extensions_see_each_statement_whichever_is_loaded_first() {
             create("{}")
         ));
         db.run(MAINTAIN);
-        db.run("PREPARE one AS SELECT size AS wanted FROM docs WHERE id = 3000; EXECUTE one; UPDATE docs SET bin_id = 4 WHERE id = 3000");
+        db.run(
+            "PREPARE one AS SELECT size AS wanted FROM docs WHERE id = 3000; EXECUTE one; \
+            UPDATE docs SET bin_id = 4 WHERE id = 3000",
+        );
         assert_eq!(db.int("EXECUTE one"), 10);
         assert_eq!(db.text("SELECT calls, rows FROM pg_stat_statements WHERE query ~ 'AS [w]anted'"), "2|2");
         let log = cluster.log();

@@ -6,7 +6,8 @@ use super::*;
 fn it_is_made_again_for_every_kind_of_statement() {
     let site = Site::preloaded();
     site.run(
-        "PREPARE one AS SELECT bin_id FROM docs WHERE id = 3000; PREPARE locked AS SELECT bin_id FROM docs WHERE id = 3000 FOR UPDATE;
+        "PREPARE one AS SELECT bin_id FROM docs WHERE id = 3000; PREPARE locked AS SELECT bin_id FROM docs \
+         WHERE id = 3000 FOR UPDATE;
          PREPARE changed AS UPDATE docs SET size = size + 1 WHERE id = 3000 RETURNING bin_id;
          PREPARE listed AS SELECT bin_id FROM docs WHERE cat IN (20, 30, 40, 50) AND id + 0 = 3000;
          PREPARE under AS SELECT bin_id FROM sbp_subtree(NULL::docs, 3) WHERE id + 0 = 3000;
@@ -40,8 +41,10 @@ fn a_statement_that_is_called_from_a_write_sees_the_rows_so_far() {
     let site = Site::preloaded();
     site.run(
         "CREATE FUNCTION so_far() RETURNS bigint LANGUAGE plpgsql AS
-             'BEGIN RETURN (SELECT count(*) FROM docs WHERE cat = 1) + (SELECT count(*) FROM docs WHERE id IN (1, 2, 3, 4)); END';
-         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE NOTICE ''%'', so_far(); RETURN NULL; END';
+             'BEGIN RETURN (SELECT count(*) FROM docs WHERE cat = 1) + (SELECT count(*) FROM docs \
+             WHERE id IN (1, 2, 3, 4)); END';
+         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE NOTICE ''%'', so_far(); RETURN \
+         NULL; END';
          CREATE TRIGGER \"!first\" AFTER INSERT ON docs FOR EACH ROW EXECUTE FUNCTION note()",
     );
     let insert =
@@ -53,9 +56,50 @@ fn a_statement_that_is_called_from_a_write_sees_the_rows_so_far() {
 #[test]
 fn a_cursor_and_a_statement_that_moves_its_own_rows_keep_their_snapshots() {
     let site = Site::preloaded();
-    site.run("BEGIN; DECLARE c CURSOR FOR SELECT bin_id FROM generate_series(3000, 3001) n, LATERAL (SELECT bin_id FROM docs WHERE id = n OFFSET 0) d");
+    site.run(
+        "BEGIN; DECLARE c CURSOR FOR SELECT bin_id \
+        FROM generate_series(3000, 3001) n, LATERAL (SELECT bin_id FROM docs WHERE id = n OFFSET 0) d",
+    );
     let moved = "WITH moved AS (UPDATE docs SET bin_id = 4 WHERE cat = 30 RETURNING id)
                  SELECT count(*) FROM moved, LATERAL (SELECT FROM docs WHERE id = moved.id AND size > 0 OFFSET 0) d";
     assert_eq!(site.int(moved), 10);
     assert_eq!(site.rows("FETCH ALL c; COMMIT"), ["2", "2"]);
+}
+
+#[test]
+fn a_cached_plan_follows_the_settings_of_its_session() {
+    let site = Site::preloaded();
+    let tenant = site.admin.create_role();
+    site.admin.run(&format!(
+        "GRANT SELECT ON cats, docs TO {tenant}; ALTER TABLE cats ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY mine ON cats USING (parent_id IS NULL OR id = current_setting('app.cat')::int);
+         ALTER TABLE docs ADD at timestamp UNIQUE; UPDATE docs SET at = timestamp '2020-01-01' + id * interval '1h'"
+    ));
+    let db = site.admin.session(&tenant);
+    db.run(
+        "PREPARE mine AS SELECT DISTINCT cat FROM sbp_subtree(NULL::docs, 1);
+         PREPARE timed AS SELECT id FROM docs WHERE at = timestamptz '2020-01-01 01:00Z'",
+    );
+    for (cat, zone, id) in [("2", "UTC", "1"), ("3", "Europe/Paris", "2")] {
+        db.run(&format!("SET app.cat = {cat}; SET timezone = '{zone}'"));
+        assert_eq!([db.text("EXECUTE mine"), db.text("EXECUTE timed")], [cat, id]);
+    }
+}
+
+#[test]
+fn cursors_and_guarded_conditions_work_as_on_a_plain_table() {
+    let site = Site::preloaded();
+    let db = site.admin.session("postgres");
+    for rows in ["cat = 3 FOR UPDATE", "id = 2"] {
+        db.run(&format!("BEGIN; DECLARE it CURSOR FOR SELECT FROM docs WHERE {rows}; MOVE it"));
+        assert_eq!(db.rows("DELETE FROM docs WHERE CURRENT OF it RETURNING 1; ROLLBACK"), ["1"]);
+    }
+    db.run(
+        "SET plan_cache_mode = force_generic_plan;
+         PREPARE guarded (text) AS DELETE FROM docs WHERE $1 ~ '^[0-9]+$' AND id = $1::int; EXECUTE guarded ('abc');
+         SELECT FROM unnest('{a,2}'::text[]) s
+         WHERE EXISTS (SELECT FROM docs WHERE s ~ '^[0-9]+$' AND id = s::int OFFSET 0)",
+    );
+    let joined = "(ANALYZE) SELECT FROM docs d JOIN docs e USING (cat) WHERE d.cat = 3";
+    assert_eq!(bins_in(&db, joined), bins_in(&db, "SELECT FROM docs WHERE cat = 3"));
 }

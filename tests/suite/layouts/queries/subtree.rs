@@ -15,7 +15,10 @@ fn conditions_order_limit_and_columns_reach_the_partitions() {
     );
     let plan = site.rows(&format!("EXPLAIN (VERBOSE) {query}")).concat();
     assert!(plan.contains("Merge Append") && plan.contains("id > 3100") && !plan.contains("body"), "{plan}");
-    site.run("RESET ALL; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0");
+    site.run(
+        "RESET ALL; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET \
+        min_parallel_table_scan_size = 0",
+    );
     let total = "SELECT sum(size) FROM sbp_subtree(NULL::docs, 1)";
     assert!(site.rows(&format!("EXPLAIN {total}")).concat().contains("Gather"));
     assert_eq!(site.int(total), 1200);
@@ -25,8 +28,10 @@ fn conditions_order_limit_and_columns_reach_the_partitions() {
 fn it_gives_the_same_rows_however_it_is_called() {
     let site = Site::preloaded();
     site.run(
-        "CREATE VIEW early AS SELECT * FROM sbp_subtree(NULL::docs, 3); ALTER TABLE docs ADD gone int, ADD later int DEFAULT 7; ALTER TABLE docs DROP gone;
-         PREPARE given (int) AS SELECT count(*) FROM sbp_subtree(NULL::docs, $1); SET plan_cache_mode = force_generic_plan",
+        "CREATE VIEW early AS SELECT * FROM sbp_subtree(NULL::docs, 3); \
+         ALTER TABLE docs ADD gone int, ADD later int DEFAULT 7; ALTER TABLE docs DROP gone;
+         PREPARE given (int) AS SELECT count(*) \
+         FROM sbp_subtree(NULL::docs, $1); SET plan_cache_mode = force_generic_plan",
     );
     for query in [
         "SELECT count(*) FROM early",
@@ -36,10 +41,12 @@ fn it_gives_the_same_rows_however_it_is_called() {
         "SELECT count(*) FROM sbp_subtree(NULL::docs, 3 + (random() * 0)::int)",
         "SELECT count(*) FROM sbp_subtree(NULL::docs, 3) WITH ORDINALITY",
         "SELECT count(*) FROM cats c, sbp_subtree(NULL::docs, c.id) WHERE c.parent_id = 3",
-        "SELECT count(*) FROM cats c, LATERAL (SELECT FROM sbp_subtree(NULL::docs, c.id) ORDER BY id LIMIT 10) d WHERE c.parent_id = 3",
+        "SELECT count(*) FROM cats c, LATERAL (SELECT FROM sbp_subtree(NULL::docs, c.id) \
+         ORDER BY id LIMIT 10) d WHERE c.parent_id = 3",
         "SELECT count(*) FROM sbp_subtree(NULL::docs, 3) s JOIN docs d ON d = s AND to_jsonb(s)->>'later' = '7'",
         "SELECT count(*) FROM (SELECT sbp_subtree(NULL::docs, 3)) s",
-        "WITH changed AS (UPDATE docs SET size = 1 FROM sbp_subtree(NULL::docs, 3) s WHERE s.id = docs.id RETURNING 1) SELECT count(*) FROM changed",
+        "WITH changed AS (UPDATE docs SET size = 1 FROM sbp_subtree(NULL::docs, 3) s WHERE s.id = docs.id \
+         RETURNING 1) SELECT count(*) FROM changed",
     ] {
         assert_eq!(site.int(query), 30, "{query}");
     }
@@ -64,6 +71,12 @@ fn a_lookup_with_constant_arguments_is_evaluated_once() {
     let site = Site::preloaded();
     let db = site.session("postgres");
     db.run("BEGIN; SET LOCAL track_functions = 'all'");
-    assert_eq!(db.int("SELECT count(*) FROM docs WHERE bin_id + 0 = ANY (sbp_bins_of('docs', 3)) AND bin_id + 0 = sbp_bin_for('docs', 3)"), 30);
+    assert_eq!(
+        db.int(
+            "SELECT count(*) FROM docs WHERE bin_id + 0 = ANY (sbp_bins_of('docs', 3)) \
+        AND bin_id + 0 = sbp_bin_for('docs', 3)"
+        ),
+        30
+    );
     assert!(db.int("SELECT max(calls) FROM pg_stat_xact_user_functions") <= 2);
 }

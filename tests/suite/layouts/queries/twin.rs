@@ -14,14 +14,19 @@ const QUERIES: usize = 250;
 const SCHEMA: &str = r#"
     CREATE TABLE cats (id text PRIMARY KEY, parent_id text REFERENCES cats, n int);
     INSERT INTO cats SELECT 'c' || n, 'c' || nullif((n + 1) / 3, 0), n FROM generate_series(1, 40) n;
-    CREATE TABLE docs (id int8 PRIMARY KEY, cat varchar(9) REFERENCES cats, size int, slug text COLLATE "C" UNIQUE, day date UNIQUE);
+    CREATE TABLE docs (id int8 PRIMARY KEY, cat varchar(9) REFERENCES cats, size int, slug text COLLATE "C"
+    UNIQUE, day date UNIQUE);
     CREATE INDEX ON docs (cat); CREATE INDEX ON cats (parent_id);
-    INSERT INTO docs SELECT n, 'c' || nullif(n % 41, 0), n % 7, 's' || nullif(n, n / 9 * 9), date '2020-01-01' + n FROM generate_series(1, 400) n;
+    INSERT INTO docs SELECT n, 'c' || nullif(n % 41, 0), n % 7, 's' || nullif(n, n / 9 * 9), date '2020-01-01'
+    + n FROM generate_series(1, 400) n;
     CREATE TABLE plain AS TABLE docs; ALTER TABLE plain ADD PRIMARY KEY (id);
-    ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON docs USING (size > 1 AND cat = ANY ('{c5,c6,c7,c20,c30}'));
-    ALTER TABLE plain ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON plain USING (size > 1 AND cat = ANY ('{c5,c6,c7,c20,c30}'));
+    ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON docs USING (size > 1
+    AND cat = ANY ('{c5,c6,c7,c20,c30}'));
+    ALTER TABLE plain ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON plain USING (size > 1
+    AND cat = ANY ('{c5,c6,c7,c20,c30}'));
     GRANT SELECT ON cats, docs, plain TO PUBLIC; SELECT sbp_convert_table('docs');
-    SELECT sbp_create_layout('docs', 'cats', NULL, 70, leaf_table => 'docs', options => '{"batch_size": 10, "lock_timeout": "20ms"}');
+    SELECT sbp_create_layout('docs', 'cats', NULL, 70, leaf_table => 'docs',
+    options => '{"batch_size": 10, "lock_timeout": "20ms"}');
     ANALYZE"#;
 
 fn condition(rng: &mut Rng, has_blind: bool) -> String {
@@ -50,7 +55,8 @@ fn condition(rng: &mut Rng, has_blind: bool) -> String {
 fn queries(rng: &mut Rng, has_blind: bool) -> [String; 2] {
     let (on, node, row) = (condition(rng, has_blind), rng.i32(1..14), "d.id, d.cat, d.size");
     let under = format!(
-        "WITH RECURSIVE under (id) AS (SELECT 'c{node}' UNION SELECT c.id FROM cats c JOIN under ON parent_id = under.id) TABLE under"
+        "WITH RECURSIVE under (id) AS (SELECT 'c{node}' UNION SELECT c.id FROM cats c \
+         JOIN under ON parent_id = under.id) TABLE under"
     );
     let query = match rng.u8(..12) {
         0..3 => format!("SELECT {row} FROM @ d WHERE {on}"),
@@ -82,13 +88,15 @@ fn compare(db: &Db, seed: u64, levels: &[&str], has_blind: bool) -> i64 {
         let [ours, twin] = queries(&mut rng, has_blind);
         let query = format!(
             "WITH a AS ({ours}), b AS ({twin})
-             SELECT (SELECT count(*) FROM b), count(*) FROM ((TABLE a EXCEPT ALL TABLE b) UNION ALL (TABLE b EXCEPT ALL TABLE a)) different"
+             SELECT (SELECT count(*) FROM b), count(*) FROM ((TABLE a EXCEPT ALL TABLE b) \
+             UNION ALL (TABLE b EXCEPT ALL TABLE a)) different"
         );
         let (mode, pruning) =
             (["auto", "force_generic_plan", "force_custom_plan"][rng.usize(..3)], rng.u8(..8) > 0);
         db.run(&format!(
             "BEGIN ISOLATION LEVEL {}; SET LOCAL plan_cache_mode = {mode}; SET LOCAL sbp.enable_pruning = {pruning};
-             SET LOCAL enable_hashjoin = {}; SET LOCAL enable_mergejoin = off; PREPARE q{number} (int, text) AS {query}",
+             SET LOCAL enable_hashjoin = {}; SET LOCAL enable_mergejoin = off; PREPARE q{number} (int, text) AS \
+             {query}",
             levels[rng.usize(..levels.len())],
             rng.bool()
         ));
@@ -119,7 +127,8 @@ fn write(db: &Db, rng: &mut Rng) {
     let statements = match rng.u8(..5) {
         0 => format!("DELETE FROM docs WHERE id = {id}; DELETE FROM plain WHERE id = {id}"),
         1 => format!(
-            "INSERT INTO docs VALUES ({id}, 'c{cat}', 3, NULL, NULL, {bin}); INSERT INTO plain VALUES ({id}, 'c{cat}', 3)"
+            "INSERT INTO docs VALUES ({id}, 'c{cat}', 3, NULL, NULL, {bin}); \
+             INSERT INTO plain VALUES ({id}, 'c{cat}', 3)"
         ),
         2 => format!("UPDATE cats SET parent_id = 'c{}' WHERE id = 'c{cat}' AND n > 13", rng.i32(1..14)),
         3 => {

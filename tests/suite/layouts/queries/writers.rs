@@ -16,7 +16,8 @@ fn it_waits_for_the_move_and_then_succeeds() {
         ("DELETE FROM docs WHERE id IN (3000, 4000) RETURNING bin_id", 2),
         ("SELECT bin_id FROM docs WHERE id = 3000 FOR UPDATE", 1),
         (
-            "SET plan_cache_mode = force_generic_plan; PREPARE p AS UPDATE docs SET size = 1 WHERE id = $1 RETURNING 1; EXECUTE p (3000)",
+            "SET plan_cache_mode = force_generic_plan; PREPARE p AS UPDATE docs SET size = 1 WHERE id = $1 \
+             RETURNING 1; EXECUTE p (3000)",
             1,
         ),
         ("INSERT INTO docs VALUES (3000) ON CONFLICT (id) DO UPDATE SET size = 11 RETURNING bin_id", 1),
@@ -25,8 +26,10 @@ fn it_waits_for_the_move_and_then_succeeds() {
         let site = Site::planned(r#"{"allow_triggers": true, "lock_timeout": "60s"}"#);
         site.admin.preload();
         site.run(
-            "CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock_shared(1); RETURN NULL; END';
-             CREATE TRIGGER linger AFTER UPDATE OF bin_id ON docs EXECUTE FUNCTION linger(); SELECT pg_advisory_lock(1)",
+            "CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM \
+             pg_advisory_xact_lock_shared(1); RETURN NULL; END';
+             CREATE TRIGGER linger AFTER UPDATE OF bin_id ON docs EXECUTE FUNCTION linger(); \
+             SELECT pg_advisory_lock(1)",
         );
         let [runner, writer] = [(); 2].map(|()| site.session(&site.role));
         thread::scope(|scope| {

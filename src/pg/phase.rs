@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use crate::pg::Failure;
+use super::Failure;
 
 pub struct Phase(Instant);
 
