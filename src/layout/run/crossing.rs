@@ -8,7 +8,7 @@ use super::step::{Halt, Step};
 use super::{Run, rebin};
 use crate::layout::plan::{Fate, Move};
 use crate::layout::shards::relocation::{self, Relocation};
-use crate::layout::shards::steps::{self, Originals};
+use crate::layout::shards::steps;
 use crate::layout::shards::transfer::{Stage, turn};
 use crate::layout::state::runs::Progress;
 use crate::layout::{Layout, Part, Table, shards};
@@ -67,7 +67,7 @@ impl Run<'_> {
                 // A TRUNCATE before the switch would take the copies.
                 tables.iter().for_each(|&table| Lock::RowExclusive.hold(table, true));
                 has_turn = true;
-                if is_to_shard { steps::copy(layout, moves, fates, fire) } else { Originals::new() }
+                steps::copy(layout, moves, fates, fire)
             })?;
             if is_to_shard {
                 self.step(Step::Copy, None, |layout, _| steps::seal(layout))?;

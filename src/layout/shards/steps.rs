@@ -15,8 +15,14 @@ use crate::layout::{Layout, Part, duplicate, keys, not_ready, problem};
 use crate::pg::{Failure, Fields, Fire, Sight, View, cache, sql, transaction};
 use crate::read::{Keys, SortedKeys};
 
-/// The versions of a local source's rows that were copied.
-pub type Originals = BTreeSet<Fields>;
+/// What a batch's rows were like in the source, as the run's turn began.
+#[derive(Default)]
+pub struct Originals {
+    /// The place and the writer of each, if the source is local.
+    versions: BTreeSet<Fields>,
+    /// Those that they will need.
+    routes: Routes,
+}
 
 fn end(layout: &Layout, bin: Option<i32>) -> Partition {
     let gone =
@@ -58,13 +64,29 @@ impl Transfer {
         }
     }
 
-    fn leave_gone(&self, layout: &Layout, moves: &[Move], fates: &mut [Fate]) {
-        let present = self.keys_in(layout, self.heading.from);
+    fn leave_gone(&self, layout: &Layout, moves: &[Move], fates: &mut [Fate]) -> Originals {
+        let (source, mut present) = (end(layout, self.heading.from), Keys::new(layout.id.of));
+        let query = sql!(
+            "SELECT {id}, {parent}{version} FROM {source} WHERE {rows}",
+            id = layout.id.name,
+            parent = layout.parent.name,
+            version = source.remote.is_none().then(|| sql!(", ctid, xmin::@text")),
+            source = source.table,
+            rows = self.rows_in(layout, self.heading.from)
+        );
+        let mut originals = Originals::default();
+        query.seeing(View::Latest).rows(|row| {
+            row.get(0).into_iter().for_each(|key| present.push(key));
+            originals.routes.extend(Route::of_row(layout.parent.of, row.get(1), Some(self.heading.to)));
+            originals.versions.extend(source.remote.is_none().then(|| row.fields().split_off(2)));
+        });
+        let present = present.sorted().0;
         for (it, fate) in moves.iter().zip(fates) {
             if matches!(fate, Fate::Moved) && present.range_of(it.key()).is_empty() {
                 *fate = Fate::Gone;
             }
         }
+        originals
     }
 
     /// With only the rows that are still to be `Moved`.
@@ -100,19 +122,21 @@ pub fn announce(layout: &Layout, moves: &[Move], fates: &mut [Fate]) {
     transfer.narrowed(layout, moves, fates).enter(layout, Stage::Announced);
 }
 
-/// For a destination on a shard, in the run's turn.
+/// In the run's turn, finds the rows that are left to move, and copies them if the destination is on a shard.
 pub fn copy(layout: &Layout, moves: &[Move], fates: &mut [Fate], fire: Fire) -> Originals {
     let transfer = current(layout);
-    let ([source, target], to) = (transfer.heading.ends().map(|bin| end(layout, bin)), transfer.heading.to);
-    target.remote.iter().for_each(|it| versions::stamp(it, versions::range(layout, &target).highest - 2));
-    // A key that is gone may be inserted again at any moment.
-    transfer.leave_gone(layout, moves, fates);
+    let [source, target] = transfer.heading.ends().map(|bin| end(layout, bin));
+    let Some(remote) = &target.remote else {
+        transfer.leave_arrived(layout, moves, fates);
+        return transfer.leave_gone(layout, moves, fates);
+    };
+    versions::stamp(remote, versions::range(layout, &target).highest - 2);
+    // A key that is gone may be inserted again at any moment, so it is not copied.
+    let originals = transfer.leave_gone(layout, moves, fates);
     let rows = transfer.narrowed(layout, moves, fates).rows_in(layout, transfer.heading.from);
-    let originals = sql!("SELECT ctid, xmin::@text FROM {source} WHERE {rows}", source = source.table, rows);
-    let originals = source.remote.is_none().then(|| originals.seeing(View::Latest).rows(|row| row.fields()));
-    copy_rows(layout, &source.table, &rows, (Target::of(&target), to), fire);
+    copy_rows(layout, &source.table, &rows, (Target::of(&target), transfer.heading.to), fire);
     transfer.enter(layout, Stage::Copied);
-    originals.into_iter().flatten().collect()
+    originals
 }
 
 /// For a destination on a shard, once the copy has committed.
@@ -122,14 +146,10 @@ pub fn seal(layout: &Layout) {
 }
 
 /// In the run's turn, makes the destination's rows the true ones. A local end gets or loses its rows right here.
-pub fn switch(layout: &Layout, moves: &[Move], fates: &mut [Fate], originals: &Originals, fire: Fire) {
+pub fn switch(layout: &Layout, moves: &[Move], fates: &[Fate], originals: &Originals, fire: Fire) {
     let whole = current(layout);
     let Heading { from, to, .. } = whole.heading;
     let [source, target] = whole.heading.ends().map(|bin| end(layout, bin));
-    if target.remote.is_none() {
-        whole.leave_arrived(layout, moves, fates);
-        whole.leave_gone(layout, moves, fates);
-    }
     let transfer = whole.narrowed(layout, moves, fates);
     let rows = transfer.rows_in(layout, from);
     match target.remote {
@@ -140,15 +160,7 @@ pub fn switch(layout: &Layout, moves: &[Move], fates: &mut [Fate], originals: &O
         None => copy_rows(layout, &source.table, &rows, (Target::of(&target), to), fire),
     }
     keys::upkeep::rebin(layout.table.oid, &source.table, &rows, to);
-    let parents = sql!(
-        "SELECT DISTINCT {parent} FROM {source} WHERE {rows}",
-        parent = layout.parent.name,
-        source = source.table,
-        rows
-    );
-    let needed =
-        parents.seeing(View::Latest).rows(|row| Route::of_row(layout.parent.of, row.get(0), Some(to)));
-    layout.routes().inspect(|routes| routes.add(&Routes::from_iter(needed.into_iter().flatten())));
+    layout.routes().inspect(|routes| routes.add(&originals.routes));
     if source.remote.is_some() {
         // For a sweep that has begun, and one that is whole.
         versions::change(layout, &source, |it| it.highest += 2);
@@ -157,10 +169,10 @@ pub fn switch(layout: &Layout, moves: &[Move], fates: &mut [Fate], originals: &O
     let delete =
         sql!("DELETE FROM {source} WHERE {rows} RETURNING ctid, xmin::@text", source = source.table, rows);
     let deleted =
-        Originals::from_iter(delete.seeing(View::Latest).firing(fire).of_copies().rows(|row| row.fields()));
-    if count_rows(&source.table, &rows) > 0 {
+        BTreeSet::from_iter(delete.seeing(View::Latest).firing(fire).of_copies().rows(|row| row.fields()));
+    if fire == Fire::All && count_rows(&source.table, &rows) > 0 {
         kept_by_trigger(layout).raise()
-    } else if deleted != *originals {
+    } else if deleted != originals.versions {
         // By a write that has no scan, such as a subscription's.
         Failure::new(ERRCODE_T_R_SERIALIZATION_FAILURE, "a row changed after it was copied").raise()
     }

@@ -4,6 +4,8 @@ use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
+use super::Term;
+use crate::pg::nodes::{cast, list_of};
 use crate::pg::{Call, Sql, sql};
 
 /// How many rows the planner expects of a relation, given by its name in SQL.
@@ -47,4 +49,34 @@ pub fn support_rows(call: &mut Call, estimate: impl FnOnce(Oid, Option<Oid>) -> 
         request.rows = rows.max(1.0);
         std::ptr::from_mut(request).into()
     }
+}
+
+/// Estimates a long `= ANY` of this array type from some of its values. The planner would look up the statistics for every one, in
+/// each partition, which takes longer than all the rest of such a query.
+///
+/// # Safety
+/// It is a condition of a relation that has been opened.
+pub(super) unsafe fn estimate_by_sample(
+    root: *mut pg_sys::PlannerInfo,
+    condition: *mut pg_sys::RestrictInfo,
+    of: Oid,
+) {
+    const SAMPLE: usize = 16;
+    let estimate = || unsafe {
+        let clause = (*condition).clause.cast();
+        let list =
+            cast::<pg_sys::ScalarArrayOpExpr>(clause, NodeTag::T_ScalarArrayOpExpr).filter(|it| it.useOr)?;
+        let [subject, array] = [0, 1].map(|at| pg_sys::list_nth(list.args, at).cast::<pg_sys::Node>());
+        let values = (pg_sys::exprType(array) == of)
+            .then(|| Term(array).constant(true))?
+            .filter(|it| it.all.len() > SAMPLE)?;
+        let count = values.all.len();
+        let sample = Term::of_list(values.of, (0..SAMPLE).map(|at| values.all[at * count / SAMPLE].value()))?;
+        let mut shorter = pg_sys::ScalarArrayOpExpr { args: list_of([subject, sample.0]), ..*list };
+        let inner = pg_sys::JoinType::JOIN_INNER;
+        let share =
+            pg_sys::clause_selectivity(root, (&raw mut shorter).cast(), 0, inner, std::ptr::null_mut());
+        Some((share * count as f64 / SAMPLE as f64).min(1.0))
+    };
+    estimate().inspect(|&share| unsafe { (*condition).norm_selec = share });
 }

@@ -4,6 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, JoinType, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
+use super::estimates::estimate_by_sample;
 use super::{Condition, Term, current};
 use crate::pg::nodes::{cast, copied, items, list_of, make};
 use crate::pg::{Expression, Type, Value};
@@ -26,6 +27,8 @@ pub(super) struct Pruned {
     relation: *mut RelOptInfo,
     added: *mut pg_sys::RestrictInfo,
     narrowing: Option<Narrowing>,
+    /// The partition that was opened last.
+    latest: *mut RelOptInfo,
 }
 
 #[derive(Clone)]
@@ -53,7 +56,7 @@ pub(in crate::pg) unsafe fn on_relation(
         let number = (*relation).relid;
         if (*relation).reloptkind == pg_sys::RelOptKind::RELOPT_OTHER_MEMBER_REL {
             let parent = (**(*root).append_rel_array.add(number as usize)).parent_relid;
-            return on_partition(*(*root).simple_rel_array.add(parent as usize), table);
+            return on_partition(root, *(*root).simple_rel_array.add(parent as usize), relation, table);
         }
         if (*relation).part_scheme.is_null() || current(|_| ()).is_none() {
             return;
@@ -173,7 +176,7 @@ impl Scan {
             let added =
                 pg_sys::make_restrictinfo(root, clause, true, false, false, false, 0, own, null, null);
             (*relation).baserestrictinfo = pg_sys::lappend((*relation).baserestrictinfo, added.cast());
-            current(|it| it.pruned.push(Pruned { relation, added, narrowing: None }));
+            current(|it| it.pruned.push(Pruned { relation, added, narrowing: None, latest: null_mut() }));
         }
     }
 
@@ -193,11 +196,12 @@ impl Narrowing {
 }
 
 /// The partitions are chosen by now, and this one is about to get a copy of its table's conditions.
-unsafe fn on_partition(table: *mut RelOptInfo, partition: Oid) {
+unsafe fn on_partition(root: *mut PlannerInfo, table: *mut RelOptInfo, own: *mut RelOptInfo, partition: Oid) {
     let pruned = |all: &mut super::Planning| {
-        all.pruned.iter().rfind(|it| it.relation == table).map(|it| (it.added, it.narrowing.clone()))
+        let it = all.pruned.iter_mut().rfind(|it| it.relation == table)?;
+        Some((it.added, it.narrowing.clone(), std::mem::replace(&mut it.latest, own)))
     };
-    let Some((added, narrowing)) = current(pruned).flatten() else { return };
+    let Some((added, narrowing, previous)) = current(pruned).flatten() else { return };
     unsafe {
         (*table).baserestrictinfo = pg_sys::list_delete_ptr((*table).baserestrictinfo, added.cast());
         let is_own = |it: &Narrowing| {
@@ -208,6 +212,8 @@ unsafe fn on_partition(table: *mut RelOptInfo, partition: Oid) {
             let array = (narrowing.for_partition)(partition).map_or(narrowing.whole, |term| term.0);
             (*array.cast::<pg_sys::Const>()).constcollid = pg_sys::exprCollation(narrowing.whole);
             narrowing.set(array);
+            let conditions = previous.as_ref().into_iter().flat_map(|it| items(it.baserestrictinfo));
+            conditions.for_each(|it| estimate_by_sample(root, it, pg_sys::exprType(narrowing.whole)));
         }
     }
 }

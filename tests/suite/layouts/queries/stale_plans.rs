@@ -72,15 +72,15 @@ fn a_cached_plan_follows_the_settings_of_its_session() {
     let tenant = site.admin.create_role();
     site.admin.run(&format!(
         "GRANT SELECT ON cats, docs TO {tenant}; ALTER TABLE cats ENABLE ROW LEVEL SECURITY;
-         CREATE POLICY mine ON cats USING (parent_id IS NULL OR id = current_setting('app.cat')::int);
-         ALTER TABLE docs ADD at timestamp UNIQUE; UPDATE docs SET at = timestamp '2020-01-01' + id * interval '1h'"
+         CREATE POLICY mine ON cats USING (id < 10 OR id = current_setting('app.cat')::int);
+         ALTER TABLE docs ADD at timestamp UNIQUE; UPDATE docs SET at = timestamp '2020-01-01' + (id - 2000) * interval '1h'"
     ));
     let db = site.admin.session(&tenant);
     db.run(
         "PREPARE mine AS SELECT DISTINCT cat FROM sbp_subtree(NULL::docs, 1);
          PREPARE timed AS SELECT id FROM docs WHERE at = timestamptz '2020-01-01 01:00Z'",
     );
-    for (cat, zone, id) in [("2", "UTC", "1"), ("3", "Europe/Paris", "2")] {
+    for (cat, zone, id) in [("20", "UTC", "2001"), ("30", "Europe/Paris", "2002")] {
         db.run(&format!("SET app.cat = {cat}; SET timezone = '{zone}'"));
         assert_eq!([db.text("EXECUTE mine"), db.text("EXECUTE timed")], [cat, id]);
     }
@@ -90,16 +90,16 @@ fn a_cached_plan_follows_the_settings_of_its_session() {
 fn cursors_and_guarded_conditions_work_as_on_a_plain_table() {
     let site = Site::preloaded();
     let db = site.admin.session("postgres");
-    for rows in ["cat = 3 FOR UPDATE", "id = 2"] {
+    for rows in ["cat = 30 FOR UPDATE", "id = 2001"] {
         db.run(&format!("BEGIN; DECLARE it CURSOR FOR SELECT FROM docs WHERE {rows}; MOVE it"));
         assert_eq!(db.rows("DELETE FROM docs WHERE CURRENT OF it RETURNING 1; ROLLBACK"), ["1"]);
     }
     db.run(
         "SET plan_cache_mode = force_generic_plan;
          PREPARE guarded (text) AS DELETE FROM docs WHERE $1 ~ '^[0-9]+$' AND id = $1::int; EXECUTE guarded ('abc');
-         SELECT FROM unnest('{a,2}'::text[]) s
+         SELECT FROM unnest('{a,2001}'::text[]) s
          WHERE EXISTS (SELECT FROM docs WHERE s ~ '^[0-9]+$' AND id = s::int OFFSET 0)",
     );
-    let joined = "(ANALYZE) SELECT FROM docs d JOIN docs e USING (cat) WHERE d.cat = 3";
-    assert_eq!(bins_in(&db, joined), bins_in(&db, "SELECT FROM docs WHERE cat = 3"));
+    let joined = "(ANALYZE) SELECT FROM docs d JOIN docs e USING (cat) WHERE d.cat = 30";
+    assert_eq!(bins_in(&db, joined), bins_in(&db, "SELECT FROM docs WHERE cat = 30"));
 }
