@@ -158,7 +158,7 @@ fn planning_fetches_no_bodies_and_inserts_are_batched() {
     db.run(MAINTAIN);
     assert_settled(fleet, &db);
     let planning = statements().split_off(earlier).join("\n");
-    assert!(planning.contains("size") && !planning.contains("body"), "{planning}");
+    assert!(planning.contains("sum(size)") && !planning.contains("body"), "{planning}");
 }
 
 #[test]

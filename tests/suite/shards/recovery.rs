@@ -62,8 +62,7 @@ fn dropping_the_layout_finishes_the_move() {
     for change in [
         "SELECT sbp_drop_layout('docs')",
         "SELECT sbp_revert_table('documents')",
-        "ALTER TABLE \
-        documents ADD UNIQUE (id, size)",
+        "SELECT sbp_convert_table('documents')",
     ] {
         db.run("BEGIN; SELECT count(*) FROM documents");
         db.error(change).is("25001").names("has used server");
