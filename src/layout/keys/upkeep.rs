@@ -46,7 +46,6 @@ pub fn note_inserter() {
 
 /// For the rows that one statement writes in one partition.
 struct Keeper {
-    generation: u64,
     partition: Oid,
     directory: Rc<Directory>,
     fields: Vec<Field>,
@@ -73,10 +72,13 @@ pub fn written_whole(call: &Call) -> bool {
 impl Keeper {
     /// `None` for the partitioned table itself.
     fn of<'a>(call: &Call) -> Option<&'a mut Self> {
-        let (kept, partition): (&mut Option<Self>, _) = (call.memo(|| None), call.written_table());
-        if kept.as_ref().is_none_or(|it| (it.generation, it.partition) != (cache::generation(), partition)) {
+        let ((made_for, kept), now) =
+            (call.memo(|| (None, None::<Self>)), (cache::generation(), call.written_table()));
+        if *made_for != Some(now) {
+            *made_for = None;
             kept.take().into_iter().for_each(|old| old.writer.free());
-            *kept = call.lasting(|| Self::new(partition));
+            *kept = call.lasting(|| Self::new(now.1));
+            *made_for = Some((cache::generation(), now.1));
         }
         kept.as_mut()
     }
@@ -86,7 +88,6 @@ impl Keeper {
         let directory =
             Directory::locked(table, Lock::RowExclusive).unwrap_or_else(|| unusable(table).raise());
         Some(Self {
-            generation: cache::generation(),
             partition,
             fields: directory.fields_in(if is_foreign { table } else { partition }),
             writer: directory.writer(),

@@ -121,7 +121,11 @@ impl Record {
             ),
             Part::LeafTable | Part::Tree | Part::Aside => unreachable!("these hold no state"),
         };
-        self.link(part, &make(&Table::get(beside), part.name(), columns, comment));
+        let table = make(&Table::get(beside), part.name(), columns, comment);
+        // Compressing a batch's keys at each of its stages would take a tenth of its time.
+        (part == Part::Transfer)
+            .then(|| Role::BOOTSTRAP.run(PLAIN, || table.alter(sql!("ALTER keys SET STORAGE EXTERNAL"))));
+        self.link(part, &table);
         self.again()
     }
 
