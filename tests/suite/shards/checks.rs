@@ -102,13 +102,12 @@ fn a_shard_that_sorts_text_otherwise() {
     let fleet = Fleet::shared();
     let db = unplaced(fleet);
     let shard = fleet.shard(&db, 2);
-    if shard.rows("SELECT FROM pg_collation WHERE collprovider = 'i'").is_empty() {
-        return;
+    let create =
+        format!("CREATE DATABASE {}_icu TEMPLATE template0 LOCALE_PROVIDER icu ICU_LOCALE 'en'", db.name());
+    if let Err(error) = shard.try_rows(&create) {
+        // This server has no ICU.
+        return assert_eq!(error.code().unwrap().code(), "0A000");
     }
-    shard.run(&format!(
-        "CREATE DATABASE {}_icu TEMPLATE template0 LOCALE_PROVIDER icu ICU_LOCALE 'en'",
-        db.name()
-    ));
     db.run(&format!(
         "ALTER SERVER s2 OPTIONS (SET dbname '{}_icu'); ALTER TABLE documents ADD title text",
         db.name()
