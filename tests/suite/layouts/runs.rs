@@ -103,8 +103,10 @@ fn runs_never_overlap_and_a_cancel_frees_the_layout() {
     }
     assert_routed(&site);
     site.run(&format!("SELECT pg_cancel_backend(pid) {WAITING}"));
-    let (_still_connected, succeeded) = run.join().unwrap();
+    let (runner, succeeded) = run.join().unwrap();
     assert!(!succeeded);
+    // An error is sent before the locks are released.
+    runner.run("SELECT");
     assert_eq!(status(&site, "state"), "interrupted");
     site.run(MAINTAIN);
     assert_eq!(status(&site, "state, rows_moved"), "done|90");
