@@ -1,4 +1,4 @@
--- Who may use the extension's objects, and the event triggers that keep partitions in step with their tables.
+-- Who may use the extension's objects.
 
 -- Whatever default privileges say, other roles may only read the views, and use the schema and its functions.
 -- The target schema may hold another role's functions, so none is looked up there.
@@ -27,20 +27,3 @@ END $$;
 GRANT SELECT ON sbp_run_history, sbp_layout_status, sbp_bin_status TO PUBLIC;
 GRANT USAGE ON SCHEMA sbp_internal TO PUBLIC;
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA sbp_internal TO PUBLIC;
-
-CREATE EVENT TRIGGER sbp_access_before ON ddl_command_start
-WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY',
-             'CREATE TABLE', 'CREATE INDEX', 'DROP TABLE', 'DROP FOREIGN TABLE', 'DROP INDEX', 'DROP SERVER',
-             'DROP SCHEMA', 'DROP EXTENSION', 'DROP FOREIGN DATA WRAPPER')
-EXECUTE FUNCTION sbp_internal.follow_access();
-COMMENT ON EVENT TRIGGER sbp_access_before IS 'notes the grants, policies and keys of the tables that sbp has converted or keeps';
-ALTER EVENT TRIGGER sbp_access_before ENABLE ALWAYS;
-
-CREATE EVENT TRIGGER sbp_access_after ON ddl_command_end
-WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY',
-             'CREATE TABLE', 'CREATE INDEX', 'DROP TABLE', 'DROP FOREIGN TABLE', 'DROP INDEX', 'DROP SERVER',
-             'DROP SCHEMA', 'DROP EXTENSION', 'DROP FOREIGN DATA WRAPPER',
-             'CREATE TRIGGER', 'ALTER TRIGGER')
-EXECUTE FUNCTION sbp_internal.follow_access();
-COMMENT ON EVENT TRIGGER sbp_access_after IS 'passes on to their partitions and key directories what the command has changed';
-ALTER EVENT TRIGGER sbp_access_after ENABLE ALWAYS;

@@ -1,13 +1,10 @@
 //! What happens when the server loads the library.
 
-use pgrx::pg_guard;
-
 use crate::{pg, planner};
 
 pgrx::pg_module_magic!(name, version);
 
-#[pg_guard]
-extern "C-unwind" fn _PG_init() {
+pg::on_load!(|| {
     planner::define_setting();
     pg::start(&planner::HANDLERS);
-}
+});

@@ -6,3 +6,4 @@ extension_sql_file!("../sql/functions.sql", name = "functions", bootstrap);
 extension_sql_file!("../sql/schema.sql", name = "schema", requires = ["functions"]);
 extension_sql_file!("../sql/layouts.sql", name = "layouts", requires = ["schema"]);
 extension_sql_file!("../sql/access.sql", name = "access", requires = ["layouts"]);
+extension_sql_file!("../sql/events.sql", name = "events", requires = ["access"]);

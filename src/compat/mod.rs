@@ -1,6 +1,7 @@
 //! All that the library keeps for the scripts of earlier releases: the functions that 0.1.0's PL/pgSQL calls,
-//! so that a database works between installing the files and ALTER EXTENSION, and the update from it.
+//! so that a database works between installing the files and ALTER EXTENSION, and the updates.
 
+mod directories;
 mod update;
 
 use foldhash::HashSet;

@@ -116,8 +116,9 @@ fn adopt_routes(record: Record) -> Record {
     );
     // The triggers get their present form. What the old ones have seen stands.
     let layout = record.try_open().ok().filter(Layout::triggers_are_current);
-    if let Some(layout) = layout {
-        layout.replace_triggers();
+    let is_replaced =
+        |layout: Layout| pg::attempt(|| pg::with_borrowed_rights(|| layout.replace_triggers())).is_ok();
+    if layout.is_some_and(is_replaced) {
         copy(&routes, sql!("0, {inbox}", inbox = INBOX), if_complete);
     }
     record
@@ -148,8 +149,10 @@ fn adopt_shards(mut record: Record) -> Record {
         fittings::drop_triggers(&partition, functions.refuse_stale_key);
     }
     for partition in layout.table.partition_of(stale).iter().map(|it| &it.table) {
-        fittings::fit(partition);
-        fittings::refuse_stale_keys(partition);
+        pg::with_borrowed_rights(|| {
+            fittings::fit(partition);
+            fittings::refuse_stale_keys(partition);
+        });
     }
     record
 }

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::{self, sql_function};
+use crate::pg::{self, On, Role, sql_function};
 
 /// The share of a tree's rows that are internal nodes, where one table holds both kinds.
 const NODE_SHARE: f64 = 0.1;
@@ -23,6 +23,8 @@ fn leaves(tree: Oid, leaf_table: Option<Oid>) -> Option<f64> {
     leaf_table.map_or_else(|| Some(rows(tree)? * (1.0 - NODE_SHARE)), rows)
 }
 
+/// Planning a view evaluates its constants, and tells what its tables hold, so that takes the right to read it.
 fn rows(relation: Oid) -> Option<f64> {
-    pg::relation_entry(relation).filter(|entry| entry.has_rows).map(|entry| pg::expected_rows(&entry.sql))
+    let entry = pg::relation_entry(relation).filter(|entry| entry.has_rows)?;
+    Role::current().may("SELECT", On::AnyColumn(relation)).then(|| pg::expected_rows(&entry.sql))
 }

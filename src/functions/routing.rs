@@ -7,7 +7,7 @@ use pgrx::pg_sys;
 use crate::layout::lookups::{self, Given};
 use crate::layout::routing::REMEMBERED;
 use crate::layout::state::routes::key_hash;
-use crate::pg::{Call, Failure, Owned, Parameter, planning, sql_function, transaction};
+use crate::pg::{Call, Failure, Owned, Parameter, cache, planning, sql_function, transaction};
 use crate::planner::subtree;
 
 fn node(call: &mut Call, position: usize) -> Given {
@@ -15,35 +15,51 @@ fn node(call: &mut Call, position: usize) -> Given {
     Given { of, key: call.value(position, of).map(Owned::from) }
 }
 
-/// Calls a function of a layout and a node once for each pair of them, for as long as `marks` stay the same.
-fn remembered<T: Clone>(
+/// The answers of a lookup, for as long as nothing that they rest on has changed.
+#[derive(Default)]
+struct Answers<T> {
+    marks: Vec<i64>,
+    by_arguments: HashMap<(Option<String>, Option<Owned>), T>,
+}
+
+/// Calls a function of a layout and a node once for each pair of them, for as long as `marks` and the catalogs stay
+/// the same. Without marks it calls it every time.
+fn remembered<T: Clone + Default>(
     call: &mut Call,
-    marks: Option<Vec<i64>>,
+    marks: impl FnOnce(Option<&str>) -> Option<Vec<i64>>,
     function: fn(Option<&str>, &Given) -> T,
 ) -> T {
-    type Answers<T> = (Option<Vec<i64>>, HashMap<(Option<String>, Option<Owned>), T>);
     let (name, node) = (call.text(0, pg_sys::TEXTOID), node(call, 1));
-    let (known_for, answers): &mut Answers<T> = call.memo(Default::default);
-    if marks.is_none() || *known_for != marks || answers.len() == REMEMBERED {
-        (*known_for, *answers) = (marks, HashMap::default());
+    let Some(mut marks) = marks(name.as_deref()) else { return function(name.as_deref(), &node) };
+    marks.push(cache::generation() as i64);
+    let answers: &mut Answers<T> = call.memo(Answers::default);
+    if answers.marks != marks || answers.by_arguments.len() == REMEMBERED {
+        *answers = Answers { marks, by_arguments: HashMap::default() };
     }
-    let key = (name, node.key.clone());
-    answers.get(&key).cloned().unwrap_or_else(|| {
-        let answer = function(key.0.as_deref(), &node);
-        answers.insert(key, answer.clone());
-        answer
-    })
+    let arguments = (name.clone(), node.key.clone());
+    if let Some(answer) = answers.by_arguments.get(&arguments) {
+        return answer.clone();
+    }
+    let answer = function(name.as_deref(), &node);
+    answers.by_arguments.insert(arguments, answer.clone());
+    answer
 }
 
 sql_function!(sbp_bins_of, |call| {
-    let bins = remembered(call, transaction::outlook(), lookups::bins_of);
+    let marks =
+        |name: Option<&str>| transaction::outlook().filter(|_| lookups::rests_on_snapshot_alone(name));
+    let bins = remembered(call, marks, lookups::bins_of);
     let bins: Vec<_> = bins.into_iter().map(|bin| bin.map_or("NULL".into(), |bin| bin.to_string())).collect();
     call.parsed(pg_sys::INT4ARRAYOID, &format!("{{{}}}", bins.join(",")))
 });
 
-// It is only advice, so it need not see what the calling statement has written.
-sql_function!(sbp_bin_for, |call| remembered(call, Some(transaction::snapshot_marks()), lookups::bin_for)
-    .into());
+// It is only advice, so it need not see what the client's running statement has written or set.
+sql_function!(sbp_bin_for, |call| {
+    let marks = |_: Option<&str>| {
+        Some([transaction::snapshot_marks(), vec![transaction::statement_start()]].concat())
+    };
+    remembered(call, marks, lookups::bin_for).into()
+});
 
 sql_function!(sbp_subtree, |call| {
     let (table, node) = (lookups::on_row_type(call.type_of(0)), node(call, 1));

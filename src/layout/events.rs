@@ -1,13 +1,14 @@
-//! The event triggers. They compare the tables that sbp follows before and after a command.
+//! The event triggers. They compare the tables that a command touches before and after it.
 
 use std::cell::RefCell;
 
 use super::access::follow::{self, Watched};
-use super::catalog::PLAIN;
+use super::access::guards;
+use super::catalog::{TriggerEntry, parent_of};
 use super::keys::migrations::{self, Before};
-use super::record::registry;
+use super::record::{FOLLOWED, registry};
 use super::{Part, Record, Table, keys, routing, shards, state};
-use crate::pg::{self, Command, Event, Literal, Name, Role, sql};
+use crate::pg::{self, Command, Event, Name, Role, sql, system};
 
 /// How many commands that have started are remembered. Those that fail never end.
 const NESTING: usize = 16;
@@ -22,17 +23,11 @@ struct Started {
 
 thread_local!(static STARTED: RefCell<Vec<Started>> = const { RefCell::new(Vec::new()) });
 
-pub fn command_starts(Event { id, tag, mut command, .. }: Event) {
-    let is_about_access =
-        ["GRANT", "REVOKE", "DROP OWNED", "ALTER TABLE"].contains(&&*tag) || tag.ends_with(" POLICY");
+pub fn command_starts(Event { id, mut command, .. }: Event) {
     guard_shards(&command);
     let keys = command.changing(migrations::command_starts);
-    let started = Started {
-        id,
-        access: if is_about_access { follow::watch_all() } else { Vec::new() },
-        keys,
-        unrouted: make_way(&command),
-    };
+    let started =
+        Started { id, access: follow::command_starts(&command), keys, unrouted: make_way(&command) };
     STARTED.with_borrow_mut(|all| {
         all.retain(|it| it.id != id);
         all.drain(..all.len().saturating_sub(NESTING));
@@ -42,12 +37,20 @@ pub fn command_starts(Event { id, tag, mut command, .. }: Event) {
 
 pub fn command_ends(Event { id, tag, command, .. }: Event) {
     if tag.ends_with(" TRIGGER") {
-        return trigger_is_restored(tag == "ALTER TRIGGER");
+        for (table, trigger) in triggers_of_command() {
+            if tag == "ALTER TRIGGER" {
+                trigger_is_marked(&table, &trigger);
+            } else {
+                guards::check_new_trigger(&table, &trigger);
+                keys::triggers::tie(&table);
+            }
+        }
+        return;
     }
     let Some(started) = STARTED.with_borrow_mut(|all| all.extract_if(.., |it| it.id == id).next()) else {
         return;
     };
-    started.access.iter().for_each(|watched| watched.follow(tag == "GRANT"));
+    follow::command_ends(&command, &started.access);
     started.keys.into_iter().for_each(|before| before.command_ends(&command));
     if let Some(layout) = started.unrouted.and_then(|record| record.again().try_open().ok()) {
         layout.as_owner(|| {
@@ -81,26 +84,37 @@ fn make_way(command: &Command) -> Option<Record> {
     })
 }
 
+/// The triggers that the command which is ending has made or altered, each with its table.
+fn triggers_of_command() -> Vec<(Table, TriggerEntry)> {
+    let query = sql!("SELECT classid, objid FROM @pg_event_trigger_ddl_commands()");
+    let objects = query.rows(|row| (row.oid(0), row.oid(1)));
+    let find = |(class, oid)| {
+        let table = system::TRIGGER
+            .one(oid, |entry| entry.oid(c"tgrelid"))
+            .filter(|_| class == system::TRIGGER.class())?;
+        let table = Table::find(table)?;
+        let trigger = table.triggers().into_iter().find(|trigger| trigger.oid == oid)?;
+        Some((table, trigger))
+    };
+    objects.into_iter().filter_map(find).collect()
+}
+
 /// A restore makes sbp's triggers once their tables are full, and then marks most. It may have given those tables
 /// default privileges, and ties nothing to the extension.
-fn trigger_is_restored(is_marked: bool) {
-    let query = sql!(
-        "SELECT tgrelid, tgname = {guard} AND tgfoid = 'sbp_internal.guard_state'::regproc \
-         FROM pg_event_trigger_ddl_commands()
-         JOIN pg_trigger t ON (t.tableoid, t.oid) = (classid, objid)",
-        guard = Literal::new(state::GUARD)
-    );
-    let read = || query.rows(|row| (Table::get(row.oid(0)), row.flag(1)));
-    for (table, is_state) in Role::BOOTSTRAP.run(PLAIN, read) {
-        if !is_marked {
-            return keys::triggers::tie(&table);
-        }
-        pg::cache::announce_change(table.oid);
-        if is_state {
-            follow::keep_only_passed(&table);
-            state::tie_to_extension(table.object());
-        }
-        let converted = registry().table_of_directory(table.oid).and_then(Table::find);
-        converted.inspect(|converted| table.object().drop_with(converted.object()));
+fn trigger_is_marked(table: &Table, trigger: &TriggerEntry) {
+    pg::cache::announce_change(table.oid);
+    if trigger.name.text == state::GUARD && trigger.function == pg::objects::internal_function(c"guard_state")
+    {
+        follow::state_is_restored(table);
+        state::tie_to_extension(table.object());
+    }
+    if trigger.name.text == FOLLOWED
+        && let Some(parent) = parent_of(table.oid).and_then(Table::find)
+        && Role::current().inherits(parent.owner)
+    {
+        follow::partitions_are_restored(&parent);
+    }
+    if let Some(converted) = registry().table_of_directory(table.oid).and_then(Table::find) {
+        table.object().drop_with(converted.object());
     }
 }

@@ -23,11 +23,12 @@ pub mod shards;
 pub mod state;
 pub mod status;
 
-pub use catalog::{Attribute, Table};
+pub use catalog::{Attribute, Table, children};
 pub use definition::Definition;
 pub use record::{Part, Record};
 
 use pgrx::PgSqlErrorCode::{self, *};
+use pgrx::pg_sys::Oid;
 
 use crate::pg::{Failure, Kind, Sql, Type};
 
@@ -38,6 +39,20 @@ pub fn exist() -> bool {
 
 pub fn have_shards() -> bool {
     record::registry().records.iter().any(|record| record.part(Part::Transfer).is_some())
+}
+
+/// The converted tables that have a key directory.
+pub fn tables_with_directories() -> Vec<Oid> {
+    record::registry().directories.iter().map(|&(table, _)| table).collect()
+}
+
+/// Whether it is a table that sbp has converted, or a partitioned one that has or had a layout.
+pub fn is_in_bins(table: Oid) -> bool {
+    let registry = record::registry();
+    registry.followed.contains(&table)
+        || registry.directory_of(table).is_some()
+        || (registry.records.iter().any(|record| record.part(Part::LeafTable) == Some(table))
+            && crate::pg::objects::kind_of(table) == b'p')
 }
 
 pub fn functions() -> record::Functions {

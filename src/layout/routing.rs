@@ -89,7 +89,7 @@ pub fn remove_triggers(table: &Table) {
     table
         .triggers_calling(registry().functions.route_row)
         .iter()
-        .for_each(|trigger| table.drop_trigger(&trigger.name));
+        .for_each(|trigger| table.drop_trigger(trigger));
 }
 
 impl Layout {
@@ -148,7 +148,6 @@ impl Layout {
         self.routes().inspect(|routes| routes.set_complete(false));
     }
 
-    /// It evaluates nothing.
     pub fn replace_triggers(&self) {
         let same = |column: &super::Attribute| {
             let [old, new] = [sql!("OLD."), sql!("NEW.")].map(|row| column.operand(Some(row)));

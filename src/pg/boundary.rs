@@ -1,7 +1,10 @@
 //! Errors crossing between C and Rust: a `longjmp` on one side, unwinding on the other.
 //!
-//! pgrx's own crossing rebuilds an error from UTF-8 text, which drops its context and garbles it in
-//! other encodings. These carry the server's `ErrorData` through untouched.
+//! An error never crosses C as a panic. Every function that C may call is made here, by [`callback`] or
+//! [`sql_function!`], and so goes through [`enter`]. No other file defines an `extern` function.
+//!
+//! pgrx's own crossing rebuilds an error from UTF-8 text, which drops its context and garbles it in other
+//! encodings. [`guard`] leaves it on the server's error stack instead, as `PG_CATCH` does.
 
 use std::any::Any;
 use std::ffi::{CStr, c_char};
@@ -14,35 +17,52 @@ use pgrx::pg_sys::{self, ErrorData};
 
 // Declared again because the versions in `pg_sys` would catch the `longjmp` they exist to make.
 unsafe extern "C-unwind" {
+    fn pg_re_throw() -> !;
     pub(super) fn ReThrowError(error: *mut ErrorData) -> !;
     pub(super) fn ThrowErrorData(error: *mut ErrorData);
 }
 
-/// An error on its way up through Rust frames. It lives in `CurTransactionContext`.
-struct InFlight(*mut ErrorData);
+/// What unwinds through Rust frames while an error is on top of the server's error stack.
+struct InFlight;
 
-// SAFETY: a backend has one thread.
-unsafe impl Send for InFlight {}
-
-/// An error that has been caught, as plain data: its SQLSTATE, then its message, DETAIL and HINT in the
-/// database's encoding.
-pub(super) struct Caught(pub i32, pub [Option<Vec<u8>>; 3]);
+/// An error that has been caught, as plain data. Its texts are in the database's encoding.
+pub(super) struct Caught {
+    pub code: i32,
+    pub message: Option<Vec<u8>>,
+    pub detail: Option<Vec<u8>>,
+    pub hint: Option<Vec<u8>>,
+}
 
 impl Caught {
-    /// `None` for a panic that is no error of the server's.
-    pub(super) fn new(payload: &(dyn Any + Send)) -> Option<Self> {
+    /// Takes the error that has unwound this far. `None` for a panic that is no error of the server's.
+    pub(super) fn take(payload: &(dyn Any + Send)) -> Option<Self> {
         if let Some(CaughtError::PostgresError(report) | CaughtError::ErrorReport(report)) =
             payload.downcast_ref()
         {
-            let texts = [Some(report.message()), report.detail(), report.hint()];
-            return Some(Self(report.sql_error_code() as i32, texts.map(|text| text.map(Vec::from))));
+            return Some(Self {
+                code: report.sql_error_code() as i32,
+                message: Some(report.message().into()),
+                detail: report.detail().map(Vec::from),
+                hint: report.hint().map(Vec::from),
+            });
         }
-        // SAFETY: an error in flight is valid until its transaction ends, and its texts are C strings or null.
+        if !payload.is::<InFlight>() {
+            return None;
+        }
+        // SAFETY: the error is on the stack, and its texts are C strings or null.
         unsafe {
-            let error = &*payload.downcast_ref::<InFlight>()?.0;
+            let error = pg_sys::CopyErrorData();
+            pg_sys::FlushErrorState();
             let text =
                 |text: *mut c_char| (!text.is_null()).then(|| CStr::from_ptr(text).to_bytes().to_vec());
-            Some(Self(error.sqlerrcode, [error.message, error.detail, error.hint].map(text)))
+            let caught = Self {
+                code: (*error).sqlerrcode,
+                message: text((*error).message),
+                detail: text((*error).detail),
+                hint: text((*error).hint),
+            };
+            pg_sys::FreeErrorData(error);
+            Some(caught)
         }
     }
 }
@@ -50,14 +70,90 @@ impl Caught {
 /// Runs Rust code that the server called. Errors leave once every Rust value has been dropped.
 #[inline]
 pub fn enter<T>(body: impl FnOnce() -> T) -> T {
-    match catch_unwind(AssertUnwindSafe(body)).map_err(|payload| payload.downcast::<InFlight>().map(|e| e.0))
-    {
-        Ok(value) => value,
-        // SAFETY: only C and frames with nothing to drop lie between here and the handler.
-        Err(Ok(error)) => unsafe { ReThrowError(error) },
-        Err(Err(other)) => unsafe { pg_sys::panic::pgrx_extern_c_guard(|| resume_unwind(other)) },
+    let payload = match catch_unwind(AssertUnwindSafe(body)) {
+        Ok(value) => return value,
+        Err(payload) => payload,
+    };
+    // SAFETY: only C and frames with nothing to drop lie between here and the handler.
+    unsafe {
+        if payload.is::<InFlight>() {
+            drop(payload);
+            pg_re_throw()
+        }
+        pg_sys::panic::pgrx_extern_c_guard(|| resume_unwind(payload))
     }
 }
+
+/// Makes a function that C may call from a Rust function, or from a closure that captures nothing.
+pub(super) fn callback<Arguments, F: Callback<Arguments>>(_function: F) -> F::Pointer {
+    const { assert!(size_of::<F>() == 0, "a callback can capture nothing") };
+    F::POINTER
+}
+
+/// For [`callback`].
+pub(super) trait Callback<Arguments>: Copy {
+    type Pointer;
+    const POINTER: Self::Pointer;
+}
+
+macro_rules! callbacks {
+    () => {};
+    ($first:ident $($rest:ident)*) => {
+        impl<Body, $first, $($rest,)* R> Callback<($first, $($rest,)*)> for Body
+        where
+            Body: Fn($first, $($rest),*) -> R + Copy,
+        {
+            type Pointer = unsafe extern "C-unwind" fn($first, $($rest),*) -> R;
+
+            const POINTER: Self::Pointer = {
+                #[allow(non_snake_case)]
+                unsafe extern "C-unwind" fn entry<Body: Fn($first, $($rest),*) -> R, $first, $($rest,)* R>(
+                    $first: $first,
+                    $($rest: $rest),*
+                ) -> R {
+                    // SAFETY: `callback` had a value of this type, which has no bytes and may be copied.
+                    let body: Body = unsafe { std::mem::zeroed() };
+                    enter(|| body($first, $($rest),*))
+                }
+                entry::<Body, $first, $($rest,)* R>
+            };
+        }
+        callbacks!($($rest)*);
+    };
+}
+callbacks!(A B C D E F G H);
+
+/// Exports `$body: fn(&mut Call) -> Datum` under the name that `sql/` declares it by.
+macro_rules! sql_function {
+    ($name:ident, $body:expr) => {
+        #[allow(unsafe_code)]
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
+            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(export_name = stringify!($name))]
+            unsafe extern "C-unwind" fn call(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+                let body: fn(&mut $crate::pg::Call) -> pgrx::pg_sys::Datum = $body;
+                // SAFETY: the function manager passes a valid call.
+                $crate::pg::enter(|| body(&mut unsafe { $crate::pg::Call::new(info) }))
+            }
+        };
+    };
+}
+pub(crate) use sql_function;
+
+/// Has the server call `$body: fn()` when it loads the library.
+macro_rules! on_load {
+    ($body:expr) => {
+        #[unsafe(no_mangle)]
+        extern "C-unwind" fn _PG_init() {
+            $crate::pg::enter($body)
+        }
+    };
+}
+pub(crate) use on_load;
 
 /// Runs C code that may raise an error, and turns the error into unwinding.
 ///
@@ -67,22 +163,22 @@ pub fn enter<T>(body: impl FnOnce() -> T) -> T {
 pub(super) unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
     // SAFETY: this is PG_TRY and PG_CATCH, as elog.h spells them.
     unsafe {
-        let saved = (pg_sys::PG_exception_stack, pg_sys::error_context_stack, pg_sys::CurrentMemoryContext);
+        let exception_stack = pg_sys::PG_exception_stack;
+        let context_stack = pg_sys::error_context_stack;
+        let memory_context = pg_sys::CurrentMemoryContext;
         let mut result = MaybeUninit::uninit();
         let jumped = cee_scape::call_with_sigsetjmp(false, |buffer| {
             pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
             result.write(body());
             0
         });
-        (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (saved.0, saved.1);
+        pg_sys::PG_exception_stack = exception_stack;
+        pg_sys::error_context_stack = context_stack;
         if jumped == 0 {
             return result.assume_init();
         }
-        pg_sys::CurrentMemoryContext = pg_sys::CurTransactionContext;
-        let error = pg_sys::CopyErrorData();
-        pg_sys::FlushErrorState();
-        pg_sys::CurrentMemoryContext = saved.2;
-        resume_unwind(Box::new(InFlight(error)))
+        pg_sys::CurrentMemoryContext = memory_context;
+        resume_unwind(Box::new(InFlight))
     }
 }
 
@@ -90,13 +186,18 @@ pub(super) unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
 /// must go on to raise an error of its own.
 pub(super) fn unless_bad_data<T>(body: impl FnOnce() -> T) -> Option<T> {
     const CLASS: i32 = (1 << 12) - 1;
-    // SAFETY: an error in flight is valid until its transaction ends.
-    let is_bad_data =
-        |error: &InFlight| unsafe { (*error.0).sqlerrcode } & CLASS == ERRCODE_DATA_EXCEPTION as i32;
-    match catch_unwind(AssertUnwindSafe(body)) {
-        Err(payload) if !payload.downcast_ref().is_some_and(is_bad_data) => resume_unwind(payload),
-        result => result.ok(),
+    let payload = match catch_unwind(AssertUnwindSafe(body)) {
+        Ok(value) => return Some(value),
+        Err(payload) => payload,
+    };
+    // SAFETY: an error in flight is on the stack.
+    unsafe {
+        if !payload.is::<InFlight>() || pg_sys::geterrcode() & CLASS != ERRCODE_DATA_EXCEPTION as i32 {
+            resume_unwind(payload)
+        }
+        pg_sys::FlushErrorState();
     }
+    None
 }
 
 /// Calls a function of the server through [`guard`], with the signature that pgrx has for it.

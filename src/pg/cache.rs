@@ -1,35 +1,56 @@
 //! Something that is read from the catalogs, and kept until a relation that it was read from changes.
 
 use std::cell::{Cell, RefCell};
+use std::ffi::c_void;
+use std::ptr::null_mut;
 use std::rc::Rc;
 
 use foldhash::{HashMap, HashSet};
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use super::boundary::callback;
 use super::system;
 
 thread_local! {
     static GENERATION: Cell<u64> = const { Cell::new(0) };
+    static INVALIDATIONS: Cell<u64> = const { Cell::new(0) };
+    /// An abort may bring back a relation that was dropped, and that no cache has looked up since. The server
+    /// announces what it undoes right after it, so the next change that is announced counts whatever it is to.
+    static HAS_ABORTED: Cell<bool> = const { Cell::new(false) };
     /// Whether a cache is being filled, and all that has been looked up for one.
     static IS_READING: Cell<bool> = const { Cell::new(false) };
     static WATCHED: RefCell<HashSet<Oid>> = RefCell::default();
 }
 
 pub fn watch_relations() {
-    unsafe extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
+    fn relation_changed(_: Datum, relation: Oid) {
+        INVALIDATIONS.set(INVALIDATIONS.get() + 1);
         let is_news = [Oid::INVALID, system::EXTENSION.class()].contains(&relation);
-        if is_news || WATCHED.with_borrow(|watched| watched.contains(&relation)) {
+        if is_news || HAS_ABORTED.take() || WATCHED.with_borrow(|watched| watched.contains(&relation)) {
             forget();
         }
     }
-    unsafe extern "C-unwind" fn function_changed(_: Datum, _: i32, _: u32) {
+    fn function_changed(_: Datum, _: i32, _: u32) {
         forget();
+    }
+    fn transaction_ends(event: pg_sys::XactEvent::Type, _: *mut c_void) {
+        // A prepared transaction is undone here in the same way.
+        if [pg_sys::XactEvent::XACT_EVENT_ABORT, pg_sys::XactEvent::XACT_EVENT_PREPARE].contains(&event) {
+            HAS_ABORTED.set(true);
+        }
+    }
+    fn subtransaction_ends(event: pg_sys::SubXactEvent::Type, _: u32, _: u32, _: *mut c_void) {
+        if event == pg_sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
+            HAS_ABORTED.set(true);
+        }
     }
     // SAFETY: the callbacks touch nothing but this module's own state.
     unsafe {
-        pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
+        pg_sys::CacheRegisterRelcacheCallback(Some(callback(relation_changed)), Datum::null());
+        pg_sys::RegisterXactCallback(Some(callback(transaction_ends)), null_mut());
+        pg_sys::RegisterSubXactCallback(Some(callback(subtransaction_ends)), null_mut());
         let functions = pg_sys::SysCacheIdentifier::PROCOID as i32;
-        pg_sys::CacheRegisterSyscacheCallback(functions, Some(function_changed), Datum::null());
+        pg_sys::CacheRegisterSyscacheCallback(functions, Some(callback(function_changed)), Datum::null());
     }
 }
 
@@ -48,6 +69,11 @@ pub(super) fn looks_up(objects: &[Oid]) {
 /// It changes whenever the caches are out of date.
 pub fn generation() -> u64 {
     GENERATION.get()
+}
+
+/// A number that grows whenever this session hears of a change to any relation.
+pub(super) fn invalidations() -> u64 {
+    INVALIDATIONS.get()
 }
 
 /// Has this session hear of what others have committed, as it does whenever it takes a new lock.
@@ -71,6 +97,12 @@ pub fn announce_change(relation: Oid) {
 pub fn discard_plans(relation: Oid) {
     // SAFETY: the relation exists.
     unsafe { pg_sys::CacheInvalidateRelcacheByRelid(relation) }
+}
+
+/// Has this session plan each of its statements again.
+pub fn discard_own_plans() {
+    // SAFETY: it only marks the cached plans.
+    unsafe { pg_sys::ResetPlanCache() }
 }
 
 /// One value for each relation.

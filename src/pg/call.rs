@@ -7,27 +7,6 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::{Command, Failure, Parameter, Type, Value, memory, text};
 
-/// Exports `$body: fn(&mut Call) -> Datum` under the name that `sql/` declares it by.
-macro_rules! sql_function {
-    ($name:ident, $body:expr) => {
-        #[allow(unsafe_code)]
-        const _: () = {
-            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
-            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
-                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
-            }
-
-            #[unsafe(export_name = stringify!($name))]
-            unsafe extern "C-unwind" fn call(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                let body: fn(&mut $crate::pg::Call) -> pgrx::pg_sys::Datum = $body;
-                // SAFETY: the function manager passes a valid call.
-                $crate::pg::enter(|| body(&mut unsafe { $crate::pg::Call::new(info) }))
-            }
-        };
-    };
-}
-pub(crate) use sql_function;
-
 /// The start or the end of a command.
 pub struct Event {
     pub is_start: bool,

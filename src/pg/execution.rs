@@ -2,10 +2,11 @@
 
 use std::cell::RefCell;
 
+use foldhash::HashMap;
 use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, Oid, PlanState, QueryDesc, TupleTableSlot};
 
-use super::boundary::{enter, guard};
+use super::boundary::{callback, guard};
 use super::nodes::items;
 use super::planning::Note;
 use super::{Brief, Launch};
@@ -48,6 +49,12 @@ impl Execution {
         !plan.resultRelations.is_null() || !plan.rowMarks.is_null()
     }
 
+    /// Whether what each of its nodes does is counted, as for EXPLAIN ANALYZE.
+    pub fn is_measured(&self) -> bool {
+        // SAFETY: reads a field.
+        unsafe { (*self.query).instrument_options != 0 }
+    }
+
     pub fn is_in_worker(&self) -> bool {
         // SAFETY: reads a variable.
         unsafe { pg_sys::ParallelWorkerNumber >= 0 }
@@ -88,17 +95,27 @@ pub(super) fn release(query: *mut QueryDesc) {
     own.into_iter().for_each(|it| it.1.release());
 }
 
-/// Gets the next row of the node itself.
+/// Gets the next row of a node from under a wrapper.
 #[derive(Clone, Copy)]
 pub(super) struct Source {
     pub node: *mut PlanState,
-    own: unsafe extern "C-unwind" fn(*mut PlanState) -> *mut TupleTableSlot,
+    own: pg_sys::ExecProcNodeMtd,
+    /// The wrapper that the node had before, or null.
+    inner: *mut Wrapper,
 }
 
 impl Source {
     pub fn next(self) -> *mut TupleTableSlot {
-        // SAFETY: this is the call that the node's parent would have made.
-        unsafe { guard(|| (self.own)(self.node)) }
+        // SAFETY: this is the call that the node's parent would have made. A wrapper lives as long as its node.
+        unsafe {
+            match self.inner.as_mut() {
+                Some(inner) => (inner.next)(inner.source),
+                None => {
+                    let own = self.own.expect("the node is initialized");
+                    guard(|| own(self.node))
+                }
+            }
+        }
     }
 }
 
@@ -109,33 +126,32 @@ struct Wrapper {
 
 thread_local! {
     static LATCHES: RefCell<Vec<(*mut QueryDesc, Brief)>> = const { RefCell::new(Vec::new()) };
-    /// A node has no room for state of an extension's, so it is looked up here.
-    static WRAPPERS: RefCell<Vec<(*mut PlanState, *mut Wrapper)>> = const { RefCell::new(Vec::new()) };
+    /// A node has no room for state of an extension's, so its outermost wrapper is looked up here.
+    static WRAPPERS: RefCell<HashMap<*mut PlanState, *mut Wrapper>> = RefCell::default();
 }
 
 impl Drop for Wrapper {
     fn drop(&mut self) {
-        WRAPPERS.with_borrow_mut(|all| all.retain(|it| it.0 != self.source.node));
+        WRAPPERS.with_borrow_mut(|all| all.remove(&self.source.node));
     }
 }
 
 /// Has a node's parent get its rows from `next`, which is dropped with the executor's state.
 ///
 /// # Safety
-/// The node has not run, and is wrapped only once. The rows are as the parent expects them.
+/// The node has not run. The rows are as the parent expects them.
 pub(super) unsafe fn wrap(node: *mut PlanState, next: impl FnMut(Source) -> *mut TupleTableSlot + 'static) {
-    unsafe extern "C-unwind" fn wrapped(node: *mut PlanState) -> *mut TupleTableSlot {
-        enter(|| {
-            let found = WRAPPERS.with_borrow(|all| all.iter().rfind(|it| it.0 == node).map(|it| it.1));
-            // SAFETY: it lives as long as its node, and no node is called from within itself.
-            let wrapper = unsafe { &mut *found.expect("the node is wrapped") };
-            (wrapper.next)(wrapper.source)
-        })
+    fn wrapped(node: *mut PlanState) -> *mut TupleTableSlot {
+        let found = WRAPPERS.with_borrow(|all| all.get(&node).copied());
+        // SAFETY: it lives as long as its node, and no node is called from within itself.
+        let wrapper = unsafe { &mut *found.expect("the node is wrapped") };
+        (wrapper.next)(wrapper.source)
     }
     unsafe {
-        let own = (*node).ExecProcNodeReal.replace(wrapped).expect("the node is initialized");
-        let wrapper = Wrapper { source: Source { node, own }, next: Box::new(next) };
+        let inner = WRAPPERS.with_borrow(|all| all.get(&node).copied()).unwrap_or_default();
+        let own = (*node).ExecProcNodeReal.replace(callback(wrapped));
+        let wrapper = Wrapper { source: Source { node, own, inner }, next: Box::new(next) };
         let wrapper = PgMemoryContexts::For((*(*node).state).es_query_cxt).leak_and_drop_on_delete(wrapper);
-        WRAPPERS.with_borrow_mut(|all| all.push((node, wrapper)));
+        WRAPPERS.with_borrow_mut(|all| all.insert(node, wrapper));
     }
 }

@@ -15,8 +15,9 @@ pub struct Failure {
 }
 
 impl From<Caught> for Failure {
-    fn from(Caught(code, texts): Caught) -> Self {
-        let [message, detail, hint] = texts.map(|text| text.map(|text| text::from_server(&text)));
+    fn from(Caught { code, message, detail, hint }: Caught) -> Self {
+        let [message, detail, hint] =
+            [message, detail, hint].map(|text| text.map(|text| text::from_server(&text)));
         Self { code, message: message.unwrap_or_default(), detail, hint }
     }
 }

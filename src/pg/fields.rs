@@ -1,14 +1,17 @@
 //! Some columns of a row, copied out of the server's memory.
 
+use pgrx::PgSqlErrorCode::ERRCODE_OBJECT_IN_USE;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::nodes::string;
-use super::{Name, Type, Value};
+use super::{Failure, Name, Type, Value};
 
-/// A column of one table.
+/// A column of one table. Its owner may alter the table at any time, so each use checks that it still has its type.
 #[derive(Clone, Copy)]
 pub struct Field {
     pub(super) number: i32,
+    /// With its domain, if it has one.
+    declared: Oid,
     pub of: Type,
 }
 
@@ -29,7 +32,22 @@ impl Field {
         unsafe {
             let number = Some(pg_sys::get_attnum(table, string(&name.bytes))).filter(|&number| number > 0)?;
             pg_sys::get_atttypetypmodcoll(table, number, &mut of, &mut modifier, &mut collation);
-            Some(Self { number: number.into(), of: Type::new(of, collation) })
+            Some(Self { number: number.into(), declared: of, of: Type::new(of, collation) })
+        }
+    }
+
+    /// Raises an error unless it is one of these columns.
+    ///
+    /// # Safety
+    /// They describe this field's table, as it is now.
+    #[inline]
+    pub(super) unsafe fn require_in(self, columns: pg_sys::TupleDesc) {
+        // It raises no error, and gives 0 for a column that is dropped or was never there.
+        unsafe extern "C" {
+            fn SPI_gettypeid(columns: pg_sys::TupleDesc, number: i32) -> Oid;
+        }
+        if unsafe { SPI_gettypeid(columns, self.number) } != self.declared {
+            altered_in_use().raise()
         }
     }
 
@@ -42,6 +60,7 @@ impl Field {
     ) -> Option<Owned> {
         let mut is_null = false;
         unsafe {
+            self.require_in(columns);
             let datum = pg_sys::SPI_getbinval(tuple, columns, self.number, &mut is_null);
             (!is_null).then(|| Owned::of_datum(self.of, datum))
         }
@@ -51,6 +70,7 @@ impl Field {
     /// The slot holds a row of this field's table.
     pub(super) unsafe fn in_slot(self, slot: *mut pg_sys::TupleTableSlot) -> Option<Owned> {
         unsafe {
+            self.require_in((*slot).tts_tupleDescriptor);
             if i32::from((*slot).tts_nvalid) < self.number {
                 pg_sys::slot_getsomeattrs_int(slot, self.number);
             }
@@ -82,6 +102,13 @@ impl From<Value<'_>> for Owned {
             Value::Bytes(bytes) => Self::Bytes(bytes.into()),
         }
     }
+}
+
+/// The error for a table that no longer has the shape which the running statement found it in.
+#[cold]
+pub(super) fn altered_in_use() -> Failure {
+    Failure::new(ERRCODE_OBJECT_IN_USE, "a table of sbp's was altered while this statement was using it")
+        .hint("Leave the tables named _sbp_* as sbp made them. sbp_check says what is wrong with them.")
 }
 
 pub fn random_uuid() -> Owned {

@@ -1,6 +1,5 @@
 //! Append and Merge Append nodes, and choosing anew for each of their scans which branches it runs.
 
-use std::ffi::c_void;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlanState};
@@ -9,6 +8,7 @@ use super::boundary::server;
 use super::execution::{Source, wrap};
 use super::nodes::{cast, evaluate, items};
 use super::planning::{Condition, Term, Values};
+use super::walk::{self, Step};
 use super::{Execution, memory};
 
 pub struct Fork {
@@ -32,22 +32,19 @@ pub struct Prepared {
 impl Execution {
     /// Every node of the plan.
     pub(super) fn nodes(&self) -> Vec<*mut PlanState> {
-        unsafe extern "C-unwind" fn collect(node: *mut PlanState, all: *mut c_void) -> bool {
-            // SAFETY: the context is the vector below.
-            unsafe { (*all.cast::<Vec<*mut PlanState>>()).push(node) };
-            false
-        }
-        // SAFETY: the walker visits the children of one node. A subplan may be that of several.
+        let mut seen = foldhash::HashSet::default();
+        let mut all = Vec::new();
+        // SAFETY: the executor has started.
         unsafe {
-            let (mut all, mut done) = (vec![(*self.query).planstate], 0);
-            while let Some(&node) = all.get(done) {
-                pg_sys::planstate_tree_walker(node, Some(collect), (&raw mut all).cast());
-                done += 1;
-            }
-            all.sort_unstable();
-            all.dedup();
-            all
+            walk::plan((*self.query).planstate, |node| {
+                if !seen.insert(node) {
+                    return Step::Skip;
+                }
+                all.push(node);
+                Step::Descend
+            });
         }
+        all
     }
 
     /// Those whose branches one process runs, and PostgreSQL does not choose among itself.

@@ -11,6 +11,7 @@ use super::{Lock, Name, Role};
 const PRIVILEGE_BITS: u32 = AclMode::BITS / 2;
 pub const SELECT: AclMode = pg_sys::ACL_SELECT as AclMode;
 pub const REFERENCES: AclMode = pg_sys::ACL_REFERENCES as AclMode;
+pub const TRIGGER: AclMode = pg_sys::ACL_TRIGGER as AclMode;
 pub const TRUNCATE: AclMode = pg_sys::ACL_TRUNCATE as AclMode;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,6 +25,15 @@ impl Grant {
     /// Takes these privileges away, and the right to pass them on.
     pub fn revoke(&mut self, privileges: AclMode) {
         self.rights &= !(privileges | privileges << PRIVILEGE_BITS);
+    }
+
+    /// Takes away the right to pass any privilege on.
+    pub fn revoke_grant_options(&mut self) {
+        self.rights = self.privileges();
+    }
+
+    pub fn has_grant_option(self) -> bool {
+        self.rights != self.privileges()
     }
 
     pub fn privileges(self) -> AclMode {
@@ -48,6 +58,11 @@ impl Grants {
             on_table: system::CLASS.one(relation, |entry| read(entry, c"relacl")).flatten(),
             on_columns: system::ATTRIBUTES.all(&[relation], of_column).into_iter().flatten().collect(),
         }
+    }
+
+    /// Those on the table and those on its columns.
+    pub fn all(&self) -> impl Iterator<Item = &Grant> {
+        self.on_table.iter().chain(self.on_columns.iter().map(|(_, grants)| grants)).flatten()
     }
 
     /// The grants on a table of this owner, spelled out so that they can be added to.

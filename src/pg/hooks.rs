@@ -6,10 +6,10 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, ParamListInfo, PlannedStmt, PlannerInfo, QueryDesc, RelOptInfo};
 
-use super::boundary::{enter, guard, unguarded};
+use super::boundary::{callback, guard, unguarded};
 use super::nodes::copied;
 use super::planning::{self, PartitionScan, Probes, Query, Scan};
-use super::{Execution, Launch, Truncate, execution};
+use super::{Execution, Launch, Truncate, Write, execution, tripwire};
 
 /// In the order in which a statement meets them.
 pub struct Handlers {
@@ -26,6 +26,9 @@ pub struct Handlers {
     pub launch: fn(&mut Launch),
     /// Once that has started.
     pub execute: fn(&mut Execution),
+    /// Before a COPY FROM, and before the executor of any other write ends. The latter serves even the statement
+    /// that has loaded the library.
+    pub written: fn(&Write),
     pub truncate: fn(&mut Truncate),
 }
 
@@ -54,12 +57,12 @@ pub(super) fn install(handlers: &'static Handlers) {
     CHAIN.get_or_init(|| unsafe {
         Chain {
             handlers,
-            planner: replace(&raw mut pg_sys::planner_hook, Some(plan)),
-            relation: replace(&raw mut pg_sys::get_relation_info_hook, Some(relation)),
-            paths: replace(&raw mut pg_sys::set_rel_pathlist_hook, Some(paths)),
-            start: replace(&raw mut pg_sys::ExecutorStart_hook, Some(start)),
-            end: replace(&raw mut pg_sys::ExecutorEnd_hook, Some(end)),
-            utility: replace(&raw mut pg_sys::ProcessUtility_hook, Some(utility)),
+            planner: replace(&raw mut pg_sys::planner_hook, Some(callback(plan))),
+            relation: replace(&raw mut pg_sys::get_relation_info_hook, Some(callback(relation))),
+            paths: replace(&raw mut pg_sys::set_rel_pathlist_hook, Some(callback(paths))),
+            start: replace(&raw mut pg_sys::ExecutorStart_hook, Some(callback(start))),
+            end: replace(&raw mut pg_sys::ExecutorEnd_hook, Some(callback(end))),
+            utility: replace(&raw mut pg_sys::ProcessUtility_hook, Some(callback(utility))),
         }
     });
 }
@@ -68,54 +71,54 @@ fn chain() -> &'static Chain {
     CHAIN.get().expect("a hook is installed with its chain")
 }
 
-// SAFETY, for each of these: the server passes what the hook's type says. Where the next in the chain is called
-// without a guard, the frame has nothing to drop.
+// SAFETY, for each of these: the server passes what the hook's type says.
 
-unsafe extern "C-unwind" fn plan(
+fn plan(
     query: *mut pg_sys::Query,
     text: *const c_char,
     options: c_int,
     parameters: ParamListInfo,
 ) -> *mut PlannedStmt {
-    let (handlers, is_own) = (chain().handlers, IS_OWN.take());
+    let handlers = chain().handlers;
+    let is_own = IS_OWN.take();
+    tripwire::before_statement();
     unsafe {
         let next = chain().planner.unwrap_or(unguarded!(standard_planner));
-        let takes_notes = enter(|| (handlers.prepare)(&mut Query::new(query, parameters, is_own)));
+        let takes_notes = (handlers.prepare)(&mut Query::new(query, parameters, is_own));
         if !takes_notes && !planning::is_under_way() {
-            return next(query, text, options, parameters);
+            return guard(|| next(query, text, options, parameters));
         }
-        enter(|| {
-            planning::taking_notes(takes_notes.then(|| (copied(query), options)), || {
-                takes_notes.then(|| (handlers.rewrite)(&mut Query::new(query, parameters, is_own)));
-                let plan = guard(|| next(query, text, options, parameters));
-                takes_notes.then(|| planning::pass_limits_on(plan, handlers.is_remote));
-                plan
-            })
+        planning::taking_notes(takes_notes.then(|| (copied(query), options)), || {
+            if takes_notes {
+                (handlers.rewrite)(&mut Query::new(query, parameters, is_own));
+            }
+            let plan = guard(|| next(query, text, options, parameters));
+            if takes_notes {
+                planning::pass_limits_on(plan, handlers.is_remote);
+            }
+            plan
         })
     }
 }
 
-unsafe extern "C-unwind" fn relation(
-    root: *mut PlannerInfo,
-    table: Oid,
-    has_children: bool,
-    relation: *mut RelOptInfo,
-) {
+fn relation(root: *mut PlannerInfo, table: Oid, has_children: bool, relation: *mut RelOptInfo) {
     unsafe {
-        chain().relation.inspect(|next| next(root, table, has_children, relation));
+        if let Some(next) = chain().relation {
+            guard(|| next(root, table, has_children, relation));
+        }
         if planning::is_under_way() {
-            enter(|| planning::on_relation(root, table, relation, chain().handlers.scan));
+            planning::on_relation(root, table, relation, chain().handlers.scan);
         }
         if !has_children
             && table.to_u32() >= pg_sys::FirstNormalObjectId
-            && enter(|| pg_sys::get_rel_relispartition(table))
+            && pg_sys::get_rel_relispartition(table)
         {
-            enter(|| (chain().handlers.partition)(&mut PartitionScan::new(root, table, (*relation).relid)));
+            (chain().handlers.partition)(&mut PartitionScan::new(root, table, (*relation).relid));
         }
     }
 }
 
-unsafe extern "C-unwind" fn paths(
+fn paths(
     root: *mut PlannerInfo,
     relation: *mut RelOptInfo,
     number: pg_sys::Index,
@@ -123,39 +126,47 @@ unsafe extern "C-unwind" fn paths(
 ) {
     unsafe {
         if planning::is_under_way() {
-            enter(|| planning::on_paths(relation, (*entry).relid, chain().handlers.probes));
+            planning::on_paths(relation, (*entry).relid, chain().handlers.probes);
         }
-        chain().paths.inspect(|next| next(root, relation, number, entry));
+        if let Some(next) = chain().paths {
+            guard(|| next(root, relation, number, entry));
+        }
     }
 }
 
-unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
-    let (handlers, is_own) = (chain().handlers, IS_OWN.take());
+fn start(query: *mut QueryDesc, flags: c_int) {
+    let handlers = chain().handlers;
+    let is_own = IS_OWN.take();
+    tripwire::before_statement();
     unsafe {
         let next = chain().start.unwrap_or(unguarded!(standard_ExecutorStart));
         if !Execution::new(query, is_own).is_of_interest() {
-            return next(query, flags);
+            return guard(|| next(query, flags));
         }
-        enter(|| {
-            let launch = Launch::with(query, flags, handlers.launch);
-            guard(|| next(query, flags));
-            launch.into_iter().for_each(|launch| execution::keep(query, launch));
-            if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
-                (handlers.execute)(&mut Execution::new(query, is_own));
-            }
-        });
+        let launch = Launch::with(query, flags, handlers.launch);
+        guard(|| next(query, flags));
+        if let Some(launch) = launch {
+            execution::keep(query, launch);
+        }
+        if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
+            (handlers.execute)(&mut Execution::new(query, is_own));
+        }
     }
 }
 
-unsafe extern "C-unwind" fn end(query: *mut QueryDesc) {
+fn end(query: *mut QueryDesc) {
+    execution::release(query);
     unsafe {
-        enter(|| execution::release(query));
-        chain().end.unwrap_or(unguarded!(standard_ExecutorEnd))(query);
+        if let Some(write) = Write::of(query) {
+            (chain().handlers.written)(&write);
+        }
+        let next = chain().end.unwrap_or(unguarded!(standard_ExecutorEnd));
+        guard(|| next(query));
     }
 }
 
 #[allow(clippy::too_many_arguments)]
-unsafe extern "C-unwind" fn utility(
+fn utility(
     mut plan: *mut PlannedStmt,
     text: *const c_char,
     is_read_only: bool,
@@ -165,14 +176,17 @@ unsafe extern "C-unwind" fn utility(
     to: *mut pg_sys::DestReceiver,
     completion: *mut pg_sys::QueryCompletion,
 ) {
+    if context != pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND {
+        tripwire::before_statement();
+    }
     unsafe {
         if pgrx::is_a((*plan).utilityStmt, NodeTag::T_TruncateStmt) {
-            enter(|| {
-                plan = copied(plan);
-                (chain().handlers.truncate)(&mut Truncate::new((*plan).utilityStmt.cast()));
-            });
+            plan = copied(plan);
+            (chain().handlers.truncate)(&mut Truncate::new((*plan).utilityStmt.cast()));
+        } else if let Some(write) = Write::of_copy((*plan).utilityStmt) {
+            (chain().handlers.written)(&write);
         }
         let next = chain().utility.unwrap_or(unguarded!(standard_ProcessUtility));
-        next(plan, text, is_read_only, context, parameters, environment, to, completion)
+        guard(|| next(plan, text, is_read_only, context, parameters, environment, to, completion));
     }
 }

@@ -41,16 +41,6 @@ pub(super) unsafe fn cast<'a, T>(node: *mut Node, tag: NodeTag) -> Option<&'a mu
     unsafe { pgrx::is_a(node, tag).then(|| &mut *node.cast()) }
 }
 
-pub(super) type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
-
-/// Calls `walker` on each child of an expression, until one returns true.
-///
-/// # Safety
-/// It is an expression or null, and the walker takes this context.
-pub(super) unsafe fn walk_expression(node: *mut Node, walker: Walker, context: *mut c_void) -> bool {
-    unsafe { pg_sys::expression_tree_walker(node, Some(walker), context) }
-}
-
 /// A deep copy in the current context.
 ///
 /// # Safety

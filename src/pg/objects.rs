@@ -144,6 +144,14 @@ pub fn internal_function_taking(name: &CStr, arguments: &[Oid]) -> Oid {
     function_in(unsafe { pg_sys::get_namespace_oid(c"sbp_internal".as_ptr(), true) }, name, arguments)
 }
 
+/// Whether a function is in `sbp_internal`.
+pub fn is_internal_function(function: Oid) -> bool {
+    // SAFETY: catalog lookups.
+    unsafe {
+        pg_sys::get_func_namespace(function) == pg_sys::get_namespace_oid(c"sbp_internal".as_ptr(), true)
+    }
+}
+
 /// A function in the schema of an extension, or 0.
 pub fn function_of(extension: Oid, name: &CStr, arguments: &[Oid]) -> Oid {
     function_in(

@@ -3,10 +3,12 @@
 use std::ops::ControlFlow;
 use std::ptr::null_mut;
 
+use pgrx::PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE;
 use pgrx::pg_sys::{self, Datum, Oid, Relation, ScanKeyData, TupleTableSlot};
 
 use super::boundary::{guard, server};
-use super::{Field, Lock, Owned, Type, Value, transaction};
+use super::fields::altered_in_use;
+use super::{Failure, Field, Lock, Owned, Type, Value, relation_name, transaction};
 
 /// A scan of a B-tree that is under way. After an error the abort ends it.
 pub(super) struct Search {
@@ -68,15 +70,20 @@ impl Search {
     ) -> Self {
         let (mut keys, strategy) = (vec![ScanKeyData::default(); types.len()], comparison as u16);
         unsafe {
-            assert!(
-                (*(*index).rd_rel).relam == pg_sys::BTREE_AM_OID
-                    && keys.len() <= (*(*index).rd_index).indnkeyatts as usize
-            );
+            let is_usable = (*(*index).rd_rel).relam == pg_sys::BTREE_AM_OID
+                && (*(*index).rd_index).indrelid == (*table).rd_id
+                && keys.len() <= (*(*index).rd_index).indnkeyatts as usize;
+            if !is_usable {
+                altered_in_use().raise()
+            }
             for (at, (key, of)) in keys.iter_mut().zip(types).enumerate() {
                 let own = *(*index).rd_opcintype.add(at);
                 let of = if of == Oid::INVALID { own } else { of };
                 let operator =
                     pg_sys::get_opfamily_member(*(*index).rd_opfamily.add(at), own, of, strategy as i16);
+                if operator == Oid::INVALID {
+                    altered_in_use().raise()
+                }
                 let (collation, function) = (*(*index).rd_indcollation.add(at), pg_sys::get_opcode(operator));
                 pg_sys::ScanKeyEntryInitialize(
                     key,
@@ -125,6 +132,21 @@ impl Search {
     }
 }
 
+/// Opens a table that is to be read or written as a heap.
+///
+/// # Safety
+/// The caller closes it, or an abort does.
+pub(super) unsafe fn open_heap(table: Oid, lock: Lock) -> Relation {
+    unsafe {
+        let relation = server!(table_open(table, lock as i32));
+        if (*relation).rd_tableam != pg_sys::GetHeapamTableAmRoutine() {
+            let message = format!("{} is not a table with access method heap", relation_name(table));
+            Failure::new(ERRCODE_WRONG_OBJECT_TYPE, message).raise()
+        }
+        relation
+    }
+}
+
 /// Opens a table that the caller has locked, with a slot for its rows.
 fn with_table<T>(table: Oid, sight: Sight, work: impl FnOnce(Found, pg_sys::Snapshot) -> T) -> T {
     // SAFETY: the snapshots are active or static. After an error the abort releases all of it.
@@ -141,8 +163,7 @@ fn with_table<T>(table: Oid, sight: Sight, work: impl FnOnce(Found, pg_sys::Snap
             Sight::Latest => pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table)),
             Sight::Caller | Sight::Lasting => pg_sys::GetActiveSnapshot(),
         };
-        let table = server!(table_open(table, Lock::AccessShare as i32));
-        assert!((*table).rd_tableam == pg_sys::GetHeapamTableAmRoutine());
+        let table = open_heap(table, Lock::AccessShare);
         let slot = pg_sys::table_slot_create(table, null_mut());
         let result = work(Found { table, slot }, snapshot);
         pg_sys::ExecDropSingleTupleTableSlot(slot);
@@ -165,7 +186,6 @@ impl Indexed {
         // SAFETY: the index is open until the search has ended.
         with_table(self.table, sight, |found, snapshot| unsafe {
             let index = server!(index_open(self.index, Lock::AccessShare as i32));
-            assert!((*(*index).rd_index).indrelid == self.table);
             let search = Search::new(
                 [found.table, index],
                 snapshot,
@@ -173,6 +193,11 @@ impl Indexed {
                 types.iter().map(|it| it.1),
                 comparison,
             );
+            for (key, &(given, _)) in search.keys.iter().zip(types) {
+                if given.oid != key.sk_subtype && !pg_sys::IsBinaryCoercible(given.oid, key.sk_subtype) {
+                    altered_in_use().raise()
+                }
+            }
             let mut finder = Finder { search, types, buffers: vec![Vec::new(); types.len()], found };
             let result = work(&mut finder);
             finder.search.end();

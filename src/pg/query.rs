@@ -9,7 +9,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Datum, Oid, ParamListInfo, PlannedStmt};
 use pgrx::{PgSqlErrorCode, PgTupleDesc};
 
-use super::boundary::{enter, server};
+use super::boundary::{callback, server};
+use super::firing::{Fire, Firing};
 use super::nodes::items;
 use super::{Failure, Fields, Sql, Type, Value, with_settings};
 
@@ -22,15 +23,6 @@ pub enum View {
     Transaction,
     /// All that are committed once it has its locks, at any isolation level.
     Latest,
-}
-
-/// Which triggers of the tables that it writes a statement fires.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Fire {
-    All,
-    /// Only those of foreign keys, deferred constraints and the key directory. A partition that rows are routed
-    /// to must be one that the statement does not prune.
-    Constraints,
 }
 
 pub struct Row<'a> {
@@ -74,14 +66,13 @@ impl Row<'_> {
 pub struct Statement<'a> {
     sql: &'a Sql,
     view: View,
-    fire: Fire,
-    keeps_keys: bool,
+    firing: Firing,
     planning: &'a [(&'a CStr, &'a str)],
 }
 
 impl Sql {
     pub fn seeing(&self, view: View) -> Statement<'_> {
-        Statement { sql: self, view, fire: Fire::All, keeps_keys: true, planning: &[] }
+        Statement { sql: self, view, firing: Firing::of(Fire::All), planning: &[] }
     }
 
     /// Runs it under [`View::Latest`], and returns how many rows it wrote or gave.
@@ -111,12 +102,17 @@ struct Receiver<F> {
 
 impl<'a> Statement<'a> {
     pub fn firing(self, fire: Fire) -> Self {
-        Self { fire, ..self }
+        Self { firing: Firing { fire, ..self.firing }, ..self }
     }
 
     /// For one that writes only copies of rows, which the key directory is not to hear of.
     pub fn of_copies(self) -> Self {
-        Self { keeps_keys: false, ..self }
+        Self { firing: Firing { keeps_keys: false, ..self.firing }, ..self }
+    }
+
+    /// For one whose caller checks the foreign keys, so that none of them acts.
+    pub fn without_foreign_keys(self) -> Self {
+        Self { firing: Firing { fires_constraints: false, ..self.firing }, ..self }
     }
 
     /// With settings for its own plan, which the triggers that it fires do not see.
@@ -138,10 +134,10 @@ impl<'a> Statement<'a> {
     /// The columns must have these types, if any are given.
     pub fn scan<F: FnMut(&mut Row)>(self, types: &[Type], visit: F) {
         let base = pg_sys::DestReceiver {
-            receiveSlot: Some(receive::<F>),
-            rStartup: Some(check_types::<F>),
-            rShutdown: Some(nothing),
-            rDestroy: Some(nothing),
+            receiveSlot: Some(callback(receive::<F>)),
+            rStartup: Some(callback(check_types::<F>)),
+            rShutdown: Some(callback(|_| {})),
+            rDestroy: Some(callback(|_| {})),
             mydest: pg_sys::CommandDest::DestTuplestore,
         };
         let mut receiver = Receiver { base, types: types.to_vec(), buffer: Vec::new(), visit };
@@ -156,8 +152,7 @@ impl<'a> Statement<'a> {
         let types: Vec<Oid> = bound.iter().map(|parameter| parameter.ptype).collect();
         // SAFETY: as in the server's _SPI_execute_plan. After an error the abort releases all of it.
         super::memory::in_scratch(|| unsafe {
-            let list = pg_sys::makeParamList(bound.len() as c_int);
-            (*list).params.as_mut_ptr().copy_from_nonoverlapping(bound.as_ptr(), bound.len());
+            let list = parameter_list(&bound);
             for raw in items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text.as_ptr())) {
                 self.advance();
                 let (text, length) = (text.as_ptr(), types.len() as c_int);
@@ -212,11 +207,7 @@ impl<'a> Statement<'a> {
                 super::hooks::next_is_own();
                 server!(ExecutorStart(query, 0));
                 for table in items::<pg_sys::ResultRelInfo>((*(*query).estate).es_opened_result_relations) {
-                    let keys = super::objects::internal_function(c"keep_keys");
-                    mute_triggers(&mut *table, |trigger| match trigger.tgfoid == keys {
-                        true => !self.keeps_keys,
-                        false => self.fire == Fire::Constraints && !trigger.tgisinternal,
-                    });
+                    self.firing.apply(&mut *table);
                 }
                 #[cfg(not(feature = "pg18"))]
                 server!(ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true));
@@ -227,7 +218,7 @@ impl<'a> Statement<'a> {
                 server!(ExecutorEnd(query));
                 pg_sys::FreeQueryDesc(query);
             } else {
-                let context = pg_sys::ProcessUtilityContext::PROCESS_UTILITY_QUERY;
+                let context = super::tripwire::utility_context();
                 server!(ProcessUtility(plan, text, false, context, parameters, null_mut(), to, null_mut()));
             }
             pg_sys::PopActiveSnapshot();
@@ -236,26 +227,22 @@ impl<'a> Statement<'a> {
     }
 }
 
-/// The executor has its own copy of each table's triggers, so this touches no other statement.
-pub(super) unsafe fn mute_triggers(
-    table: &mut pg_sys::ResultRelInfo,
-    is_muted: impl Fn(&pg_sys::Trigger) -> bool,
-) {
-    let Some(all) = (unsafe { table.ri_TrigDesc.as_mut() }) else { return };
-    for trigger in unsafe { std::slice::from_raw_parts_mut(all.triggers, all.numtriggers as usize) } {
-        if is_muted(trigger) {
-            trigger.tgenabled = pg_sys::TRIGGER_DISABLED as c_char;
-        }
+/// Null for none, as the server's own callers pass. Citus reads the first parameter of any list.
+fn parameter_list(parameters: &[pg_sys::ParamExternData]) -> ParamListInfo {
+    if parameters.is_empty() {
+        return null_mut();
+    }
+    // SAFETY: the list has room for so many.
+    unsafe {
+        let list = pg_sys::makeParamList(parameters.len() as c_int);
+        (*list).params.as_mut_ptr().copy_from_nonoverlapping(parameters.as_ptr(), parameters.len());
+        list
     }
 }
 
-unsafe extern "C-unwind" fn check_types<F>(
-    this: *mut pg_sys::DestReceiver,
-    _: c_int,
-    found: pg_sys::TupleDesc,
-) {
+fn check_types<F>(this: *mut pg_sys::DestReceiver, _: c_int, found: pg_sys::TupleDesc) {
     // SAFETY: `this` is the receiver that `scan` made.
-    enter(|| unsafe {
+    unsafe {
         let expected = &mut (*this.cast::<Receiver<F>>()).types;
         let found = PgTupleDesc::from_pg_unchecked(pg_sys::CreateTupleDescCopy(found));
         let found: Vec<_> =
@@ -270,15 +257,12 @@ unsafe extern "C-unwind" fn check_types<F>(
             .hint("Run the statement again in a new transaction.")
             .raise();
         }
-    });
+    }
 }
 
-unsafe extern "C-unwind" fn receive<F: FnMut(&mut Row)>(
-    slot: *mut pg_sys::TupleTableSlot,
-    this: *mut pg_sys::DestReceiver,
-) -> bool {
+fn receive<F: FnMut(&mut Row)>(slot: *mut pg_sys::TupleTableSlot, this: *mut pg_sys::DestReceiver) -> bool {
     // SAFETY: `this` is the receiver that `scan` made, and the slot has one attribute for each type.
-    enter(|| unsafe {
+    unsafe {
         let Receiver { types, buffer, visit, .. } = &mut *this.cast::<Receiver<F>>();
         if ((*slot).tts_nvalid as usize) < types.len() {
             pg_sys::slot_getsomeattrs_int(slot, types.len() as c_int);
@@ -291,8 +275,6 @@ unsafe extern "C-unwind" fn receive<F: FnMut(&mut Row)>(
             ),
         };
         visit(&mut Row { types, values, nulls, buffer });
-    });
+    }
     true
 }
-
-extern "C-unwind" fn nothing(_: *mut pg_sys::DestReceiver) {}

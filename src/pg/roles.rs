@@ -25,12 +25,16 @@ pub enum On {
 impl Role {
     /// Stands for every role, in a grant or a policy.
     pub const PUBLIC: Self = Self(Oid::INVALID);
-    /// The superuser that every cluster has. Only statements that run no user's code may run as it.
-    pub const BOOTSTRAP: Self = Self(Oid::from_u32(10));
 
     pub fn current() -> Self {
         // SAFETY: reads a variable.
         Self(unsafe { pg_sys::GetUserId() })
+    }
+
+    /// The role that is current outside any SECURITY DEFINER function.
+    pub fn outer() -> Self {
+        // SAFETY: reads a variable.
+        Self(unsafe { pg_sys::GetOuterUserId() })
     }
 
     pub fn name(self) -> Name {
@@ -127,6 +131,18 @@ impl Role {
 pub fn row_security_on(table: Oid) -> i32 {
     // SAFETY: catalog lookups, and a variable.
     unsafe { pg_sys::check_enable_rls(table, Oid::INVALID, true) * 2 + i32::from(pg_sys::row_security) }
+}
+
+/// Whether the current role may read every row and column of a table.
+pub fn sees_all_of(table: Oid) -> bool {
+    // SAFETY: catalog lookups.
+    unsafe {
+        let may_select =
+            pg_sys::pg_class_aclcheck(table, pg_sys::GetUserId(), pg_sys::ACL_SELECT as pg_sys::AclMode);
+        may_select == pg_sys::AclResult::ACLCHECK_OK
+            && pg_sys::check_enable_rls(table, Oid::INVALID, true)
+                != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+    }
 }
 
 impl Fragment for Role {

@@ -39,6 +39,7 @@ pub const PARTITIONED_TABLE: Catalog = catalog(3350, 3351, &[c"partrelid"]);
 pub const POLICY: Catalog = catalog(3256, 3257, &[c"oid"]);
 pub const POLICIES: Catalog = catalog(3256, 3258, &[c"polrelid"]);
 pub const PROCEDURE: Catalog = catalog(1255, 2690, &[c"oid"]);
+pub const PUBLICATION: Catalog = catalog(6104, 6110, &[c"oid"]);
 pub const PUBLISHED: Catalog = catalog(6106, 6113, &[c"prrelid", c"prpubid"]);
 pub const RULE: Catalog = catalog(2618, 2692, &[c"oid"]);
 pub const RULES: Catalog = catalog(2618, 2693, &[c"ev_class"]);

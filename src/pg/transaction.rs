@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use pgrx::PgSqlErrorCode::{ERRCODE_INVALID_TRANSACTION_TERMINATION, ERRCODE_QUERY_CANCELED};
 use pgrx::pg_sys::{self, NodeTag};
 
-use super::boundary::{Caught, guard};
+use super::boundary::{Caught, callback, guard};
 use super::{Call, Failure};
 
 // Declared again so that their errors reach `guard` whole.
@@ -31,8 +31,12 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
 }
 
 fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Caught> {
-    catch_unwind(AssertUnwindSafe(work))
-        .map_err(|payload| Caught::new(&*payload).unwrap_or_else(|| resume_unwind(payload)))
+    // SAFETY: this context outlasts `work`, in which a failed commit may delete the one that is current then.
+    let context = unsafe { pg_sys::CurrentMemoryContext };
+    catch_unwind(AssertUnwindSafe(work)).map_err(|payload| {
+        unsafe { pg_sys::CurrentMemoryContext = context };
+        Caught::take(&*payload).unwrap_or_else(|| resume_unwind(payload))
+    })
 }
 
 fn unless_cancel(caught: Caught) -> Failure {
@@ -66,6 +70,12 @@ pub fn start() -> i64 {
     unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
 
+/// The time at which the client's latest statement arrived.
+pub fn statement_start() -> i64 {
+    // SAFETY: reads a variable.
+    unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
+}
+
 pub fn is_on_standby() -> bool {
     // SAFETY: reads shared memory.
     unsafe { pg_sys::RecoveryInProgress() }
@@ -90,17 +100,18 @@ pub fn check_conflicts_before_shards_commit() {
     unsafe extern "C-unwind" {
         fn PreCommit_CheckForSerializationFailure();
     }
-    unsafe extern "C-unwind" fn on_event(event: pg_sys::XactEvent::Type, _: *mut std::ffi::c_void) {
+    fn on_event(event: pg_sys::XactEvent::Type, _: *mut std::ffi::c_void) {
         if event == pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT {
-            // SAFETY: the server is about to make the same call, and this frame has nothing to drop.
-            unsafe { PreCommit_CheckForSerializationFailure() }
+            // SAFETY: the server is about to make the same call.
+            unsafe { guard(|| PreCommit_CheckForSerializationFailure()) }
         }
     }
     static REGISTERED: std::sync::Once = std::sync::Once::new();
     if is_serializable() {
         // SAFETY: the library is never unloaded.
-        REGISTERED
-            .call_once(|| unsafe { pg_sys::RegisterXactCallback(Some(on_event), std::ptr::null_mut()) });
+        REGISTERED.call_once(|| unsafe {
+            pg_sys::RegisterXactCallback(Some(callback(on_event)), std::ptr::null_mut())
+        });
     }
 }
 

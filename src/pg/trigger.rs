@@ -92,6 +92,7 @@ impl<'a> Trigger<'a> {
         // SAFETY: the field is of this relation, and the row outlives the call.
         unsafe {
             let (row, columns) = (self.tuple(version).as_mut()?, (*self.data.tg_relation).rd_att);
+            field.require_in(columns);
             let datum = pg_sys::SPI_getbinval(row, columns, field.number, &mut is_null);
             (!is_null).then(|| field.of.value(datum, &mut self.buffer))
         }

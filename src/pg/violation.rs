@@ -11,7 +11,7 @@ use pgrx::PgSqlErrorCode::ERRCODE_UNIQUE_VIOLATION;
 use pgrx::pg_sys::{self, ErrorContextCallback, Oid};
 
 use super::Name;
-use super::boundary::{ReThrowError, enter};
+use super::boundary::{ReThrowError, callback, guard};
 use super::nodes::string;
 
 /// What an error is to say.
@@ -26,7 +26,7 @@ type Rename = fn(index: Oid) -> Option<Violated>;
 
 static RENAME: OnceLock<Rename> = OnceLock::new();
 static mut FRAME: ErrorContextCallback =
-    ErrorContextCallback { previous: null_mut(), callback: Some(reword), arg: null_mut() };
+    ErrorContextCallback { previous: null_mut(), callback: None, arg: null_mut() };
 
 /// From now until at least the end of the statement.
 pub fn rename_with(rename: Rename) {
@@ -34,6 +34,7 @@ pub fn rename_with(rename: Rename) {
     // SAFETY: the frame goes at the bottom, so every other is popped as its owner expects. It is static, and
     // has nothing under it, so it may be left there or cut off at any time.
     unsafe {
+        FRAME.callback = Some(callback(reword));
         let mut link = &raw mut pg_sys::error_context_stack;
         while !(*link).is_null() && *link != &raw mut FRAME {
             link = &raw mut (**link).previous;
@@ -42,20 +43,18 @@ pub fn rename_with(rename: Rename) {
     }
 }
 
-unsafe extern "C-unwind" fn reword(_: *mut c_void) {
+fn reword(_: *mut c_void) {
     // SAFETY: this is the last callback of an error that is about to be thrown, so a copy of it is complete. A
     // B-tree lets go of its pages before it reports a duplicate, and reads the catalogs itself to describe it.
     unsafe {
-        let reworded = enter(|| {
-            if pg_sys::geterrcode() != ERRCODE_UNIQUE_VIOLATION as i32 || !pg_sys::IsTransactionState() {
-                return None;
-            }
-            super::memory::within(pg_sys::CurTransactionContext, || reworded(&mut *pg_sys::CopyErrorData()))
-        });
-        if let Some(error) = reworded {
-            pg_sys::CurrentMemoryContext = pg_sys::CurTransactionContext;
+        if pg_sys::geterrcode() != ERRCODE_UNIQUE_VIOLATION as i32 || !pg_sys::IsTransactionState() {
+            return;
+        }
+        let context = pg_sys::CurTransactionContext;
+        if let Some(error) = super::memory::within(context, || reworded(&mut *pg_sys::CopyErrorData())) {
+            pg_sys::CurrentMemoryContext = context;
             pg_sys::FlushErrorState();
-            ReThrowError(error)
+            guard(|| ReThrowError(error))
         }
     }
 }

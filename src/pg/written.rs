@@ -148,7 +148,7 @@ pub fn writers_of(table: Oid, place: &[u8]) -> Vec<u32> {
     assert!(place.len() == size_of::<ItemPointerData>());
     // SAFETY: the row stays in place while it is seen. The parents of a transaction that is under way are on record.
     unsafe {
-        let table = pg_sys::table_open(table, pg_sys::AccessShareLock as i32);
+        let table = super::probe::open_heap(table, super::Lock::AccessShare);
         let read = |tuple: &mut HeapTupleData, buffer| {
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
             let header = (u32::from((*tuple.t_data).t_infomask), (*tuple.t_data).t_choice.t_heap.t_xmax);

@@ -10,7 +10,7 @@ use super::facts::Fact;
 use super::lookup::{Lookup, trusted_guide};
 use crate::layout::lookups::Guide;
 use crate::pg::planning::Probes;
-use crate::pg::{Execution, Fork, Prepared};
+use crate::pg::{self, Execution, Fork, Prepared};
 
 /// The branches of a fork that one lookup chooses among.
 struct Gate {
@@ -35,7 +35,10 @@ pub fn price(probes: &mut Probes) {
 }
 
 pub fn install(execution: &mut Execution) {
-    let guides: Vec<_> = execution.partitioned_tables().filter_map(Guide::of).collect();
+    // EXPLAIN ANALYZE would show which bin has a row that the caller may not see.
+    let is_measured = execution.is_measured();
+    let tables = execution.partitioned_tables().filter(|&table| !is_measured || pg::sees_all_of(table));
+    let guides: Vec<_> = tables.filter_map(Guide::of).collect();
     if guides.is_empty() || execution.is_own || !IS_PRUNING.get() {
         return;
     }

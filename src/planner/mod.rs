@@ -5,8 +5,10 @@
 //! - [`subtree`] puts a query in the place of `sbp_subtree`, and constants in that of other lookups.
 //! - [`facts`] checks what those have assumed, once a plan has its snapshot.
 //! - [`shards`] hides the copies of rows that are crossing between servers, and has shards do what they can.
+//! - [`ctids`] has a `ctid` reach no row in another bin.
 //! - [`writers`] and [`upsert`] have writes find a row that is in another bin, or on its way there.
 
+mod ctids;
 mod facts;
 mod gates;
 mod lookup;
@@ -18,11 +20,12 @@ mod writers;
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
+use crate::layout::access::guards;
 use crate::layout::keys;
 use crate::layout::lookups::Guide;
 use crate::pg::hooks::Handlers;
 use crate::pg::planning::Query;
-use crate::pg::{Execution, Launch, transaction};
+use crate::pg::{Execution, Launch, Write, transaction};
 
 static IS_PRUNING: GucSetting<bool> = GucSetting::<bool>::new(true);
 
@@ -35,6 +38,7 @@ pub static HANDLERS: Handlers = Handlers {
     partition: shards::hide_copies,
     launch,
     execute,
+    written,
     truncate: keys::truncate::widen,
 };
 
@@ -52,6 +56,7 @@ pub fn define_setting() {
 /// Says whether the query may read a layout's table.
 fn prepare(query: &mut Query) -> bool {
     upsert::widen_targets(query);
+    ctids::pair_or_refuse(query);
     !query.is_own
         && transaction::has_snapshot()
         && query.may_read(|table| Guide::of(table).is_some(), crate::layout::exist)
@@ -74,4 +79,11 @@ fn execute(execution: &mut Execution) {
     shards::check_snapshots(execution);
     upsert::intercept(execution);
     gates::install(execution);
+}
+
+fn written(write: &Write) {
+    ctids::refuse_unchecked(write);
+    for write in &write.to_partitions {
+        guards::check_write_to_partition(write.partition, write.event, write.role);
+    }
 }

@@ -38,6 +38,8 @@ pub fn prune(scan: &mut Scan) {
     if scan.is_written && fixed.index.is_some() {
         Fact::Writes { table, lookup: fixed }.note();
     }
+    // So is a scan whose plan would tell of rows that the caller may not see.
+    let constant = constant.filter(|(_, used)| scan.may_reveal(used));
     let Some(((lookup, used), guide)) =
         constant.zip(trusted_guide(table).filter(|it| Rc::ptr_eq(it, &guide)))
     else {

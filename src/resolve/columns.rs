@@ -6,7 +6,7 @@ use pgrx::pg_sys;
 use super::paths::{self, PathColumn};
 use super::relation::Relation;
 use super::{Arguments, Link, Options, Source, Weigh};
-use crate::pg::{Column, Failure, Kind, On, Role, Type};
+use crate::pg::{Column, Failure, Kind, On, Role, Type, relation_name};
 
 /// The tree's source, and the leaf table's if there is one.
 pub fn detect(arguments: &Arguments, options: &Options, reads_bins: bool) -> (Source, Option<Source>) {
@@ -53,6 +53,22 @@ impl<'a> Detector<'a> {
     /// The first of the usual names that the table has.
     fn usual(&self, option: &str, names: &[&str]) -> Option<&'a Column> {
         names.iter().find_map(|name| self.table.find(name, &format!("option {option}")))
+    }
+
+    /// The first of the usual names for a parent that the table has, and whose foreign key does not point elsewhere
+    /// than at the tree. It is an error if there are only such as do.
+    fn usual_parent(&self, option: &str, names: &[&str], tree: &Relation) -> Option<&'a Column> {
+        let mut refusal = None;
+        for column in names.iter().filter_map(|name| self.usual(option, &[name])) {
+            let Some(other) = self.table.references_other_than(column, tree) else { return Some(column) };
+            refusal.get_or_insert_with(|| {
+                let (column, other, tree) = (&column.name, relation_name(other), &tree.name);
+                self.undetected(option)
+                    .detail(format!("Column \"{column}\" references {other}, and not the tree \"{tree}\"."))
+                    .hint(format!("Set option {option} to the column that names a row's parent."))
+            });
+        }
+        refusal.map(|refusal| refusal.raise())
     }
 
     fn undetected(&self, option: &str) -> Failure {
@@ -125,7 +141,7 @@ impl<'a> Detector<'a> {
         let given_id = self.given(&self.options.id_col, "id_col");
         let parent = (self.given(&self.options.parent_col, "parent_col"))
             .or_else(|| self.referencing(self.table, given_id, "parent_col"))
-            .or_else(|| self.usual("parent_col", &["parent_id", "parent"]))
+            .or_else(|| self.usual_parent("parent_col", &["parent_id", "parent"], self.table))
             .unwrap_or_else(|| self.no_parent(leaves).raise());
         let id = (given_id.or(self.referenced(parent, self.table)).or_else(|| self.usual_id("id_col")))
             .unwrap_or_else(|| self.undetected("id_col").raise());
@@ -153,7 +169,7 @@ impl<'a> Detector<'a> {
         let usual = ["parent_id", &node_id.name.text];
         let parent = (self.given(&self.options.leaf_parent_col, "leaf_parent_col"))
             .or_else(|| self.referencing(tree, Some(node_id), "leaf_parent_col"))
-            .or_else(|| self.usual("leaf_parent_col", &usual[..1 + usize::from(is_path)]))
+            .or_else(|| self.usual_parent("leaf_parent_col", &usual[..1 + usize::from(is_path)], tree))
             .unwrap_or_else(|| self.undetected("leaf_parent_col").raise());
         self.check_reference(parent, tree, node_id, "leaf_parent_col");
         parent

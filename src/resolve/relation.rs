@@ -3,7 +3,7 @@
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::{self, Column, Failure, Row, Sql, Type, Value, sql};
+use crate::pg::{self, Column, Failure, Row, Sql, Type, Value, sql, system};
 
 /// A foreign key of one column.
 pub struct Reference {
@@ -62,6 +62,20 @@ impl Relation {
         );
     }
 
+    /// A table that a column references, if it references any and none has rows of the tree.
+    pub fn references_other_than(&self, column: &Column, tree: &Self) -> Option<Oid> {
+        let target = |key: &system::Entry| {
+            let has_column =
+                key.letter(c"contype") == b'f' && key.numbers(c"conkey").contains(&column.number);
+            has_column.then(|| key.oid(c"confrelid"))
+        };
+        let targets: Vec<_> =
+            system::CONSTRAINTS.all(&[self.oid], target).into_iter().flatten().map(keyed_table).collect();
+        let sources = if targets.is_empty() { Vec::new() } else { sources(tree.oid) };
+        let is_of_tree = |&target: &Oid| ancestry(target).any(|table| sources.contains(&table));
+        targets.first().copied().filter(|_| !targets.iter().any(is_of_tree))
+    }
+
     pub fn numbered(&self, number: i64) -> Option<&Column> {
         self.columns.iter().find(|column| column.number == number)
     }
@@ -106,6 +120,42 @@ impl Relation {
         }
         candidates.pop()
     }
+}
+
+/// For a key directory its table, and any other table itself.
+fn keyed_table(table: Oid) -> Oid {
+    let keyed = |trigger: &system::Entry| {
+        (trigger.name(c"tgname").text == "keys_of").then(|| trigger.oid(c"tgconstrrelid"))
+    };
+    system::TRIGGERS.all(&[table], keyed).into_iter().flatten().next().unwrap_or(table)
+}
+
+/// A table, the one that it inherits from, and so on.
+fn ancestry(table: Oid) -> impl Iterator<Item = Oid> {
+    std::iter::successors(Some(table), |&table| system::PARENTS.one(table, |entry| entry.oid(c"inhparent")))
+}
+
+/// The relations that the rows of one may come from: itself, what it reads if it is a view, and the tables that
+/// those are parts of.
+fn sources(relation: Oid) -> Vec<Oid> {
+    let mut all = Vec::new();
+    let mut pending = vec![relation];
+    while let Some(relation) = pending.pop() {
+        if all.contains(&relation) {
+            continue;
+        }
+        all.push(relation);
+        pending.extend(ancestry(relation));
+        let definition = |rule: &system::Entry| (rule.letter(c"ev_type") == b'1').then(|| rule.oid(c"oid"));
+        for rule in system::RULES.all(&[relation], definition).into_iter().flatten() {
+            let read = |entry: &system::Entry| {
+                (entry.oid(c"refclassid") == system::CLASS.class()).then(|| entry.oid(c"refobjid"))
+            };
+            pending
+                .extend(system::DEPENDENCIES.all(&[system::RULE.class(), rule], read).into_iter().flatten());
+        }
+    }
+    all
 }
 
 fn describe(oid: Oid) -> Option<Relation> {

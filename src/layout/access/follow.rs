@@ -1,65 +1,183 @@
 //! Passes on to partitions and state what a command changes in the access to their table.
+//!
+//! Only the tables that the command can reach are compared, and each is locked from before the first look until
+//! the transaction ends. Otherwise another session's change could be taken for this command's, and passed on late.
 
 use pgrx::pg_sys::Oid;
 
 use super::Access;
-pub use super::rights::keep_only_passed;
+use super::rights::{confine, keep_only_passed};
+use crate::layout::catalog::{children, parent_of};
+use crate::layout::keys::migrations::is_unfollowed;
 use crate::layout::record::registry;
 use crate::layout::{Part, Record, Table};
-use crate::pg::Lock;
+use crate::pg::grants::Grants;
 use crate::pg::settings::is_restoring;
+use crate::pg::{Command, Lock, Reach, Role};
 
 /// A table as it was when a command started.
 pub struct Watched {
     table: Oid,
     before: Access,
+    partitions: Vec<Oid>,
     /// That of its layout, and its key directory.
     state: Vec<Oid>,
 }
 
-pub fn watch_all() -> Vec<Watched> {
+/// Locks the tables that the command may change, and looks at them.
+pub fn command_starts(command: &Command) -> Vec<Watched> {
+    let mut locked = Vec::new();
+    loop {
+        // A name may have come to stand for another table during the wait for a lock.
+        let tables = reached_by(command);
+        let Some(unlocked) = tables.iter().find(|table| !locked.contains(&table.oid)) else {
+            return tables.iter().map(Watched::new).collect();
+        };
+        command.lock(unlocked.oid);
+        locked.push(unlocked.oid);
+    }
+}
+
+pub fn command_ends(command: &Command, watched: &[Watched]) {
+    for table in watched {
+        table.follow(command);
+    }
+    // A table may have been converted while the command waited for it.
+    for table in reached_by(command) {
+        if !is_restoring() && watched.iter().all(|known| known.table != table.oid) {
+            super::bring_up_to_date(&table, &state_of(table.oid));
+        }
+    }
+}
+
+/// The followed tables that the command may change, in the order in which they are locked. A command that its
+/// caller has no right to reaches none, and so locks none.
+fn reached_by(command: &Command) -> Vec<Table> {
     let registry = registry();
-    let mut tables: Vec<_> =
+    let mut followed: Vec<_> =
         registry.records.iter().filter_map(|record| record.part(Part::LeafTable)).collect();
-    tables.extend(registry.followed.iter().filter(|&&table| Record::on_table(table).is_none()));
-    let watch = |table: Table| {
-        let mut state = Record::on_table(table.oid).map_or_else(Vec::new, |record| record.state_tables());
-        state.extend(registry.directory_of(table.oid));
-        Watched { table: table.oid, before: Access::of(&table), state }
+    followed.extend(&registry.followed);
+    followed.sort_by_key(|table| table.to_u32());
+    followed.dedup();
+    if followed.is_empty() {
+        return Vec::new();
+    }
+    let reach = command.reach();
+    let is_reached = |&table: &Oid| match &reach {
+        Reach::Tables(named) if command.changes_only_grants() => {
+            let state = state_of(table);
+            named
+                .iter()
+                .any(|&named| named == table || state.contains(&named) || parent_of(named) == Some(table))
+        }
+        Reach::Tables(named) => named.contains(&table),
+        Reach::Schemas(schemas) => {
+            let mut family =
+                [table].into_iter().chain(state_of(table)).chain(children(table)).filter_map(Table::find);
+            family.any(|member| schemas.contains(&member.schema))
+        }
+        Reach::Roles(roles) => Table::find(table).is_some_and(|table| mentions(&table, roles)),
     };
-    tables.into_iter().filter_map(Table::find).map(watch).collect()
+    let caller = Role::current();
+    let may_change = |table: &Table| match &reach {
+        _ if caller.inherits(table.owner) => true,
+        Reach::Roles(roles) => roles.iter().all(|&role| caller.inherits(role)),
+        _ => command.changes_only_grants() && may_grant(caller, table),
+    };
+    followed.into_iter().filter(is_reached).filter_map(Table::find).filter(may_change).collect()
+}
+
+fn mentions(table: &Table, roles: &[Role]) -> bool {
+    Grants::of(table.oid).all().any(|grant| roles.contains(&grant.to) || roles.contains(&grant.by))
+        || super::Policy::all_of(table).iter().any(|policy| policy.names_any(roles))
+}
+
+fn may_grant(role: Role, table: &Table) -> bool {
+    Grants::of(table.oid).all().any(|grant| grant.has_grant_option() && role.inherits(grant.to))
+}
+
+fn state_of(table: Oid) -> Vec<Oid> {
+    let mut state = Record::on_table(table).map_or_else(Vec::new, |record| record.state_tables());
+    state.extend(registry().directory_of(table));
+    state
 }
 
 impl Watched {
-    /// A GRANT may have been on the state itself.
-    pub fn follow(&self, is_grant: bool) {
+    fn new(table: &Table) -> Self {
+        Self {
+            table: table.oid,
+            before: Access::of(table),
+            partitions: children(table.oid),
+            state: state_of(table.oid),
+        }
+    }
+
+    fn follow(&self, command: &Command) {
+        // DETACH CONCURRENTLY has committed, and so let go of its lock.
+        Lock::ShareUpdateExclusive.take(self.table);
         let Some(table) = Table::find(self.table) else { return };
-        self.follow_changes(&table);
-        self.state
-            .iter()
-            .filter(|_| is_grant)
-            .filter_map(|&it| Table::find(it))
-            .for_each(|it| keep_only_passed(&it));
+        let now = Access::of(&table);
+        let state: Vec<_> = self.state.iter().filter_map(|&oid| Table::find(oid)).collect();
+        if now != self.before {
+            self.follow_changes(&table, &now, &state);
+        }
+        let grantees = command.grantees();
+        if !grantees.is_empty() {
+            for state in &state {
+                keep_only_passed(state);
+            }
+        }
+        // Such a grant is meant for the table. On a partition it would be a way round the table's triggers.
+        if !grantees.is_empty() && matches!(command.reach(), Reach::Schemas(_)) {
+            for partition in table.partitions() {
+                confine(&partition.table, &now.rights, |role| grantees.contains(&role));
+            }
+        }
+        if !is_unfollowed() && !is_restoring() {
+            self.follow_new_partitions(&table, &now);
+        }
     }
 
     /// A restore brings the partitions' own grants and copies of policies, and would fail on finding them there.
-    fn follow_changes(&self, table: &Table) {
-        let (now, is_restoring) = (Access::of(table), is_restoring());
-        let lost = self.before.rights.beyond(&now.rights);
-        if now == self.before || (is_restoring && lost.is_empty()) {
+    fn follow_changes(&self, table: &Table, now: &Access, state: &[Table]) {
+        let partitions: Vec<_> = table.partitions().into_iter().map(|partition| partition.table).collect();
+        if is_restoring() {
+            let lost = self.before.rights.beyond(&now.rights);
+            for follower in partitions.iter().chain(state) {
+                lost.revoke_on(follower);
+            }
             return;
         }
-        // A run holds this lock while it reads the grants for a new partition.
-        Lock::ShareUpdateExclusive.take(table.oid);
-        let partitions = table.partitions().into_iter().map(|partition| (partition.table, false));
-        for (follower, is_state) in
-            partitions.chain(self.state.iter().filter_map(|&oid| Some((Table::find(oid)?, true))))
-        {
-            if is_restoring {
-                lost.revoke_on(&follower)
-            } else {
-                now.follow(&self.before, &follower, is_state)
+        for partition in &partitions {
+            now.follow(&self.before, partition, false);
+        }
+        for state in state {
+            now.follow(&self.before, state, true);
+        }
+    }
+
+    /// One that was made by hand has the default privileges, and none of the table's policies.
+    fn follow_new_partitions(&self, table: &Table, now: &Access) {
+        for oid in children(table.oid) {
+            if let Some(partition) =
+                Table::find(oid).filter(|_| table.is_partitioned() && !self.partitions.contains(&oid))
+            {
+                confine(&partition, &now.rights, |_| true);
+                now.give_to_partition(&partition);
             }
         }
+    }
+}
+
+/// A restore may have given a table of sbp's the default privileges.
+pub fn state_is_restored(state: &Table) {
+    keep_only_passed(state);
+}
+
+/// The same for the partitions of a table. It grants what they had of their own only afterwards.
+pub fn partitions_are_restored(table: &Table) {
+    let access = Access::of(table);
+    for partition in table.partitions() {
+        confine(&partition.table, &access.rights, |_| true);
     }
 }

@@ -4,6 +4,7 @@
 //! A change to the table reaches them in the same statement, through [`follow`].
 
 pub mod follow;
+pub mod guards;
 mod policies;
 mod rights;
 
@@ -11,14 +12,12 @@ pub use policies::Policy;
 
 use pgrx::pg_sys::Oid;
 
-use super::catalog::PLAIN;
 use super::record::{FOLLOWED, registry};
 use super::{INBOX, Record, Table};
-use crate::pg::grants::{Grants, SELECT};
-use crate::pg::objects::schema_name;
-use crate::pg::{Lock, Name, Role, sql};
+use crate::pg::grants::Grants;
+use crate::pg::{self, Lock, Name, Role, edit, sql};
 use policies::{Security, security_of, set_security};
-use rights::{Rights, keep_only_passed, passed_to};
+use rights::{Rights, keep_only_passed, passed_to, passed_to_partition};
 
 /// Who may do what with a table.
 #[derive(PartialEq)]
@@ -36,18 +35,39 @@ impl Access {
         Self { owner: table.owner, schema: table.schema, rights, security: security_of(table), policies }
     }
 
+    /// As it is once no other session can change it before this transaction ends.
+    pub fn locked(table: &Table) -> Self {
+        Self::of(&Table::locked(table.oid, Lock::ShareUpdateExclusive))
+    }
+
     pub fn give_to_partition(&self, partition: &Table) {
         self.restrict(partition, [false; 2]);
-        admit_readers(&self.rights, partition);
+        readers(&self.rights, partition).grant_on(partition);
+    }
+
+    fn is_given_to_partition(&self, partition: &Table) -> bool {
+        let has_security = (0..2).all(|at| security_of(partition)[at] || !self.security[at]);
+        (partition.is_foreign() || (has_security && policies::are_copied(&self.policies, partition)))
+            && readers(&self.rights, partition).are_granted_on(partition)
     }
 
     /// With row security on the table, its state shows nothing to those who are subject to it.
     pub fn give_to_state(&self, state: &Table) {
         set_security(state, [self.security[0], false]);
         keep_only_passed(state);
+        self.rights_on_state(state).grant_on(state);
+    }
+
+    fn is_given_to_state(&self, state: &Table) -> bool {
+        security_of(state) == [self.security[0], false]
+            && Rights::of(state).narrowed(!passed_to(state), |_| true).is_empty()
+            && self.rights_on_state(state).are_granted_on(state)
+    }
+
+    fn rights_on_state(&self, state: &Table) -> Rights {
         let is_directory = registry().table_of_directory(state.oid).is_some();
         let is_for = |column: &Name| is_directory && state.column(&column.text).is_some();
-        self.rights.admit(state, passed_to(state), |holder| holder.column.as_ref().is_none_or(is_for));
+        self.rights.narrowed(passed_to(state), |holder| holder.column.as_ref().is_none_or(is_for))
     }
 
     /// The partition keeps any row security of its own, beyond that which the table had `before`.
@@ -64,12 +84,10 @@ impl Access {
     /// Passes on to one of a table's partitions, or to its state, what has changed since `before`.
     fn follow(&self, before: &Self, follower: &Table, is_state: bool) {
         if follower.owner == before.owner && self.owner != before.owner {
-            as_superuser(follower, |it| it.alter(sql!("OWNER TO {owner}", owner = self.owner)));
+            edit::set_owner(follower.oid, self.owner);
         }
         if follower.schema == before.schema && self.schema != before.schema {
-            as_superuser(follower, |it| {
-                it.alter(sql!("SET SCHEMA {schema}", schema = schema_name(self.schema)))
-            });
+            edit::set_schema(follower.oid, self.schema);
         }
         let follower = &Table::get(follower.oid);
         before.rights.beyond(&self.rights).revoke_on(follower);
@@ -78,19 +96,13 @@ impl Access {
         } else if (self.security, &self.policies) != (before.security, &before.policies) {
             self.restrict(follower, before.security);
         }
-        admit_readers(&self.rights.beyond(&before.rights), follower);
+        readers(&self.rights.beyond(&before.rights), follower).grant_on(follower);
     }
 }
 
-/// A foreign partition can have no policies, and a dump does not read it, so it gets no readers.
-fn admit_readers(rights: &Rights, partition: &Table) {
-    rights.admit(partition, SELECT, |_| !partition.is_foreign());
-}
-
-/// For commands that evaluate nothing, and that the table's owner may lack a right on the schema for.
-fn as_superuser(table: &Table, command: impl FnOnce(&Table)) {
-    let table = Table::locked(table.oid, Lock::AccessExclusive);
-    Role::BOOTSTRAP.run(PLAIN, || command(&table));
+/// Those of some rights on a table that go for a partition too.
+fn readers(rights: &Rights, partition: &Table) -> Rights {
+    rights.narrowed(passed_to_partition(partition), |_| true)
 }
 
 /// Moves a table's grants, with their grantors, and its row security to its successor.
@@ -100,28 +112,49 @@ pub fn hand_over(old: &Table, new: &Table) {
     set_security(new, security_of(old));
     for policy in Policy::all_of(old) {
         policy.copy_to(new, false);
-        policy.remove_from(old);
+        policy.remove();
     }
 }
 
 /// Brings a table's partitions, and its layout's state, up to date. It also marks the inbox, so that the
 /// table goes on being followed when it has no layout.
 pub fn pass_on(table: &Table, record: Option<&Record>) {
-    let access = Access::of(table);
-    table.partitions().iter().for_each(|partition| access.give_to_partition(&partition.table));
-    let state = record.iter().flat_map(|it| it.state_tables()).chain(registry().directory_of(table.oid));
-    state.for_each(|state| access.give_to_state(&Table::get(state)));
-    if let Some(inbox) =
-        (!registry().followed.contains(&table.oid)).then(|| table.partition_of(Some(INBOX))).flatten()
-    {
-        as_superuser(&inbox.table, |inbox| {
-            let definition = sql!(
-                "AFTER DELETE ON {inbox} FOR EACH STATEMENT WHEN (false) EXECUTE FUNCTION sbp_internal.mark()",
-                inbox
-            );
-            let comment =
-                "has sbp keep the grants and policies of the partitions in step with those of their table";
+    let mut state = record.map_or_else(Vec::new, Record::state_tables);
+    state.extend(registry().directory_of(table.oid));
+    bring_up_to_date(table, &state);
+    if registry().followed.contains(&table.oid) {
+        return;
+    }
+    if let Some(inbox) = table.partition_of(Some(INBOX)) {
+        let inbox = Table::locked(inbox.table.oid, Lock::AccessExclusive);
+        let definition = sql!(
+            "AFTER DELETE ON {inbox} FOR EACH STATEMENT WHEN (false) EXECUTE FUNCTION sbp_internal.mark()",
+            inbox
+        );
+        let comment =
+            "has sbp keep the grants and policies of the partitions in step with those of their table";
+        // The inbox may be another role's.
+        pg::with_borrowed_rights(|| {
             inbox.add_trigger(sql!("OR REPLACE TRIGGER"), &Name::new(FOLLOWED), definition, comment);
         });
+    }
+}
+
+/// It locks the table only if something seems to be missing, which as a rule nothing is.
+fn bring_up_to_date(table: &Table, state: &[Oid]) {
+    let partitions = || table.partitions().into_iter().map(|partition| partition.table);
+    let state = || state.iter().map(|&oid| Table::get(oid));
+    let access = Access::of(table);
+    if partitions().all(|partition| access.is_given_to_partition(&partition))
+        && state().all(|state| access.is_given_to_state(&state))
+    {
+        return;
+    }
+    let access = Access::locked(table);
+    for partition in partitions() {
+        access.give_to_partition(&partition);
+    }
+    for state in state() {
+        access.give_to_state(&state);
     }
 }

@@ -2,10 +2,9 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::as_superuser;
 use crate::layout::Table;
 use crate::layout::state::routes::key_hash;
-use crate::pg::{Expression, Name, Object, Role, Sql, Type, Value, copy, sql, system};
+use crate::pg::{self, Expression, Lock, Name, Object, Role, Sql, Type, Value, copy, edit, sql, system};
 
 const COPIED: &str = "sbp keeps this policy the same as that of the parent table";
 /// It marks the name of a copy, and leaves the policy's own name to the user.
@@ -43,6 +42,10 @@ impl Policy {
         let whole =
             Some(self.name.ending_in(ENDING)).filter(|name| name.text == format!("{}{ENDING}", self.name));
         whole.unwrap_or_else(|| self.name.ending_in(&format!(" {hash:08x}{ENDING}")))
+    }
+
+    pub fn names_any(&self, roles: &[Role]) -> bool {
+        self.roles.iter().any(|&role| roles.contains(&Role(role)))
     }
 
     pub fn reads_own_table(&self) -> bool {
@@ -91,20 +94,39 @@ impl Policy {
         );
     }
 
-    pub(super) fn remove_from(&self, table: &Table) {
-        sql!("DROP POLICY {name} ON {table}", name = self.name, table).run();
+    pub(super) fn remove(&self) {
+        self.object().remove();
     }
+}
+
+/// The copies on a partition that are of none of these policies, and the policies that it has no copy of.
+fn differences<'a>(policies: &'a [Policy], partition: &Table) -> (Vec<Policy>, Vec<&'a Policy>) {
+    let is_stale = |copy: &Policy| {
+        copy.name.text.ends_with(ENDING) && !policies.iter().any(|policy| policy.is_copied_by(copy))
+    };
+    let (stale, kept): (Vec<_>, Vec<_>) = Policy::all_of(partition).into_iter().partition(is_stale);
+    let missing = policies.iter().filter(|policy| kept.iter().all(|copy| copy.name != policy.name_of_copy()));
+    (stale, missing.collect())
+}
+
+pub fn are_copied(policies: &[Policy], partition: &Table) -> bool {
+    let (stale, missing) = differences(policies, partition);
+    stale.is_empty() && missing.is_empty()
 }
 
 /// Gives a partition copies of these policies, in place of any other copies.
 pub fn copy_all(policies: &[Policy], partition: &Table) {
-    let is_stale = |it: &Policy| {
-        it.name.text.ends_with(ENDING) && !policies.iter().any(|policy| policy.is_copied_by(it))
-    };
-    let (stale, kept): (Vec<_>, Vec<_>) = Policy::all_of(partition).into_iter().partition(is_stale);
-    stale.iter().for_each(|policy| as_superuser(partition, |partition| policy.remove_from(partition)));
-    for policy in policies.iter().filter(|policy| kept.iter().all(|it| it.name != policy.name_of_copy())) {
-        as_superuser(partition, |partition| policy.copy_to(partition, true));
+    if are_copied(policies, partition) {
+        return;
+    }
+    let partition = Table::locked(partition.oid, Lock::AccessExclusive);
+    let (stale, missing) = differences(policies, &partition);
+    for copy in stale {
+        copy.remove();
+    }
+    // The partition may be another role's, or in another schema.
+    for policy in missing {
+        pg::with_borrowed_rights(|| policy.copy_to(&partition, true));
     }
 }
 
@@ -117,10 +139,6 @@ pub fn security_of(table: &Table) -> Security {
 
 pub fn set_security(table: &Table, [is_on, is_forced]: Security) {
     if security_of(&Table::get(table.oid)) != [is_on, is_forced] {
-        let (state, force) =
-            (if is_on { sql!("ENABLE") } else { sql!("DISABLE") }, (!is_forced).then(|| sql!("NO ")));
-        as_superuser(table, |table| {
-            table.alter(sql!("{state} ROW LEVEL SECURITY, {force}FORCE ROW LEVEL SECURITY", state, force))
-        });
+        edit::set_row_security(table.oid, is_on, is_forced);
     }
 }

@@ -4,7 +4,7 @@ use pgrx::pg_sys::AclMode;
 
 use crate::layout::Table;
 use crate::layout::record::registry;
-use crate::pg::grants::{Grant, Grants, REFERENCES, SELECT, TRUNCATE};
+use crate::pg::grants::{Grant, Grants, REFERENCES, SELECT, TRIGGER, TRUNCATE};
 use crate::pg::{Name, Role};
 
 /// A role, on one column or on the whole table.
@@ -49,11 +49,32 @@ impl Rights {
         self.0.is_empty()
     }
 
-    /// Gives those who are wanted the same privileges on another table, as far as they are among these.
-    pub fn admit(&self, table: &Table, privileges: AclMode, is_wanted: impl Fn(&Holder) -> bool) {
-        let holders =
-            self.0.iter().filter(|it| it.1 & privileges != 0 && it.0.role != table.owner && is_wanted(&it.0));
-        change(table, |grants| holders.for_each(|it| admit(grants, table.owner, &it.0, it.1 & privileges)));
+    /// The privileges that a holder has, on its column or on the whole table.
+    fn of_holder(&self, holder: &Holder) -> AclMode {
+        let covers = |other: &Holder| {
+            other.role == holder.role && (other.column.is_none() || other.column == holder.column)
+        };
+        self.0.iter().filter(|(other, _)| covers(other)).fold(0, |all, (_, privileges)| all | privileges)
+    }
+
+    /// Those of these privileges that the wanted holders have.
+    pub fn narrowed(&self, privileges: AclMode, is_wanted: impl Fn(&Holder) -> bool) -> Self {
+        let wanted = self.0.iter().filter(|(holder, held)| held & privileges != 0 && is_wanted(holder));
+        Self(wanted.map(|(holder, held)| (holder.clone(), held & privileges)).collect())
+    }
+
+    /// Whether each of their holders has them on another table.
+    pub fn are_granted_on(&self, table: &Table) -> bool {
+        self.beyond(&Self::of(table)).0.iter().all(|(holder, _)| holder.role == table.owner)
+    }
+
+    /// Gives their holders the same privileges on another table.
+    pub fn grant_on(&self, table: &Table) {
+        change(table, |grants| {
+            for (holder, privileges) in self.0.iter().filter(|(holder, _)| holder.role != table.owner) {
+                admit(grants, table.owner, holder, *privileges);
+            }
+        });
     }
 
     pub fn revoke_on(&self, table: &Table) {
@@ -70,6 +91,24 @@ pub fn passed_to(state: &Table) -> AclMode {
 pub fn keep_only_passed(state: &Table) {
     let passed = passed_to(state);
     revoke(state, |_, held| held & !passed);
+}
+
+/// The privileges on a table that go for a partition too. A foreign one can have no policies, and a dump does not
+/// read it, so it gets no readers.
+pub fn passed_to_partition(partition: &Table) -> AclMode {
+    if partition.is_foreign() { 0 } else { SELECT }
+}
+
+/// Leaves some roles only those privileges on a partition which their rights on its table pass on, and
+/// TRIGGER, without which they could put no row trigger on the table.
+pub fn confine(partition: &Table, on_table: &Rights, is_confined: impl Fn(Role) -> bool) {
+    let passed = passed_to_partition(partition) | TRIGGER;
+    change_each(partition, |holder, grant| {
+        if is_confined(holder.role) {
+            grant.revoke_grant_options();
+            grant.revoke(grant.privileges() & !(on_table.of_holder(holder) & passed));
+        }
+    });
 }
 
 fn change(table: &Table, change: impl FnOnce(&mut Grants)) {
@@ -95,14 +134,16 @@ fn admit(grants: &mut Grants, owner: Role, Holder { column, role }: &Holder, rig
 
 /// Takes from each but the owner what `privileges` picks of those that it holds.
 fn revoke(table: &Table, privileges: impl Fn(&Holder, AclMode) -> AclMode) {
+    change_each(table, |holder, grant| grant.revoke(privileges(holder, grant.privileges())));
+}
+
+/// Changes each grant but the owner's.
+fn change_each(table: &Table, edit: impl Fn(&Holder, &mut Grant)) {
     change(table, |Grants { on_table, on_columns }| {
         let on_columns = on_columns.iter_mut().map(|(name, list)| (Some(name.clone()), list));
         for (column, list) in on_columns.chain(on_table.as_mut().map(|list| (None, list))) {
             for grant in list.iter_mut().filter(|grant| grant.to != table.owner) {
-                grant.revoke(privileges(
-                    &Holder { column: column.clone(), role: grant.to },
-                    grant.privileges(),
-                ));
+                edit(&Holder { column: column.clone(), role: grant.to }, grant);
             }
         }
     });

@@ -4,10 +4,9 @@ mod indexes;
 mod parts;
 mod snapshots;
 
+pub use crate::pg::PLAIN;
 pub use indexes::Index;
 pub use parts::{Attribute, Constraint, TriggerEntry};
-
-use std::ffi::CStr;
 
 use pgrx::PgSqlErrorCode::{ERRCODE_T_R_SERIALIZATION_FAILURE, ERRCODE_UNDEFINED_TABLE};
 use pgrx::pg_sys::Oid;
@@ -17,9 +16,6 @@ use super::state::bins::Place;
 use crate::pg::objects::{find_relation, free_name, schema_name, tablespace_name};
 use crate::pg::system::{self, Bound};
 use crate::pg::{self, Fragment, Lock, Name, Object, Role, Sql, sql};
-
-/// The settings under which no name can be taken for a user's, and nothing lands in an unexpected tablespace.
-pub const PLAIN: &[(&CStr, &str)] = &[(c"search_path", "pg_catalog, pg_temp"), (c"default_tablespace", "")];
 
 /// A relation of any kind.
 #[derive(Clone)]

@@ -3,8 +3,9 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::{Table, printed};
+use crate::pg::objects::is_internal_function;
 use crate::pg::system::{self, Entry};
-use crate::pg::{Kind, Name, Object, Parameter, Sql, Type, Value, sql};
+use crate::pg::{Fire, Kind, Lock, Name, Object, Parameter, Sql, Type, Value, edit, sql};
 
 #[derive(Clone)]
 pub struct Attribute {
@@ -46,6 +47,8 @@ pub struct TriggerEntry {
     pub oid: Oid,
     pub name: Name,
     pub function: Oid,
+    /// The trigger of a partitioned table that it is a copy of.
+    pub parent: Option<Oid>,
     /// As `tgenabled`.
     pub state: u8,
     pub arguments: Vec<Name>,
@@ -53,6 +56,8 @@ pub struct TriggerEntry {
     pub is_for_rows: bool,
     pub is_before: bool,
     pub is_on_insert: bool,
+    pub is_on_update: bool,
+    pub is_on_delete: bool,
     pub has_transition_tables: bool,
 }
 
@@ -171,12 +176,15 @@ impl Table {
             oid: entry.oid(c"oid"),
             name: entry.name(c"tgname"),
             function: entry.oid(c"tgfoid"),
+            parent: Some(entry.oid(c"tgparentid")).filter(|&parent| parent != Oid::INVALID),
             state: entry.letter(c"tgenabled"),
             arguments: entry.arguments(),
             is_internal: entry.flag(c"tgisinternal"),
             is_for_rows: entry.number(c"tgtype") as u32 & pg_sys::TRIGGER_TYPE_ROW != 0,
             is_before: entry.number(c"tgtype") as u32 & pg_sys::TRIGGER_TYPE_BEFORE != 0,
             is_on_insert: entry.number(c"tgtype") as u32 & pg_sys::TRIGGER_TYPE_INSERT != 0,
+            is_on_update: entry.number(c"tgtype") as u32 & pg_sys::TRIGGER_TYPE_UPDATE != 0,
+            is_on_delete: entry.number(c"tgtype") as u32 & pg_sys::TRIGGER_TYPE_DELETE != 0,
             has_transition_tables: [c"tgoldtable", c"tgnewtable"]
                 .iter()
                 .any(|it| entry.optional_name(it).is_some()),
@@ -188,17 +196,30 @@ impl Table {
         self.triggers().into_iter().filter(|trigger| trigger.function == function).collect()
     }
 
-    /// Has these triggers of its fire whatever `session_replication_role` is.
+    /// Whether a row trigger of the user's fires when sbp writes this partition.
+    pub fn fires_row_triggers(&self, fire: Fire) -> bool {
+        self.triggers().iter().any(|trigger| {
+            let fires_anyway = trigger.state == b'A' && trigger.parent.is_none();
+            let is_users = !trigger.is_internal && !is_internal_function(trigger.function);
+            trigger.is_for_rows && is_users && (fire == Fire::All || fires_anyway)
+        })
+    }
+
+    /// Has these triggers of its fire whatever `session_replication_role` is, and so their copies on its partitions.
     pub fn keep_on(&self, triggers: &[TriggerEntry]) {
-        let off = triggers.iter().filter(|it| it.state != b'A');
-        let changes: Vec<_> = off.map(|it| sql!("ENABLE ALWAYS TRIGGER {name}", name = it.name)).collect();
-        if !changes.is_empty() {
-            self.alter(Sql::join(changes, ", "));
+        for trigger in triggers.iter().filter(|trigger| trigger.state != b'A') {
+            edit::enable_always(self.oid, trigger.oid);
+            for partition in self.partitions() {
+                let mut copies = partition.table.triggers();
+                copies.retain(|copy| copy.parent == Some(trigger.oid));
+                partition.table.keep_on(&copies);
+            }
         }
     }
 
-    pub fn drop_trigger(&self, name: &Name) {
-        sql!("DROP TRIGGER {name} ON {table}", name, table = self).run();
+    pub fn drop_trigger(&self, trigger: &TriggerEntry) {
+        Lock::AccessExclusive.take(self.oid);
+        Object::new(system::TRIGGER, trigger.oid).remove();
     }
 
     /// Makes a trigger that goes with the extension. `definition` is all that follows its name.

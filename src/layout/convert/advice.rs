@@ -5,9 +5,9 @@ use pgrx::pg_sys::Oid;
 
 use super::{Keys, is_converted, obstacles, publications};
 use crate::layout::keys::Directory;
-use crate::layout::{Table, define, loading, not_ready, problem};
+use crate::layout::{INBOX, Layout, Record, Table, define, loading, not_ready, problem};
 use crate::pg::objects::schema_name;
-use crate::pg::{self, Failure, Lock, Name, On};
+use crate::pg::{self, Failure, Lock, Name, On, PLAIN, sql};
 
 /// Each finding with its kind.
 pub fn check(table: Option<Oid>) -> Vec<(&'static str, Failure)> {
@@ -19,13 +19,34 @@ pub fn check(table: Option<Oid>) -> Vec<(&'static str, Failure)> {
         Some(wrong) => return vec![("obstacle", wrong)],
     };
     let changes = if table.is_partitioned() { Vec::new() } else { for_applications(&table, &bin) };
+    let takeover = if table.is_partitioned() { None } else { takeover(&table, &bin) };
     let kinds = [
+        ("application", Vec::from_iter(takeover)),
         ("obstacle", stops),
         ("layout", for_layouts(&table, &bin)),
         ("application", changes),
         ("loading", Vec::from_iter(loading::missing())),
     ];
     kinds.into_iter().flat_map(|(kind, all)| all.into_iter().map(move |it| (kind, it))).collect()
+}
+
+/// Says that the values of a bin column which no layout has filled will be lost.
+pub fn takeover(table: &Table, bin: &Name) -> Option<Failure> {
+    let is_layouts = |record: Record| record.definition.column("bin_col") == Some(&bin.text);
+    if !table.column(&bin.text).is_some_and(|column| Layout::holds_bins(&column))
+        || Record::on_table(table.oid).is_some_and(is_layouts)
+    {
+        return None;
+    }
+    let filled = sql!("SELECT FROM ONLY {table} WHERE {bin} @<> {inbox} LIMIT 1", table, bin, inbox = INBOX);
+    let is_filled = table.owner.run_unforced(PLAIN, || filled.run()) > 0;
+    is_filled.then(|| {
+        Failure::remark(format!(
+            "sbp takes over column \"{bin}\" of {table}, and will overwrite the values that it has"
+        ))
+        .detail("They count as bins, which runs change, and sbp_revert_table does not bring them back.")
+        .hint("If they are not bins, pass another name to sbp_convert_table as bin_col.")
+    })
 }
 
 /// What would keep any layout from running on the converted table, whatever its tree.

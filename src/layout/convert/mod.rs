@@ -16,12 +16,12 @@ use serde::{Deserialize, Serialize};
 use super::catalog::Index;
 use super::keys::build::{self, Wanted};
 use super::keys::migrations::unfollowed;
-use super::keys::{self, Check, Directory, ForeignKey};
+use super::keys::{self, Directory, OwnKey, Referrer};
 use super::record::{FOLLOWED, with_temporary_last};
 use super::{INBOX, Record, Table, access, define, problem, refuse};
 use crate::pg::{self, Failure, Lock, Name, settings, sql};
 use crate::resolve::Given;
-use succession::Succession;
+use succession::{Maker, Succession};
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -67,9 +67,13 @@ pub fn convert(table: Option<Oid>, bin_col: Option<&str>, options: Given) {
     refuse(&subject, &obstacles::find(&old, &bin, keys));
     let (for_layouts, for_subscribers) = (advice::for_layouts(&old, &bin), publications::advice(&old, &bin));
 
-    let maker = succession::maker(&old);
+    let takeover = advice::takeover(&old, &bin);
+    let maker = Maker::of(&old);
     let new = as_owner(&old, || replace(&old, &bin, keys, maker));
     own_layout.into_iter().for_each(|record| drop(define::validate(record.again())));
+    if let Some(takeover) = takeover {
+        takeover.warning();
+    }
     for problem in for_layouts {
         problem
             .reworded(format!("no layout can be created on {new} yet, because {}", problem.message))
@@ -108,7 +112,7 @@ fn add_directory(table: &Table, subject: &str) {
 }
 
 /// Returns the new table.
-fn replace(old: &Table, bin: &Name, keys: Keys, maker: pg::Role) -> Table {
+fn replace(old: &Table, bin: &Name, keys: Keys, maker: Maker) -> Table {
     // Rows that have bins keep them, and wait in a default partition for the first run.
     let bound = match bin_column::prepare(old, bin) {
         true => sql!("DEFAULT"),
@@ -118,7 +122,10 @@ fn replace(old: &Table, bin: &Name, keys: Keys, maker: pg::Role) -> Table {
     let indexes: Vec<_> = old.indexes().into_iter().filter(|index| index.is_valid).collect();
     let mut undo =
         Undo { key_had_bin: indexes.iter().any(|it| it.is_primary && !is_narrow(it)), ..Undo::default() };
-    let referrers = ForeignKey::take_down_all(old);
+    let (own_referrers, referrers): (Vec<_>, Vec<_>) =
+        Referrer::all_of(old).into_iter().partition(|referrer| referrer.key.table == old.oid);
+    // PostgreSQL attaches no partition that its new parent references, so these are made again afterwards.
+    let self_references: Vec<_> = own_referrers.iter().map(|referrer| OwnKey::take(&referrer.key)).collect();
 
     let succession = Succession::begin(old, "_inbox", maker, sql!("PARTITION BY LIST ({bin})", bin), false);
     let (old, new) = (&succession.old, &succession.new);
@@ -126,6 +133,14 @@ fn replace(old: &Table, bin: &Name, keys: Keys, maker: pg::Role) -> Table {
         |index: &Index| succession.take_index(index, |copy| _ = is_narrow(index).then(|| copy.widen(bin)));
     let copies: Vec<_> = indexes.iter().map(take).collect();
     succession.take_the_rest(&old.constraints());
+
+    for referrer in &referrers {
+        if referrer.targets.contains(bin) {
+            referrer.point_at(new);
+        } else {
+            referrer.let_go();
+        }
+    }
 
     // Attaching adopts the indexes that match, and builds the wider ones.
     indexes.iter().filter(|index| is_narrow(index)).for_each(|index| old.drop_index(index, false));
@@ -140,9 +155,13 @@ fn replace(old: &Table, bin: &Name, keys: Keys, maker: pg::Role) -> Table {
     };
     let wanted: Vec<_> = new.indexes().into_iter().filter(is_global).map(Wanted::of).collect();
     let directory = (keys == Keys::Global && !wanted.is_empty()).then(|| build::create(new, wanted));
-    for key in &referrers {
-        let target = directory.as_ref().filter(|_| !key.targets.contains(bin)).unwrap_or(new);
-        key.put_up(succession.heir_of(key.table), Some(target.oid), Check::Needless);
+    let target_of =
+        |referrer: &Referrer| directory.as_ref().filter(|_| !referrer.targets.contains(bin)).unwrap_or(new);
+    for referrer in referrers.iter().filter(|referrer| !referrer.targets.contains(bin)) {
+        referrer.point_at(target_of(referrer));
+    }
+    for (key, referrer) in self_references.iter().zip(&own_referrers) {
+        key.add_to(new, Some(target_of(referrer).oid));
     }
     dependents::hand_over(old, new);
     publications::convert(old, new, bin, &mut undo);

@@ -7,7 +7,7 @@ use super::Undo;
 use crate::layout::catalog::PLAIN;
 use crate::layout::{Table, problem};
 use crate::pg::system::{self, Entry};
-use crate::pg::{self, Failure, Name, Role, sql, successor};
+use crate::pg::{self, Failure, Name, Object, Role, edit, sql, successor};
 
 struct Publication {
     oid: Oid,
@@ -52,19 +52,19 @@ impl Publication {
         pg::with_settings(PLAIN, || query.run() > 0)
     }
 
-    fn alter(&self, change: pg::Sql) {
-        Role::BOOTSTRAP
-            .run(PLAIN, || sql!("ALTER PUBLICATION {name} {change}", name = self.name, change).run());
-    }
-
     /// Lists `new` in place of `old`, with the same row filter. `adjust` gets the column list, if there is one.
     fn relist(&self, old: &Table, new: &Table, adjust: impl FnOnce(&mut Vec<Name>)) {
-        let read = |entry: &Entry| (entry.expression(c"prqual", c"prrelid"), entry.numbers(c"prattrs"));
-        let Some((filter, numbers)) = system::PUBLISHED.all(&[old.oid, self.oid], read).pop() else { return };
+        let read = |entry: &Entry| {
+            let listing = Object::new(system::PUBLISHED, entry.oid(c"oid"));
+            (listing, entry.expression(c"prqual", c"prrelid"), entry.numbers(c"prattrs"))
+        };
+        let Some((listing, filter, numbers)) = system::PUBLISHED.all(&[old.oid, self.oid], read).pop() else {
+            return;
+        };
         let mut columns: Vec<_> =
             old.columns().into_iter().filter(|it| numbers.contains(&it.number)).map(|it| it.name).collect();
         (!columns.is_empty()).then(|| adjust(&mut columns));
-        self.alter(sql!("DROP TABLE ONLY {old}", old));
+        listing.remove();
         successor::publish(self.oid, new.oid, filter.as_ref(), &columns);
     }
 }
@@ -111,7 +111,7 @@ pub fn advice(table: &Table, bin: &Name) -> Vec<Failure> {
 pub fn convert(old: &Table, new: &Table, bin: &Name, undo: &mut Undo) {
     for publication in Publication::all_with(old) {
         if !publication.is_via_root {
-            publication.alter(sql!("SET (publish_via_partition_root)"));
+            edit::set_publishing_via_root(publication.oid, true);
             undo.via_root.push(publication.name.text.clone());
         }
         publication.relist(old, new, |columns| {
@@ -129,7 +129,7 @@ pub fn revert(old: &Table, new: &Table, bin: &Name, undo: &Undo) {
         publication
             .relist(old, new, |columns| columns.retain(|it| it != bin || !undo.listing_bin.contains(name)));
         if undo.via_root.contains(name) && !publication.has_other_partitions(old) {
-            publication.alter(sql!("SET (publish_via_partition_root = false)"));
+            edit::set_publishing_via_root(publication.oid, false);
         }
     }
 }

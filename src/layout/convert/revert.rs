@@ -3,14 +3,14 @@
 use pgrx::PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE;
 use pgrx::pg_sys::Oid;
 
-use super::succession::{self, Succession};
+use super::succession::{self, Maker, Succession};
 use super::{Undo, as_owner, dependents, is_converted, obstacles, publications};
 use crate::layout::catalog::Index;
-use crate::layout::keys::{self, Check, Directory, ForeignKey};
+use crate::layout::keys::{self, Directory, OwnKey, Referrer};
 use crate::layout::record::FOLLOWED;
 use crate::layout::{INBOX, Record, Table, define, partitions, problem, refuse};
 use crate::pg::objects::{self, free_name};
-use crate::pg::{Failure, Lock, Name, Role, Sql, sql};
+use crate::pg::{Failure, Lock, Name, Sql, sql};
 
 pub fn revert(table: Option<Oid>) {
     let old = define::own_table(table, Lock::AccessShare);
@@ -29,7 +29,7 @@ pub fn revert(table: Option<Oid>) {
         define::remove(&record);
         Failure::remark(format!("dropped {record}")).notice();
     }
-    let maker = succession::maker(&old);
+    let maker = Maker::of(&old);
     as_owner(&old, || replace(&old, &bin, maker));
     for remote in parts.into_iter().filter_map(|partition| partition.remote) {
         let table = format!("{}.{}", remote.schema.quoted(), remote.table.quoted());
@@ -39,7 +39,7 @@ pub fn revert(table: Option<Oid>) {
     }
 }
 
-fn replace(old: &Table, bin: &Name, maker: Role) {
+fn replace(old: &Table, bin: &Name, maker: Maker) {
     let inbox = old.partition_of(Some(INBOX)).map_or(old.clone(), |inbox| inbox.table);
     let mark = inbox.triggers().into_iter().find(|trigger| trigger.name.text == FOLLOWED);
     let undo = mark.and_then(|mark| serde_json::from_str(&mark.arguments.first()?.text).ok());
@@ -47,7 +47,10 @@ fn replace(old: &Table, bin: &Name, maker: Role) {
         (undo.unwrap_or_default(), Directory::locked(old.oid, Lock::AccessExclusive));
     keys::triggers::remove(old);
     let targets = directory.iter().map(|it| &it.store).chain([old]);
-    let referrers: Vec<_> = targets.flat_map(ForeignKey::take_down_all).collect();
+    let (own_referrers, referrers): (Vec<_>, Vec<_>) = targets
+        .flat_map(Referrer::all_of)
+        .partition(|referrer| [old.oid, inbox.oid].contains(&referrer.key.table));
+    let self_references: Vec<_> = own_referrers.iter().map(|referrer| OwnKey::take(&referrer.key)).collect();
 
     // With shards, the keys are each partition's own.
     let (of_inbox, mut indexes) = (inbox.indexes(), old.indexes());
@@ -64,7 +67,9 @@ fn replace(old: &Table, bin: &Name, maker: Role) {
     };
     let deferrals: Vec<_> =
         indexes.iter().map(|it| key_of(it).map(|key| key.global.is_initially_deferred())).collect();
-    directory.iter().for_each(|directory| directory.store.remove());
+    if let Some(directory) = &directory {
+        keys::build::make_way(&directory.store);
+    }
 
     let succession =
         Succession::begin(old, "_old", maker, partitions::storage(&inbox), inbox.persistence == b'u');
@@ -87,9 +92,15 @@ fn replace(old: &Table, bin: &Name, maker: Role) {
         [index].into_iter().chain(part).for_each(|original| succession::mark_like(original, new, &copy));
     }
     succession.take_the_rest(&constraints);
-    referrers
-        .iter()
-        .for_each(|key| key.put_up(succession.heir_of(key.table), Some(new.oid), Check::Needless));
+    for referrer in &referrers {
+        referrer.point_at(new);
+    }
+    for key in &self_references {
+        key.add_to(new, Some(new.oid));
+    }
+    if let Some(directory) = &directory {
+        Table::get(directory.store.oid).remove();
+    }
     dependents::hand_over(old, new);
     publications::revert(old, new, bin, &undo);
     old.remove();

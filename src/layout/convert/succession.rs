@@ -3,13 +3,13 @@
 use pgrx::pg_sys::Oid;
 
 use crate::layout::catalog::{Constraint, Index, PLAIN};
-use crate::layout::keys::{Check, ForeignKey};
+use crate::layout::keys::OwnKey;
 use crate::layout::partitions::{Statistics, copy_index, copy_tuning};
 use crate::layout::record::FOLLOWED;
 use crate::layout::{Table, access};
 use crate::pg::copy::{self, IndexCopy};
 use crate::pg::objects::{self, free_name, schema_name};
-use crate::pg::{Name, Object, On, Role, Sql, memory, sql, successor, system};
+use crate::pg::{self, Name, Object, On, Role, Sql, memory, sql, successor, system};
 
 pub struct Succession {
     /// Under another name by now, as are its indexes.
@@ -17,16 +17,28 @@ pub struct Succession {
     pub new: Table,
 }
 
-/// Who is to make the empty table. That evaluates nothing, so a caller who may create in the schema can have it
-/// done for an owner who may not.
-pub fn maker(table: &Table) -> Role {
-    let may_create = |role: Role| role.may("CREATE", On::Schema(table.schema));
-    if !may_create(table.owner) && may_create(Role::current()) { Role::BOOTSTRAP } else { table.owner }
+/// Who is to make the empty table.
+#[derive(Clone, Copy)]
+pub enum Maker {
+    Owner,
+    /// For an owner who may not create in the schema, if the caller may.
+    BorrowedRights,
+}
+
+impl Maker {
+    pub fn of(table: &Table) -> Self {
+        let may_create = |role: Role| role.may("CREATE", On::Schema(table.schema));
+        if !may_create(table.owner) && may_create(Role::current()) {
+            Self::BorrowedRights
+        } else {
+            Self::Owner
+        }
+    }
 }
 
 impl Succession {
     /// Makes the new table, with columns alone. `clauses` go after their list.
-    pub fn begin(old: &Table, ending: &str, maker: Role, clauses: Sql, is_unlogged: bool) -> Self {
+    pub fn begin(old: &Table, ending: &str, maker: Maker, clauses: Sql, is_unlogged: bool) -> Self {
         let name = old.name.clone();
         for relation in old.indexes().iter().map(|index| &index.relation).chain([old]) {
             let other = free_name(relation.schema, &relation.name, ending);
@@ -45,17 +57,17 @@ impl Succession {
             tablespace =
                 (old.tablespace != Oid::INVALID).then(|| sql!("TABLESPACE {it}", it = old.tablespace_name()))
         );
-        let new = Table::get(maker.run(PLAIN, || successor::create_like(&command, old.oid, old.owner)));
-        Role::BOOTSTRAP.run(PLAIN, || {
+        let create = || successor::create_like(&command, old.oid, old.owner);
+        let new = Table::get(match maker {
+            Maker::Owner => pg::with_settings(PLAIN, create),
+            Maker::BorrowedRights => pg::with_borrowed_rights(create),
+        });
+        // Statistics may be another role's, or in another schema.
+        pg::with_borrowed_rights(|| {
             copy_tuning(&old, &new);
             take_names_of_statistics(&old, &new, ending);
         });
         Self { old, new }
-    }
-
-    /// The new table for the old one, and any other for itself.
-    pub fn heir_of(&self, table: Oid) -> Oid {
-        if table == self.old.oid { self.new.oid } else { table }
     }
 
     /// Gives the new table an index under the name that it had before the succession began.
@@ -81,9 +93,7 @@ impl Succession {
         successor::copy_checks(old.oid, new.oid);
         for constraint in constraints {
             match constraint.kind {
-                b'f' if constraint.is_own => {
-                    ForeignKey::read(constraint).put_up(new.oid, None, Check::Needless)
-                }
+                b'f' if constraint.is_own => OwnKey::read(constraint).add_to(new, None),
                 b'c' | b'n' if !constraint.is_valid => copy::mark_not_valid(new.oid, &constraint.name),
                 _ => {}
             }
@@ -93,7 +103,7 @@ impl Succession {
                 let copy = memory::in_scratch(|| copy::trigger(trigger.oid, new.oid));
                 move_comment(Object::new(system::TRIGGER, trigger.oid), Object::new(system::TRIGGER, copy));
             }
-            old.drop_trigger(&trigger.name);
+            old.drop_trigger(trigger);
         }
         access::hand_over(old, new);
     }
@@ -110,7 +120,6 @@ pub fn mark_like(original: &Index, table: &Table, index: &Table) {
     }
 }
 
-/// They may be another role's, or in another schema.
 fn take_names_of_statistics(old: &Table, new: &Table, ending: &str) {
     for (original, copy) in Statistics::all_of(old).iter().zip(Statistics::all_of(new)) {
         original.alter(sql!("RENAME TO {name}", name = original.name.ending_in(ending)));

@@ -1,15 +1,15 @@
 //! Makes a key directory from the rows. One that is wrong or outgrown is not patched but made again.
 
 use super::migrations::unfollowed;
-use super::{Check, Directory, ForeignKey, entries, local_indexes, triggers};
+use super::{Check, Directory, Referrer, entries, local_indexes, triggers};
 use crate::layout::access::Access;
-use crate::layout::catalog::{Index, PLAIN};
+use crate::layout::catalog::Index;
 use crate::layout::partitions::copy_index;
 use crate::layout::record::KEYS_OF;
 use crate::layout::{INBOX, Record, Table, state};
 use crate::pg::copy::IndexCopy;
 use crate::pg::objects::{self, free_name};
-use crate::pg::{Fire, Lock, Name, Role, Sql, View, memory, sql};
+use crate::pg::{Fire, Lock, Name, Sql, View, memory, sql};
 
 /// The ending of the name of a local index whose global one has the key's own.
 const PER_BIN: &str = "_per_bin";
@@ -68,25 +68,25 @@ pub fn replace(old: &Directory, wanted: Vec<Wanted>, check: Check) {
     unfollowed(|| {
         lock_out_writers(&old.table);
         let store = Table::locked(old.store.oid, Lock::AccessExclusive);
-        let are_off = store.triggers().iter().any(|it| it.is_internal && it.state == b'D');
-        let referrers = ForeignKey::take_down_all(&store);
-        for relation in store.indexes().iter().map(|index| &index.relation).chain([&store]) {
-            objects::rename(
-                relation.oid,
-                &free_name(store.schema, &relation.name, "_old"),
-                relation.oid != store.oid,
-            );
-        }
+        let referrers = Referrer::all_of(&store);
+        make_way(&store);
         let new = create(&Table::get(old.table.oid), wanted);
+        for referrer in &referrers {
+            referrer.point_at(&new);
+        }
         Table::get(store.oid).remove();
-        referrers.iter().for_each(|key| key.put_up(key.table, Some(new.oid), check));
-        if are_off {
-            Role::BOOTSTRAP.run(PLAIN, || {
-                triggers::set_all(&new, false);
-                triggers::install(&old.table);
-            });
+        for referrer in &referrers {
+            referrer.check(check);
         }
     });
+}
+
+/// Frees the names of a directory that is about to be dropped, and those of its indexes.
+pub fn make_way(store: &Table) {
+    for relation in store.indexes().iter().map(|index| &index.relation).chain([store]) {
+        let other_name = free_name(store.schema, &relation.name, "_old");
+        objects::rename(relation.oid, &other_name, relation.oid != store.oid);
+    }
 }
 
 /// Returns the directory's table. The current role is the owner.
@@ -143,7 +143,7 @@ fn filled(table: &Table, wanted: &[Wanted]) -> Table {
     }
     let rows = entries(Sql::join(columns.iter().map(|column| &column.name), ", "), table);
     let fill = sql!("INSERT INTO {store} {rows}", store, rows);
-    table.owner.run_unforced(&[], || fill.seeing(View::Latest).firing(Fire::Constraints).run());
+    table.owner.run_unforced(&[], || fill.seeing(View::Latest).firing(Fire::Always).run());
     sql!("ANALYZE {store}", store).run();
     store
 }

@@ -18,7 +18,8 @@ fn operands(directory: &Directory) -> Sql {
 }
 
 fn has_columns(directory: &Directory) -> bool {
-    pg::attempt(|| directory.fields_in(directory.table.oid)).is_ok()
+    directory.needlessly_required().is_empty()
+        && pg::attempt(|| directory.fields_in(directory.table.oid)).is_ok()
 }
 
 /// By a checksum, under one snapshot.

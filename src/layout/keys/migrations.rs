@@ -31,6 +31,11 @@ pub fn unfollowed<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
+/// Whether the running command is one of those.
+pub fn is_unfollowed() -> bool {
+    IS_OWN.get()
+}
+
 /// A table as it was when a command started.
 pub struct Before {
     directory: Rc<Directory>,
@@ -107,16 +112,16 @@ fn redirect_references(command: &mut Command) {
 }
 
 impl Before {
-    /// What evaluates nothing is done as a superuser, since the owner may have no right to the schema.
+    /// What repeats the command is done as its caller, since the owner may have no right to the schema.
     pub fn command_ends(self, command: &Command) {
         let Some(table) = Table::find(self.directory.table.oid) else { return };
         let is_altered = command.altered_table() == Some(table.oid);
         unfollowed(|| {
             let store = Table::find(self.directory.store.oid).filter(|_| is_altered);
-            if let Some((store, [old, new])) = store.as_ref().zip(command.renamed_column()) {
-                let rename =
-                    |_| Role::BOOTSTRAP.run(PLAIN, || store.alter(sql!("RENAME {old} TO {new}", old, new)));
-                store.column(&old.text).map(rename);
+            if let Some((store, [old, new])) = store.as_ref().zip(command.renamed_column())
+                && store.column(&old.text).is_some()
+            {
+                store.alter(sql!("RENAME {old} TO {new}", old, new));
             }
             store
                 .zip(command.enables_all_triggers())
@@ -126,9 +131,12 @@ impl Before {
             table.owner.run(&[(c"search_path", &path), PLAIN[1]], || {
                 self.follow_partitions(&directory, command);
                 self.follow_keys(&directory, command);
+                if self.was_watched && Directory::of(table.oid).is_some_and(|now| !triggers::are_on(&now)) {
+                    triggers::install(&table);
+                }
             });
-            if self.was_watched && Directory::of(table.oid).is_some_and(|now| !triggers::are_on(&now)) {
-                Role::BOOTSTRAP.run(PLAIN, || triggers::install(&table));
+            if let Some(directory) = Directory::of(table.oid).filter(|_| is_altered) {
+                directory.allow_nulls();
             }
         });
     }
@@ -151,7 +159,7 @@ impl Before {
             );
             let insert = sql!("INSERT INTO {store} ({columns}) {rows}", store, columns, rows);
             super::upkeep::name_keys();
-            store.owner.run_unforced(&[], || insert.seeing(View::Latest).firing(Fire::Constraints).run());
+            store.owner.run_unforced(&[], || insert.seeing(View::Latest).firing(Fire::Always).run());
         }
     }
 
@@ -194,7 +202,7 @@ impl Before {
         let read: Vec<_> =
             kept.iter().flat_map(|key| key.global.columns_read()).chain([directory.bin.clone()]).collect();
         for column in directory.columns.iter().filter(|column| !read.contains(&column.name)) {
-            Role::BOOTSTRAP.run(PLAIN, || store.alter(sql!("DROP {name}", name = column.name)));
+            store.alter(sql!("DROP {name}", name = column.name));
         }
         if dropped.iter().any(|key| key.global.is_primary) {
             store.alter(sql!("REPLICA IDENTITY FULL"));

@@ -14,7 +14,7 @@ pub mod triggers;
 pub mod truncate;
 pub mod upkeep;
 
-pub use foreign::{Check, ForeignKey};
+pub use foreign::{Check, OwnKey, Referrer};
 
 use std::rc::Rc;
 
@@ -78,7 +78,9 @@ impl Directory {
     }
 
     pub fn writer(&self) -> Direct {
-        Direct::new(self.store.oid, self.columns.iter().map(|column| &column.name))
+        // An entry comes from a row of the table, so its columns must have the same types there.
+        self.fields_in(self.table.oid);
+        Direct::new(self.store.oid, self.fields_in(self.store.oid))
     }
 
     /// The columns of an entry, in the table or in a partition.
@@ -87,6 +89,26 @@ impl Directory {
             |column: &Attribute| Field::find(table, &column.name).filter(|field| field.of == column.of);
         let fields: Option<Vec<_>> = self.columns.iter().map(field).collect();
         fields.filter(|_| self.bin_position().is_some()).unwrap_or_else(|| unusable(self.table.oid).raise())
+    }
+
+    /// The directory's columns that are NOT NULL, as those of a primary key were, though the table's no longer are.
+    pub fn needlessly_required(&self) -> Vec<&Attribute> {
+        let is_nullable =
+            |name: &Name| self.table.column(&name.text).is_some_and(|column| !column.is_required);
+        let primary_key =
+            self.keys.iter().find(|key| key.global.is_primary).map_or(&[][..], |key| &key.global.key);
+        let mut columns = Vec::from_iter(&self.columns);
+        columns.retain(|column| {
+            column.is_required && !primary_key.contains(&column.number) && is_nullable(&column.name)
+        });
+        columns
+    }
+
+    /// Lets those columns hold nulls. The current role must have the owner's rights.
+    pub fn allow_nulls(&self) {
+        for column in self.needlessly_required() {
+            self.store.alter(sql!("ALTER {name} DROP NOT NULL", name = column.name));
+        }
     }
 
     /// Where the bin is in an entry.

@@ -3,10 +3,10 @@
 use pgrx::pg_sys::Oid;
 
 use super::Directory;
-use crate::layout::catalog::{PLAIN, TriggerEntry, children};
+use crate::layout::catalog::{TriggerEntry, children};
 use crate::layout::record::registry;
 use crate::layout::{Table, state};
-use crate::pg::{Name, Object, Role, Sql, sql, system};
+use crate::pg::{self, Name, Object, Sql, sql, system};
 
 const TRUNCATE: &str = "!sbp_keys_truncate";
 /// Those for rows, of which each partition has copies.
@@ -99,21 +99,17 @@ pub fn install(table: &Table) {
 /// A statement on a partition does not fire its table's triggers.
 /// The partition may be another role's.
 pub fn install_on_partition(partition: &Table) {
-    let (present, name) = (calls(partition), Name::new(TRUNCATE));
-    Role::BOOTSTRAP.run(PLAIN, || {
-        if !present.is_empty() && !partition.is_foreign() && present.iter().all(|it| it.is_for_rows) {
-            let function = sql!("sbp_internal.keep_keys()");
-            sql!(
-                "CREATE TRIGGER {name} AFTER TRUNCATE ON {partition} EXECUTE FUNCTION {function}",
-                name,
-                partition,
-                function
-            )
-            .run();
-            tie(partition);
-        }
-        partition.keep_on(&calls(partition));
-    });
+    let present = calls(partition);
+    if !present.is_empty() && !partition.is_foreign() && present.iter().all(|trigger| trigger.is_for_rows) {
+        let create = sql!(
+            "CREATE TRIGGER {name} AFTER TRUNCATE ON {partition} EXECUTE FUNCTION sbp_internal.keep_keys()",
+            name = Name::new(TRUNCATE),
+            partition
+        );
+        pg::with_borrowed_rights(|| create.run());
+        tie(partition);
+    }
+    partition.keep_on(&calls(partition));
 }
 
 /// Has those of a partition go with the extension. DEPENDS ON EXTENSION would have each session read them all.
@@ -130,6 +126,8 @@ pub fn set_all(store: &Table, are_on: bool) {
 }
 
 pub fn remove(table: &Table) {
-    Role::BOOTSTRAP.run(PLAIN, || calls(table).iter().for_each(|trigger| table.drop_trigger(&trigger.name)));
+    for trigger in calls(table) {
+        table.drop_trigger(&trigger);
+    }
     table.partitions().iter().for_each(|partition| remove(&partition.table));
 }

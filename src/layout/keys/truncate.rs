@@ -5,8 +5,7 @@ use std::cell::RefCell;
 use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use pgrx::pg_sys::Oid;
 
-use super::migrations::unfollowed;
-use super::{Check, Directory, ForeignKey};
+use super::{Check, Directory, Referrer};
 use crate::layout::catalog::{PLAIN, Partition, parent_of};
 use crate::layout::record::registry;
 use crate::layout::{Table, problem};
@@ -63,26 +62,26 @@ pub fn forget(directory: &Directory, partition: Option<&Partition>) {
         Some(it) if it.bound.is_default => sql!("NOT {taken}", taken = taken()),
         Some(it) => sql!("{own} AND NOT {taken}", own = among(it.bins().collect()), taken = taken()),
     };
-    let has_rows = |of: &Table, condition: &Sql| {
-        let query = sql!("SELECT FROM {of} WHERE {condition} LIMIT 1", of, condition);
-        of.owner.run_unforced(PLAIN, || query.run() > 0)
-    };
-    if crate::pg::objects::pages(store.oid) == 0 || !has_rows(store, &condition) {
+    let any_entry = sql!("SELECT FROM {store} WHERE {condition} LIMIT 1", store, condition);
+    if crate::pg::objects::pages(store.oid) == 0 || store.owner.run_unforced(PLAIN, || any_entry.run()) == 0 {
         return;
     }
     Lock::Exclusive.take(store.oid);
-    let mut keys = store.referencing_keys();
-    keys.retain(|key| has_rows(&Table::get(key.table), &sql!("true")));
-    if let Some(key) = keys.first().filter(|_| partition.is_none()) {
-        let message =
-            format!("cannot truncate {table} while rows of {} may reference it", Table::get(key.table));
+    let mut referrers = Referrer::all_of(store);
+    referrers.retain(Referrer::has_rows);
+    if let Some(referrer) = referrers.first().filter(|_| partition.is_none()) {
+        let message = format!(
+            "cannot truncate {table} while rows of {} may reference it",
+            Table::get(referrer.key.table)
+        );
         let hint = "Name that table too. For CASCADE, have sbp in session_preload_libraries.";
         problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, hint).raise()
     }
-    unfollowed(|| {
-        let referrers: Vec<_> = keys.iter().map(ForeignKey::take_down).collect();
-        let delete = sql!("DELETE FROM {store} WHERE {condition}", store, condition);
-        store.owner.run_unforced(PLAIN, || delete.seeing(View::Latest).firing(Fire::Constraints).run());
-        referrers.iter().for_each(|key| key.put_up(key.table, None, Check::Required));
+    let delete = sql!("DELETE FROM {store} WHERE {condition}", store, condition);
+    store.owner.run_unforced(PLAIN, || {
+        delete.seeing(View::Latest).firing(Fire::Always).without_foreign_keys().run();
+        for referrer in &referrers {
+            referrer.check(Check::Required);
+        }
     });
 }

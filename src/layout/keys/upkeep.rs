@@ -16,7 +16,7 @@ use crate::layout::state::route_index::RouteIndex;
 use crate::layout::{Record, Table, problem};
 use crate::pg::violation::{self, Violated};
 use crate::pg::{
-    self, Call, Direct, Field, Fields, Lock, Moment, Owned, Rival, Row, Sql, View, Written, cache, sql,
+    self, Call, Direct, Field, Fields, Lock, Moment, Owned, Rival, Role, Row, Sql, View, Written, cache, sql,
     system,
 };
 
@@ -87,13 +87,17 @@ impl Keeper {
         let (table, is_foreign) = (parent_of(partition)?, pg::objects::kind_of(partition) == b'f');
         let directory =
             Directory::locked(table, Lock::RowExclusive).unwrap_or_else(|| unusable(table).raise());
+        // Any role can take the settings of a restore, but only the owner can restore the entries.
+        let is_owner = |role: Role| role.inherits(directory.table.owner);
+        let is_restoring =
+            pg::settings::is_restoring() && is_owner(Role::current()) && is_owner(Role::outer());
         Some(Self {
             partition,
             fields: directory.fields_in(if is_foreign { table } else { partition }),
             writer: directory.writer(),
             directory,
             is_foreign,
-            is_restoring: pg::settings::is_restoring(),
+            is_restoring,
             has_leavers: false,
             is_in_doubt: false,
         })

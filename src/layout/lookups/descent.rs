@@ -119,8 +119,10 @@ impl<'a> Tree<'a> {
         let layout = &guide.layout;
         let may_read =
             |column: &Attribute| Role::current().may("SELECT", On::Column(layout.tree.oid, column.number));
-        let quick =
-            guide.tree.as_ref().filter(|_| layout.node_parent.iter().chain([&layout.node_id]).all(may_read));
+        let quick = guide.tree.as_ref().filter(|_| {
+            Role::current().may("USAGE", On::Schema(layout.tree.schema))
+                && layout.node_parent.iter().chain([&layout.node_id]).all(may_read)
+        });
         let mut tree = Self { layout, quick, paths: None };
         if layout.node_parent.is_none() {
             let options = layout.definition.packing_options();

@@ -118,6 +118,13 @@ pub fn only_usable(name: &str) -> Option<Oid> {
     named.next().filter(|&first| named.next().is_none() && may_use(first))?.part(Part::LeafTable)
 }
 
+/// Whether the lookups of a layout give the same for as long as the snapshot and the role stay the same. A view or a
+/// policy may read anything else, such as a setting.
+pub fn rests_on_snapshot_alone(name: Option<&str>) -> bool {
+    let guide = name.and_then(only_usable).and_then(Guide::of);
+    guide.is_some_and(|guide| b"rm".contains(&guide.layout.tree.kind) && !guide.layout.tree.has_row_security)
+}
+
 /// That of a layout whose tree is locked, or the error that says why there is none.
 fn guide_of(table: Oid) -> Rc<Guide> {
     let tree = Guide::of(table).map(|guide| guide.layout.tree.oid);

@@ -129,9 +129,13 @@ pub fn update(layout: &Layout, moves: &[Move], rows: &[Locked], chosen: &[usize]
         let bins = layout.in_bins(steps.iter().flat_map(|step| [step.1, Some(step.2)]));
         sql!("{keys} AND {bins}", keys = layout.id.is_any(chosen.iter().map(|&at| moves[at].key())), bins)
     };
-    losing_none(layout, fire, keys, || {
-        by_place(layout, &steps, fire).into_iter().map(|moved| chosen[moved.0]).collect()
-    })
+    let moved = losing_none(layout, fire, keys, || by_place(layout, &steps, fire));
+    // A trigger that was put on one partition fires whatever `fire` is. It may keep a row in place, but not lose it.
+    let count = || sql!("SELECT FROM {table} WHERE {rows}", table = layout.table, rows = keys()).run();
+    if fire != Fire::All && moved.len() < chosen.len() && count() < chosen.len() as u64 {
+        rows_would_be_lost(layout).raise()
+    }
+    moved.into_iter().map(|(position, _)| chosen[position]).collect()
 }
 
 /// Takes each row's spot, old bin and new bin. Returns the position and the new spot of those that moved.

@@ -4,7 +4,7 @@ use crate::layout::partitions::Statistics;
 use crate::layout::record::registry;
 use crate::layout::{Table, state};
 use crate::pg::objects::{internal_function, schema_name};
-use crate::pg::{Lock, Name, sql, system};
+use crate::pg::{Name, sql, system};
 
 /// The planner evaluates the expressions of a table's statistics before it plans any scan of it. That of these
 /// loads the library, so every session has the hooks that hide copies, preloaded or not.
@@ -59,8 +59,7 @@ pub fn refuse_stale_keys(partition: &Table) {
 
 pub fn drop_triggers(partition: &Table, function: pgrx::pg_sys::Oid) {
     for trigger in partition.triggers_calling(function) {
-        Lock::AccessExclusive.take(partition.oid);
-        partition.drop_trigger(&trigger.name);
+        partition.drop_trigger(&trigger);
     }
 }
 

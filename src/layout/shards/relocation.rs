@@ -4,6 +4,8 @@
 //! They are copied again, for the last time under the table's lock, and one local commit swaps the partitions. So a
 //! crash leaves one table that holds the bin, and at most a spare one.
 
+use pgrx::pg_sys::Oid;
+
 use super::foreign::house;
 use super::rows::{Target, copy_rows, delete_rows};
 use super::{fittings, versions};
@@ -74,7 +76,9 @@ impl Relocation {
     pub fn catch_up(&self, layout: &Layout) -> usize {
         let (source, mut keys) = (self.source(layout).table, Keys::new(layout.id.of));
         let taken = sql!(
-            "DELETE FROM {changes} WHERE ctid = ANY (ARRAY(SELECT ctid FROM {changes} LIMIT {most})) RETURNING key",
+            "DELETE FROM {changes} WHERE ctid = ANY (ARRAY(SELECT ctid FROM {changes} LIMIT {most}))
+             RETURNING key::{of}",
+            of = layout.id.of,
             changes = layout.required(Part::Changes),
             most = KEYS_AT_ONCE
         );
@@ -134,16 +138,29 @@ pub fn abandon(record: &Record) {
 /// For the trigger.
 pub fn note_change(trigger: &mut Trigger) {
     let partition = trigger.relation();
-    let found: &Option<(Field, Table)> = trigger.memo(|| {
+    let found: &Option<(Field, Oid, Field)> = trigger.memo(|| {
         let record = Record::above(partition)?;
         let changes = Table::locked(record.part(Part::Changes)?, Lock::RowExclusive);
         let key = Field::find(partition, &Name::new(record.definition.key_column()?))?;
-        changes.column("key").is_some_and(|it| it.of.oid == key.of.oid).then_some((key, changes))
+        let Some(noted) =
+            Field::find(changes.oid, &Name::new("key")).filter(|noted| noted.of.oid == key.of.oid)
+        else {
+            // A change that is not noted would be lost with the old partition.
+            if record.run_latch().is_held() {
+                not_ready(
+                    format!("{changes} cannot hold the keys of the rows that change"),
+                    "Cancel the run, and call sbp_maintain again.",
+                )
+                .raise()
+            }
+            return None;
+        };
+        Some((key, changes.oid, noted))
     });
-    let Some((key, changes)) = found else { return };
+    let Some((key, changes, noted)) = found else { return };
     let mut keys = Vec::from([Version::Old, Version::New].map(|it| trigger.get(it, *key).map(Owned::from)));
     keys.dedup();
-    let mut writer = Direct::new(changes.oid, [Name::new("key")].iter());
+    let mut writer = Direct::new(*changes, vec![*noted]);
     keys.into_iter().flatten().for_each(|key| writer.insert(&vec![Some(key)], Moment::of_caller()));
     writer.free();
 }

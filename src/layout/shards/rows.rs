@@ -1,8 +1,7 @@
 //! Copying and deleting many rows of a partition, local or remote.
 
 use super::watch::baring;
-use crate::layout::catalog::{Partition, Remote, TriggerEntry, printed};
-use crate::layout::record::registry;
+use crate::layout::catalog::{Partition, Remote, printed};
 use crate::layout::{Layout, Table, rows_would_be_lost};
 use crate::pg::{Fire, Literal, Name, Sql, View, sql};
 
@@ -18,12 +17,15 @@ impl<'a> Target<'a> {
         Self { table: Some(&partition.table), remote: partition.remote.as_ref() }
     }
 
+    /// Whether the user's triggers see its rows, and so may keep some from being written.
+    fn fires_triggers(self, fire: Fire) -> bool {
+        self.table.is_some_and(|table| table.fires_row_triggers(fire))
+    }
+
     /// Runs `work` on it, or on a second foreign table for its remote table, unless the user's triggers are to
     /// fire. postgres_fdw sends rows one by one to a table that has a row trigger, even a disabled one.
     pub fn write<T>(self, layout: &Layout, fire: Fire, work: impl FnOnce(&Table) -> T) -> T {
-        let is_users = |it: &TriggerEntry| it.is_for_rows && !registry().functions.is_own(it.function);
-        let fires = |table: &&Table| fire == Fire::All && table.triggers().iter().any(is_users);
-        let Some(remote) = self.remote.filter(|_| self.table.filter(fires).is_none()) else {
+        let Some(remote) = self.remote.filter(|_| !self.fires_triggers(fire)) else {
             let table = self.table.expect("it is local or remote");
             return baring(table, || work(table));
         };
@@ -86,7 +88,7 @@ pub fn copy_rows(layout: &Layout, source: &Table, condition: &Sql, (target, bin)
         );
         insert.seeing(View::Latest).firing(fire).of_copies().run()
     });
-    if fire == Fire::All && copied != count_rows(source, condition) {
+    if target.fires_triggers(fire) && copied != count_rows(source, condition) {
         rows_would_be_lost(layout).raise()
     }
 }
@@ -99,7 +101,7 @@ pub fn delete_rows(layout: &Layout, target: Target, condition: &Sql, fire: Fire)
             .firing(fire)
             .of_copies()
             .run();
-        fire != Fire::All || count_rows(table, condition) == 0
+        !target.fires_triggers(fire) || count_rows(table, condition) == 0
     })
 }
 

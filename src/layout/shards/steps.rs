@@ -170,7 +170,7 @@ pub fn switch(layout: &Layout, moves: &[Move], fates: &[Fate], originals: &Origi
         sql!("DELETE FROM {source} WHERE {rows} RETURNING ctid, xmin::@text", source = source.table, rows);
     let deleted =
         BTreeSet::from_iter(delete.seeing(View::Latest).firing(fire).of_copies().rows(|row| row.fields()));
-    if fire == Fire::All && count_rows(&source.table, &rows) > 0 {
+    if source.table.fires_row_triggers(fire) && count_rows(&source.table, &rows) > 0 {
         kept_by_trigger(layout).raise()
     } else if deleted != originals.versions {
         // By a write that has no scan, such as a subscription's.

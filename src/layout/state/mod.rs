@@ -1,8 +1,8 @@
 //! The tables in which a layout keeps its state. They are its owner's, and are dumped like any others.
 //!
-//! They are read and written as the owner, with no trigger firing, and a guard refuses the writes of every
-//! role that could not alter them. Each is made by a superuser and handed over, because the owner of a plain
-//! table may have no right to create in its schema, or to name the tree in a trigger.
+//! They are read and written as the owner, and a guard refuses the writes of every role that could not alter them.
+//! Each is made with borrowed rights and handed over, because the owner of a plain table may have no right to create
+//! in its schema, or to name the tree in a trigger.
 
 pub mod bins;
 pub mod route_index;
@@ -27,7 +27,7 @@ const BY_INDEX: &[(&std::ffi::CStr, &str)] = &[(c"jit", "off"), (c"enable_seqsca
 
 pub fn make(beside: &Table, ending: &str, columns: Sql, comment: &str) -> Table {
     let stem = Name::new(&format!("_sbp_{}", beside.name));
-    let table = Role::BOOTSTRAP.run(PLAIN, || {
+    let table = pg::with_borrowed_rights(|| {
         let create = |name| sql!("CREATE TABLE {name} ({columns})", name, columns);
         let table = beside.make_beside(&stem, &format!("_{ending}"), create);
         Grants::default().store(table.oid, table.owner);
@@ -39,12 +39,14 @@ pub fn make(beside: &Table, ending: &str, columns: Sql, comment: &str) -> Table 
             guard,
             "only the owner may change a layout's state",
         );
-        table.alter(sql!("ENABLE ALWAYS TRIGGER guard, OWNER TO {owner}", owner = beside.owner));
-        Table::get(table.oid)
+        table
     });
+    table.keep_on(&table.triggers());
+    pg::edit::set_owner(table.oid, beside.owner);
+    let table = Table::get(table.oid);
     table.object().set_comment(Some(&Name::new(comment)));
     tie_to_extension(table.object());
-    Access::of(beside).give_to_state(&table);
+    Access::locked(beside).give_to_state(&table);
     table
 }
 
@@ -63,8 +65,9 @@ pub fn mark(anchor: &Table, name: &str, from: Option<&Table>, argument: Option<L
         from = from.map(|table| sql!("FROM {table}", table)),
         argument
     );
-    Role::BOOTSTRAP
-        .run(PLAIN, || anchor.add_trigger(sql!("CONSTRAINT TRIGGER"), &Name::new(name), definition, comment));
+    pg::with_borrowed_rights(|| {
+        anchor.add_trigger(sql!("CONSTRAINT TRIGGER"), &Name::new(name), definition, comment)
+    });
 }
 
 /// For the trigger on each of these tables.
@@ -123,8 +126,9 @@ impl Record {
         };
         let table = make(&Table::get(beside), part.name(), columns, comment);
         // Compressing a batch's keys at each of its stages would take a tenth of its time.
-        (part == Part::Transfer)
-            .then(|| Role::BOOTSTRAP.run(PLAIN, || table.alter(sql!("ALTER keys SET STORAGE EXTERNAL"))));
+        if part == Part::Transfer {
+            pg::with_borrowed_rights(|| table.alter(sql!("ALTER keys SET STORAGE EXTERNAL")));
+        }
         self.link(part, &table);
         self.again()
     }
@@ -138,7 +142,7 @@ impl Record {
     pub fn unlink(&self, part: Part) {
         let anchor = Table::locked(self.anchor, Lock::ShareUpdateExclusive);
         for old in anchor.triggers().iter().filter(|trigger| trigger.name.text == part.name()) {
-            self.owner.run(PLAIN, || anchor.drop_trigger(&old.name));
+            anchor.drop_trigger(old);
         }
     }
 
@@ -167,13 +171,12 @@ impl Record {
     }
 
     pub fn write(&self, command: Sql) -> u64 {
-        self.owner.run(PLAIN, || {
-            command.seeing(View::Latest).firing(Fire::Constraints).planned_with(BY_INDEX).run()
-        })
+        self.owner
+            .run(PLAIN, || command.seeing(View::Latest).firing(Fire::Always).planned_with(BY_INDEX).run())
     }
 
     pub fn read<T>(&self, view: View, query: Sql, read: impl FnMut(&mut Row) -> T) -> Vec<T> {
-        let statement = query.seeing(view).firing(Fire::Constraints).planned_with(BY_INDEX);
+        let statement = query.seeing(view).firing(Fire::Always).planned_with(BY_INDEX);
         self.owner.run(&PLAIN[..1], || statement.rows(read))
     }
 }

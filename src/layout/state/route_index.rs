@@ -18,6 +18,7 @@ pub struct RouteIndex {
     indexed: Indexed,
     node: Field,
     bin: Field,
+    id: Field,
 }
 
 impl RouteIndex {
@@ -27,12 +28,13 @@ impl RouteIndex {
         let is_it = |names: Vec<Option<Name>>| {
             names.starts_with(&["node", "bin_id"].map(|name| Some(Name::new(name))))
         };
-        Field::find(table.oid, &Name::new("id")).filter(|it| it.of.oid == pg_sys::UUIDOID)?;
+        let id = Field::find(table.oid, &Name::new("id")).filter(|it| it.of.oid == pg_sys::UUIDOID)?;
         let index = table.indexes().into_iter().find(|index| index.is_primary && is_it(index.key_names()))?;
         Some(Self {
             indexed: Indexed { table: table.oid, index: index.relation.oid },
             node: field("node")?,
             bin: field("bin_id")?,
+            id,
         })
     }
 
@@ -54,7 +56,7 @@ impl RouteIndex {
 
     /// Those from these nodes that the calling statement sees.
     pub fn from(self, mut nodes: Vec<i64>) -> Vec<Route> {
-        let (Self { indexed, node, bin }, mut routes) = (self, Vec::new());
+        let (Self { indexed, node, bin, .. }, mut routes) = (self, Vec::new());
         nodes.sort_unstable();
         let mut rest = &nodes[..];
         indexed.search(Sight::Caller, &[(node.of, pg_sys::INT8OID)], Comparison::AtLeast, |finder| {
@@ -94,9 +96,8 @@ impl RouteIndex {
     }
 
     fn write(self, route: Route, write: impl FnOnce(&mut Direct, &Fields)) {
-        let names = ["node", "bin_id", "id"].map(Name::new);
         let [node, bin] = [route.node, route.bin.map_or(NULL_BIN, i64::from)].map(Owned::Word);
-        let mut writer = Direct::new(self.table(), names.iter());
+        let mut writer = Direct::new(self.table(), vec![self.node, self.bin, self.id]);
         write(&mut writer, &vec![Some(node), Some(bin), Some(pg::random_uuid())]);
         writer.free();
     }

@@ -2,14 +2,15 @@
 //!
 //! PostgreSQL has a shard compute only whole aggregates, and so only those of groups that lie in one partition.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::CStr;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, RTEKind, RangeTblEntry};
 
 use super::current;
 use crate::pg::Field;
-use crate::pg::nodes::{cast, copied, items, list_of, make, walk_expression};
+use crate::pg::nodes::{cast, copied, items, list_of, make};
+use crate::pg::walk::{self, Step};
 
 /// A query that reads one relation, and gives one row of aggregates that can all be computed in parts.
 pub struct Totals {
@@ -44,17 +45,6 @@ impl Totals {
     /// # Safety
     /// The query is rewritten, and has this entry under this number.
     pub(super) unsafe fn of(query: *mut pg_sys::Query, number: usize) -> Option<Self> {
-        unsafe extern "C-unwind" fn collect(node: *mut Node, all: *mut c_void) -> bool {
-            // SAFETY: the context is the vector below.
-            unsafe {
-                let Some(call) = cast(node, NodeTag::T_Aggref) else {
-                    return walk_expression(node, collect, all);
-                };
-                let (all, call) = (&mut *all.cast::<Vec<*mut Aggref>>(), std::ptr::from_mut(call));
-                all.extend(Some(call).filter(|call| !all.contains(call)));
-            }
-            false
-        }
         unsafe {
             let (it, mut calls) = (&*query, Vec::<*mut Aggref>::new());
             let from = it
@@ -68,8 +58,18 @@ impl Totals {
             let results = list_of([it.targetList.cast(), it.havingQual]).cast::<Node>();
             let is_simple =
                 [it.groupClause, it.groupingSets, it.cteList, it.windowClause].iter().all(|it| it.is_null());
-            (is_simple && !pg_sys::checkExprHasSubLink(results))
-                .then(|| collect(results, (&raw mut calls).cast()))?;
+            if !is_simple || pg_sys::checkExprHasSubLink(results) {
+                return None;
+            }
+            walk::expression(results, |node| {
+                if (*node).type_ != NodeTag::T_Aggref {
+                    return Step::Descend;
+                }
+                if !calls.contains(&node.cast()) {
+                    calls.push(node.cast());
+                }
+                Step::Skip
+            });
             let can_be_split = !calls.is_empty() && calls.iter().all(|call| combination(&**call).is_some());
             can_be_split.then_some(Self { query, number: number.rtindex, calls })
         }

@@ -1,12 +1,12 @@
 //! Conditions of the forms `subject = term` and `subject = ANY (term)`, with any operator.
 
-use std::ffi::c_void;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Node, NodeTag, Oid, ParamListInfo};
 
 use crate::pg::boundary::server;
 use crate::pg::nodes::{cast, evaluate, items};
+use crate::pg::walk::{self, Step};
 use crate::pg::{Owned, Parameter, Type, Value, memory};
 
 /// An expression of a query or a plan. It lasts only for the hook that it was given to.
@@ -35,7 +35,7 @@ pub struct Condition {
 }
 
 /// What a term's value depends on, from least to most.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Needs {
     Nothing,
     /// The statement's parameters.
@@ -43,6 +43,24 @@ enum Needs {
     /// Values that other nodes of the plan pass down.
     Plan,
     Rows,
+}
+
+impl Needs {
+    /// What one node of an expression needs, apart from its children.
+    unsafe fn of(node: *mut Node) -> Self {
+        use NodeTag::*;
+        unsafe {
+            match (*node).type_ {
+                T_Param if (*node.cast::<pg_sys::Param>()).paramkind == pg_sys::ParamKind::PARAM_EXTERN => {
+                    Self::Parameters
+                }
+                T_Param => Self::Plan,
+                T_Var | T_PlaceHolderVar | T_SubLink | T_SubPlan | T_AlternativeSubPlan | T_Aggref
+                | T_GroupingFunc => Self::Rows,
+                _ => Self::Nothing,
+            }
+        }
+    }
 }
 
 impl Term {
@@ -97,37 +115,18 @@ impl Term {
     }
 
     fn needs(&self) -> Needs {
-        unsafe extern "C-unwind" fn walk(node: *mut Node, most: *mut c_void) -> bool {
-            use NodeTag::*;
-            // SAFETY: each node is cast to the type that its tag names.
-            unsafe {
-                let needs = match node.as_ref().map(|node| node.type_) {
-                    Some(T_Param)
-                        if (*node.cast::<pg_sys::Param>()).paramkind == pg_sys::ParamKind::PARAM_EXTERN =>
-                    {
-                        Needs::Parameters
-                    }
-                    Some(T_Param) => Needs::Plan,
-                    Some(
-                        T_Var | T_PlaceHolderVar | T_SubLink | T_SubPlan | T_AlternativeSubPlan | T_Aggref
-                        | T_GroupingFunc,
-                    ) => Needs::Rows,
-                    _ => Needs::Nothing,
-                };
-                let most = &mut *most.cast::<Needs>();
-                *most = if needs > *most { needs } else { *most };
-                needs == Needs::Rows
-                    || crate::pg::nodes::walk_expression(node, walk, std::ptr::from_mut(most).cast())
-            }
+        if self.is_constant() {
+            return Needs::Nothing;
         }
         let mut most = Needs::Nothing;
         // SAFETY: it is an expression.
         unsafe {
-            if !self.is_constant() && !walk(self.0, (&raw mut most).cast()) && self.is_volatile() {
-                return Needs::Rows;
-            }
+            walk::expression(self.0, |node| {
+                most = most.max(Needs::of(node));
+                if most == Needs::Rows { Step::Stop } else { Step::Descend }
+            });
         }
-        most
+        if most != Needs::Rows && self.is_volatile() { Needs::Rows } else { most }
     }
 
     pub fn constant(&self, is_list: bool) -> Option<Values> {

@@ -5,6 +5,7 @@
 
 mod aggregates;
 mod conditions;
+pub mod ctids;
 mod estimates;
 mod filter;
 mod limits;

@@ -1,6 +1,5 @@
 //! A statement that is about to be planned.
 
-use std::ffi::c_void;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, ParamListInfo, RTEKind, RangeTblEntry};
@@ -8,11 +7,11 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid, ParamListInfo, RTEKind, RangeTblEnt
 use super::Term;
 use super::aggregates::Totals;
 use crate::pg::boundary::server;
-use crate::pg::nodes::{cast, copied, items, make, walk_expression};
-use crate::pg::{Field, Sql, expression};
+use crate::pg::nodes::{cast, copied, items, make};
+use crate::pg::{Field, Sql, expression, walk};
 
 pub struct Query {
-    top: *mut pg_sys::Query,
+    pub(super) top: *mut pg_sys::Query,
     parameters: ParamListInfo,
     /// It is one of sbp's own.
     pub is_own: bool,
@@ -45,39 +44,33 @@ impl Query {
     }
 
     /// Whether `visit` is true of any entry of the range table of it or of a query within it.
-    fn any_entry(
+    pub(super) fn any_entry(
         &self,
         mut visit: impl FnMut(*mut pg_sys::Query, &mut RangeTblEntry, usize) -> bool,
     ) -> bool {
-        unsafe extern "C-unwind" fn collect(node: *mut Node, all: *mut c_void) -> bool {
-            // SAFETY: the context is the vector below.
-            unsafe {
-                let Some(query) = cast(node, NodeTag::T_Query) else {
-                    return walk_expression(node, collect, all);
-                };
-                (*all.cast::<Vec<*mut pg_sys::Query>>()).push(query);
-            }
-            false
-        }
-        let (mut next, mut rest) = (Some(self.top), Vec::new());
+        let mut next = Some(self.top);
+        let mut pending = Vec::new();
         // SAFETY: each list is of the nodes that the parser puts there.
         unsafe {
             while let Some(query) = next {
-                for (at, entry) in items::<RangeTblEntry>((*query).rtable).map(|it| &mut *it).enumerate() {
-                    rest.extend((entry.rtekind == RTEKind::RTE_SUBQUERY).then_some(entry.subquery));
-                    if visit(query, entry, at + 1) {
+                // Most queries have others only in their range table, and then their clauses need not be walked.
+                let is_walked = (*query).hasSubLinks || !(*query).cteList.is_null();
+                for (number, entry) in (1..).zip(items::<RangeTblEntry>((*query).rtable)) {
+                    if !is_walked && (*entry).rtekind == RTEKind::RTE_SUBQUERY {
+                        pending.push((*entry).subquery);
+                    }
+                    if visit(query, &mut *entry, number) {
                         return true;
                     }
                 }
-                if (*query).hasSubLinks || !(*query).cteList.is_null() {
-                    pg_sys::query_tree_walker(
-                        query,
-                        Some(collect),
-                        (&raw mut rest).cast(),
-                        pg_sys::QTW_IGNORE_RT_SUBQUERIES as i32,
-                    );
+                if is_walked {
+                    walk::query_level(query, |node| {
+                        if (*node).type_ == NodeTag::T_Query {
+                            pending.push(node.cast());
+                        }
+                    });
                 }
-                next = rest.pop();
+                next = pending.pop();
             }
         }
         false

@@ -7,7 +7,8 @@ use pgrx::pg_sys::{self, JoinType, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
 use super::estimates::estimate_by_sample;
 use super::{Condition, Term, current};
 use crate::pg::nodes::{cast, copied, items, list_of, make};
-use crate::pg::{Expression, Type, Value};
+use crate::pg::permissions::RangeTable;
+use crate::pg::{Expression, On, Role, Type, Value, sees_all_of};
 
 /// What fetching rows costs beyond having their shard aggregate them. The planner seldom knows how many there are.
 const FETCHING_COST: f64 = 500.0;
@@ -152,6 +153,32 @@ impl Scan {
         }
     }
 
+    /// Whether the caller could learn by queries where the rows that meet these conditions are. A plan that is pruned
+    /// tells that, to EXPLAIN and to `pg_locks`, and `debug_print_plan` shows it before any privilege is checked.
+    pub fn may_reveal(&self, conditions: &[&Condition]) -> bool {
+        // SAFETY: each entry is one of its query's.
+        unsafe {
+            let root = &*self.root;
+            let entry = &**root.simple_rte_array.add((*self.relation).relid as usize);
+            if !entry.securityQuals.is_null() {
+                return false;
+            }
+            if sees_all_of(self.table) {
+                return true;
+            }
+            let reader =
+                RangeTable::of_query(&*root.parse).permissions(entry).map_or(Role::current(), |all| all.role);
+            let may_read = |condition: &&Condition| {
+                reader.may(
+                    "SELECT",
+                    condition.column.map_or(On::Table(self.table), |column| On::Column(self.table, column)),
+                )
+            };
+            let mut levels = std::iter::successors(Some(root), |level| level.parent_root.as_ref());
+            conditions.iter().all(may_read) && levels.all(|level| has_only_open_views(&*level.parse))
+        }
+    }
+
     /// Whether `WHERE CURRENT OF` may refer to it, which needs every partition to be in its plan.
     pub fn is_of_cursor(&self) -> bool {
         current(|it| it.is_for_cursor) == Some(true)
@@ -187,6 +214,18 @@ impl Scan {
         let narrowing = Narrowing { list: condition.clause.cast(), whole: condition.term.0, for_partition };
         current(|it| it.pruned.last_mut().into_iter().for_each(|it| it.narrowing = Some(narrowing.clone())));
     }
+}
+
+/// Whether each view of a query may be read by whoever reads it, and is no security barrier.
+unsafe fn has_only_open_views(query: &pg_sys::Query) -> bool {
+    let range_table = RangeTable::of_query(query);
+    let is_open = |entry: *mut pg_sys::RangeTblEntry| unsafe {
+        let entry = &*entry;
+        let permissions = range_table.permissions(entry).filter(|_| entry.relkind as u8 == b'v');
+        !entry.security_barrier
+            && permissions.is_none_or(|all| all.role.may("SELECT", On::AnyColumn(entry.relid)))
+    };
+    unsafe { items(query.rtable).all(is_open) }
 }
 
 impl Narrowing {

@@ -1,26 +1,36 @@
 //! Writes single rows of a plain table without a statement, on behalf of the one that is running.
 //!
-//! Its indexes are kept. The events of its foreign keys and deferred constraints join those of the running
-//! statement, and fire when that ends. No other trigger, check, policy or privilege applies.
+//! Its indexes and its NOT NULL are kept. Its foreign keys, deferred constraints and ENABLE ALWAYS triggers fire, and
+//! their events join those of the running statement. No other trigger, check, policy or privilege applies.
+
+mod shape;
+mod triggers;
 
 use std::ptr::null_mut;
 
-use pgrx::PgSqlErrorCode::{ERRCODE_T_R_SERIALIZATION_FAILURE, ERRCODE_WRONG_OBJECT_TYPE};
+use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
 use pgrx::pg_sys::{self, Datum, ItemPointerData, NodeTag, Oid, TM_Result, TupleTableSlot};
 
 use super::boundary::{guard, server};
+use super::firing::{Fire, Firing};
 use super::nodes::make;
-use super::probe::{Comparison, Search};
-use super::{Failure, Field, Fields, Moment, Name, Owned, Type, relation_name, transaction};
+use super::probe::{Comparison, Search, open_heap};
+use super::{Failure, Field, Fields, Lock, Moment, Owned, Type, transaction};
+use shape::Shape;
+use triggers::Event;
 
-const LOCK: i32 = pg_sys::RowExclusiveLock as i32;
+const LOCK: Lock = Lock::RowExclusive;
 
 /// It lasts as long as the memory context that it was made in. It holds nothing open between two calls,
-/// since nothing would tell it that the statement has ended.
+/// since nothing would tell it that the statement has ended. So the server would let a function alter the table
+/// meanwhile, and each call checks that none has.
 pub struct Direct {
     table: Oid,
     columns: Vec<Field>,
     indexes: Vec<Oid>,
+    shape: Shape,
+    /// The user has triggers on it that fire.
+    is_watched: bool,
     state: *mut pg_sys::EState,
     target: *mut pg_sys::ResultRelInfo,
     /// For a row that the caller gave, and for one in the table.
@@ -50,20 +60,21 @@ impl Writer {
 
 impl Direct {
     /// Rows are given as these columns, and the others are NULL.
-    pub fn new<'a>(table: Oid, names: impl Iterator<Item = &'a Name>) -> Self {
+    pub fn new(table: Oid, fields: Vec<Field>) -> Self {
         // SAFETY: as in the server's logical replication worker. The slots have a copy of the descriptor, which
         // no resource owner tracks.
         unsafe {
-            let (relation, state) = (server!(table_open(table, LOCK)), pg_sys::CreateExecutorState());
-            if (*relation).rd_tableam != pg_sys::GetHeapamTableAmRoutine() {
-                let message = format!("{} is not a plain table", relation_name(table));
-                Failure::new(ERRCODE_WRONG_OBJECT_TYPE, message).raise()
+            let relation = open_heap(table, LOCK);
+            for field in &fields {
+                field.require_in((*relation).rd_att);
             }
+            let state = pg_sys::CreateExecutorState();
             let outer = pg_sys::MemoryContextSwitchTo((*state).es_query_cxt);
             let target = make::<pg_sys::ResultRelInfo>(NodeTag::T_ResultRelInfo);
             pg_sys::InitResultRelInfo(target, relation, 0, null_mut(), 0);
             server!(ExecOpenIndices(&raw mut *target, false));
-            super::query::mute_triggers(target, |trigger| !trigger.tgisinternal);
+            Firing::of(Fire::Always).apply(target);
+            let is_watched = triggers::prepare(target);
             let columns = pg_sys::CreateTupleDescCopyConstr((*relation).rd_att);
             let slot = |kind| pg_sys::MakeSingleTupleTableSlot(columns, kind);
             let (given, found) =
@@ -73,11 +84,11 @@ impl Direct {
             pg_sys::MemoryContextSwitchTo(outer);
             let indexes =
                 (0..target.ri_NumIndices as usize).map(|at| (**target.ri_IndexRelationDescs.add(at)).rd_id);
-            let columns =
-                names.map(|name| Field::find(table, name).expect("the caller has read the columns"));
             let direct = Self {
                 table,
-                columns: columns.collect(),
+                columns: fields,
+                shape: Shape::of(relation),
+                is_watched,
                 indexes: indexes.collect(),
                 state,
                 target,
@@ -98,10 +109,9 @@ impl Direct {
     pub fn insert(&mut self, row: &Fields, moment: Moment) {
         // SAFETY: as in the server's ExecSimpleRelationInsert.
         self.open(|this, relation| unsafe {
-            let tuple = this.give(row);
+            let tuple = this.before(Event::Insert, None, Some(row));
             server!(heap_insert(relation, tuple, moment.command, 0, null_mut()));
-            let recheck = this.index(tuple, false);
-            server!(ExecARInsertTriggers(this.state, this.target, this.given, recheck, null_mut()));
+            this.after(Event::Insert, null_mut(), this.index(tuple, false));
         });
     }
 
@@ -122,10 +132,15 @@ impl Direct {
     pub fn insert_for_good(&mut self, row: &Fields, is_withdrawn: bool) {
         // SAFETY: as in `insert`. A frozen row needs no commit.
         self.open(|this, relation| unsafe {
-            let (tuple, frozen) = (this.give(row), pg_sys::HEAP_INSERT_FROZEN as i32);
-            server!(heap_insert(relation, tuple, pg_sys::GetCurrentCommandId(true), frozen, null_mut()));
-            this.index(tuple, false);
-            is_withdrawn.then(|| server!(simple_heap_delete(relation, &raw mut (*tuple).t_self)));
+            let tuple = this.before(Event::Insert, None, Some(row));
+            let command = pg_sys::GetCurrentCommandId(true);
+            server!(heap_insert(relation, tuple, command, pg_sys::HEAP_INSERT_FROZEN as i32, null_mut()));
+            this.after(Event::Insert, null_mut(), this.index(tuple, false));
+            if is_withdrawn {
+                this.before(Event::Delete, Some(row), None);
+                server!(simple_heap_delete(relation, &raw mut (*tuple).t_self));
+                this.after(Event::Delete, &raw mut (*tuple).t_self, null_mut());
+            }
             pg_sys::XLogFlush(pg_sys::XactLastRecEnd);
         });
     }
@@ -140,8 +155,9 @@ impl Direct {
                 return false;
             };
             let (place, command) = (&raw mut place, moment.command);
-            let (state, target, mut failure) = (this.state, this.target, pg_sys::TM_FailureData::default());
+            let mut failure = pg_sys::TM_FailureData::default();
             let Some(new) = new else {
+                this.before(Event::Delete, Some(old), None);
                 require(server!(heap_delete(
                     relation,
                     place,
@@ -151,10 +167,11 @@ impl Direct {
                     &raw mut failure,
                     false
                 )));
-                server!(ExecARDeleteTriggers(state, target, place, null_mut(), null_mut(), false));
+                this.after(Event::Delete, place, null_mut());
                 return true;
             };
-            let (tuple, mut mode, none) = (this.give(new), 0, null_mut());
+            let tuple = this.before(Event::Update, Some(old), Some(new));
+            let mut mode = 0;
             let (failure, mode) = (&raw mut failure, &raw mut mode);
             #[cfg(feature = "pg15")]
             require(server!(heap_update(relation, place, tuple, command, null_mut(), true, failure, mode)));
@@ -170,19 +187,7 @@ impl Direct {
                 mode,
                 &mut 0
             )));
-            let recheck = this.index(tuple, true);
-            server!(ExecARUpdateTriggers(
-                state,
-                target,
-                none,
-                none,
-                place,
-                null_mut(),
-                this.given,
-                recheck,
-                null_mut(),
-                false
-            ));
+            this.after(Event::Update, place, this.index(tuple, true));
             true
         })
     }
@@ -231,12 +236,13 @@ impl Direct {
     }
 
     fn open<T>(&mut self, work: impl FnOnce(&Self, pg_sys::Relation) -> T) -> T {
-        // SAFETY: the locks have been held since `new`, so the relations are as they were then.
+        // SAFETY: the locks have been held since `new`, so only this session can have altered the table.
         unsafe {
             let target = &mut *self.target;
-            target.ri_RelationDesc = pg_sys::table_open(self.table, LOCK);
+            target.ri_RelationDesc = open_heap(self.table, LOCK);
+            self.shape.require_same(target.ri_RelationDesc, &self.indexes);
             for (at, &index) in self.indexes.iter().enumerate() {
-                *target.ri_IndexRelationDescs.add(at) = pg_sys::index_open(index, LOCK);
+                *target.ri_IndexRelationDescs.add(at) = pg_sys::index_open(index, LOCK as i32);
                 (**target.ri_IndexRelationInfo.add(at)).ii_AmCache = null_mut();
             }
             let scratch = (*(*self.state).es_per_tuple_exprcontext).ecxt_per_tuple_memory;
@@ -271,6 +277,14 @@ impl Direct {
     /// Puts a row in the slot for those that are given.
     unsafe fn give(&self, row: &Fields) -> pg_sys::HeapTuple {
         unsafe {
+            let tuple = self.form(row);
+            pg_sys::ExecStoreHeapTuple(tuple, self.given, false);
+            tuple
+        }
+    }
+
+    unsafe fn form(&self, row: &Fields) -> pg_sys::HeapTuple {
+        unsafe {
             let columns = (*self.given).tts_tupleDescriptor;
             let count = (*columns).natts as usize;
             let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
@@ -279,9 +293,8 @@ impl Direct {
                 let (Some(field), at) = (field, column.number as usize - 1) else { continue };
                 (values[at], nulls[at]) = (column.of.datum(field.value(), buffer), false);
             }
-            let tuple = pg_sys::heap_form_tuple(columns, values.as_mut_ptr(), nulls.as_mut_ptr());
-            pg_sys::ExecStoreHeapTuple(tuple, self.given, false);
-            tuple
+            self.shape.require_values(self.table, &nulls);
+            pg_sys::heap_form_tuple(columns, values.as_mut_ptr(), nulls.as_mut_ptr())
         }
     }
 

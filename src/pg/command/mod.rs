@@ -1,5 +1,9 @@
 //! Commands that are parsed and have yet to run, and what may be changed in them.
 
+mod reach;
+
+pub use reach::Reach;
+
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, AlterTableType, ConstrType, DropBehavior, Node, NodeTag, Oid};
@@ -28,7 +32,7 @@ impl Command {
         memory::in_scratch(|| unsafe {
             let tree = Self::parse(&text);
             adjust(&mut Self(tree));
-            execute(tree, &text, pg_sys::ProcessUtilityContext::PROCESS_UTILITY_QUERY);
+            execute(tree, &text, super::tripwire::utility_context());
         });
     }
 
@@ -137,7 +141,7 @@ impl Command {
         all.filter(|it| it.contype == ConstrType::CONSTR_FOREIGN && !is_own(it)).map(Reference).collect()
     }
 
-    /// Takes on its table the lock that it will, or for a unique index, that which it will come to need.
+    /// Takes on its table the lock that it will, or for a unique index or a grant, the one that sbp will come to need.
     pub fn lock(&self, table: Oid) {
         let index = self.node::<pg_sys::IndexStmt>(NodeTag::T_IndexStmt);
         // SAFETY: the list is of AlterTableCmd.
@@ -145,6 +149,7 @@ impl Command {
             (Some(alter), _) => unsafe { pg_sys::AlterTableGetLockLevel(alter.cmds) },
             (_, Some(index)) if index.unique && !index.concurrent => pg_sys::ShareRowExclusiveLock as i32,
             (_, Some(_)) => return,
+            _ if self.changes_only_grants() => pg_sys::ShareUpdateExclusiveLock as i32,
             _ => pg_sys::AccessExclusiveLock as i32,
         };
         // SAFETY: takes any OID.
