@@ -14,6 +14,7 @@ mod queries;
 mod roles;
 mod routing;
 mod runs;
+mod safety;
 mod snapshots;
 mod update;
 
