@@ -5,6 +5,7 @@ use std::ffi::CStr;
 use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Oid};
 
+use super::nodes::name_at;
 use super::{Name, Sql, Type, sql, system, text};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,6 +52,31 @@ pub fn relation_entry(oid: Oid) -> Option<RelationEntry> {
         pg_sys::relation_close(relation, pg_sys::NoLock as i32);
         Some(entry)
     }
+}
+
+/// The relation and the column that a column of a view shows under the same name, through any other views. For any
+/// other column, itself.
+pub fn column_origin(relation: Oid, column: i64) -> (Oid, i64) {
+    let mut origin = (relation, column);
+    let mut seen = Vec::new();
+    while super::objects::kind_of(origin.0) == b'v' && !seen.contains(&origin) {
+        seen.push(origin);
+        let (view, column) = origin;
+        // SAFETY: the view is open while its query is read, which has an entry for each column.
+        unsafe {
+            let relation = pg_sys::relation_open(view, pg_sys::AccessShareLock as i32);
+            let outputs = (*pg_sys::get_view_query(relation)).targetList;
+            let output = &*pg_sys::list_nth(outputs, column as i32 - 1).cast::<pg_sys::TargetEntry>();
+            let name_in = |relation, column| name_at(pg_sys::get_attname(relation, column, true));
+            if output.resorigcol > 0
+                && name_in(output.resorigtbl, output.resorigcol) == name_in(view, column as i16)
+            {
+                origin = (output.resorigtbl, output.resorigcol.into());
+            }
+            pg_sys::relation_close(relation, pg_sys::NoLock as i32);
+        }
+    }
+    origin
 }
 
 /// The column that a relation is partitioned by list on, if it is.

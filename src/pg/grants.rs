@@ -27,9 +27,9 @@ impl Grant {
         self.rights &= !(privileges | privileges << PRIVILEGE_BITS);
     }
 
-    /// Takes away the right to pass any privilege on.
-    pub fn revoke_grant_options(&mut self) {
-        self.rights = self.privileges();
+    /// Takes away only the right to pass these privileges on.
+    pub fn revoke_grant_options(&mut self, privileges: AclMode) {
+        self.rights &= !(privileges << PRIVILEGE_BITS);
     }
 
     pub fn has_grant_option(self) -> bool {

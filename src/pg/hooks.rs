@@ -1,14 +1,14 @@
 //! The server's hooks. Each calls the one that was there before, and leaves at once if it has nothing to do.
 
 use std::cell::Cell;
-use std::ffi::{c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
 use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, ParamListInfo, PlannedStmt, PlannerInfo, QueryDesc, RelOptInfo};
 
 use super::boundary::{callback, guard, unguarded};
 use super::nodes::copied;
-use super::planning::{self, PartitionScan, Probes, Query, Scan};
+use super::planning::{self, PartitionScan, Probes, Query, Scan, ctids};
 use super::{Execution, Launch, Truncate, Write, execution, tripwire};
 
 /// In the order in which a statement meets them.
@@ -40,11 +40,16 @@ struct Chain {
     start: pg_sys::ExecutorStart_hook_type,
     end: pg_sys::ExecutorEnd_hook_type,
     utility: pg_sys::ProcessUtility_hook_type,
+    function: pg_sys::needs_fmgr_hook_type,
+    access: pg_sys::object_access_hook_type,
 }
 
 static CHAIN: OnceLock<Chain> = OnceLock::new();
 
-thread_local!(static IS_OWN: Cell<bool> = const { Cell::new(false) });
+thread_local! {
+    static IS_OWN: Cell<bool> = const { Cell::new(false) };
+    static MAY_INLINE: Cell<bool> = const { Cell::new(true) };
+}
 
 /// Says that the next statement to be planned or started is one of sbp's.
 pub(super) fn next_is_own() {
@@ -63,6 +68,8 @@ pub(super) fn install(handlers: &'static Handlers) {
             start: replace(&raw mut pg_sys::ExecutorStart_hook, Some(callback(start))),
             end: replace(&raw mut pg_sys::ExecutorEnd_hook, Some(callback(end))),
             utility: replace(&raw mut pg_sys::ProcessUtility_hook, Some(callback(utility))),
+            function: replace(&raw mut pg_sys::needs_fmgr_hook, Some(callback(needs_function))),
+            access: replace(&raw mut pg_sys::object_access_hook, Some(callback(access))),
         }
     });
 }
@@ -88,16 +95,62 @@ fn plan(
         if !takes_notes && !planning::is_under_way() {
             return guard(|| next(query, text, options, parameters));
         }
-        planning::taking_notes(takes_notes.then(|| (copied(query), options)), || {
-            if takes_notes {
-                (handlers.rewrite)(&mut Query::new(query, parameters, is_own));
-            }
-            let plan = guard(|| next(query, text, options, parameters));
-            if takes_notes {
-                planning::pass_limits_on(plan, handlers.is_remote);
-            }
-            plan
-        })
+        let original = takes_notes.then(|| copied(query));
+        let make_plan = |query: *mut pg_sys::Query| {
+            planning::taking_notes(original.map(|original| (original, options)), || {
+                if takes_notes {
+                    (handlers.rewrite)(&mut Query::new(query, parameters, is_own));
+                }
+                let plan = guard(|| next(query, text, options, parameters));
+                if takes_notes {
+                    planning::pass_limits_on(plan, handlers.is_remote);
+                }
+                plan
+            })
+        };
+        let plan = make_plan(query);
+        match original {
+            // The query of a function that is called, and not inlined, comes through this hook by itself.
+            Some(original) if ctids::has_unchecked(plan) => without_inlining(|| make_plan(copied(original))),
+            _ => plan,
+        }
+    }
+}
+
+fn without_inlining<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            MAY_INLINE.set(self.0);
+        }
+    }
+    let _restore = Restore(MAY_INLINE.replace(false));
+    work()
+}
+
+/// The server asks this before it inlines or looks up any function that is not built in. It inlines none that a
+/// hook says it needs.
+fn needs_function(function: Oid) -> bool {
+    tripwire::before_call(function);
+    unsafe {
+        (!MAY_INLINE.get() && pg_sys::get_func_retset(function))
+            || chain().function.is_some_and(|next| guard(|| next(function)))
+    }
+}
+
+/// Among much else, the server reports each function that an expression is about to call.
+fn access(
+    kind: pg_sys::ObjectAccessType::Type,
+    class: Oid,
+    object: Oid,
+    column: c_int,
+    argument: *mut c_void,
+) {
+    if kind == pg_sys::ObjectAccessType::OAT_FUNCTION_EXECUTE {
+        tripwire::before_call(object);
+    }
+    if let Some(next) = chain().access {
+        unsafe { guard(|| next(kind, class, object, column, argument)) }
     }
 }
 

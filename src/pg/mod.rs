@@ -50,7 +50,7 @@ mod written;
 pub use boundary::enter;
 pub(crate) use boundary::{on_load, sql_function};
 pub use call::{Call, Event};
-pub use catalog::{Column, list_key, relation_entry, relation_name};
+pub use catalog::{Column, column_origin, list_key, relation_entry, relation_name};
 pub use command::{Command, Reach, Truncate};
 pub use direct::{Direct, Rival};
 pub use execution::Execution;
@@ -96,6 +96,5 @@ pub fn start(handlers: &'static hooks::Handlers) {
     });
     memory::define_setting();
     cache::watch_relations();
-    tripwire::install();
     hooks::install(handlers);
 }

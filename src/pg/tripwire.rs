@@ -6,13 +6,11 @@
 //! function that is not immutable and written in C, and before any statement but those commands.
 
 use std::cell::Cell;
-use std::ffi::{CStr, c_int, c_void};
-use std::sync::OnceLock;
+use std::ffi::CStr;
 
 use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
-use pgrx::pg_sys::{self, ObjectAccessType, Oid, ProcessUtilityContext};
+use pgrx::pg_sys::{Oid, ProcessUtilityContext};
 
-use super::boundary::{callback, guard};
 use super::{Failure, Object, Role, system};
 
 /// The superuser that every cluster has.
@@ -25,14 +23,6 @@ const COMPILED_LANGUAGES: [u32; 2] = [12, 13];
 pub const PLAIN: &[(&CStr, &str)] = &[(c"search_path", "pg_catalog, pg_temp"), (c"default_tablespace", "")];
 
 thread_local!(static IS_ARMED: Cell<bool> = const { Cell::new(false) });
-
-/// The hooks that were there before.
-struct Chain {
-    object_access: pg_sys::object_access_hook_type,
-    function_lookup: pg_sys::needs_fmgr_hook_type,
-}
-
-static CHAIN: OnceLock<Chain> = OnceLock::new();
 
 /// Runs utility commands as the superuser, behind the tripwire. The caller decides who may have this done.
 pub fn with_borrowed_rights<T>(work: impl FnOnce() -> T) -> T {
@@ -63,39 +53,8 @@ pub(super) fn before_statement() {
     }
 }
 
-pub(super) fn install() {
-    use std::ptr::replace;
-    // SAFETY: the library is loaded once, and a backend has one thread.
-    CHAIN.get_or_init(|| unsafe {
-        Chain {
-            object_access: replace(&raw mut pg_sys::object_access_hook, Some(callback(on_access))),
-            function_lookup: replace(&raw mut pg_sys::needs_fmgr_hook, Some(callback(on_lookup))),
-        }
-    });
-}
-
-/// The server reports each function that an expression is about to call.
-fn on_access(access: ObjectAccessType::Type, class: Oid, object: Oid, column: c_int, argument: *mut c_void) {
-    if access == ObjectAccessType::OAT_FUNCTION_EXECUTE {
-        before_call(object);
-    }
-    if let Some(next) = CHAIN.get().and_then(|chain| chain.object_access) {
-        // SAFETY: it gets what the server has passed.
-        unsafe { guard(|| next(access, class, object, column, argument)) }
-    }
-}
-
-/// The server asks this before it inlines or looks up any function that is not built in.
-fn on_lookup(function: Oid) -> bool {
-    before_call(function);
-    match CHAIN.get().and_then(|chain| chain.function_lookup) {
-        // SAFETY: it gets what the server has passed.
-        Some(next) => unsafe { guard(|| next(function)) },
-        None => false,
-    }
-}
-
-fn before_call(function: Oid) {
+/// For each function that the server is about to look up, inline or call.
+pub(super) fn before_call(function: Oid) {
     if IS_ARMED.get() && !is_harmless(function) {
         trip(&Object::new(system::PROCEDURE, function).description())
     }

@@ -45,10 +45,8 @@ impl Write {
             let mut write = Self::default();
             for entry in items::<RangeTblEntry>(range_table.entries).map(|entry| &*entry) {
                 let Some(permissions) = range_table.permissions(entry) else { continue };
-                if entry.relkind as u8 == b'p' {
-                    if ctids::is_unchecked(entry, &permissions) {
-                        write.unchecked_ctids.push(entry.relid);
-                    }
+                if ctids::is_unchecked(entry, &permissions) {
+                    write.unchecked_ctids.push(entry.relid);
                 } else if is_written(entry) && pg_sys::get_rel_relispartition(entry.relid) {
                     write.add(entry.relid, permissions.required, permissions.role);
                 }

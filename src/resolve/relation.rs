@@ -62,18 +62,18 @@ impl Relation {
         );
     }
 
-    /// A table that a column references, if it references any and none has rows of the tree.
+    /// A table that a column references, if it references any and none has the tree's keys.
     pub fn references_other_than(&self, column: &Column, tree: &Self) -> Option<Oid> {
-        let target = |key: &system::Entry| {
-            let has_column =
-                key.letter(c"contype") == b'f' && key.numbers(c"conkey").contains(&column.number);
-            has_column.then(|| key.oid(c"confrelid"))
-        };
-        let targets: Vec<_> =
-            system::CONSTRAINTS.all(&[self.oid], target).into_iter().flatten().map(keyed_table).collect();
-        let sources = if targets.is_empty() { Vec::new() } else { sources(tree.oid) };
-        let is_of_tree = |&target: &Oid| ancestry(target).any(|table| sources.contains(&table));
-        targets.first().copied().filter(|_| !targets.iter().any(is_of_tree))
+        let (table, number) = pg::column_origin(self.oid, column.number);
+        let targets = referenced_by(table, number);
+        let first = *targets.first()?;
+        let mut with_keys = sources(tree.oid);
+        // A table may share its key with another, as that of a subclass does.
+        if let [key] = tree.primary_key[..] {
+            with_keys.extend(referenced_by(tree.oid, key));
+        }
+        let has_keys = |&target: &Oid| ancestry(target).any(|table| with_keys.contains(&table));
+        (!targets.iter().any(has_keys)).then_some(first)
     }
 
     pub fn numbered(&self, number: i64) -> Option<&Column> {
@@ -120,6 +120,15 @@ impl Relation {
         }
         candidates.pop()
     }
+}
+
+/// The tables that the foreign keys with this column point at.
+fn referenced_by(table: Oid, column: i64) -> Vec<Oid> {
+    let target = |key: &system::Entry| {
+        let has_column = key.letter(c"contype") == b'f' && key.numbers(c"conkey").contains(&column);
+        has_column.then(|| key.oid(c"confrelid"))
+    };
+    system::CONSTRAINTS.all(&[table], target).into_iter().flatten().map(keyed_table).collect()
 }
 
 /// For a key directory its table, and any other table itself.

@@ -6,20 +6,22 @@
 use pgrx::pg_sys::Oid;
 
 use super::Access;
-use super::rights::{confine, keep_only_passed};
+use super::rights::{Rights, confine, keep_only_passed};
 use crate::layout::catalog::{children, parent_of};
 use crate::layout::keys::migrations::is_unfollowed;
 use crate::layout::record::registry;
 use crate::layout::{Part, Record, Table};
-use crate::pg::grants::Grants;
+use crate::pg::grants::{Grant, Grants};
 use crate::pg::settings::is_restoring;
-use crate::pg::{Command, Lock, Reach, Role};
+use crate::pg::{Command, Failure, Lock, Reach, Role};
 
 /// A table as it was when a command started.
 pub struct Watched {
     table: Oid,
     before: Access,
     partitions: Vec<Oid>,
+    /// The rights on each partition, if the command is a GRANT on all tables in a schema.
+    on_partitions: Vec<(Oid, Rights)>,
     /// That of its layout, and its key directory.
     state: Vec<Oid>,
 }
@@ -31,7 +33,7 @@ pub fn command_starts(command: &Command) -> Vec<Watched> {
         // A name may have come to stand for another table during the wait for a lock.
         let tables = reached_by(command);
         let Some(unlocked) = tables.iter().find(|table| !locked.contains(&table.oid)) else {
-            return tables.iter().map(Watched::new).collect();
+            return tables.iter().map(|table| Watched::new(table, command)).collect();
         };
         command.lock(unlocked.oid);
         locked.push(unlocked.oid);
@@ -81,15 +83,22 @@ fn reached_by(command: &Command) -> Vec<Table> {
     let caller = Role::current();
     let may_change = |table: &Table| match &reach {
         _ if caller.inherits(table.owner) => true,
-        Reach::Roles(roles) => roles.iter().all(|&role| caller.inherits(role)),
+        // DROP OWNED takes a role out of policies whoever owns their table.
+        Reach::Roles(roles) if has_policy_for(table, roles) => {
+            roles.iter().all(|&role| caller.inherits(role))
+        }
         _ => command.changes_only_grants() && may_grant(caller, table),
     };
     followed.into_iter().filter(is_reached).filter_map(Table::find).filter(may_change).collect()
 }
 
 fn mentions(table: &Table, roles: &[Role]) -> bool {
-    Grants::of(table.oid).all().any(|grant| roles.contains(&grant.to) || roles.contains(&grant.by))
-        || super::Policy::all_of(table).iter().any(|policy| policy.names_any(roles))
+    let is_theirs = |grant: &Grant| roles.contains(&grant.to) || roles.contains(&grant.by);
+    Grants::of(table.oid).all().any(is_theirs) || has_policy_for(table, roles)
+}
+
+fn has_policy_for(table: &Table, roles: &[Role]) -> bool {
+    super::Policy::all_of(table).iter().any(|policy| policy.names_any(roles))
 }
 
 fn may_grant(role: Role, table: &Table) -> bool {
@@ -103,11 +112,21 @@ fn state_of(table: Oid) -> Vec<Oid> {
 }
 
 impl Watched {
-    fn new(table: &Table) -> Self {
+    fn new(table: &Table, command: &Command) -> Self {
+        let mut on_partitions = Vec::new();
+        if command.is_grant() && matches!(command.reach(), Reach::Schemas(_)) {
+            on_partitions.extend(
+                table
+                    .partitions()
+                    .iter()
+                    .map(|partition| (partition.table.oid, Rights::of(&partition.table))),
+            );
+        }
         Self {
             table: table.oid,
             before: Access::of(table),
             partitions: children(table.oid),
+            on_partitions,
             state: state_of(table.oid),
         }
     }
@@ -121,16 +140,15 @@ impl Watched {
         if now != self.before {
             self.follow_changes(&table, &now, &state);
         }
-        let grantees = command.grantees();
-        if !grantees.is_empty() {
+        if command.is_grant() {
             for state in &state {
                 keep_only_passed(state);
             }
         }
         // Such a grant is meant for the table. On a partition it would be a way round the table's triggers.
-        if !grantees.is_empty() && matches!(command.reach(), Reach::Schemas(_)) {
-            for partition in table.partitions() {
-                confine(&partition.table, &now.rights, |role| grantees.contains(&role));
+        for (partition, before) in &self.on_partitions {
+            if let Some(partition) = Table::find(*partition) {
+                confine(&partition, &now.rights, before);
             }
         }
         if !is_unfollowed() && !is_restoring() {
@@ -139,12 +157,14 @@ impl Watched {
     }
 
     /// A restore brings the partitions' own grants and copies of policies, and would fail on finding them there.
+    /// So only what takes access away is passed on then.
     fn follow_changes(&self, table: &Table, now: &Access, state: &[Table]) {
         let partitions: Vec<_> = table.partitions().into_iter().map(|partition| partition.table).collect();
         if is_restoring() {
             let lost = self.before.rights.beyond(&now.rights);
             for follower in partitions.iter().chain(state) {
                 lost.revoke_on(follower);
+                now.tighten(&self.before, follower);
             }
             return;
         }
@@ -162,7 +182,13 @@ impl Watched {
             if let Some(partition) =
                 Table::find(oid).filter(|_| table.is_partitioned() && !self.partitions.contains(&oid))
             {
-                confine(&partition, &now.rights, |_| true);
+                if confine(&partition, &now.rights, &Rights::default()) {
+                    Failure::remark(format!(
+                        "revoked the privileges on {partition} that {table} does not pass on"
+                    ))
+                    .hint("Have roles write to the table, or grant them privileges on the partition again.")
+                    .notice();
+                }
                 now.give_to_partition(&partition);
             }
         }
@@ -178,6 +204,6 @@ pub fn state_is_restored(state: &Table) {
 pub fn partitions_are_restored(table: &Table) {
     let access = Access::of(table);
     for partition in table.partitions() {
-        confine(&partition.table, &access.rights, |_| true);
+        confine(&partition.table, &access.rights, &Rights::default());
     }
 }

@@ -81,6 +81,19 @@ impl Access {
         }
     }
 
+    /// Passes on only the row security that was turned on since `before`, and the loss of the policies that it had.
+    fn tighten(&self, before: &Self, follower: &Table) {
+        if follower.is_foreign() {
+            return;
+        }
+        let [is_on, is_forced] = security_of(follower);
+        let is_partition = follower.is_partition;
+        set_security(follower, [is_on || self.security[0], is_forced || (is_partition && self.security[1])]);
+        for lost in before.policies.iter().filter(|&policy| is_partition && !self.policies.contains(policy)) {
+            policies::remove_copy(lost, follower);
+        }
+    }
+
     /// Passes on to one of a table's partitions, or to its state, what has changed since `before`.
     fn follow(&self, before: &Self, follower: &Table, is_state: bool) {
         if follower.owner == before.owner && self.owner != before.owner {

@@ -130,6 +130,12 @@ pub fn copy_all(policies: &[Policy], partition: &Table) {
     }
 }
 
+pub fn remove_copy(policy: &Policy, partition: &Table) {
+    if let Some(copy) = Policy::all_of(partition).iter().find(|copy| copy.name == policy.name_of_copy()) {
+        copy.remove();
+    }
+}
+
 /// Whether row security is on, and whether it is forced.
 pub type Security = [bool; 2];
 

@@ -15,7 +15,7 @@ pub struct Holder {
 }
 
 /// The privileges of each but the owner, whoever granted them.
-#[derive(PartialEq)]
+#[derive(Default, PartialEq)]
 pub struct Rights(Vec<(Holder, AclMode)>);
 
 impl Rights {
@@ -93,22 +93,22 @@ pub fn keep_only_passed(state: &Table) {
     revoke(state, |_, held| held & !passed);
 }
 
-/// The privileges on a table that go for a partition too. A foreign one can have no policies, and a dump does not
-/// read it, so it gets no readers.
+/// The privileges on a table that go for a partition too. A row trigger on the table needs TRIGGER on each. A foreign
+/// one can have no policies, and a dump does not read it, so it gets no readers.
 pub fn passed_to_partition(partition: &Table) -> AclMode {
-    if partition.is_foreign() { 0 } else { SELECT }
+    if partition.is_foreign() { TRIGGER } else { SELECT | TRIGGER }
 }
 
-/// Leaves some roles only those privileges on a partition which their rights on its table pass on, and
-/// TRIGGER, without which they could put no row trigger on the table.
-pub fn confine(partition: &Table, on_table: &Rights, is_confined: impl Fn(Role) -> bool) {
-    let passed = passed_to_partition(partition) | TRIGGER;
+/// Takes back the privileges on a partition that are not `kept`, and that the rights on its table do not pass on.
+/// Says whether there were any.
+pub fn confine(partition: &Table, on_table: &Rights, kept: &Rights) -> bool {
+    let (before, passed) = (Rights::of(partition), passed_to_partition(partition));
     change_each(partition, |holder, grant| {
-        if is_confined(holder.role) {
-            grant.revoke_grant_options();
-            grant.revoke(grant.privileges() & !(on_table.of_holder(holder) & passed));
-        }
+        let gained = grant.privileges() & !kept.of_holder(holder);
+        grant.revoke_grant_options(gained);
+        grant.revoke(gained & !(on_table.of_holder(holder) & passed));
     });
+    !before.beyond(&Rights::of(partition)).is_empty()
 }
 
 fn change(table: &Table, change: impl FnOnce(&mut Grants)) {

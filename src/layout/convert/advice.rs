@@ -39,7 +39,9 @@ pub fn takeover(table: &Table, bin: &Name) -> Option<Failure> {
         return None;
     }
     let filled = sql!("SELECT FROM ONLY {table} WHERE {bin} @<> {inbox} LIMIT 1", table, bin, inbox = INBOX);
-    let is_filled = table.owner.run_unforced(PLAIN, || filled.run()) > 0;
+    // An owner who may not read the table cannot convert it either.
+    let is_filled =
+        pg::attempt(|| table.owner.run_unforced(PLAIN, || filled.run())).is_ok_and(|rows| rows > 0);
     is_filled.then(|| {
         Failure::remark(format!(
             "sbp takes over column \"{bin}\" of {table}, and will overwrite the values that it has"

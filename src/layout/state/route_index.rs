@@ -80,13 +80,20 @@ impl RouteIndex {
 
     /// For a writer. The lock keeps a run from deleting a route that an uncommitted row relies on.
     ///
-    /// A row `is_remote` if it may commit though this transaction does not, and then so does its route.
+    /// A row `is_remote` if it may commit though this transaction does not, and then so does its route. But what a
+    /// trigger logs is rolled back, so under one such as pg_repack's, later writers would rely on a route that its
+    /// copy lacks.
     pub fn note(self, route: Route, is_remote: bool) {
-        while !self.find(route, Sight::Lasting, Found::keep) {
-            if !is_remote {
-                return self.write(route, |writer, row| writer.insert(row, Moment::of_caller()));
-            }
-            self.write(route, |writer, row| writer.insert_for_good(row, false));
+        let mut is_noted = false;
+        while !is_noted && !self.find(route, Sight::Lasting, Found::keep) {
+            self.write(route, |writer, row| {
+                if is_remote && !writer.is_watched() {
+                    writer.insert_for_good(row, false);
+                } else {
+                    writer.insert(row, Moment::of_caller());
+                    is_noted = true;
+                }
+            });
         }
     }
 

@@ -38,13 +38,9 @@ impl Command {
         unsafe { pgrx::is_a(self.0, NodeTag::T_GrantStmt) || pgrx::is_a(self.0, NodeTag::T_DropOwnedStmt) }
     }
 
-    /// The roles that it grants privileges on tables to.
-    pub fn grantees(&self) -> Vec<Role> {
-        match self.grant() {
-            // SAFETY: the list is of RoleSpec.
-            Some(grant) if grant.is_grant => unsafe { roles(grant.grantees) },
-            _ => Vec::new(),
-        }
+    /// Whether it grants privileges on tables.
+    pub fn is_grant(&self) -> bool {
+        self.grant().is_some_and(|grant| grant.is_grant)
     }
 
     fn grant(&self) -> Option<&mut pg_sys::GrantStmt> {
@@ -83,11 +79,6 @@ impl Command {
 
 /// A role that does not exist is left to the command to complain of.
 unsafe fn roles(list: *mut List) -> Vec<Role> {
-    let role = |role: *mut pg_sys::RoleSpec| unsafe {
-        if (*role).roletype == pg_sys::RoleSpecType::ROLESPEC_PUBLIC {
-            return Some(Role::PUBLIC);
-        }
-        Some(Role(pg_sys::get_rolespec_oid(role, true))).filter(|&role| role != Role::PUBLIC)
-    };
-    unsafe { items(list).filter_map(role).collect() }
+    let roles = unsafe { items(list).map(|role| Role(pg_sys::get_rolespec_oid(role, true))) };
+    roles.filter(|&role| role != Role::PUBLIC).collect()
 }

@@ -29,7 +29,6 @@ pub struct Direct {
     columns: Vec<Field>,
     indexes: Vec<Oid>,
     shape: Shape,
-    /// The user has triggers on it that fire.
     is_watched: bool,
     state: *mut pg_sys::EState,
     target: *mut pg_sys::ResultRelInfo,
@@ -100,6 +99,11 @@ impl Direct {
         }
     }
 
+    /// Whether the user has triggers on its table that fire.
+    pub fn is_watched(&self) -> bool {
+        self.is_watched
+    }
+
     /// Frees it before its memory context ends.
     pub fn free(self) {
         // SAFETY: it has nothing open.
@@ -122,6 +126,7 @@ impl Direct {
             pg_sys::AfterTriggerBeginQuery();
             work(&mut self);
             server!(AfterTriggerEndQuery(self.state));
+            pg_sys::ExecResetTupleTable((*self.state).es_tupleTable, false);
             pg_sys::ExecCloseResultRelations(self.state);
         }
         self.free();

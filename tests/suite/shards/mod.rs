@@ -8,6 +8,7 @@ mod queries;
 mod readers;
 mod recovery;
 mod remote_tables;
+mod watchers;
 
 use std::thread;
 use std::time::{Duration, Instant};

@@ -4,18 +4,18 @@
 //! that it reads from the same table, [`pairing`] has it compare their `tableoid` too. Any other comparison is left
 //! alone if the statement says which partition it means, and is reported if not.
 
+mod compared;
 mod pairing;
 mod scopes;
 
-use foldhash::HashSet;
-use pgrx::pg_sys::{self, Node, NodeTag, Oid, RTEKind, RangeTblEntry};
+use pgrx::pg_sys::{self, AclMode, Oid, RTEKind, RangeTblEntry};
 
 use super::Query;
-use crate::pg::nodes::{cast, items};
+use crate::pg::nodes::items;
 use crate::pg::permissions::{Permissions, RangeTable};
-use crate::pg::walk::{self, Step};
+use compared::Compared;
 use pairing::Pairing;
-use scopes::{Column, Scopes};
+use scopes::Scopes;
 
 const CTID: i32 = pg_sys::SelfItemPointerAttributeNumber;
 const TABLEOID: i32 = pg_sys::TableOidAttributeNumber;
@@ -52,29 +52,18 @@ impl Query {
         // SAFETY: the query is rewritten, and may be changed.
         unsafe {
             let scopes = Scopes::of(self.top);
-            let operands: Vec<_> =
-                scopes.comparisons.iter().map(|comparison| scopes.system_columns_in(comparison)).collect();
-            let with_tableoid: HashSet<_> = operands
-                .iter()
-                .flatten()
-                .filter(|column| column.number == TABLEOID)
-                .map(|column| column.entry)
-                .collect();
+            let compared: Vec<_> =
+                scopes.comparisons.iter().map(|comparison| Compared::new(comparison, &scopes)).collect();
             let mut pairings = Vec::new();
-            for (comparison, columns) in scopes.comparisons.iter().zip(&operands) {
-                let is_bare =
-                    |column: &&Column| column.number == CTID && !with_tableoid.contains(&column.entry);
-                let with_locators = |column: &Column| Some((*column, locators((*column.entry).relid)?));
-                let bare: Vec<_> = columns.iter().filter(is_bare).filter_map(with_locators).collect();
+            for one in &compared {
+                let bare = one.bare_ctids(&compared, &locators);
                 if bare.is_empty() {
                     continue;
                 }
-                if let Some(pairing) = Pairing::of(comparison, &scopes) {
+                if let Some(pairing) = Pairing::of(one.comparison, &scopes) {
                     pairings.push(pairing);
-                } else if let Some((column, _)) =
-                    bare.iter().find(|(column, locators)| !is_located(column, locators))
-                {
-                    return Err((*column.entry).relid);
+                } else if let Some(table) = one.ambiguous_table(&bare, self.top) {
+                    return Err(table);
                 }
             }
             for pairing in pairings {
@@ -85,41 +74,28 @@ impl Query {
     }
 }
 
-/// Whether a plan reads the `ctid` of a partitioned table without its `tableoid`, and [`Query::reads_ctids`] has
+/// Whether a plan scans a partitioned table for its `ctid` without its `tableoid`, and [`Query::reads_ctids`] has
 /// not seen that. It was made before the library was loaded, or the planner has inlined a function.
 pub(in crate::pg) fn is_unchecked(entry: &RangeTblEntry, permissions: &Permissions) -> bool {
-    !entry.funcordinality && permissions.reads(CTID) && !permissions.reads(TABLEOID)
+    let is_only_filled =
+        permissions.required & !(pg_sys::ACL_SELECT as AclMode) == pg_sys::ACL_INSERT as AclMode;
+    entry.relkind as u8 == b'p'
+        && !entry.funcordinality
+        && !is_only_filled
+        && permissions.reads(CTID)
+        && !permissions.reads(TABLEOID)
 }
 
-/// Whether the WHERE clause of its query says which partition a row is in: that its partition key equals something,
-/// or a unique column equals one value.
-unsafe fn is_located(column: &Column, locators: &Locators) -> bool {
+/// Whether that is so of any table of a plan.
+///
+/// # Safety
+/// It is a plan.
+pub(in crate::pg) unsafe fn has_unchecked(plan: *mut pg_sys::PlannedStmt) -> bool {
     unsafe {
-        let is_locator = |subject: *mut Node, value: *mut Node| {
-            let subject = cast::<pg_sys::Var>(pg_sys::strip_implicit_coercions(subject), NodeTag::T_Var);
-            let is_own =
-                |variable: &&mut pg_sys::Var| variable.varlevelsup == 0 && variable.varno == column.position;
-            let Some(number) = subject.filter(is_own).map(|variable| i64::from(variable.varattno)) else {
-                return false;
-            };
-            number == locators.partition_key
-                || (locators.unique_columns.contains(&number) && !pg_sys::contain_vars_of_level(value, 0))
+        let range_table = RangeTable::of_plan(&*plan);
+        let is_it = |entry: &RangeTblEntry| {
+            range_table.permissions(entry).is_some_and(|all| is_unchecked(entry, &all))
         };
-        let condition = (*column.query).jointree.as_ref().map_or(std::ptr::null_mut(), |from| from.quals);
-        walk::expression(condition, |node| {
-            if cast::<pg_sys::BoolExpr>(node, NodeTag::T_BoolExpr)
-                .is_some_and(|all| all.boolop == pg_sys::BoolExprType::AND_EXPR)
-            {
-                return Step::Descend;
-            }
-            let Some(call) = cast::<pg_sys::OpExpr>(node, NodeTag::T_OpExpr) else { return Step::Skip };
-            let is_equality = pg_sys::get_oprrest(call.opno) == pg_sys::F_EQSEL.into();
-            match Vec::from_iter(items(call.args))[..] {
-                [left, right] if is_equality && (is_locator(left, right) || is_locator(right, left)) => {
-                    Step::Stop
-                }
-                _ => Step::Skip,
-            }
-        })
+        items(range_table.entries).any(|entry| is_it(&*entry))
     }
 }

@@ -8,7 +8,7 @@ use super::scopes::{Comparison, Scopes, Value, output_list, outputs};
 use super::{CTID, TABLEOID};
 use crate::pg::boundary::server;
 use crate::pg::nodes::{cast, copied, items, list_of, make};
-use crate::pg::system;
+use crate::pg::{Name, sql, system};
 
 // SAFETY, for all here: the statement is a rewritten query that may be changed, and each node is cast to the type that
 // its tag names.
@@ -24,6 +24,7 @@ struct Trail {
 
 pub(super) struct Pairing {
     node: *mut Node,
+    query: *mut Query,
     operator: Oid,
     /// The one that is no subquery comes first.
     operands: [*mut Node; 2],
@@ -70,7 +71,7 @@ impl Trail {
 impl Pairing {
     /// `None` unless it is a built-in operator between two such `ctid`s, of which one may be a subquery's result.
     pub unsafe fn of(comparison: &Comparison, scopes: &Scopes) -> Option<Self> {
-        let Comparison { node, query, ref operands } = *comparison;
+        let Comparison { node, query, ref operands, .. } = *comparison;
         let mut operands: [*mut Node; 2] = operands[..].try_into().ok()?;
         unsafe {
             let (mut operator, quantifier) = match cast::<pg_sys::OpExpr>(node, NodeTag::T_OpExpr) {
@@ -99,6 +100,7 @@ impl Pairing {
             let link = link.map(std::ptr::from_mut);
             (first.table == second.table && !has_two_links).then_some(Self {
                 node,
+                query,
                 operator,
                 operands,
                 trails: [first, second],
@@ -121,14 +123,55 @@ impl Pairing {
                     (*link).testexpr =
                         compare(self.operator, ctids, [first, parameter(number, pg_sys::OIDOID)]);
                     (*link).subLinkType = self.quantifier.unwrap_or(SubLinkType::ROWCOMPARE_SUBLINK);
-                    if self.quantifier.is_some() {
-                        (*link).subselect = run_once((*link).subselect);
+                    match self.quantifier {
+                        Some(_) if !pg_sys::contain_vars_of_level((*link).subselect, 1) => {
+                            self.sharing_batch(link)
+                        }
+                        _ => link.cast(),
                     }
-                    link.cast()
                 }
             };
             // It takes the place of the old node, to which its parent points.
             self.node.cast::<pg_sys::BoolExpr>().write(*boolean(BoolExprType::AND_EXPR, [paired]).cast());
+        }
+    }
+
+    /// Moves what was the subquery of `ARRAY(…)` to a WITH clause, so that it still runs once: joined as it is, one with
+    /// LIMIT and FOR UPDATE could give other rows each time. `= ANY` then keeps its array too, for a scan by `ctid`.
+    unsafe fn sharing_batch(&self, link: *mut pg_sys::SubLink) -> *mut Node {
+        unsafe {
+            let template = sql!(
+                "WITH {batch} (ctid, tableoid) AS MATERIALIZED (SELECT NULL::@tid, NULL::@oid)
+                 SELECT ARRAY(SELECT ctid FROM {batch}), EXISTS (TABLE {batch})",
+                batch = Name::new(&format!("sbp batch {}", pg_sys::list_length((*self.query).cteList) + 1))
+            );
+            let (text, _) = template.render();
+            let parsed = pg_sys::list_nth(pg_sys::pg_parse_query(text.as_ptr()), 0).cast();
+            let queries = server!(pg_analyze_and_rewrite_fixedparams(
+                parsed,
+                text.as_ptr(),
+                std::ptr::null(),
+                0,
+                null_mut()
+            ));
+            let template = pg_sys::list_nth(queries, 0).cast::<Query>();
+            let batch = pg_sys::list_nth((*template).cteList, 0).cast::<pg_sys::CommonTableExpr>();
+            let [array, rows] = [0, 1]
+                .map(|at| (*pg_sys::list_nth((*template).targetList, at).cast::<pg_sys::TargetEntry>()).expr);
+            (*batch).ctequery = (*link).subselect;
+            (*self.query).cteList = pg_sys::lappend((*self.query).cteList, batch.cast());
+            (*link).subselect = (*rows.cast::<pg_sys::SubLink>()).subselect;
+            if self.operator != pg_sys::TIDEqualOperator.into()
+                || self.quantifier != Some(SubLinkType::ANY_SUBLINK)
+            {
+                return link.cast();
+            }
+            let by_ctid = make::<pg_sys::ScalarArrayOpExpr>(NodeTag::T_ScalarArrayOpExpr);
+            *by_ctid = *self.node.cast();
+            by_ctid.args = list_of([self.operands[0], array.cast()]);
+            // Negated twice, it stays a hashed filter. As a join, it could search the array once for each of its rows.
+            let filter = boolean(BoolExprType::NOT_EXPR, [boolean(BoolExprType::NOT_EXPR, [link.cast()])]);
+            boolean(BoolExprType::AND_EXPR, [std::ptr::from_mut(by_ctid).cast(), filter])
         }
     }
 }
@@ -255,24 +298,4 @@ unsafe fn compare(operator: Oid, ctids: [*mut Node; 2], tableoids: [*mut Node; 2
 
 unsafe fn boolean<const N: usize>(operator: BoolExprType::Type, operands: [*mut Node; N]) -> *mut Node {
     unsafe { pg_sys::makeBoolExpr(operator, list_of(operands), -1).cast() }
-}
-
-/// Wraps a subquery of a `ctid` and a `tableoid` so that it runs once, as it did in `ARRAY(…)`. Joined as it is,
-/// one with LIMIT and FOR UPDATE could give other rows for each row of the other side.
-unsafe fn run_once(subquery: *mut Node) -> *mut Node {
-    let text = c"WITH batch (ctid, tableoid) AS MATERIALIZED (SELECT NULL::pg_catalog.tid, NULL::pg_catalog.oid) TABLE batch";
-    unsafe {
-        let parsed = pg_sys::list_nth(pg_sys::pg_parse_query(text.as_ptr()), 0).cast();
-        let queries = server!(pg_analyze_and_rewrite_fixedparams(
-            parsed,
-            text.as_ptr(),
-            std::ptr::null(),
-            0,
-            null_mut()
-        ));
-        let wrapper = pg_sys::list_nth(queries, 0).cast::<Query>();
-        pg_sys::IncrementVarSublevelsUp(subquery, 1, 1);
-        (*pg_sys::list_nth((*wrapper).cteList, 0).cast::<pg_sys::CommonTableExpr>()).ctequery = subquery;
-        wrapper.cast()
-    }
 }

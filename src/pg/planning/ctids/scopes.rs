@@ -1,4 +1,4 @@
-//! The queries of a statement, its comparisons, and which system columns a compared value is computed from.
+//! The queries of a statement, its comparisons, and which columns a compared value is computed from.
 
 use foldhash::{HashMap, HashSet};
 use pgrx::pg_sys::{
@@ -21,9 +21,11 @@ pub(super) struct Comparison {
     pub node: *mut Node,
     pub query: *mut Query,
     pub operands: Vec<*mut Node>,
+    /// It is the same for comparisons that are joined by AND, as all those of a WHERE clause and its joins are.
+    pub conjunction: *mut Node,
 }
 
-/// A system column of a table that a query scans.
+/// A column of a table that a query scans.
 #[derive(Clone, Copy)]
 pub(super) struct Column {
     pub query: *mut Query,
@@ -41,6 +43,15 @@ pub(super) struct Scopes {
     /// For each parameter that stands for a column of a subquery, as in `IN`, that subquery.
     pub parameters: HashMap<*mut Node, *mut Query>,
     whole_rows: Vec<Value>,
+    /// For each condition that is joined to others by AND, what they are all part of.
+    conjunctions: HashMap<*mut Node, *mut Node>,
+    compared: HashSet<*mut Node>,
+}
+
+impl Comparison {
+    fn of_clause(query: *mut Query, operands: Vec<*mut Node>) -> Self {
+        Self { node: std::ptr::null_mut(), query, operands, conjunction: std::ptr::null_mut() }
+    }
 }
 
 // SAFETY, for all here: the statement is a rewritten query, and each node is cast to the type that its tag names.
@@ -68,8 +79,22 @@ impl Scopes {
 
     unsafe fn add(&mut self, Value { node, query }: Value) {
         unsafe {
+            let conjunction = self.conjunctions.get(&node).copied().unwrap_or(node);
             if let Some(operands) = compared_by(node) {
-                self.comparisons.push(Comparison { node, query, operands });
+                // The parser may have put one node in two places.
+                if self.compared.insert(node) {
+                    self.comparisons.push(Comparison { node, query, operands, conjunction });
+                }
+            } else if let Some(all) = conjuncts(node) {
+                self.conjunctions.extend(all.into_iter().map(|conjunct| (conjunct, conjunction)));
+            } else if let Some(call) = cast::<pg_sys::WindowFunc>(node, NodeTag::T_WindowFunc) {
+                // Any other treats alike the rows that are equal in its order.
+                if call.winfnoid != pg_sys::F_ROW_NUMBER.into() {
+                    let mut windows = items::<pg_sys::WindowClause>((*query).windowClause);
+                    if let Some(window) = windows.find(|&window| (*window).winref == call.winref) {
+                        self.add_clause(query, (*window).orderClause, (*query).targetList);
+                    }
+                }
             } else if cast::<pg_sys::Var>(node, NodeTag::T_Var).is_some_and(|variable| variable.varattno == 0)
             {
                 self.whole_rows.push(Value { node, query });
@@ -96,6 +121,9 @@ impl Scopes {
             for keys in windows.chain([(*query).groupClause, (*query).distinctClause]) {
                 self.add_clause(query, keys, (*query).targetList);
             }
+            if (*query).limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES {
+                self.add_clause(query, (*query).sortClause, (*query).targetList);
+            }
             let removes_duplicates = walk::expression((*query).setOperations, |node| {
                 match cast::<pg_sys::SetOperationStmt>(node, NodeTag::T_SetOperationStmt) {
                     Some(operation) if !operation.groupClauses.is_null() => Step::Stop,
@@ -104,7 +132,7 @@ impl Scopes {
             });
             if removes_duplicates {
                 let operands = outputs(query).map(|output| (*output).expr.cast()).collect();
-                self.comparisons.push(Comparison { node: std::ptr::null_mut(), query, operands });
+                self.comparisons.push(Comparison::of_clause(query, operands));
             }
         }
     }
@@ -113,7 +141,7 @@ impl Scopes {
         let operands: Vec<_> =
             unsafe { items(keys).map(|key| pg_sys::get_sortgroupclause_expr(key, targets)).collect() };
         if !operands.is_empty() {
-            self.comparisons.push(Comparison { node: std::ptr::null_mut(), query, operands });
+            self.comparisons.push(Comparison::of_clause(query, operands));
         }
     }
 
@@ -175,8 +203,8 @@ impl Scopes {
         })
     }
 
-    /// The system columns that the operands of a comparison are computed from, through any subqueries.
-    pub unsafe fn system_columns_in(&self, comparison: &Comparison) -> Vec<Column> {
+    /// The columns of tables that the operands of a comparison are computed from, through any subqueries.
+    pub unsafe fn columns_in(&self, comparison: &Comparison) -> Vec<Column> {
         let mut columns = Vec::new();
         let mut seen = HashSet::default();
         let mut pending: Vec<_> =
@@ -193,7 +221,7 @@ impl Scopes {
         columns
     }
 
-    /// Adds the system column that one node is, or the values that it stands for.
+    /// Adds the column that one node is, or the values that it stands for.
     unsafe fn trace(
         &self,
         Value { node, query }: Value,
@@ -206,7 +234,7 @@ impl Scopes {
                     let variable = &*node.cast::<pg_sys::Var>();
                     let (entry, query) = self.entry_of(variable, query);
                     let number = i32::from(variable.varattno);
-                    if number < 0 {
+                    if (*entry).rtekind == RTEKind::RTE_RELATION {
                         columns.push(Column { query, entry, position: variable.varno, number });
                     } else {
                         pending.extend(self.definitions(entry, query, number));
@@ -296,6 +324,21 @@ unsafe fn results(query: *mut Query, number: i32) -> Vec<Value> {
         }
     }
     values
+}
+
+/// The parts of a node that must all hold: those of an AND, and the conditions of a FROM clause or an inner join.
+unsafe fn conjuncts(node: *mut Node) -> Option<Vec<*mut Node>> {
+    unsafe {
+        if let Some(from) = cast::<pg_sys::FromExpr>(node, NodeTag::T_FromExpr) {
+            return Some(items(from.fromlist).chain([from.quals]).collect());
+        }
+        if let Some(join) = cast::<pg_sys::JoinExpr>(node, NodeTag::T_JoinExpr) {
+            return (join.jointype == pg_sys::JoinType::JOIN_INNER)
+                .then(|| vec![join.larg, join.rarg, join.quals]);
+        }
+        let condition = cast::<pg_sys::BoolExpr>(node, NodeTag::T_BoolExpr)?;
+        (condition.boolop == pg_sys::BoolExprType::AND_EXPR).then(|| items(condition.args).collect())
+    }
 }
 
 /// The operands of a node that compares.

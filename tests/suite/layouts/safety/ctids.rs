@@ -14,7 +14,11 @@ fn effect(db: &Db, statement: &str, table: &str) -> Vec<String> {
 fn the_usual_forms_reach_the_rows_that_they_do_in_a_plain_table() {
     let site = Site::with_twin();
     for table in ["docs", "plain"] {
-        site.run(&format!("CREATE VIEW {table}_view AS SELECT ctid AS place, * FROM {table}"));
+        site.run(&format!(
+            "CREATE VIEW {table}_view AS SELECT ctid AS place, * FROM {table};
+             CREATE FUNCTION {table}_first() RETURNS SETOF int LANGUAGE sql STABLE
+                 AS 'SELECT id FROM {table} WHERE ctid IN (SELECT ctid FROM {table} WHERE id = 2000)'"
+        ));
     }
     let batch = "SELECT ctid FROM TABLE WHERE cat = 20 ORDER BY id LIMIT 7";
     for statement in [
@@ -23,6 +27,17 @@ fn the_usual_forms_reach_the_rows_that_they_do_in_a_plain_table() {
         format!("DELETE FROM TABLE WHERE ctid = ANY (ARRAY({batch} FOR UPDATE SKIP LOCKED))"),
         format!("DELETE FROM TABLE WHERE ctid <> ALL (ARRAY({batch}))"),
         format!("DELETE FROM TABLE WHERE ctid IN ({batch}) OR id = 3000"),
+        "DELETE FROM TABLE WHERE tableoid <> 0 AND ctid IN (SELECT ctid FROM TABLE WHERE tableoid <> 0 AND id = 2000)".into(),
+        format!("WITH b AS ({batch}) DELETE FROM TABLE WHERE ctid = ANY (ARRAY(SELECT * FROM b)) OR ctid = ANY (ARRAY(SELECT * FROM b))"),
+        format!(
+            "SELECT count(*) FROM (WITH x (c) AS MATERIALIZED ({batch}) SELECT FROM TABLE
+             WHERE ctid = ANY (ARRAY(SELECT b.ctid FROM TABLE b JOIN x ON b.ctid = x.c))) s"
+        ),
+        "DELETE FROM TABLE d WHERE ctid = ANY (ARRAY(SELECT ctid FROM TABLE WHERE body = d.body ORDER BY id LIMIT 1))".into(),
+        "SELECT * FROM TABLE_first()".into(),
+        "DELETE FROM TABLE WHERE id IN (SELECT * FROM TABLE_first())".into(),
+        "SELECT count(*) FROM (SELECT DISTINCT ctid, id FROM TABLE) s".into(),
+        "SELECT count(*) FROM TABLE WHERE ctid >= '(0,0)' AND ctid < '(1000,0)'".into(),
         format!("DELETE FROM TABLE d USING ({batch}) b WHERE d.ctid = b.ctid"),
         format!("DELETE FROM TABLE d WHERE NOT EXISTS (SELECT FROM ({batch}) b WHERE b.ctid = d.ctid)"),
         format!("WITH b AS ({batch} FOR UPDATE) UPDATE TABLE d SET size = 1 FROM b WHERE d.ctid = b.ctid"),
@@ -47,6 +62,15 @@ fn the_usual_forms_reach_the_rows_that_they_do_in_a_plain_table() {
     }
     site.run("DELETE FROM docs a USING docs b WHERE a.ctid < b.ctid AND a.body = b.body");
     assert_eq!(site.text("SELECT count(*), count(DISTINCT body) FROM docs"), "10|10");
+}
+
+#[test]
+fn a_batch_in_an_array_is_still_fetched_by_ctid() {
+    let site = Site::with_twin();
+    let plan = site.rows(
+        "SET enable_seqscan = off; EXPLAIN DELETE FROM docs WHERE ctid = ANY (ARRAY(SELECT ctid FROM docs WHERE id = 2000))",
+    );
+    assert!(plan.iter().any(|line| line.contains("TID Cond: (ctid = ANY")), "{plan:#?}");
 }
 
 #[test]
@@ -91,6 +115,11 @@ fn any_other_is_refused() {
         "UPDATE docs SET size = CASE ctid WHEN '(0,1)' THEN 1 END",
         "WITH b AS (SELECT ctid FROM docs LIMIT 1) DELETE FROM docs d USING b WHERE d.ctid = b.ctid RETURNING b",
         "SELECT count(DISTINCT ctid) FROM docs",
+        "DELETE FROM docs WHERE ctid = '(0,1)' AND tableoid <> 0",
+        "DELETE FROM docs WHERE ctid < '(1,0)'",
+        "SELECT rank() OVER (ORDER BY ctid) FROM docs",
+        "SELECT id FROM docs ORDER BY ctid FETCH FIRST 1 ROW WITH TIES",
+        "SELECT (SELECT ctid FROM docs WHERE id = 2000) = (SELECT ctid FROM docs WHERE id = 3000)",
         "DO $$DECLARE r record; BEGIN
              FOR r IN SELECT ctid FROM docs WHERE cat = 20 LOOP DELETE FROM docs WHERE ctid = r.ctid; END LOOP;
          END$$",

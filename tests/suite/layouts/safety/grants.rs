@@ -26,6 +26,7 @@ fn a_grant_on_all_tables_lets_a_role_only_read_the_partitions() {
         assert_eq!(privileges(&site, &role, partition), "SELECT");
     }
     site.session(&role).run("UPDATE docs SET bin_id = 2 WHERE id = 2000; DELETE FROM docs WHERE id = 2001");
+    site.run(&format!("GRANT SELECT ON ALL TABLES IN SCHEMA public TO {}", role_of(&loader)));
     loader.run("INSERT INTO docs_bin_1 (id, bin_id) VALUES (1, 1)");
 }
 
@@ -77,7 +78,7 @@ fn no_write_to_a_partition_goes_round_a_statement_trigger_or_a_rule() {
 fn the_trigger_privilege_reaches_no_trigger_of_sbps() {
     let site = Site::placed();
     site.run(REFUSE);
-    let app = site.guest(&["ALL ON ALL TABLES IN SCHEMA public"]);
+    let app = site.guest(&["ALL ON docs"]);
     let never = "WHEN (false) EXECUTE FUNCTION refuse()";
     for trigger in [
         format!(r#""!sbp_keys_insert" AFTER INSERT ON docs FOR EACH ROW {never}"#),
@@ -109,6 +110,21 @@ fn the_settings_of_a_restore_pass_no_key() {
         app.error(&format!("{insert}; DELETE FROM public.docs WHERE title = 'twin'")).violates("docs_pkey");
     }
     site.error("INSERT INTO docs VALUES (1, 'second')").violates("docs_pkey");
+}
+
+#[test]
+fn row_security_that_is_tightened_under_the_settings_of_a_restore_holds_in_the_partitions() {
+    let site = Site::placed();
+    let reader = site.guest(&["SELECT ON docs"]);
+    site.run("CREATE POLICY even ON docs USING (id % 2 = 0)");
+    site.run("SET check_function_bodies = off; SET row_security = off; SELECT set_config('search_path', '', false)");
+    for (change, rows) in
+        [("ALTER TABLE public.docs ENABLE ROW LEVEL SECURITY", 15), ("DROP POLICY even ON public.docs", 0)]
+    {
+        site.run(change);
+        assert_eq!(reader.int("SELECT count(*) FROM docs_bin_1"), rows, "{change}");
+        assert_eq!(reader.int("SELECT count(*) FROM _sbp_docs_keys"), 0, "{change}");
+    }
 }
 
 #[test]
@@ -170,6 +186,6 @@ fn a_run_brings_back_no_grant_that_is_being_revoked() {
 fn a_role_without_rights_locks_nothing_by_a_grant() {
     let site = Site::placed();
     let reader = site.guest(&["SELECT ON docs"]);
-    reader.run("BEGIN; GRANT SELECT ON docs TO PUBLIC");
+    reader.run("BEGIN; GRANT SELECT ON docs TO PUBLIC; DROP OWNED BY CURRENT_USER");
     site.run("BEGIN; LOCK docs IN SHARE UPDATE EXCLUSIVE MODE NOWAIT; COMMIT");
 }

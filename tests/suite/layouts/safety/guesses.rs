@@ -33,6 +33,8 @@ fn nor_for_that_of_a_node() {
         "{PROJECTS} CREATE TABLE pages (id int PRIMARY KEY, parent_id int REFERENCES projects); INSERT INTO pages VALUES (1, NULL), (2, 1)"
     ));
     site.refuses("sbp_partition('pages', NULL, 1)", UNDEFINED_COLUMN).hints("parent_col");
+    site.run("CREATE VIEW all_pages AS TABLE pages");
+    site.refuses("sbp_partition('all_pages', NULL, 1)", UNDEFINED_COLUMN).names("references projects");
     site.run("ALTER TABLE pages ADD parent int; UPDATE pages SET parent = 2 WHERE id = 1");
     assert_eq!(site.bins("sbp_partition('pages', NULL, 1)"), "1:1");
 }
@@ -44,6 +46,15 @@ fn one_that_references_the_table_behind_a_view_is() {
          CREATE TABLE files (id int PRIMARY KEY, parent_id int REFERENCES projects); INSERT INTO files VALUES (7, 2), (8, 3)"
     ));
     assert_eq!(site.bins("sbp_partition('tree', NULL, 1, leaf_table => 'files')"), "7:1 8:2");
+}
+
+#[test]
+fn so_is_one_that_references_the_table_whose_key_the_tree_shares() {
+    let site = Site::with(&format!(
+        "{PROJECTS} CREATE TABLE special (id int PRIMARY KEY REFERENCES projects, parent_id int REFERENCES projects);
+         INSERT INTO special TABLE projects"
+    ));
+    assert_eq!(site.bins("sbp_partition('special', NULL, 1)"), "2:1 3:2");
 }
 
 #[test]
