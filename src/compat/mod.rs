@@ -13,8 +13,8 @@ use crate::layout::routing::REMEMBERED;
 use crate::layout::state::routes::{NULL_BIN, key_hash};
 use crate::layout::{Table, define};
 use crate::pg::{
-    Call, Cell, Failure, Field, Kind, Latch, Lock, Role, Row, Sql, Trigger, Type, Value, Version, View,
-    call_privileged, sql_function,
+    Call, Cell, Failure, Field, InternalLock, Kind, Lock, Role, Row, Snapshot, Sql, Trigger, Type, Value,
+    Version, call_privileged, sql_function,
 };
 use crate::resolve::{Link, Purpose, Request};
 
@@ -36,9 +36,9 @@ sql_function!(sbp_resolve, |call| {
     call.parsed(pg_sys::JSONBOID, &Json::Object(define::columns(&request)).to_string())
 });
 
-sql_function!(sbp_as_owner, |call| as_owner(call, View::Transaction));
+sql_function!(sbp_as_owner, |call| as_owner(call, Snapshot::Transaction));
 
-sql_function!(sbp_read_as_owner, |call| as_owner(call, View::Caller));
+sql_function!(sbp_read_as_owner, |call| as_owner(call, Snapshot::Caller));
 
 /// The table in the first argument, if the caller could SET ROLE to its owner.
 fn own_table(call: &Call) -> Table {
@@ -51,26 +51,26 @@ fn own_table(call: &Call) -> Table {
     table
 }
 
-fn as_owner(call: &mut Call, view: View) -> Datum {
+fn as_owner(call: &mut Call, view: Snapshot) -> Datum {
     let (owner, text) = (own_table(call).owner, Type::of(pg_sys::TEXTOID));
     let query = call.value(1, text).map(|query| Sql::quoted(query.bytes().to_vec())).unwrap_or_default();
     call.rows(|rows| {
         let pass_on =
             |row: &mut Row| rows.push([row.get(0).map_or(Cell::Null, |line| Cell::Typed(text, line))]);
-        owner.run(&[], || query.seeing(view).scan(&[text], pass_on));
+        owner.run(&[], || query.under(view).scan(&[text], pass_on));
     })
 }
 
-fn run_latch(table: Oid) -> Latch {
-    Latch::on(crate::pg::Purpose::Run, table)
+fn run_lock(table: Oid) -> InternalLock {
+    InternalLock::on(crate::pg::LockPurpose::Run, table)
 }
 
 sql_function!(sbp_hold_run_lock, |call| {
-    let latch = run_latch(own_table(call).oid);
+    let lock = run_lock(own_table(call).oid);
     if call.boolean(1) == Some(true) {
-        return latch.try_hold().into();
+        return lock.try_hold().into();
     }
-    latch.release();
+    lock.release();
     true.into()
 });
 

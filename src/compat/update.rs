@@ -7,12 +7,12 @@ use pgrx::PgSqlErrorCode::ERRCODE_OBJECT_IN_USE;
 use pgrx::pg_sys::{Datum, Oid};
 use serde_json::Map;
 
-use super::run_latch;
-use crate::layout::shards::fittings;
-use crate::layout::shards::transfer::{Heading, Stage, Transfer};
+use super::run_lock;
+use crate::layout::shards::partition_setup;
+use crate::layout::shards::transfer::{Stage, Transfer, TransferHeader};
 use crate::layout::state::routes::NULL_BIN;
 use crate::layout::{Definition, INBOX, Layout, Part, Record, Table, access};
-use crate::pg::{self, Failure, Fire, Lock, Parameter, Row, Sql, View, sql, sql_function, transaction};
+use crate::pg::{self, Failure, Fire, Lock, Parameter, Row, Snapshot, Sql, sql, sql_function, transaction};
 use crate::read::Keys;
 
 // The update script calls it as a superuser, once the new functions are in place and before the old tables go.
@@ -23,7 +23,7 @@ sql_function!(sbp_adopt_layouts, |_| {
     };
     // In the order of a writer: its table, then the routes.
     for table in tables() {
-        if run_latch(table).is_held() {
+        if run_lock(table).is_held() {
             Failure::new(
                 ERRCODE_OBJECT_IN_USE,
                 format!("the layout on {} is being maintained", pg::relation_name(table)),
@@ -85,7 +85,7 @@ fn rows_of(record: &Record, table: Sql) -> Sql {
 
 fn copy(to: &Table, columns: Sql, from: Sql) {
     sql!("INSERT INTO {to} SELECT {columns} FROM {from}", to, columns, from)
-        .seeing(View::Latest)
+        .under(Snapshot::Latest)
         .firing(Fire::Constraints)
         .run();
 }
@@ -142,16 +142,16 @@ fn adopt_shards(mut record: Record) -> Record {
     sql!("SELECT unnest(leaf_ids) FROM {transfers}", transfers).rows(read);
     record = record.with(Part::Transfer, Some(of));
     let stage = if stale == Some(to) { Stage::Announced } else { Stage::Switched };
-    Transfer::recording(&record, Heading { number: 0, stage, from, to }, &keys).run();
+    Transfer::recording(&record, TransferHeader { number: 0, stage, from, to }, &keys).run();
     let functions = crate::layout::functions();
     for partition in layout.table.partitions().into_iter().map(|it| it.table) {
-        fittings::drop_triggers(&partition, functions.skip_stale_row);
-        fittings::drop_triggers(&partition, functions.refuse_stale_key);
+        partition_setup::drop_triggers(&partition, functions.skip_stale_row);
+        partition_setup::drop_triggers(&partition, functions.refuse_stale_key);
     }
     for partition in layout.table.partition_of(stale).iter().map(|it| &it.table) {
         pg::with_borrowed_rights(|| {
-            fittings::fit(partition);
-            fittings::refuse_stale_keys(partition);
+            partition_setup::fit(partition);
+            partition_setup::refuse_stale_keys(partition);
         });
     }
     record

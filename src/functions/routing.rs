@@ -47,7 +47,7 @@ fn remembered<T: Clone + Default>(
 
 sql_function!(sbp_bins_of, |call| {
     let marks =
-        |name: Option<&str>| transaction::outlook().filter(|_| lookups::rests_on_snapshot_alone(name));
+        |name: Option<&str>| transaction::snapshot_key().filter(|_| lookups::rests_on_snapshot_alone(name));
     let bins = remembered(call, marks, lookups::bins_of);
     let bins: Vec<_> = bins.into_iter().map(|bin| bin.map_or("NULL".into(), |bin| bin.to_string())).collect();
     call.parsed(pg_sys::INT4ARRAYOID, &format!("{{{}}}", bins.join(",")))

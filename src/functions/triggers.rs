@@ -64,8 +64,8 @@ sql_function!(sbp_note_change, |call| {
 
 sql_function!(sbp_is_true_row, |call| {
     let (partition, is_written) = (call.oid(1).unwrap_or_default(), call.boolean(3) == Some(true));
-    let (sieve, of) = (call.memo(|| watch::Sieve::new(partition, is_written)), call.type_of(2));
-    sieve.as_mut().zip(call.value(2, of)).is_none_or(|(sieve, key)| sieve.passes(key)).into()
+    let (filter, of) = (call.memo(|| watch::CopyFilter::new(partition, is_written)), call.type_of(2));
+    filter.as_mut().zip(call.value(2, of)).is_none_or(|(filter, key)| filter.passes(key)).into()
 });
 
 sql_function!(sbp_load, |_| true.into());

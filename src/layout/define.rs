@@ -12,7 +12,7 @@ use super::{
     Definition, INBOX, Layout, Part, Record, Table, access, obstacles, partitions, problem, refuse, routing,
     shards,
 };
-use crate::pg::{self, Failure, Latch, Lock, Name, Role, Type, Value, settings, sql};
+use crate::pg::{self, Failure, InternalLock, Lock, Name, Role, Type, Value, settings, sql};
 use crate::resolve::{Algo, Arguments, Given, Link, Purpose, Request, Weigh};
 
 /// The highest bin that can have a capacity of its own.
@@ -44,7 +44,7 @@ pub fn create(name: &str, arguments: Arguments) {
     let tree = Table::locked(arguments.parent_table, Lock::AccessShare);
     // Of two that take one name at once, the second waits here.
     let hash = key_hash(Type::of(pg_sys::TEXTOID), Value::Bytes(Name::new(name).as_bytes()));
-    Latch::new(pg::Purpose::Name, Oid::INVALID, hash as u32).take();
+    InternalLock::new(pg::LockPurpose::Name, Oid::INVALID, hash as u32).take();
     if let Some(other) = Record::on_table(table.oid) {
         let hint = "Change it with sbp_alter_layout, or drop it first.";
         problem(ERRCODE_DUPLICATE_OBJECT, format!("table {table} already has {other}"), hint).raise()
@@ -254,7 +254,7 @@ pub fn remove(record: &Record) {
             routing::remove_triggers(&Table::locked(table, Lock::AccessShare));
             // Without its record, the copies that an unfinished move left would pass for rows.
             shards::finish_now(&record);
-            Table::get(table).partitions().iter().for_each(|it| shards::fittings::remove(&it.table));
+            Table::get(table).partitions().iter().for_each(|it| shards::partition_setup::remove(&it.table));
         }
         record.remove();
     });

@@ -67,7 +67,7 @@ fn guard_shards(command: &Command) {
         for record in &registry().records {
             shards::refuse_unfinished(record, "drop extension sbp");
             let table = record.part(Part::LeafTable).and_then(Table::find);
-            table.iter().flat_map(Table::partitions).for_each(|it| shards::fittings::tie(&it.table));
+            table.iter().flat_map(Table::partitions).for_each(|it| shards::partition_setup::tie(&it.table));
         }
     }
 }

@@ -15,7 +15,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::catalog::parent_of;
 use super::{Definition, Table, problem};
 use crate::pg::cache::Cache;
-use crate::pg::{Failure, Latch, Name, Purpose, Role, objects, system};
+use crate::pg::{Failure, InternalLock, LockPurpose, Name, Role, objects, system};
 
 pub const DEFINITION: &str = "definition";
 /// The trigger that marks the inbox of a table whose grants and policies are followed, and which may have no layout.
@@ -275,19 +275,19 @@ impl Record {
     }
 
     /// A run holds it from start to end.
-    pub fn run_latch(&self) -> Latch {
-        Latch::on(Purpose::Run, self.anchor)
+    pub fn run_lock(&self) -> InternalLock {
+        InternalLock::on(LockPurpose::Run, self.anchor)
     }
 
     /// A change holds it until it commits, and a run waits for it.
-    pub fn change_latch(&self) -> Latch {
-        Latch::on(Purpose::Change, self.anchor)
+    pub fn change_lock(&self) -> InternalLock {
+        InternalLock::on(LockPurpose::Change, self.anchor)
     }
 
     /// As it is once it is locked for a change.
     pub fn idle(&self) -> Self {
-        self.change_latch().take();
-        if self.run_latch().is_held() {
+        self.change_lock().take();
+        if self.run_lock().is_held() {
             problem(
                 ERRCODE_OBJECT_IN_USE,
                 format!("{self} is being maintained"),

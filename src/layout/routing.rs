@@ -17,7 +17,7 @@ use super::record::registry;
 use super::state::route_index::RouteIndex;
 use super::state::routes::{Route, RouteTable, Routes};
 use super::{INBOX, Layout, Part, Record, Table, keys, problem};
-use crate::pg::{Call, Literal, Lock, Name, Row, Sql, Type, Value, View, sql, system, transaction};
+use crate::pg::{Call, Literal, Lock, Name, Row, Snapshot, Sql, Type, Value, sql, system, transaction};
 
 /// The most routes that a statement remembers having noted.
 pub const REMEMBERED: usize = 1 << 16;
@@ -139,7 +139,8 @@ impl Layout {
     }
 
     pub fn routes_hold(&self) -> bool {
-        self.triggers_are_current() && self.routes().is_some_and(|routes| routes.is_complete(View::Latest))
+        self.triggers_are_current()
+            && self.routes().is_some_and(|routes| routes.is_complete(Snapshot::Latest))
     }
 
     /// Routing is then off until the routes are refreshed.
@@ -199,7 +200,7 @@ impl Layout {
             condition
         );
         let mut routes = Routes::new();
-        query.seeing(View::Latest).planned_with(&[(c"row_security", "off")]).scan(&[], |row: &mut Row| {
+        query.under(Snapshot::Latest).planned_with(&[(c"row_security", "off")]).scan(&[], |row: &mut Row| {
             let bin = row.get(1).map(Value::word).and_then(|bin| bin.try_into().ok());
             routes.extend(Route::of_row(self.parent.of, row.get(0), bin));
         });
@@ -233,7 +234,7 @@ impl Layout {
         let is_checked = |routes: &RouteTable| {
             registry().directory_of(self.table.oid).is_none_or(|it| routes.is_checked(it))
         };
-        self.routes().is_some_and(|routes| routes.is_complete(View::Latest) && is_checked(&routes))
+        self.routes().is_some_and(|routes| routes.is_complete(Snapshot::Latest) && is_checked(&routes))
     }
 
     /// Turns routing on or off, once the routes are refreshed.

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Oid, PlanState, QueryDesc, TupleTableSlot};
 use super::boundary::{callback, guard};
 use super::nodes::items;
 use super::planning::Note;
-use super::{Brief, Launch};
+use super::{ExecutorStart, HeldLock};
 
 pub struct Execution {
     pub(super) query: *mut QueryDesc,
@@ -71,27 +71,27 @@ struct Listed(*mut QueryDesc);
 
 impl Drop for Listed {
     fn drop(&mut self) {
-        LATCHES.with_borrow_mut(|all| all.retain(|it| it.0 != self.0));
+        HELD_LOCKS.with_borrow_mut(|all| all.retain(|it| it.0 != self.0));
     }
 }
 
-/// Has what a launch has taken last as long as the executor, which has just started.
-pub(super) unsafe fn keep(query: *mut QueryDesc, launch: Launch) {
+/// Has what a start has taken last as long as the executor, which has just started.
+pub(super) unsafe fn keep(query: *mut QueryDesc, start: ExecutorStart) {
     unsafe {
         let context = (*(*query).estate).es_query_cxt;
-        if !launch.context.is_null() {
-            pg_sys::MemoryContextSetParent(launch.context, context);
+        if !start.context.is_null() {
+            pg_sys::MemoryContextSetParent(start.context, context);
         }
-        if !launch.latches.is_empty() {
+        if !start.locks.is_empty() {
             PgMemoryContexts::For(context).leak_and_drop_on_delete(Listed(query));
-            LATCHES.with_borrow_mut(|all| all.extend(launch.latches.into_iter().map(|it| (query, it))));
+            HELD_LOCKS.with_borrow_mut(|all| all.extend(start.locks.into_iter().map(|it| (query, it))));
         }
     }
 }
 
 /// For an executor that ends.
 pub(super) fn release(query: *mut QueryDesc) {
-    let own: Vec<_> = LATCHES.with_borrow_mut(|all| all.extract_if(.., |it| it.0 == query).collect());
+    let own: Vec<_> = HELD_LOCKS.with_borrow_mut(|all| all.extract_if(.., |it| it.0 == query).collect());
     own.into_iter().for_each(|it| it.1.release());
 }
 
@@ -125,7 +125,7 @@ struct Wrapper {
 }
 
 thread_local! {
-    static LATCHES: RefCell<Vec<(*mut QueryDesc, Brief)>> = const { RefCell::new(Vec::new()) };
+    static HELD_LOCKS: RefCell<Vec<(*mut QueryDesc, HeldLock)>> = const { RefCell::new(Vec::new()) };
     /// A node has no room for state of an extension's, so its outermost wrapper is looked up here.
     static WRAPPERS: RefCell<HashMap<*mut PlanState, *mut Wrapper>> = RefCell::default();
 }

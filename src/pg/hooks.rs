@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid, ParamListInfo, PlannedStmt, PlannerInfo, 
 use super::boundary::{callback, guard, unguarded};
 use super::nodes::copied;
 use super::planning::{self, PartitionScan, Probes, Query, Scan, ctids};
-use super::{Execution, Launch, Truncate, Write, execution, tripwire};
+use super::{Execution, ExecutorStart, Truncate, Write, execution, tripwire};
 
 /// In the order in which a statement meets them.
 pub struct Handlers {
@@ -23,7 +23,7 @@ pub struct Handlers {
     /// For any plan, even one that was begun before the library was loaded.
     pub partition: fn(&mut PartitionScan),
     /// Before its executor starts, if the plan has notes.
-    pub launch: fn(&mut Launch),
+    pub start: fn(&mut ExecutorStart),
     /// Once that has started.
     pub execute: fn(&mut Execution),
     /// Before a COPY FROM, and before the executor of any other write ends. The latter serves even the statement
@@ -196,10 +196,10 @@ fn start(query: *mut QueryDesc, flags: c_int) {
         if !Execution::new(query, is_own).is_of_interest() {
             return guard(|| next(query, flags));
         }
-        let launch = Launch::with(query, flags, handlers.launch);
+        let start = ExecutorStart::with(query, flags, handlers.start);
         guard(|| next(query, flags));
-        if let Some(launch) = launch {
-            execution::keep(query, launch);
+        if let Some(start) = start {
+            execution::keep(query, start);
         }
         if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
             (handlers.execute)(&mut Execution::new(query, is_own));

@@ -78,12 +78,12 @@ pub(super) fn tag(kind: pg_sys::LockTagType::Type, ids: [Oid; 2], sub_id: u16) -
 
 /// Other transactions that are under way, and are to be outlasted. Nothing queues behind such a wait.
 #[derive(Clone)]
-pub struct Elders {
+pub struct OlderTransactions {
     of_tables: Option<Vec<Oid>>,
     ids: Vec<[u32; 2]>,
 }
 
-impl Elders {
+impl OlderTransactions {
     /// Those that have any lock on one of these tables, but for VACUUM.
     pub fn using(tables: &[Oid]) -> Self {
         Self { of_tables: Some(tables.to_vec()), ids: under_way(Some(tables)) }
@@ -95,7 +95,7 @@ impl Elders {
     }
 
     /// Whether they are all gone, or have let go, within this time.
-    pub fn outlast(&mut self, patience: Duration) -> bool {
+    pub fn wait_out(&mut self, patience: Duration) -> bool {
         let deadline = Instant::now() + patience;
         loop {
             let now = if self.ids.is_empty() { return true } else { under_way(self.of_tables.as_deref()) };

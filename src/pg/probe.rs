@@ -19,7 +19,7 @@ pub(super) struct Search {
 
 /// Which rows are seen.
 #[derive(Clone, Copy)]
-pub enum Sight {
+pub enum Visibility {
     /// Those that the calling statement does.
     Caller,
     /// Of those, the ones that the later statements of this transaction will see too.
@@ -148,20 +148,20 @@ pub(super) unsafe fn open_heap(table: Oid, lock: Lock) -> Relation {
 }
 
 /// Opens a table that the caller has locked, with a slot for its rows.
-fn with_table<T>(table: Oid, sight: Sight, work: impl FnOnce(Found, pg_sys::Snapshot) -> T) -> T {
+fn with_table<T>(table: Oid, visibility: Visibility, work: impl FnOnce(Found, pg_sys::Snapshot) -> T) -> T {
     // SAFETY: the snapshots are active or static. After an error the abort releases all of it.
     unsafe {
-        let is_pushed = matches!(sight, Sight::Lasting) && transaction::keeps_its_snapshot();
+        let is_pushed = matches!(visibility, Visibility::Lasting) && transaction::keeps_its_snapshot();
         if is_pushed {
             let command = (*pg_sys::GetActiveSnapshot()).curcid;
             pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
             (*pg_sys::GetActiveSnapshot()).curcid = command;
         }
-        let snapshot = match sight {
-            Sight::Now => &raw mut pg_sys::SnapshotSelfData,
+        let snapshot = match visibility {
+            Visibility::Now => &raw mut pg_sys::SnapshotSelfData,
             // That for a table which has no cache is always a new one.
-            Sight::Latest => pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table)),
-            Sight::Caller | Sight::Lasting => pg_sys::GetActiveSnapshot(),
+            Visibility::Latest => pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table)),
+            Visibility::Caller | Visibility::Lasting => pg_sys::GetActiveSnapshot(),
         };
         let table = open_heap(table, Lock::AccessShare);
         let slot = pg_sys::table_slot_create(table, null_mut());
@@ -169,7 +169,7 @@ fn with_table<T>(table: Oid, sight: Sight, work: impl FnOnce(Found, pg_sys::Snap
         pg_sys::ExecDropSingleTupleTableSlot(slot);
         pg_sys::RelationClose(table);
         is_pushed.then(|| pg_sys::PopActiveSnapshot());
-        matches!(sight, Sight::Latest).then(|| pg_sys::UnregisterSnapshot(snapshot));
+        matches!(visibility, Visibility::Latest).then(|| pg_sys::UnregisterSnapshot(snapshot));
         result
     }
 }
@@ -178,13 +178,13 @@ impl Indexed {
     /// `types` has, for each leading column, the type of the values, and that which the operator takes them as.
     pub fn search<T>(
         self,
-        sight: Sight,
+        visibility: Visibility,
         types: &[(Type, Oid)],
         comparison: Comparison,
         work: impl FnOnce(&mut Finder) -> T,
     ) -> T {
         // SAFETY: the index is open until the search has ended.
-        with_table(self.table, sight, |found, snapshot| unsafe {
+        with_table(self.table, visibility, |found, snapshot| unsafe {
             let index = server!(index_open(self.index, Lock::AccessShare as i32));
             let search = Search::new(
                 [found.table, index],
@@ -223,9 +223,9 @@ impl Finder<'_> {
     }
 }
 
-pub fn each_row(table: Oid, sight: Sight, mut visit: impl FnMut(&Found)) {
+pub fn each_row(table: Oid, visibility: Visibility, mut visit: impl FnMut(&Found)) {
     // SAFETY: as in any sequential scan.
-    with_table(table, sight, |found, snapshot| unsafe {
+    with_table(table, visibility, |found, snapshot| unsafe {
         let scan = pg_sys::table_beginscan(found.table, snapshot, 0, null_mut());
         while server!(heap_getnextslot(scan, pg_sys::ScanDirection::ForwardScanDirection, found.slot)) {
             visit(&found);

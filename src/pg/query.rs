@@ -16,7 +16,7 @@ use super::{Failure, Fields, Sql, Type, Value, with_settings};
 
 /// Which rows a statement sees.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum View {
+pub enum Snapshot {
     /// Those that the calling statement does. It takes no transaction id, so it runs on a standby.
     Caller,
     /// Those that a new statement of this transaction would.
@@ -65,30 +65,30 @@ impl Row<'_> {
 /// A statement, or several, run with the current role's privileges and row security.
 pub struct Statement<'a> {
     sql: &'a Sql,
-    view: View,
+    view: Snapshot,
     firing: Firing,
     planning: &'a [(&'a CStr, &'a str)],
 }
 
 impl Sql {
-    pub fn seeing(&self, view: View) -> Statement<'_> {
+    pub fn under(&self, view: Snapshot) -> Statement<'_> {
         Statement { sql: self, view, firing: Firing::of(Fire::All), planning: &[] }
     }
 
-    /// Runs it under [`View::Latest`], and returns how many rows it wrote or gave.
+    /// Runs it under [`Snapshot::Latest`], and returns how many rows it wrote or gave.
     pub fn run(&self) -> u64 {
-        self.seeing(View::Latest).run()
+        self.under(Snapshot::Latest).run()
     }
 
-    /// Reads each row under [`View::Latest`].
+    /// Reads each row under [`Snapshot::Latest`].
     pub fn rows<T>(&self, read: impl FnMut(&mut Row) -> T) -> Vec<T> {
-        self.seeing(View::Latest).rows(read)
+        self.under(Snapshot::Latest).rows(read)
     }
 }
 
 /// Runs a SELECT whose columns have these types, under the calling statement's snapshot.
 pub fn scan<F: FnMut(&mut Row)>(sql: &Sql, types: &[Type], visit: F) {
-    sql.seeing(View::Caller).scan(types, visit);
+    sql.under(Snapshot::Caller).scan(types, visit);
 }
 
 #[repr(C)]
@@ -180,7 +180,7 @@ impl<'a> Statement<'a> {
 
     /// Makes what this transaction has written visible.
     fn advance(&self) {
-        if self.view != View::Caller {
+        if self.view != Snapshot::Caller {
             // SAFETY: may be called at any time outside parallel mode, which it checks.
             unsafe { pg_sys::CommandCounterIncrement() }
         }
@@ -195,9 +195,9 @@ impl<'a> Statement<'a> {
     ) -> u64 {
         unsafe {
             pg_sys::PushActiveSnapshot(match self.view {
-                View::Caller => pg_sys::GetActiveSnapshot(),
-                View::Transaction => pg_sys::GetTransactionSnapshot(),
-                View::Latest => pg_sys::GetLatestSnapshot(),
+                Snapshot::Caller => pg_sys::GetActiveSnapshot(),
+                Snapshot::Transaction => pg_sys::GetTransactionSnapshot(),
+                Snapshot::Latest => pg_sys::GetLatestSnapshot(),
             });
             let mut count = 0;
             if (*plan).utilityStmt.is_null() {

@@ -147,7 +147,7 @@ pub fn snapshot_marks() -> Vec<i64> {
 
 /// Marks that are equal only if the same rows are seen. `None` once this transaction has written, and where reading
 /// has an effect of its own.
-pub fn outlook() -> Option<Vec<i64>> {
+pub fn snapshot_key() -> Option<Vec<i64>> {
     // SAFETY: reads a variable.
     let has_written = unsafe { pg_sys::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId;
     (!has_written && !is_serializable()).then(snapshot_marks)
@@ -178,7 +178,7 @@ impl Procedure {
     }
 
     /// Runs `work` in a READ COMMITTED transaction of its own. If it fails nothing of it stays, but locks
-    /// that outlast commits do. The outer error is that of a commit, after which those are gone too.
+    /// that wait_out commits do. The outer error is that of a commit, after which those are gone too.
     pub fn transaction<T>(&self, work: impl FnOnce() -> T) -> Result<Result<T, Failure>, Failure> {
         // SAFETY: the last commit began a transaction that has no snapshot yet.
         unsafe {
@@ -195,7 +195,7 @@ impl Procedure {
         }
     }
 
-    /// Releases the locks that outlast commits.
+    /// Releases the locks that wait_out commits.
     pub fn abort(&self) {
         // SAFETY: no snapshot or subtransaction is open between two transactions.
         unsafe { guard(|| SPI_rollback()) }

@@ -14,12 +14,12 @@ use super::{Call, Failure, Field, Fields, Trigger, Version, relation_name};
 
 /// The command that wrote a row. What is written beside the row at the same moment is seen by the same snapshots.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Moment {
+pub struct WritingCommand {
     transaction: pg_sys::TransactionId,
     pub(super) command: pg_sys::CommandId,
 }
 
-impl Moment {
+impl WritingCommand {
     fn of(command: pg_sys::CommandId) -> Self {
         // SAFETY: this is in a transaction that may write.
         Self { transaction: unsafe { pg_sys::GetCurrentTransactionId() }, command }
@@ -51,7 +51,7 @@ impl Moment {
 pub struct Written {
     pub old: Option<Fields>,
     pub new: Option<Fields>,
-    pub moment: Moment,
+    pub moment: WritingCommand,
     /// It is deleted only to be inserted into another partition.
     pub is_leaving: bool,
 }
@@ -112,7 +112,7 @@ impl Call {
                 })
             });
             pg_sys::table_close(table, pg_sys::NoLock as i32);
-            let moment = Moment::of(command.filter(|_| !is_echo)?);
+            let moment = WritingCommand::of(command.filter(|_| !is_echo)?);
             Some(Written { old: old.flatten(), new, moment, is_leaving })
         }
     }
@@ -130,16 +130,16 @@ impl Call {
             pg_sys::table_close(table, pg_sys::NoLock as i32);
             Some(fields)
         };
-        Written { old: read(1), new: read(2), moment: Moment::of_caller(), is_leaving: false }
+        Written { old: read(1), new: read(2), moment: WritingCommand::of_caller(), is_leaving: false }
     }
 }
 
 impl Trigger<'_> {
     /// When the local row of an AFTER DELETE event was deleted.
-    pub fn moment(&self) -> Option<Moment> {
+    pub fn moment(&self) -> Option<WritingCommand> {
         // SAFETY: the event's row is a heap tuple that this transaction has deleted.
         let tuple = unsafe { self.tuple(Version::Old).as_ref() }.filter(|_| self.is_after_delete())?;
-        Some(Moment::of(unsafe { deleted_by(tuple.t_data) }))
+        Some(WritingCommand::of(unsafe { deleted_by(tuple.t_data) }))
     }
 }
 

@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use pgrx::pg_sys::Oid;
 
 use super::IS_PRUNING;
-use super::lookup::{Argument, Lookup, trusted_guide};
-use crate::layout::lookups::Guide;
+use super::lookup::{Argument, Lookup, trusted_layout};
+use crate::layout::lookups::CachedLayout;
 use crate::layout::state::routes::{NULL_BIN, Route};
 use crate::pg::planning::{Note, Term};
-use crate::pg::{Launch, Role, transaction};
+use crate::pg::{ExecutorStart, Role, transaction};
 
-/// In a note, what follows the outlook.
+/// In a note, what follows the snapshot_key.
 const LIES: i64 = 0;
 const LIES_NARROWED: i64 = 1;
 const EQUALS: i64 = 2;
@@ -31,21 +31,21 @@ pub enum Fact {
 
 /// What must be the same for a query on a table to be rewritten as it was.
 pub fn reader_of(table: Oid) -> [i64; 3] {
-    let parent = Guide::of(table).map_or(0, |guide| guide.layout.parent.number);
+    let parent = CachedLayout::of(table).map_or(0, |cached| cached.layout.parent.number);
     [Role::current().0.to_u32().into(), crate::pg::row_security_on(table).into(), parent]
 }
 
 /// Equal for two moments at which every lookup gives the same. `None` if that cannot be told.
-fn outlook() -> Option<Vec<i64>> {
-    let mut outlook = transaction::outlook()?;
-    outlook.push(IS_PRUNING.get().into());
-    Some(outlook)
+fn snapshot_key() -> Option<Vec<i64>> {
+    let mut snapshot_key = transaction::snapshot_key()?;
+    snapshot_key.push(IS_PRUNING.get().into());
+    Some(snapshot_key)
 }
 
 impl Fact {
     /// For one that follows from the snapshot and the role alone.
     pub fn note(self) {
-        self.note_under(outlook().unwrap_or_default());
+        self.note_under(snapshot_key().unwrap_or_default());
     }
 
     /// For one that may also depend on the session's settings, as through a policy or a view.
@@ -53,8 +53,9 @@ impl Fact {
         self.note_under(Vec::new());
     }
 
-    fn note_under(self, outlook: Vec<i64>) {
-        let (mut numbers, mut terms) = ([&[outlook.len() as i64], &outlook[..]].concat(), Vec::new());
+    fn note_under(self, snapshot_key: Vec<i64>) {
+        let (mut numbers, mut terms) =
+            ([&[snapshot_key.len() as i64], &snapshot_key[..]].concat(), Vec::new());
         let mut write = |kind: i64, table: Oid, lookup: &Lookup| {
             let index = lookup.index.unwrap_or_default();
             numbers.extend([kind, table.to_u32().into(), index.to_u32().into()]);
@@ -80,7 +81,7 @@ impl Fact {
         Note { numbers, terms }.take();
     }
 
-    /// With the outlook that it was noted under, and the rest of its numbers.
+    /// With the snapshot_key that it was noted under, and the rest of its numbers.
     fn split(note: &Note) -> (&[i64], &[i64]) {
         note.numbers[1..].split_at(note.numbers[0] as usize)
     }
@@ -122,27 +123,27 @@ impl Fact {
         Self::split(note).1[0] == LIES_NARROWED
     }
 
-    fn holds(&self, launch: &Launch) -> bool {
+    fn holds(&self, start: &ExecutorStart) -> bool {
         match self {
             Self::Lies { table, lookup, is_narrowed, routes } => {
                 let values = || lookup.values(|it| it.term.constant(it.is_list));
-                let Some(now) = trusted_guide(*table).and_then(|guide| lookup.routes(&guide, &values()?))
+                let Some(now) = trusted_layout(*table).and_then(|cached| lookup.routes(&cached, &values()?))
                 else {
                     return false;
                 };
                 let bins = |routes: &BTreeSet<Route>| routes.iter().map(|it| it.bin).collect::<BTreeSet<_>>();
                 if *is_narrowed { now.is_subset(routes) } else { bins(&now).is_subset(&bins(routes)) }
             }
-            Self::Equals { call, value } => launch.evaluated(*call) == *value,
+            Self::Equals { call, value } => start.evaluated(*call) == *value,
             Self::Reads { table, reader } => reader_of(*table) == *reader,
             Self::Writes { .. } => true,
         }
     }
 }
 
-pub fn hold(launch: &Launch, notes: &[Note]) -> bool {
-    let now = outlook();
+pub fn hold(start: &ExecutorStart, notes: &[Note]) -> bool {
+    let now = snapshot_key();
     let is_unchanged =
         |note: &Note| now.as_deref() == Some(Fact::split(note).0) && Fact::split(note).1[0] != READS;
-    notes.iter().all(|note| is_unchanged(note) || Fact::read(note).holds(launch))
+    notes.iter().all(|note| is_unchanged(note) || Fact::read(note).holds(start))
 }

@@ -7,14 +7,14 @@ use foldhash::HashMap;
 
 use super::IS_PRUNING;
 use super::facts::Fact;
-use super::lookup::{Lookup, trusted_guide};
-use crate::layout::lookups::Guide;
+use super::lookup::{Lookup, trusted_layout};
+use crate::layout::lookups::CachedLayout;
 use crate::pg::planning::Probes;
 use crate::pg::{self, Execution, Fork, Prepared};
 
 /// The branches of a fork that one lookup chooses among.
 struct Gate {
-    guide: Rc<Guide>,
+    cached: Rc<CachedLayout>,
     lookup: Lookup,
     terms: Vec<Prepared>,
     branches: Vec<usize>,
@@ -22,14 +22,16 @@ struct Gate {
     of_bin: HashMap<Option<i32>, Vec<usize>>,
     of_others: Vec<usize>,
     /// Whether lookups can be trusted is settled once for the statement's snapshot.
-    trusted: OnceCell<Option<Rc<Guide>>>,
+    trusted: OnceCell<Option<Rc<CachedLayout>>>,
 }
 
 /// The planner takes it that each probe of a join reads every partition.
 pub fn price(probes: &mut Probes) {
-    let Some(guide) = Guide::of(probes.table) else { return };
-    let Some((lookup, _)) = Lookup::choose(&guide, &Vec::from_iter(&probes.conditions), None) else { return };
-    if lookup.arguments.iter().all(|it| !it.is_list) && trusted_guide(probes.table).is_some() {
+    let Some(cached) = CachedLayout::of(probes.table) else { return };
+    let Some((lookup, _)) = Lookup::choose(&cached, &Vec::from_iter(&probes.conditions), None) else {
+        return;
+    };
+    if lookup.arguments.iter().all(|it| !it.is_list) && trusted_layout(probes.table).is_some() {
         probes.reads_only(if lookup.index.is_some() { 1.0 } else { 1.5 });
     }
 }
@@ -38,13 +40,13 @@ pub fn install(execution: &mut Execution) {
     // EXPLAIN ANALYZE would show which bin has a row that the caller may not see.
     let is_measured = execution.is_measured();
     let tables = execution.partitioned_tables().filter(|&table| !is_measured || pg::sees_all_of(table));
-    let guides: Vec<_> = tables.filter_map(Guide::of).collect();
-    if guides.is_empty() || execution.is_own || !IS_PRUNING.get() {
+    let layouts: Vec<_> = tables.filter_map(CachedLayout::of).collect();
+    if layouts.is_empty() || execution.is_own || !IS_PRUNING.get() {
         return;
     }
     let is_narrowed = execution.notes().iter().any(Fact::is_narrowed);
     for fork in execution.forks().into_iter().filter(|fork| fork.branches.len() > 2) {
-        let (gates, count) = (gates_of(&fork, &guides, is_narrowed), fork.branches.len());
+        let (gates, count) = (gates_of(&fork, &layouts, is_narrowed), fork.branches.len());
         if !gates.is_empty() {
             fork.gate(move || {
                 let mut chosen = vec![true; count];
@@ -55,26 +57,27 @@ pub fn install(execution: &mut Execution) {
     }
 }
 
-fn gates_of(fork: &Fork, guides: &[Rc<Guide>], is_narrowed: bool) -> Vec<Gate> {
+fn gates_of(fork: &Fork, layouts: &[Rc<CachedLayout>], is_narrowed: bool) -> Vec<Gate> {
     let mut gates: Vec<Gate> = Vec::new();
     for (at, branch) in
         fork.branches.iter().enumerate().filter_map(|(at, branch)| Some((at, branch.as_ref()?)))
     {
-        let Some((guide, partition)) =
-            guides.iter().find_map(|it| Some((it, it.partitions.get(&branch.partition)?)))
+        let Some((cached, partition)) =
+            layouts.iter().find_map(|it| Some((it, it.partitions.get(&branch.partition)?)))
         else {
             continue;
         };
         // Then constants have done what they can.
-        let is_pruned = is_narrowed || fork.branches.len() < guide.partitions.len();
-        let conditions = branch.conditions(guide.layout.table.oid);
+        let is_pruned = is_narrowed || fork.branches.len() < cached.partitions.len();
+        let conditions = branch.conditions(cached.layout.table.oid);
         let usable = conditions
             .iter()
             .filter(|it| it.term.is_fixed_for_a_scan() && !(is_pruned && it.term.is_constant()));
-        let Some((lookup, _)) = Lookup::choose(guide, &Vec::from_iter(usable), None) else { continue };
-        let position = gates.iter().position(|gate| Rc::ptr_eq(&gate.guide, guide) && gate.lookup == lookup);
+        let Some((lookup, _)) = Lookup::choose(cached, &Vec::from_iter(usable), None) else { continue };
+        let position =
+            gates.iter().position(|gate| Rc::ptr_eq(&gate.cached, cached) && gate.lookup == lookup);
         let position = position.unwrap_or_else(|| {
-            gates.push(Gate::new(guide.clone(), lookup, fork));
+            gates.push(Gate::new(cached.clone(), lookup, fork));
             gates.len() - 1
         });
         let gate = &mut gates[position];
@@ -87,22 +90,22 @@ fn gates_of(fork: &Fork, guides: &[Rc<Guide>], is_narrowed: bool) -> Vec<Gate> {
 }
 
 impl Gate {
-    fn new(guide: Rc<Guide>, lookup: Lookup, fork: &Fork) -> Self {
+    fn new(cached: Rc<CachedLayout>, lookup: Lookup, fork: &Fork) -> Self {
         let terms = lookup.arguments.iter().map(|it| fork.prepare(it.term)).collect();
         let (branches, of_bin, of_others, trusted) = Default::default();
-        Self { guide, lookup, terms, branches, of_bin, of_others, trusted }
+        Self { cached, lookup, terms, branches, of_bin, of_others, trusted }
     }
 
     fn choose(&self, chosen: &mut [bool]) {
-        let layout = &self.guide.layout;
-        let is_the_same = |now: &Rc<Guide>| now.layout.parent.number == layout.parent.number;
-        let Some(guide) = self.trusted.get_or_init(|| trusted_guide(layout.table.oid).filter(is_the_same))
+        let layout = &self.cached.layout;
+        let is_the_same = |now: &Rc<CachedLayout>| now.layout.parent.number == layout.parent.number;
+        let Some(cached) = self.trusted.get_or_init(|| trusted_layout(layout.table.oid).filter(is_the_same))
         else {
             return;
         };
         let mut terms = self.terms.iter();
         let values = self.lookup.values(|it| Some(terms.next()?.values(it.is_list)));
-        let Some(routes) = values.and_then(|values| self.lookup.routes(guide, &values)) else { return };
+        let Some(routes) = values.and_then(|values| self.lookup.routes(cached, &values)) else { return };
         self.branches.iter().for_each(|&at| chosen[at] = false);
         let open = routes.iter().flat_map(|route| self.of_bin.get(&route.bin).unwrap_or(&self.of_others));
         open.for_each(|&at| chosen[at] = true);

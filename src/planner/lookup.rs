@@ -8,10 +8,10 @@ use pgrx::pg_sys::Oid;
 use super::IS_PRUNING;
 use crate::layout::INBOX;
 use crate::layout::keys::Key;
-use crate::layout::lookups::Guide;
+use crate::layout::lookups::CachedLayout;
 use crate::layout::state::routes::{IN_DOUBT, Route, key_hash};
 use crate::pg::planning::{Condition, Scan, Term, Values};
-use crate::pg::{Kind, Sight, transaction};
+use crate::pg::{Kind, Visibility, transaction};
 
 /// With more combinations of values than this, looking up each is not worth it.
 const MOST_KEYS: usize = 20_000;
@@ -33,23 +33,23 @@ pub struct Argument {
 }
 
 /// That of a table whose bins may be looked up for the calling statement.
-pub fn trusted_guide(table: Oid) -> Option<Rc<Guide>> {
-    Guide::of(table).filter(|_| IS_PRUNING.get())?;
-    Guide::trusted(table)
+pub fn trusted_layout(table: Oid) -> Option<Rc<CachedLayout>> {
+    CachedLayout::of(table).filter(|_| IS_PRUNING.get())?;
+    CachedLayout::trusted(table)
 }
 
 impl Lookup {
     /// By a key if there is one, with the conditions that it is made from. With a scan, also by one that is
     /// partial or on expressions.
     pub fn choose<'a>(
-        guide: &Guide,
+        cached: &CachedLayout,
         conditions: &[&'a Condition],
         scan: Option<&Scan>,
     ) -> Option<(Self, Vec<&'a Condition>)> {
-        let keys = guide.directory.iter().flat_map(|directory| &directory.keys);
+        let keys = cached.directory.iter().flat_map(|directory| &directory.keys);
         let mut by_keys =
             keys.filter_map(|key| Some((Some(key.global.relation.oid), for_key(key, conditions, scan)?)));
-        let by_parent = || conditions.iter().find(|it| is_on_parent(guide, it)).map(|&it| (None, vec![it]));
+        let by_parent = || conditions.iter().find(|it| is_on_parent(cached, it)).map(|&it| (None, vec![it]));
         let (index, used) = by_keys.next().or_else(by_parent)?;
         let argument = |it: &&Condition| Argument { term: it.term, is_list: it.is_list, taken: it.types[1] };
         Some((Self { index, arguments: used.iter().map(argument).collect() }, used))
@@ -65,17 +65,17 @@ impl Lookup {
     ///
     /// A writer who finds its route in place writes none, so reading routes is no substitute for the predicate
     /// locks that SERIALIZABLE takes on the rows.
-    pub fn routes(&self, guide: &Guide, values: &[(Values, Oid)]) -> Option<BTreeSet<Route>> {
+    pub fn routes(&self, cached: &CachedLayout, values: &[(Values, Oid)]) -> Option<BTreeSet<Route>> {
         let any = |bin| Route { node: 0, bin };
         let Some(index) = self.index else {
-            let nodes = values[0].0.all.iter().map(|node| key_hash(guide.layout.parent.of, node.value()));
-            let routes = (!transaction::is_serializable()).then(|| guide.routes_from(nodes.collect()))?;
+            let nodes = values[0].0.all.iter().map(|node| key_hash(cached.layout.parent.of, node.value()));
+            let routes = (!transaction::is_serializable()).then(|| cached.routes_from(nodes.collect()))?;
             return Some(routes.into_iter().chain([any(Some(INBOX))]).collect());
         };
-        let entries = guide.has_key(index).then(|| guide.entries(index, values, Sight::Caller))?;
+        let entries = cached.has_key(index).then(|| cached.entries(index, values, Visibility::Caller))?;
         let mut routes: BTreeSet<_> = entries.iter().map(|it| any(it.bin)).collect();
-        if guide.has_shards && entries.len() < values.iter().map(|it| it.0.all.len()).product() {
-            routes.extend(guide.routes_from(vec![IN_DOUBT]).iter().map(|it| any(it.bin)));
+        if cached.has_shards && entries.len() < values.iter().map(|it| it.0.all.len()).product() {
+            routes.extend(cached.routes_from(vec![IN_DOUBT]).iter().map(|it| any(it.bin)));
         }
         // A key that is not there yet will most likely arrive in the inbox.
         Some(if routes.is_empty() { BTreeSet::from([any(Some(INBOX))]) } else { routes })
@@ -101,10 +101,10 @@ fn for_key<'a>(key: &Key, conditions: &[&'a Condition], scan: Option<&Scan>) -> 
 }
 
 /// Routes know a node by a hash, which values of another type may not share.
-fn is_on_parent(guide: &Guide, condition: &Condition) -> bool {
-    let (parent, [own, taken]) = (&guide.layout.parent, condition.types);
+fn is_on_parent(cached: &CachedLayout, condition: &Condition) -> bool {
+    let (parent, [own, taken]) = (&cached.layout.parent, condition.types);
     condition.column == Some(parent.number)
         && (own == taken || parent.of.kind == Kind::Integer)
-        && guide.parent_class != Oid::INVALID
-        && condition.is_equality(guide.parent_class, parent.of.collation)
+        && cached.parent_class != Oid::INVALID
+        && condition.is_equality(cached.parent_class, parent.of.collation)
 }

@@ -22,10 +22,10 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 use crate::layout::access::guards;
 use crate::layout::keys;
-use crate::layout::lookups::Guide;
+use crate::layout::lookups::CachedLayout;
 use crate::pg::hooks::Handlers;
 use crate::pg::planning::Query;
-use crate::pg::{Execution, Launch, Write, transaction};
+use crate::pg::{Execution, ExecutorStart, Write, transaction};
 
 static IS_PRUNING: GucSetting<bool> = GucSetting::<bool>::new(true);
 
@@ -36,7 +36,7 @@ pub static HANDLERS: Handlers = Handlers {
     probes: gates::price,
     is_remote: shards::is_remote,
     partition: shards::hide_copies,
-    launch,
+    start,
     execute,
     written,
     truncate: keys::truncate::widen,
@@ -59,7 +59,7 @@ fn prepare(query: &mut Query) -> bool {
     ctids::pair_or_refuse(query);
     !query.is_own
         && transaction::has_snapshot()
-        && query.may_read(|table| Guide::of(table).is_some(), crate::layout::exist)
+        && query.may_read(|table| CachedLayout::of(table).is_some(), crate::layout::exist)
 }
 
 fn rewrite(query: &mut Query) {
@@ -67,11 +67,11 @@ fn rewrite(query: &mut Query) {
     shards::split_totals(query);
 }
 
-fn launch(launch: &mut Launch) {
-    let notes = launch.notes();
-    writers::wait_for_moves(launch, &notes);
-    if !facts::hold(launch, &notes) {
-        launch.plan_again();
+fn start(start: &mut ExecutorStart) {
+    let notes = start.notes();
+    writers::wait_for_moves(start, &notes);
+    if !facts::hold(start, &notes) {
+        start.plan_again();
     }
 }
 

@@ -3,28 +3,30 @@
 use pgrx::pg_sys::Oid;
 
 use super::IS_PRUNING;
-use crate::layout::lookups::Guide;
-use crate::layout::shards::watch::Watch;
+use crate::layout::lookups::CachedLayout;
+use crate::layout::shards::watch::ShardedPartition;
 use crate::pg::planning::{PartitionScan, Query};
 use crate::pg::{Execution, Field, Sql};
 
 pub fn hide_copies(scan: &mut PartitionScan) {
-    if let Some(key) = Watch::of(scan.partition).and_then(|watch| watch.sieved_column(scan.is_written())) {
+    if let Some(key) =
+        ShardedPartition::of(scan.partition).and_then(|watch| watch.filtered_column(scan.is_written()))
+    {
         scan.require(crate::layout::functions().is_true_row, key);
     }
 }
 
 pub fn split_totals(query: &mut Query) {
-    let sharded = |table| Guide::of(table).filter(|guide| guide.has_shards && IS_PRUNING.get());
+    let sharded = |table| CachedLayout::of(table).filter(|cached| cached.has_shards && IS_PRUNING.get());
     for (totals, table) in query.totals(|table| sharded(table).is_some()) {
-        if let Some(bin) = sharded(table).and_then(|guide| Field::find(table, &guide.layout.bin.name)) {
+        if let Some(bin) = sharded(table).and_then(|cached| Field::find(table, &cached.layout.bin.name)) {
             totals.split(bin);
         }
     }
 }
 
 pub fn is_remote(partition: Oid) -> bool {
-    IS_PRUNING.get() && Watch::of(partition).is_some_and(|watch| watch.is_remote())
+    IS_PRUNING.get() && ShardedPartition::of(partition).is_some_and(|watch| watch.is_remote())
 }
 
 pub fn check_snapshots(execution: &mut Execution) {
@@ -33,6 +35,6 @@ pub fn check_snapshots(execution: &mut Execution) {
     }
     for (table, scan) in execution.tables() {
         let gives_row = scan.map(|scan| move |query: &Sql| scan.gives_row(query));
-        Watch::of(table).inspect(|watch| watch.check(execution.writes(), gives_row));
+        ShardedPartition::of(table).inspect(|watch| watch.check(execution.writes(), gives_row));
     }
 }

@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::facts::{Fact, reader_of};
 use crate::layout::Layout;
-use crate::layout::lookups::{self, Guide};
+use crate::layout::lookups::{self, CachedLayout};
 use crate::pg::planning::{self, FunctionScan, Query, Term};
 use crate::pg::{On, Parameter, Role, Sql, sql};
 
@@ -15,23 +15,23 @@ const UNPLANNED_COST: f64 = 10.0;
 pub fn inline(query: &mut Query) {
     for scan in query.function_scans(|function| function == crate::layout::functions().subtree) {
         let [row, node] = scan.arguments[..] else { continue };
-        let Some(guide) = Guide::of(row.of().table()) else {
+        let Some(cached) = CachedLayout::of(row.of().table()) else {
             continue;
         };
         if row.is_fixed() && Role::current().may("EXECUTE", On::Function(scan.function)) {
-            replace(scan, &guide, node);
+            replace(scan, &cached, node);
         }
     }
 }
 
-fn replace(scan: FunctionScan, guide: &Guide, node: Term) {
-    let (layout, table, node) = (&guide.layout, guide.layout.table.oid, scan.simplified(node));
+fn replace(scan: FunctionScan, cached: &CachedLayout, node: Term) {
+    let (layout, table, node) = (&cached.layout, cached.layout.table.oid, scan.simplified(node));
     // In a table that is its own tree, the node must be compared with the keys, to be left out.
     if node.is_volatile() || (!layout.definition.two_tables && !layout.names_node(node.of())) {
         return;
     }
     if node.has_parameters() {
-        planning::surcharge(UNPLANNED_COST * guide.weight());
+        planning::surcharge(UNPLANNED_COST * cached.weight());
     }
     scan.replace(&rows_under(layout, node, scan.needs_fence(node)), node);
     Fact::Reads { table, reader: reader_of(table) }.note();
@@ -80,7 +80,7 @@ pub fn fold(call: Term, arguments: Vec<Term>) -> Option<Term> {
         }
         _ => Oid::from(second.all.first()?.value().word() as u32),
     };
-    let has_plain_tree = Guide::of(table)?.has_plain_tree();
+    let has_plain_tree = CachedLayout::of(table)?.has_plain_tree();
     let value = call.evaluated_now();
     let fact = Fact::Equals { call, value };
     if has_plain_tree {

@@ -12,7 +12,8 @@ use pgrx::pg_sys::Oid;
 use crate::layout::keys::{Directory, Key};
 use crate::pg::planning::Query;
 use crate::pg::{
-    Brief, Candidate, Direct, Execution, Failure, Field, Fields, Latch, Lock, Purpose, Rival, Upsert,
+    Candidate, Conflict, Execution, Failure, Field, Fields, HeldLock, InternalLock, Lock, LockPurpose,
+    RowWriter, Upsert,
 };
 
 /// Adds the bin to a target that names a key, which makes it that of the key's local index.
@@ -32,7 +33,7 @@ pub fn intercept(execution: &mut Execution) {
     for upsert in execution.upserts() {
         let Some(mut arbiter) = Arbiter::new(&upsert) else { continue };
         upsert.intercept(move |row| {
-            arbiter.claims.drain(..).for_each(Brief::release);
+            arbiter.claims.drain(..).for_each(HeldLock::release);
             row.is_some_and(|row| arbiter.admits(row))
         });
     }
@@ -44,9 +45,9 @@ struct Arbiter {
     indexes: Vec<Oid>,
     updates: bool,
     fields: Vec<Field>,
-    reader: Direct,
+    reader: RowWriter,
     /// On the keys of the row that is on its way in. Without them two upserts could put one key in two bins.
-    claims: Vec<Brief>,
+    claims: Vec<HeldLock>,
 }
 
 impl Arbiter {
@@ -78,10 +79,10 @@ impl Arbiter {
         };
         loop {
             send_to_bin_of(row, &entry, self.fields[at]);
-            match self.rival(&entry) {
+            match self.conflict(&entry) {
                 None => return true,
-                Some(Rival::Pending(writer)) => writer.outlast(),
-                Some(Rival::Row { is_too_new, .. }) if !self.updates => {
+                Some(Conflict::Pending(writer)) => writer.wait_out(),
+                Some(Conflict::Row { is_too_new, .. }) if !self.updates => {
                     row.check();
                     if is_too_new {
                         let message = "could not serialize access due to concurrent update";
@@ -89,7 +90,7 @@ impl Arbiter {
                     }
                     return false;
                 }
-                Some(Rival::Row { fields, place, .. }) => {
+                Some(Conflict::Row { fields, place, .. }) => {
                     send_to_bin_of(row, &fields, self.fields[at]);
                     // An entry that is still the same has no row, and will refuse this one.
                     if row.lock_conflict() || tried.replace(place) == Some(place) {
@@ -101,12 +102,14 @@ impl Arbiter {
     }
 
     /// If there is none, the row's keys are claimed. No claim is held during a wait.
-    fn rival(&mut self, entry: &Fields) -> Option<Rival> {
+    fn conflict(&mut self, entry: &Fields) -> Option<Conflict> {
         for &index in &self.indexes {
-            self.claims.push(Latch::new(Purpose::Upsert, index, self.reader.hash(index, entry)).briefly());
-            if let Some(rival) = self.reader.rival(index, entry) {
-                self.claims.drain(..).for_each(Brief::release);
-                return Some(rival);
+            self.claims.push(
+                InternalLock::new(LockPurpose::Upsert, index, self.reader.hash(index, entry)).take_briefly(),
+            );
+            if let Some(conflict) = self.reader.conflict(index, entry) {
+                self.claims.drain(..).for_each(HeldLock::release);
+                return Some(conflict);
             }
         }
         None

@@ -3,7 +3,7 @@
 use crate::layout::access::Policy;
 use crate::layout::{Attribute, INBOX, Table};
 use crate::pg::grants::Grants;
-use crate::pg::{Failure, Fire, Name, Object, View, sql, system};
+use crate::pg::{Failure, Fire, Name, Object, Snapshot, sql, system};
 
 /// Says whether any row has a bin already.
 pub fn prepare(table: &Table, name: &Name) -> bool {
@@ -33,7 +33,7 @@ pub fn prepare(table: &Table, name: &Name) -> bool {
             .notice();
         let update =
             sql!("UPDATE ONLY {table} SET {name} = {inbox} WHERE {name} IS NULL", table, name, inbox = INBOX);
-        table.owner.run_unforced(&[], || update.seeing(View::Latest).firing(Fire::Constraints).run());
+        table.owner.run_unforced(&[], || update.under(Snapshot::Latest).firing(Fire::Constraints).run());
     }
     table.alter(sql!("ALTER {name} SET DEFAULT {inbox}, ALTER {name} SET NOT NULL", name, inbox = INBOX));
     placed > 0

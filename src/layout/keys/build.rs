@@ -9,7 +9,7 @@ use crate::layout::record::KEYS_OF;
 use crate::layout::{INBOX, Record, Table, state};
 use crate::pg::copy::IndexCopy;
 use crate::pg::objects::{self, free_name};
-use crate::pg::{Fire, Lock, Name, Sql, View, memory, sql};
+use crate::pg::{Fire, Lock, Name, Snapshot, Sql, memory, sql};
 
 /// The ending of the name of a local index whose global one has the key's own.
 const PER_BIN: &str = "_per_bin";
@@ -143,7 +143,7 @@ fn filled(table: &Table, wanted: &[Wanted]) -> Table {
     }
     let rows = entries(Sql::join(columns.iter().map(|column| &column.name), ", "), table);
     let fill = sql!("INSERT INTO {store} {rows}", store, rows);
-    table.owner.run_unforced(&[], || fill.seeing(View::Latest).firing(Fire::Always).run());
+    table.owner.run_unforced(&[], || fill.under(Snapshot::Latest).firing(Fire::Always).run());
     sql!("ANALYZE {store}", store).run();
     store
 }

@@ -15,7 +15,7 @@ use crate::layout::catalog::{Index, PLAIN, Partition, parent_of};
 use crate::layout::record::{registry, with_temporary_last};
 use crate::layout::{Record, Table, problem};
 use crate::pg::settings::{self, is_restoring};
-use crate::pg::{self, Command, Fire, Name, Role, View, sql};
+use crate::pg::{self, Command, Fire, Name, Role, Snapshot, sql};
 
 thread_local!(static IS_OWN: Cell<bool> = const { Cell::new(false) });
 
@@ -159,7 +159,7 @@ impl Before {
             );
             let insert = sql!("INSERT INTO {store} ({columns}) {rows}", store, columns, rows);
             super::upkeep::name_keys();
-            store.owner.run_unforced(&[], || insert.seeing(View::Latest).firing(Fire::Always).run());
+            store.owner.run_unforced(&[], || insert.under(Snapshot::Latest).firing(Fire::Always).run());
         }
     }
 

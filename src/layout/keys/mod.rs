@@ -24,7 +24,7 @@ use super::catalog::Index;
 use super::record::registry;
 use super::{Attribute, INBOX, Table, not_ready};
 use crate::pg::cache::Cache;
-use crate::pg::{self, Direct, Failure, Field, Lock, Name, Sql, sql};
+use crate::pg::{self, Failure, Field, Lock, Name, RowWriter, Sql, sql};
 
 pub struct Directory {
     /// The converted table, and the directory's own.
@@ -77,10 +77,10 @@ impl Directory {
         Some(Self { table, store, columns, bin, keys })
     }
 
-    pub fn writer(&self) -> Direct {
+    pub fn writer(&self) -> RowWriter {
         // An entry comes from a row of the table, so its columns must have the same types there.
         self.fields_in(self.table.oid);
-        Direct::new(self.store.oid, self.fields_in(self.store.oid))
+        RowWriter::new(self.store.oid, self.fields_in(self.store.oid))
     }
 
     /// The columns of an entry, in the table or in a partition.

@@ -9,7 +9,7 @@ use super::{Check, Directory, Referrer};
 use crate::layout::catalog::{PLAIN, Partition, parent_of};
 use crate::layout::record::registry;
 use crate::layout::{Table, problem};
-use crate::pg::{Fire, Lock, Sql, Truncate, View, sql};
+use crate::pg::{Fire, Lock, Snapshot, Sql, Truncate, sql};
 
 thread_local! {
     /// The converted tables that the latest TRUNCATE empties, and their directories.
@@ -79,7 +79,7 @@ pub fn forget(directory: &Directory, partition: Option<&Partition>) {
     }
     let delete = sql!("DELETE FROM {store} WHERE {condition}", store, condition);
     store.owner.run_unforced(PLAIN, || {
-        delete.seeing(View::Latest).firing(Fire::Always).without_foreign_keys().run();
+        delete.under(Snapshot::Latest).firing(Fire::Always).without_foreign_keys().run();
         for referrer in &referrers {
             referrer.check(Check::Required);
         }

@@ -16,14 +16,14 @@ use crate::layout::state::route_index::RouteIndex;
 use crate::layout::{Record, Table, problem};
 use crate::pg::violation::{self, Violated};
 use crate::pg::{
-    self, Call, Direct, Field, Fields, Lock, Moment, Owned, Rival, Role, Row, Sql, View, Written, cache, sql,
-    system,
+    self, Call, Conflict, Field, Fields, Lock, Owned, Role, Row, RowWriter, Snapshot, Sql, WritingCommand,
+    Written, cache, sql, system,
 };
 
 /// A row that has left its partition, and not yet reached another.
 struct Leaver {
     table: Oid,
-    moment: Moment,
+    moment: WritingCommand,
     entry: Fields,
     /// Another row has left since, so a trigger has discarded this one.
     is_lost: bool,
@@ -32,7 +32,7 @@ struct Leaver {
 thread_local! {
     static LEAVERS: RefCell<Vec<Leaver>> = const { RefCell::new(Vec::new()) };
     /// The latest statement to insert new rows, unless that runs within one whose row is between bins.
-    static INSERTER: Cell<Option<Moment>> = const { Cell::new(None) };
+    static INSERTER: Cell<Option<WritingCommand>> = const { Cell::new(None) };
 }
 
 /// For a statement that inserts rows, and may move others too.
@@ -40,7 +40,7 @@ pub fn note_inserter() {
     if !LEAVERS
         .with_borrow(|all| all.iter().any(|it| it.moment.is_current() && Some(it.moment) == INSERTER.get()))
     {
-        INSERTER.set(Some(Moment::of_caller()));
+        INSERTER.set(Some(WritingCommand::of_caller()));
     }
 }
 
@@ -49,7 +49,7 @@ struct Keeper {
     partition: Oid,
     directory: Rc<Directory>,
     fields: Vec<Field>,
-    writer: Direct,
+    writer: RowWriter,
     is_foreign: bool,
     is_restoring: bool,
     has_leavers: bool,
@@ -132,7 +132,7 @@ impl Keeper {
     }
 
     /// Where a trigger may discard a row on its way, the next to be inserted by the same statement could be another.
-    fn require_same_row(&self, left: &Fields, arrived: Option<&Fields>, moment: Moment) {
+    fn require_same_row(&self, left: &Fields, arrived: Option<&Fields>, moment: WritingCommand) {
         let (table, bin) = (&self.directory.table, self.directory.bin_position());
         let differs = |(at, (left, arrived))| Some(at) != bin && left != arrived;
         let may_discard = |it: &Partition| {
@@ -153,8 +153,9 @@ impl Keeper {
 
     /// A restore of data alone brings the entries too.
     fn was_restored(&mut self, entry: &Fields) -> bool {
-        let rival = self.is_restoring.then(|| self.writer.rival(self.directory.locator(), entry)).flatten();
-        matches!(rival, Some(Rival::Row { fields, .. }) if fields == *entry)
+        let conflict =
+            self.is_restoring.then(|| self.writer.conflict(self.directory.locator(), entry)).flatten();
+        matches!(conflict, Some(Conflict::Row { fields, .. }) if fields == *entry)
     }
 }
 
@@ -166,7 +167,7 @@ fn doubt(partition: Oid) {
 }
 
 /// When a statement ends, deletes the entries of the rows that it took from their partitions and put in no other.
-pub fn bury_lost_rows(partition: Oid, moment: Moment) {
+pub fn bury_lost_rows(partition: Oid, moment: WritingCommand) {
     let Some(table) = parent_of(partition) else { return };
     let is_its_own = |it: &mut Leaver| (it.table, it.moment) == (table, moment);
     let lost: Vec<_> = LEAVERS.with_borrow_mut(|all| all.extract_if(.., is_its_own).collect());
@@ -183,8 +184,8 @@ pub fn rebin(table: Oid, source: &Table, condition: &Sql, bin: i32) {
     let (_, at) = (directory.fields_in(table), directory.bin_position().unwrap_or_default());
     let query =
         sql!("{entries} WHERE {condition}", entries = entries(directory.column_list(), source), condition);
-    let old = query.seeing(View::Latest).rows(|row: &mut Row| row.fields());
-    let moment = Moment::next();
+    let old = query.under(Snapshot::Latest).rows(|row: &mut Row| row.fields());
+    let moment = WritingCommand::next();
     directory.writer().in_statement(|writer| {
         for old in old {
             let mut new = old.clone();

@@ -7,11 +7,13 @@ use pgrx::pg_sys::{self, Oid};
 use sbp_core::RowId;
 use sbp_core::interrupt::{Polled, filled};
 
-use super::Guide;
+use super::CachedLayout;
 use crate::layout::catalog::{Index, children};
 use crate::layout::record::with_temporary_last;
 use crate::layout::{Attribute, Layout, define};
-use crate::pg::{self, Comparison, Field, Indexed, Kind, On, Owned, Role, Row, Sight, Sql, Type, Value, sql};
+use crate::pg::{
+    self, Comparison, Field, Indexed, Kind, On, Owned, Role, Row, Sql, Type, Value, Visibility, sql,
+};
 use crate::read::{self, Keys, NodeKeys};
 
 /// Reading one page of a tree in full takes about as long as so many probes.
@@ -70,7 +72,7 @@ impl QuickTree {
             _ => (self.id.of, Oid::INVALID),
         }];
         if let Some(index) = self.by_parent {
-            Indexed { table, index }.search(Sight::Caller, &types, Comparison::Equal, |finder| {
+            Indexed { table, index }.search(Visibility::Caller, &types, Comparison::Equal, |finder| {
                 while let Some(node) = (found.all.len() <= most).then(|| found.next()).flatten() {
                     finder.each(&[node.value()], |child| {
                         found.extend(child.get(self.id));
@@ -82,7 +84,7 @@ impl QuickTree {
         if found.done < found.all.len() {
             // Each parent has the position of a child, and each child that of another.
             let (mut last, mut children) = (HashMap::default(), Vec::new());
-            pg::each_row(table, pg::Sight::Caller, |row| {
+            pg::each_row(table, pg::Visibility::Caller, |row| {
                 let link = row.get(self.parent).map(|parent| last.insert(parent, children.len()));
                 children.extend(link.map(|before| (row.get(self.id), before)));
             });
@@ -115,11 +117,11 @@ impl Found {
 
 impl<'a> Tree<'a> {
     /// The caller has locked it.
-    pub fn new(guide: &'a Guide) -> Self {
-        let layout = &guide.layout;
+    pub fn new(cached: &'a CachedLayout) -> Self {
+        let layout = &cached.layout;
         let may_read =
             |column: &Attribute| Role::current().may("SELECT", On::Column(layout.tree.oid, column.number));
-        let quick = guide.tree.as_ref().filter(|_| {
+        let quick = cached.tree.as_ref().filter(|_| {
             Role::current().may("USAGE", On::Schema(layout.tree.schema))
                 && layout.node_parent.iter().chain([&layout.node_id]).all(may_read)
         });

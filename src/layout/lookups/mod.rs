@@ -1,10 +1,10 @@
 //! `sbp_bins_of`, `sbp_bin_for` and `sbp_subtree`. They serve any role that may use the leaf table, with that
 //! role's own privileges and row security, under the calling statement's snapshot.
 
+mod cached_layout;
 mod descent;
-mod guide;
 
-pub use guide::{Entry, Guide};
+pub use cached_layout::{CachedLayout, Entry};
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -17,7 +17,7 @@ use super::definition::decimal;
 use super::record::registry;
 use super::state::routes::key_hash;
 use super::{INBOX, Layout, Part, Record, problem};
-use crate::pg::{self, Kind, Lock, On, Owned, ResultSet, Role, Sql, Type, View, sql};
+use crate::pg::{self, Kind, Lock, On, Owned, ResultSet, Role, Snapshot, Sql, Type, sql};
 use descent::{Node, Tree};
 
 /// The argument that names a node.
@@ -27,7 +27,7 @@ pub struct Given {
 }
 
 struct Router<'a> {
-    guide: &'a Guide,
+    cached: &'a CachedLayout,
     layout: &'a Layout,
     tree: Tree<'a>,
     is_routed: bool,
@@ -121,25 +121,34 @@ pub fn only_usable(name: &str) -> Option<Oid> {
 /// Whether the lookups of a layout give the same for as long as the snapshot and the role stay the same. A view or a
 /// policy may read anything else, such as a setting.
 pub fn rests_on_snapshot_alone(name: Option<&str>) -> bool {
-    let guide = name.and_then(only_usable).and_then(Guide::of);
-    guide.is_some_and(|guide| b"rm".contains(&guide.layout.tree.kind) && !guide.layout.tree.has_row_security)
+    let cached = name.and_then(only_usable).and_then(CachedLayout::of);
+    cached.is_some_and(|cached| {
+        b"rm".contains(&cached.layout.tree.kind) && !cached.layout.tree.has_row_security
+    })
 }
 
 /// That of a layout whose tree is locked, or the error that says why there is none.
-fn guide_of(table: Oid) -> Rc<Guide> {
-    let tree = Guide::of(table).map(|guide| guide.layout.tree.oid);
-    tree.inspect(|&tree| Lock::AccessShare.take(tree)).and_then(|_| Guide::of(table)).unwrap_or_else(|| {
-        let record = Record::on_table(table).unwrap_or_else(|| Record::named(None));
-        let problems = record.try_open().err().unwrap_or_default();
-        super::listed(&format!("{record} cannot be used"), &problems).raise()
-    })
+fn cached_layout_of(table: Oid) -> Rc<CachedLayout> {
+    let tree = CachedLayout::of(table).map(|cached| cached.layout.tree.oid);
+    tree.inspect(|&tree| Lock::AccessShare.take(tree)).and_then(|_| CachedLayout::of(table)).unwrap_or_else(
+        || {
+            let record = Record::on_table(table).unwrap_or_else(|| Record::named(None));
+            let problems = record.try_open().err().unwrap_or_default();
+            super::listed(&format!("{record} cannot be used"), &problems).raise()
+        },
+    )
 }
 
 impl Router<'_> {
     fn with<T>(table: Oid, work: impl FnOnce(&Router) -> T) -> T {
-        let (guide, trusted) = (guide_of(table), Guide::trusted(table));
-        let guide = trusted.as_ref().unwrap_or(&guide);
-        work(&Router { guide, layout: &guide.layout, tree: Tree::new(guide), is_routed: trusted.is_some() })
+        let (cached, trusted) = (cached_layout_of(table), CachedLayout::trusted(table));
+        let cached = trusted.as_ref().unwrap_or(&cached);
+        work(&Router {
+            cached,
+            layout: &cached.layout,
+            tree: Tree::new(cached),
+            is_routed: trusted.is_some(),
+        })
     }
 
     fn node(&self, given: &Given) -> Node {
@@ -153,7 +162,7 @@ impl Router<'_> {
     fn routed_bins(&self, nodes: &[Owned]) -> Option<BTreeSet<Option<i32>>> {
         let hashes = || nodes.iter().map(|key| key_hash(self.layout.parent.of, key.value())).collect();
         self.is_routed
-            .then(|| self.guide.routes_from(hashes()).iter().map(|it| it.bin).chain([Some(INBOX)]).collect())
+            .then(|| self.cached.routes_from(hashes()).iter().map(|it| it.bin).chain([Some(INBOX)]).collect())
     }
 
     /// A condition for the leaf table's rows whose parent is one of these nodes.
@@ -172,8 +181,9 @@ impl Router<'_> {
         self.routed_bins(nodes).unwrap_or_else(|| {
             let (Layout { table, bin, .. }, rows) = (self.layout, self.directly_under(nodes));
             let query = sql!("SELECT DISTINCT {bin} FROM {table} WHERE {rows}", bin = bin.name, table, rows);
-            let read =
-                || query.seeing(View::Caller).rows(|row| row.integer(0).and_then(|bin| bin.try_into().ok()));
+            let read = || {
+                query.under(Snapshot::Caller).rows(|row| row.integer(0).and_then(|bin| bin.try_into().ok()))
+            };
             let bins = self.layout.owner.run_unforced(&[(c"search_path", &self.layout.search_path())], read);
             bins.into_iter().chain([Some(INBOX)]).collect()
         })
@@ -184,9 +194,9 @@ impl Router<'_> {
         let (layout, mut ids) = (self.layout, Vec::from_iter(self.bins_under(nodes).into_iter().flatten()));
         // Routes may still name a bin whose partition was dropped by hand.
         let takes =
-            |id: i32| self.guide.partitions.values().any(|it| it.names(Some(id)) || it.bound.is_default);
+            |id: i32| self.cached.partitions.values().any(|it| it.names(Some(id)) || it.bound.is_default);
         ids.retain(|&id| id >= 0 && (!self.is_routed || takes(id)));
-        let bins = self.guide.bins.as_ref().map_or_else(Default::default, |index| index.read(&ids));
+        let bins = self.cached.bins.as_ref().map_or_else(Default::default, |index| index.read(&ids));
         let fullness = |id: i32| {
             let capacity = layout.capacity_of(id, &bins).map_or(1.0, |capacity| decimal(&capacity).to_f64());
             bins.get(&id).map_or(f64::INFINITY, |bin| bin.weight.to_f64() / capacity)

@@ -84,7 +84,7 @@ pub fn show(record: &Record, rows: &mut ResultSet) {
     record.as_owner(|| {
         let layout = record.runnable();
         Lock::AccessShare.take(layout.table.oid);
-        if shards::unfinished(&layout).is_some() && !record.run_latch().is_held() {
+        if shards::unfinished(&layout).is_some() && !record.run_lock().is_held() {
             not_ready(
                 format!("{record} has an unfinished move"),
                 "Run sbp_maintain, which finishes it first.",

@@ -10,7 +10,7 @@ use serde_json::Value as Json;
 
 use crate::layout::definition::{decimal, one_or_many};
 use crate::layout::{Layout, define, problem};
-use crate::pg::{self, Failure, Parameter, Sql, View, sql, transaction};
+use crate::pg::{self, Failure, Parameter, Snapshot, Sql, sql, transaction};
 use crate::read::sums::Sums;
 use crate::read::{self, Dataset};
 use crate::resolve::{Algo, Orphans, Oversize, Request};
@@ -202,7 +202,7 @@ fn leave_out_unplaceable_rows(layout: &Layout, request: &mut Request) -> Option<
 fn examples(layout: &Layout, rest: Sql) -> Option<String> {
     let query =
         sql!("SELECT {id}, {rest} ORDER BY 1 LIMIT {most}", id = layout.id.name, rest, most = NAMED + 1);
-    let rows = query.seeing(View::Caller).rows(|row| {
+    let rows = query.under(Snapshot::Caller).rows(|row| {
         let key = row.get(0).map_or("null".into(), |key| wording::key(layout.id.of, key));
         format!("{key} (weight {})", clipped(&row.text(1).unwrap_or_default()))
     });

@@ -4,18 +4,18 @@ use crate::layout::Layout;
 use crate::layout::lookups::Entry;
 use crate::layout::shards::watch;
 use crate::layout::state::routes::key_hash;
-use crate::pg::{self, Brief, Latch, Purpose, Value, View, sql, transaction};
+use crate::pg::{self, HeldLock, InternalLock, LockPurpose, Snapshot, Value, sql, transaction};
 
 /// A statement that writes more rows than this waits for any batch, and holds up the next.
 const MOST_CLAIMS: usize = 16;
 
-fn on_key(layout: &Layout, key: Value) -> Latch {
-    Latch::new(Purpose::Claim, layout.table.oid, key_hash(layout.id.of, key) as u32)
+fn on_key(layout: &Layout, key: Value) -> InternalLock {
+    InternalLock::new(LockPurpose::Claim, layout.table.oid, key_hash(layout.id.of, key) as u32)
 }
 
 /// That of any batch, or with the id of its transaction, that of one.
-fn on_batch(layout: &Layout, transaction: u32) -> Latch {
-    Latch::new(Purpose::Batch, layout.table.oid, transaction)
+fn on_batch(layout: &Layout, transaction: u32) -> InternalLock {
+    InternalLock::new(LockPurpose::Batch, layout.table.oid, transaction)
 }
 
 /// For a batch, before it locks its rows.
@@ -30,7 +30,7 @@ pub fn is_claimed(layout: &Layout, key: Value) -> bool {
 
 /// For a writer. When this returns, no batch has the rows of these entries, and none takes them until the result is
 /// released.
-pub fn claim(layout: &Layout, entries: &[Entry]) -> Vec<Brief> {
+pub fn claim(layout: &Layout, entries: &[Entry]) -> Vec<HeldLock> {
     let keys: Option<Vec<_>> = entries.iter().map(|entry| Some(entry.id.as_ref()?.value())).collect();
     watch::wait_for_turn(layout, keys.iter().flatten().copied());
     let Some(keys) = keys.filter(|keys| keys.len() <= MOST_CLAIMS) else {
@@ -48,7 +48,7 @@ pub fn claim(layout: &Layout, entries: &[Entry]) -> Vec<Brief> {
         );
         let read = || {
             query
-                .seeing(View::Caller)
+                .under(Snapshot::Caller)
                 .rows(|row| pg::writers_of(row.oid(0), row.get(1).map_or(&[], Value::bytes)))
         };
         let lockers = layout.owner.run_unforced(&[(c"search_path", &layout.search_path())], read);

@@ -12,7 +12,7 @@ use crate::layout::shards::steps;
 use crate::layout::shards::transfer::{Stage, turn};
 use crate::layout::state::runs::Progress;
 use crate::layout::{Layout, Part, Table, shards};
-use crate::pg::{Elders, Lock};
+use crate::pg::{Lock, OlderTransactions};
 
 /// How long a run holds up the application for a lock at first, and waits for transactions that it need not wait for.
 const MOMENT: Duration = Duration::from_millis(50);
@@ -26,15 +26,15 @@ impl Run<'_> {
     }
 
     /// Waits for those that use these tables now. Nothing queues behind that.
-    fn outlast(&self, tables: &[Oid], patience: Duration) -> Result<(), Halt> {
-        self.peek(|| Elders::using(tables).outlast(patience))?.then_some(()).ok_or(Halt::Locked)
+    fn wait_out(&self, tables: &[Oid], patience: Duration) -> Result<(), Halt> {
+        self.peek(|| OlderTransactions::using(tables).wait_out(patience))?.then_some(()).ok_or(Halt::Locked)
     }
 
     /// A transaction keeps its snapshot of a shard. One from before a write there would fail if it went on to read
     /// that partition, so short ones are left to end.
     fn spare_short_transactions(&mut self) -> Result<(), Halt> {
         let table = self.table()?;
-        self.outlast(&[table], MOMENT).or_else(|halt| matches!(halt, Halt::Locked).then_some(()).ok_or(halt))
+        self.wait_out(&[table], MOMENT).or_else(|halt| matches!(halt, Halt::Locked).then_some(()).ok_or(halt))
     }
 
     /// Makes the moves between two bins that are to be `Moved`, up to the switch, with which `record` commits.
@@ -53,17 +53,17 @@ impl Run<'_> {
             steps::claim(layout, moves, fates);
             (Vec::from_iter(ends.iter().map(|it| it.oid)), ends.last().is_some_and(|it| it.is_foreign()))
         })?;
-        self.outlast(&ends, patience)?;
+        self.wait_out(&ends, patience)?;
         if is_to_shard {
             self.step(Step::Move, None, |layout, _| steps::announce(layout, moves, fates))?;
-            self.outlast(&ends[ends.len() - 1..], patience)?;
+            self.wait_out(&ends[ends.len() - 1..], patience)?;
         }
-        let (latch, mut has_turn, tables) =
+        let (lock, mut has_turn, tables) =
             (turn(&self.record), false, [&[self.table()?], &ends[..]].concat());
         let in_turn = || {
             let originals = self.step(Step::Copy, Some(Lock::RowExclusive), |layout, _| {
                 tables.iter().for_each(|&table| Lock::RowExclusive.take(table));
-                latch.hold();
+                lock.hold();
                 // A TRUNCATE before the switch would take the copies.
                 tables.iter().for_each(|&table| Lock::RowExclusive.hold(table, true));
                 has_turn = true;
@@ -80,7 +80,7 @@ impl Run<'_> {
         };
         let result = { in_turn }();
         if has_turn && !matches!(result, Err(Halt::Fatal(_))) {
-            latch.release();
+            lock.release();
             tables.iter().for_each(|&table| Lock::RowExclusive.hold(table, false));
         }
         result
@@ -88,24 +88,24 @@ impl Run<'_> {
 
     /// Sweeps and forgets the batch that is on record, if any. That undoes one which was not switched.
     pub fn finish_transfer(&mut self, step: Step) -> Result<(), Halt> {
-        let Some(heading) = self.peek(|| shards::unfinished(&self.record.again()))? else { return Ok(()) };
+        let Some(header) = self.peek(|| shards::unfinished(&self.record.again()))? else { return Ok(()) };
         let ends = self.peek(|| {
             let table = self.record.again().part(Part::LeafTable).and_then(Table::find);
             Vec::from_iter(
-                heading
+                header
                     .ends()
                     .into_iter()
                     .filter_map(|bin| Some(table.as_ref()?.partition_of(bin)?.table.oid)),
             )
         })?;
         self.enter(step)?;
-        if heading.stage >= Stage::Switched {
-            self.outlast(&ends, self.settings.lock_timeout.0)?;
+        if header.stage >= Stage::Switched {
+            self.wait_out(&ends, self.settings.lock_timeout.0)?;
         }
-        if heading.stale().is_some() {
+        if header.stale().is_some() {
             let fire = self.settings.fire();
             self.step(step, None, |layout, _| {
-                (step == Step::Recover).then(|| steps::await_late_commit(layout, heading));
+                (step == Step::Recover).then(|| steps::await_late_commit(layout, header));
                 steps::sweep(layout, fire);
             })?;
             self.spare_short_transactions()?;
@@ -132,7 +132,7 @@ impl Run<'_> {
         let (table, longest) = (self.table()?, self.settings.lock_timeout.0);
         self.enter(step)?;
         for patience in [MOMENT, MOMENT, MOMENT, longest] {
-            self.outlast(&[table], longest)?;
+            self.wait_out(&[table], longest)?;
             let result = self.step(step, None, |layout, _| {
                 Lock::AccessExclusive.take_within(table, patience.min(longest));
                 let partitions = layout.table.partitions();
@@ -175,7 +175,7 @@ impl Run<'_> {
         };
         // A copy would be in vain while a long transaction keeps it from being swapped in.
         let table = self.table()?;
-        self.outlast(&[table], self.settings.lock_timeout.0)?;
+        self.wait_out(&[table], self.settings.lock_timeout.0)?;
         self.abandon_relocation(Step::House)?;
         // These locks keep out TRUNCATE and any change to the columns or the triggers, but no reader or writer.
         let tables = self.step(Step::Build, Some(Lock::RowExclusive), |layout, _| {

@@ -124,7 +124,7 @@ impl Run<'_> {
             self.procedure.abort();
             self.notice(format!("{message}{left}; the next run goes on from here"));
         } else {
-            self.record.run_latch().release();
+            self.record.run_lock().release();
             self.notice(format!("{message}{left}"));
         }
         Ok(())

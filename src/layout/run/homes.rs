@@ -12,7 +12,7 @@ use crate::layout::plan::{Plan, Tally};
 use crate::layout::shards::relocation::{Destination, Relocation};
 use crate::layout::state::bins::Place;
 use crate::layout::{INBOX, Layout, Table, not_ready, partitions, shards};
-use crate::pg::{Elders, Lock, Name};
+use crate::pg::{Lock, Name, OlderTransactions};
 
 #[derive(Default)]
 pub struct Homes {
@@ -25,9 +25,9 @@ pub struct Homes {
     /// The drained bins that have a partition to themselves.
     pub drained: BTreeSet<i32>,
     /// The bins that are to get their first rows, with the transactions that may not know their partitions.
-    unseen: BTreeMap<i32, Option<Elders>>,
+    unseen: BTreeMap<i32, Option<OlderTransactions>>,
     /// The transactions whose snapshots may have rows in the drained bins.
-    readers: Option<Elders>,
+    readers: Option<OlderTransactions>,
     /// A wait of this round has been in vain, so until the next none is tried that would end likewise: one for
     /// an exclusive lock, or one for other transactions to end.
     pub is_locked_out: bool,
@@ -109,7 +109,7 @@ impl Homes {
         let is_seen = self
             .unseen
             .get_mut(&bin)
-            .is_none_or(|it| it.get_or_insert_with(|| Elders::using(&[table])).outlast(patience));
+            .is_none_or(|it| it.get_or_insert_with(|| OlderTransactions::using(&[table])).wait_out(patience));
         if is_seen {
             self.unseen.remove(&bin);
         }
@@ -151,7 +151,9 @@ impl Homes {
     pub fn retire(&mut self, bin: i32, run: &mut Run) -> Result<bool, Halt> {
         run.enter(Step::Retire)?;
         let patience = self.patience(run);
-        if self.is_locked_out || !self.readers.get_or_insert_with(Elders::with_snapshots).outlast(patience) {
+        if self.is_locked_out
+            || !self.readers.get_or_insert_with(OlderTransactions::with_snapshots).wait_out(patience)
+        {
             self.is_outlasted = true;
             return Ok(false);
         }

@@ -93,13 +93,13 @@ pub fn maintain(procedure: &Procedure, name: Option<&str>) {
 impl<'a> Run<'a> {
     /// `None` if another is in progress.
     fn begin(procedure: &'a Procedure, record: &Record) -> Option<Self> {
-        if !record.run_latch().try_hold() {
+        if !record.run_lock().try_hold() {
             Failure::remark(format!("{record}: nothing moved, because another run is already in progress"))
                 .notice();
             return None;
         }
         let (record, started) = pg::with_settings(&[(c"lock_timeout", CHANGE_TIMEOUT)], || {
-            record.change_latch().take();
+            record.change_lock().take();
             let record = record.as_owner(|| record.again().with(Part::Runs, None));
             let started = record.add_run();
             (record, started)

@@ -14,7 +14,7 @@ use crate::layout::plan::{Fate, Move};
 use crate::layout::state::routes::Route;
 use crate::layout::state::runs::Progress;
 use crate::layout::{INBOX, Layout, Table, duplicate, obstacles, refuse, rows_would_be_lost};
-use crate::pg::{Failure, Fire, Lock, Parameter, Row, Sql, Type, Value, View, sql};
+use crate::pg::{Failure, Fire, Lock, Parameter, Row, Snapshot, Sql, Type, Value, sql};
 
 /// They leave the planner one way: to fetch each row by its place, in the order given.
 const BY_PLACE: &[(&std::ffi::CStr, &str)] = &[
@@ -102,7 +102,7 @@ pub fn lock(layout: &Layout, moves: &[Move]) -> (Vec<Fate>, Vec<Locked>) {
                 bin = layout.in_bins([from]),
                 lock
             );
-            query.seeing(View::Latest).planned_with(&BY_PLACE[..1]).scan(&[], |row: &mut Row| {
+            query.under(Snapshot::Latest).planned_with(&BY_PLACE[..1]).scan(&[], |row: &mut Row| {
                 let Some(at) = row.get(2).and_then(|key| positions.get(&key).copied()) else { return };
                 fates[at] = match fates[at] {
                     Fate::Gone if lock.is_some() => Fate::Moved,
@@ -163,7 +163,7 @@ fn by_place(layout: &Layout, steps: &[(Spot, Option<i32>, i32)], fire: Fire) -> 
             .then(|| sql!(r#"AND {bin} @= "?from""#, bin = layout.bin.name))
     );
     let read = |row: &mut Row| (row.integer(2).unwrap_or(1) as usize - 1, Spot::read(row));
-    command.seeing(View::Latest).firing(fire).planned_with(BY_PLACE).rows(read)
+    command.under(Snapshot::Latest).firing(fire).planned_with(BY_PLACE).rows(read)
 }
 
 /// A BEFORE INSERT trigger that returns NULL would let a row be deleted and never inserted. So where triggers

@@ -9,7 +9,7 @@ use crate::layout::catalog::{PLAIN, Partition, Remote};
 use crate::layout::state::bins::{Bins, Place};
 use crate::layout::{INBOX, Layout, not_ready, problem, refuse};
 use crate::pg::objects::{find_server, schema_name, schema_of_extension};
-use crate::pg::{self, Failure, Literal, Name, On, Role, Row, Sql, View, sql, system};
+use crate::pg::{self, Failure, Literal, Name, On, Role, Row, Snapshot, Sql, sql, system};
 
 const BIN_CHECK: &str = "the check on its bin";
 
@@ -250,7 +250,7 @@ fn lack_of_room(layout: &Layout, server: &Name) -> Option<Failure> {
 /// What is wrong on a layout's shards, each with its kind.
 pub fn problems(layout: &Layout) -> Vec<(&'static str, Failure)> {
     let (partitions, mut problems) = (layout.table.partitions(), Vec::new());
-    if let Some(it) = unfinished(layout).filter(|_| !layout.run_latch().is_held()) {
+    if let Some(it) = unfinished(layout).filter(|_| !layout.run_lock().is_held()) {
         let copies =
             it.stale().map_or(String::new(), |bin| format!(" may have left copies in bin {}", shown(bin)));
         let message = format!("an unfinished move from bin {} to bin {}{copies}", shown(it.from), it.to);
@@ -293,7 +293,7 @@ fn wrong_bins(layout: &Layout, partition: &Partition, server: &Name) -> Vec<Fail
         table = partition.table,
         own
     );
-    query.seeing(View::Latest).planned_with(&[(c"constraint_exclusion", "off")]).rows(|row| {
+    query.under(Snapshot::Latest).planned_with(&[(c"constraint_exclusion", "off")]).rows(|row| {
         let [key, bin] = [0, 1].map(|column| row.text(column).unwrap_or("null".into()));
         let message = format!(
             "row {key} is in the partition of bin {own}, on server \"{server}\", but its bin is {bin}"

@@ -2,7 +2,7 @@
 
 use super::remote::use_spare;
 use super::rows::foreign_options;
-use super::{fittings, versions};
+use super::{partition_setup, versions};
 use crate::layout::catalog::{Partition, Remote};
 use crate::layout::keys::Directory;
 use crate::layout::{Layout, Table, partitions, routing};
@@ -84,7 +84,7 @@ pub fn house(layout: &Layout, bin: i32, remote: &Remote) -> Table {
         )
     });
     partitions::welcome(table, &new);
-    fittings::fit(&new);
+    partition_setup::fit(&new);
     use_spare(layout, remote);
     if let Some(partition) = Partition::find(new.oid) {
         let version = versions::range(layout, &partition).lowest;

@@ -1,8 +1,8 @@
 //! Bins on other servers, as foreign partitions. docs/shards.md has the argument for each step's safety.
 
 mod checks;
-pub mod fittings;
 mod foreign;
+pub mod partition_setup;
 pub mod relocation;
 mod remote;
 mod rows;
@@ -18,8 +18,8 @@ pub use remote::{add_spare, create_remote_table, drop_spare_tables, provide_dbli
 use super::catalog::Partition;
 use super::state::bins::{Bins, Place};
 use super::{Layout, Part, Record, Table, not_ready};
-use crate::pg::{Failure, Lock, Name, Sight};
-use transfer::Heading;
+use crate::pg::{Failure, Lock, Name, Visibility};
+use transfer::TransferHeader;
 
 /// The foreign servers that a layout uses or is to use, in order.
 pub fn servers(layout: &Layout, bins: &Bins, partitions: &[Partition]) -> Vec<Name> {
@@ -46,12 +46,12 @@ pub fn prepare(layout: Layout) -> Layout {
             .for_each(|it| it.remove());
     }
     let record = Part::OF_SHARDS.into_iter().fold(layout.again(), |record, part| record.with(part, Some(of)));
-    partitions.iter().filter(|it| it.remote.is_some()).for_each(|it| fittings::fit(&it.table));
+    partitions.iter().filter(|it| it.remote.is_some()).for_each(|it| partition_setup::fit(&it.table));
     record.open()
 }
 
-pub fn unfinished(record: &Record) -> Option<Heading> {
-    Heading::find(record, Sight::Latest)
+pub fn unfinished(record: &Record) -> Option<TransferHeader> {
+    TransferHeader::find(record, Visibility::Latest)
 }
 
 /// For what would leave the copies of an unfinished move to pass for rows, or take rows for them.
@@ -64,14 +64,14 @@ pub fn refuse_unfinished(record: &Record, what: &str) {
 
 /// Finishes what a run has left, in this one transaction and so under the table's lock.
 pub fn finish_now(record: &Record) {
-    if let Some(heading) = unfinished(record) {
+    if let Some(header) = unfinished(record) {
         let layout = record.open();
         Failure::remark(format!("{record}: finishing a move that was cut off")).notice();
         let tables = layout.table.partitions().into_iter().map(|it| it.table.oid);
         [layout.table.oid].into_iter().chain(tables).for_each(|table| Lock::AccessExclusive.take(table));
         layout.table.require_current_shards();
         require_in_step(&layout);
-        steps::await_late_commit(&layout, heading);
+        steps::await_late_commit(&layout, header);
         steps::sweep(&layout, layout.definition.settings().fire());
         steps::forget(&layout);
     }

@@ -8,11 +8,11 @@ use pgrx::pg_sys::Oid;
 
 use super::foreign::house;
 use super::rows::{Target, copy_rows, delete_rows};
-use super::{fittings, versions};
+use super::{partition_setup, versions};
 use crate::layout::catalog::{Partition, Remote};
 use crate::layout::record::registry;
 use crate::layout::{INBOX, Layout, Part, Record, Table, not_ready, partitions};
-use crate::pg::{Direct, Field, Fire, Lock, Moment, Name, Owned, Trigger, Version, View, sql};
+use crate::pg::{Field, Fire, Lock, Name, Owned, RowWriter, Snapshot, Trigger, Version, WritingCommand, sql};
 use crate::read::Keys;
 
 /// The most keys that one statement copies again.
@@ -82,7 +82,7 @@ impl Relocation {
             changes = layout.required(Part::Changes),
             most = KEYS_AT_ONCE
         );
-        layout.read(View::Latest, taken, |row| row.get(0).into_iter().for_each(|key| keys.push(key)));
+        layout.read(Snapshot::Latest, taken, |row| row.get(0).into_iter().for_each(|key| keys.push(key)));
         if keys.len() > 0 {
             let rows = layout.id.is_any(keys.iter());
             self.with_target(layout, |target| {
@@ -112,7 +112,7 @@ impl Relocation {
                 let (new, inbox) = (layout.required(Part::Aside), layout.table.partition_of(Some(INBOX)));
                 layout.unlink(Part::Aside);
                 let new = partitions::attach_aside(layout, self.bin, &new, inbox.map(|it| it.table).as_ref());
-                fittings::fit(&new);
+                partition_setup::fit(&new);
                 new
             }
             Destination::Shard(remote) => house(layout, self.bin, remote),
@@ -130,7 +130,9 @@ pub fn has_traces(layout: &Layout) -> bool {
 pub fn abandon(record: &Record) {
     let partitions =
         record.part(Part::LeafTable).and_then(Table::find).map_or_else(Vec::new, |it| it.partitions());
-    partitions.iter().for_each(|it| fittings::drop_triggers(&it.table, registry().functions.note_change));
+    partitions
+        .iter()
+        .for_each(|it| partition_setup::drop_triggers(&it.table, registry().functions.note_change));
     record.part(Part::Aside).and_then(Table::find).inspect(|aside| aside.remove());
     record.state(Part::Changes).inspect(|changes| _ = record.write(sql!("DELETE FROM {changes}", changes)));
 }
@@ -146,7 +148,7 @@ pub fn note_change(trigger: &mut Trigger) {
             Field::find(changes.oid, &Name::new("key")).filter(|noted| noted.of.oid == key.of.oid)
         else {
             // A change that is not noted would be lost with the old partition.
-            if record.run_latch().is_held() {
+            if record.run_lock().is_held() {
                 not_ready(
                     format!("{changes} cannot hold the keys of the rows that change"),
                     "Cancel the run, and call sbp_maintain again.",
@@ -160,7 +162,7 @@ pub fn note_change(trigger: &mut Trigger) {
     let Some((key, changes, noted)) = found else { return };
     let mut keys = Vec::from([Version::Old, Version::New].map(|it| trigger.get(it, *key).map(Owned::from)));
     keys.dedup();
-    let mut writer = Direct::new(*changes, vec![*noted]);
-    keys.into_iter().flatten().for_each(|key| writer.insert(&vec![Some(key)], Moment::of_caller()));
+    let mut writer = RowWriter::new(*changes, vec![*noted]);
+    keys.into_iter().flatten().for_each(|key| writer.insert(&vec![Some(key)], WritingCommand::of_caller()));
     writer.free();
 }

@@ -9,7 +9,7 @@ use pgrx::pg_sys::Oid;
 use crate::layout::catalog::{Index, PLAIN, Remote, printed};
 use crate::layout::{INBOX, Layout, Part, Record, Table};
 use crate::pg::objects::{find_server, schema_name, schema_of_extension as schema_of};
-use crate::pg::{self, Failure, Literal, Name, Role, Row, Sql, View, settings, sql, system};
+use crate::pg::{self, Failure, Literal, Name, Role, Row, Snapshot, Sql, settings, sql, system};
 
 /// Constants are printed as postgres_fdw prints them, so that a shard with other settings reads the same values.
 const PORTABLE: &[(&CStr, &str)] =
@@ -178,8 +178,10 @@ pub fn drop_spare_tables(record: &Record) {
             [0, 1, 2].map(|column| Name::new(&row.text(column).unwrap_or_default()));
         Remote { server, schema, table }
     };
-    for remote in
-        record.read(View::Latest, taken, read).iter().filter(|remote| find_server(&remote.server).is_some())
+    for remote in record
+        .read(Snapshot::Latest, taken, read)
+        .iter()
+        .filter(|remote| find_server(&remote.server).is_some())
     {
         let block = sql!(
             "BEGIN IF obj_description(to_regclass({name}), 'pg_class') = {signature} THEN DROP TABLE {remote}; \

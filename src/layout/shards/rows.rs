@@ -3,7 +3,7 @@
 use super::watch::baring;
 use crate::layout::catalog::{Partition, Remote, printed};
 use crate::layout::{Layout, Table, rows_would_be_lost};
-use crate::pg::{Fire, Literal, Name, Sql, View, sql};
+use crate::pg::{Fire, Literal, Name, Snapshot, Sql, sql};
 
 /// A table to write, which need not be a partition yet.
 #[derive(Clone, Copy)]
@@ -86,7 +86,7 @@ pub fn copy_rows(layout: &Layout, source: &Table, condition: &Sql, (target, bin)
             condition,
             parent = layout.parent.name
         );
-        insert.seeing(View::Latest).firing(fire).of_copies().run()
+        insert.under(Snapshot::Latest).firing(fire).of_copies().run()
     });
     if target.fires_triggers(fire) && copied != count_rows(source, condition) {
         rows_would_be_lost(layout).raise()
@@ -97,7 +97,7 @@ pub fn copy_rows(layout: &Layout, source: &Table, condition: &Sql, (target, bin)
 pub fn delete_rows(layout: &Layout, target: Target, condition: &Sql, fire: Fire) -> bool {
     target.write(layout, fire, |table| {
         sql!("DELETE FROM {table} WHERE {condition}", table, condition)
-            .seeing(View::Latest)
+            .under(Snapshot::Latest)
             .firing(fire)
             .of_copies()
             .run();
@@ -107,5 +107,5 @@ pub fn delete_rows(layout: &Layout, target: Target, condition: &Sql, fire: Fire)
 
 pub fn count_rows(table: &Table, condition: &Sql) -> u64 {
     let query = sql!("SELECT @count(*) FROM {table} WHERE {condition}", table, condition);
-    query.seeing(View::Latest).rows(|row| row.integer(0)).into_iter().flatten().sum::<i64>() as u64
+    query.under(Snapshot::Latest).rows(|row| row.integer(0)).into_iter().flatten().sum::<i64>() as u64
 }

@@ -6,13 +6,13 @@ use std::collections::BTreeSet;
 use pgrx::PgSqlErrorCode::{ERRCODE_T_R_SERIALIZATION_FAILURE, ERRCODE_TRIGGERED_ACTION_EXCEPTION};
 
 use super::rows::{Target, copy_rows, count_rows, delete_rows};
-use super::transfer::{Heading, Stage, Transfer, shown};
-use super::{fittings, remote, versions};
+use super::transfer::{Stage, Transfer, TransferHeader, shown};
+use super::{partition_setup, remote, versions};
 use crate::layout::catalog::Partition;
 use crate::layout::plan::{Fate, Move};
 use crate::layout::state::routes::{Route, Routes};
 use crate::layout::{Layout, Part, duplicate, keys, not_ready, problem};
-use crate::pg::{Failure, Fields, Fire, Sight, View, cache, sql, transaction};
+use crate::pg::{Failure, Fields, Fire, Snapshot, Visibility, cache, sql, transaction};
 use crate::read::{Keys, SortedKeys};
 
 /// What a batch's rows were like in the source, as the run's turn began.
@@ -30,13 +30,13 @@ fn end(layout: &Layout, bin: Option<i32>) -> Partition {
     layout.table.partition_of(bin).unwrap_or_else(gone)
 }
 
-fn ends(layout: &Layout, heading: Heading) -> impl Iterator<Item = Partition> {
-    heading.ends().into_iter().filter_map(|bin| layout.table.partition_of(bin))
+fn ends(layout: &Layout, header: TransferHeader) -> impl Iterator<Item = Partition> {
+    header.ends().into_iter().filter_map(|bin| layout.table.partition_of(bin))
 }
 
 fn current(layout: &Layout) -> std::rc::Rc<Transfer> {
     let lost = || not_ready(format!("{} has lost the record of a move", **layout), "Run sbp_check.").raise();
-    Transfer::find(layout, Sight::Latest).unwrap_or_else(lost)
+    Transfer::find(layout, Visibility::Latest).unwrap_or_else(lost)
 }
 
 fn chosen(layout: &Layout, moves: &[Move], fates: &[Fate]) -> Keys {
@@ -50,14 +50,14 @@ impl Transfer {
         let (mut found, rows) = (Keys::new(layout.id.of), self.rows_in(layout, bin));
         let query =
             sql!("SELECT {id} FROM {table} WHERE {rows}", id = layout.id.name, table = layout.table, rows);
-        query.seeing(View::Latest).rows(|row| row.get(0).into_iter().for_each(|key| found.push(key)));
+        query.under(Snapshot::Latest).rows(|row| row.get(0).into_iter().for_each(|key| found.push(key)));
         found.sorted().0
     }
 
     /// A key that the destination has already is a true row there.
     fn leave_arrived(&self, layout: &Layout, moves: &[Move], fates: &mut [Fate]) {
-        let arrived = self.keys_in(layout, Some(self.heading.to));
-        let remaining = (arrived.len() > 0).then(|| self.keys_in(layout, self.heading.from));
+        let arrived = self.keys_in(layout, Some(self.header.to));
+        let remaining = (arrived.len() > 0).then(|| self.keys_in(layout, self.header.from));
         for (it, fate) in moves.iter().zip(fates).filter(|it| !arrived.range_of(it.0.key()).is_empty()) {
             let is_twice = remaining.as_ref().is_some_and(|keys| !keys.range_of(it.key()).is_empty());
             *fate = if is_twice { it.refused(layout.id.of, &duplicate(layout)) } else { Fate::Gone };
@@ -65,19 +65,19 @@ impl Transfer {
     }
 
     fn leave_gone(&self, layout: &Layout, moves: &[Move], fates: &mut [Fate]) -> Originals {
-        let (source, mut present) = (end(layout, self.heading.from), Keys::new(layout.id.of));
+        let (source, mut present) = (end(layout, self.header.from), Keys::new(layout.id.of));
         let query = sql!(
             "SELECT {id}, {parent}{version} FROM {source} WHERE {rows}",
             id = layout.id.name,
             parent = layout.parent.name,
             version = source.remote.is_none().then(|| sql!(", ctid, xmin::@text")),
             source = source.table,
-            rows = self.rows_in(layout, self.heading.from)
+            rows = self.rows_in(layout, self.header.from)
         );
         let mut originals = Originals::default();
-        query.seeing(View::Latest).rows(|row| {
+        query.under(Snapshot::Latest).rows(|row| {
             row.get(0).into_iter().for_each(|key| present.push(key));
-            originals.routes.extend(Route::of_row(layout.parent.of, row.get(1), Some(self.heading.to)));
+            originals.routes.extend(Route::of_row(layout.parent.of, row.get(1), Some(self.header.to)));
             originals.versions.extend(source.remote.is_none().then(|| row.fields().split_off(2)));
         });
         let present = present.sorted().0;
@@ -91,41 +91,41 @@ impl Transfer {
 
     /// With only the rows that are still to be `Moved`.
     fn narrowed(&self, layout: &Layout, moves: &[Move], fates: &[Fate]) -> Self {
-        Self { heading: self.heading, keys: chosen(layout, moves, fates).sorted().0 }
+        Self { header: self.header, keys: chosen(layout, moves, fates).sorted().0 }
     }
 
     fn enter(&self, layout: &Layout, stage: Stage) {
-        layout.write(Self::recording(layout, Heading { stage, ..self.heading }, &self.keys));
+        layout.write(Self::recording(layout, TransferHeader { stage, ..self.header }, &self.keys));
     }
 }
 
 /// Records those among moves between the same two bins that are to be `Moved`, and has plans for either end made again.
 pub fn claim(layout: &Layout, moves: &[Move], fates: &[Fate]) {
     let (from, to) = (moves[0].from, moves[0].to);
-    let heading = Heading { number: transaction::clock(), stage: Stage::Claimed, from, to };
-    for partition in ends(layout, heading) {
-        fittings::fit(&partition.table);
+    let header = TransferHeader { number: transaction::clock(), stage: Stage::Claimed, from, to };
+    for partition in ends(layout, header) {
+        partition_setup::fit(&partition.table);
         cache::discard_plans(partition.table.oid);
     }
     let source = end(layout, from);
     if source.remote.is_none() {
         versions::change(layout, &source, |it| it.highest += 1);
     }
-    layout.write(Transfer::recording(layout, heading, &chosen(layout, moves, fates)));
+    layout.write(Transfer::recording(layout, header, &chosen(layout, moves, fates)));
 }
 
 /// For a destination on a shard. Its three new versions are for a copy that has begun, is whole, and is undone.
 pub fn announce(layout: &Layout, moves: &[Move], fates: &mut [Fate]) {
     let transfer = current(layout);
     transfer.leave_arrived(layout, moves, fates);
-    versions::change(layout, &end(layout, Some(transfer.heading.to)), |it| it.highest += 3);
+    versions::change(layout, &end(layout, Some(transfer.header.to)), |it| it.highest += 3);
     transfer.narrowed(layout, moves, fates).enter(layout, Stage::Announced);
 }
 
 /// In the run's turn, finds the rows that are left to move, and copies them if the destination is on a shard.
 pub fn copy(layout: &Layout, moves: &[Move], fates: &mut [Fate], fire: Fire) -> Originals {
     let transfer = current(layout);
-    let [source, target] = transfer.heading.ends().map(|bin| end(layout, bin));
+    let [source, target] = transfer.header.ends().map(|bin| end(layout, bin));
     let Some(remote) = &target.remote else {
         transfer.leave_arrived(layout, moves, fates);
         return transfer.leave_gone(layout, moves, fates);
@@ -133,23 +133,23 @@ pub fn copy(layout: &Layout, moves: &[Move], fates: &mut [Fate], fire: Fire) -> 
     versions::stamp(remote, versions::range(layout, &target).highest - 2);
     // A key that is gone may be inserted again at any moment, so it is not copied.
     let originals = transfer.leave_gone(layout, moves, fates);
-    let rows = transfer.narrowed(layout, moves, fates).rows_in(layout, transfer.heading.from);
-    copy_rows(layout, &source.table, &rows, (Target::of(&target), transfer.heading.to), fire);
+    let rows = transfer.narrowed(layout, moves, fates).rows_in(layout, transfer.header.from);
+    copy_rows(layout, &source.table, &rows, (Target::of(&target), transfer.header.to), fire);
     transfer.enter(layout, Stage::Copied);
     originals
 }
 
 /// For a destination on a shard, once the copy has committed.
 pub fn seal(layout: &Layout) {
-    let target = end(layout, Some(current(layout).heading.to));
+    let target = end(layout, Some(current(layout).header.to));
     target.remote.iter().for_each(|it| versions::stamp(it, versions::range(layout, &target).highest - 1));
 }
 
 /// In the run's turn, makes the destination's rows the true ones. A local end gets or loses its rows right here.
 pub fn switch(layout: &Layout, moves: &[Move], fates: &[Fate], originals: &Originals, fire: Fire) {
     let whole = current(layout);
-    let Heading { from, to, .. } = whole.heading;
-    let [source, target] = whole.heading.ends().map(|bin| end(layout, bin));
+    let TransferHeader { from, to, .. } = whole.header;
+    let [source, target] = whole.header.ends().map(|bin| end(layout, bin));
     let transfer = whole.narrowed(layout, moves, fates);
     let rows = transfer.rows_in(layout, from);
     match target.remote {
@@ -169,7 +169,7 @@ pub fn switch(layout: &Layout, moves: &[Move], fates: &[Fate], originals: &Origi
     let delete =
         sql!("DELETE FROM {source} WHERE {rows} RETURNING ctid, xmin::@text", source = source.table, rows);
     let deleted =
-        BTreeSet::from_iter(delete.seeing(View::Latest).firing(fire).of_copies().rows(|row| row.fields()));
+        BTreeSet::from_iter(delete.under(Snapshot::Latest).firing(fire).of_copies().rows(|row| row.fields()));
     if source.table.fires_row_triggers(fire) && count_rows(&source.table, &rows) > 0 {
         kept_by_trigger(layout).raise()
     } else if deleted != originals.versions {
@@ -187,17 +187,17 @@ fn kept_by_trigger(layout: &Layout) -> Failure {
 }
 
 /// A shard may still be committing the copy for a session that is gone. This waits for it.
-pub fn await_late_commit(layout: &Layout, heading: Heading) {
-    let stale = heading.stale().and_then(|bin| layout.table.partition_of(bin)?.remote);
+pub fn await_late_commit(layout: &Layout, header: TransferHeader) {
+    let stale = header.stale().and_then(|bin| layout.table.partition_of(bin)?.remote);
     stale.inspect(|it| remote::run_on(&it.server, sql!("LOCK TABLE {it} IN SHARE MODE", it)));
 }
 
 /// Deletes the copies, at whichever end they are. After a switch, no transaction from before it may use the source.
 pub fn sweep(layout: &Layout, fire: Fire) {
-    let Some(transfer) = Transfer::find(layout, Sight::Latest) else { return };
-    let Heading { stage, from, to, .. } = transfer.heading;
+    let Some(transfer) = Transfer::find(layout, Visibility::Latest) else { return };
+    let TransferHeader { stage, from, to, .. } = transfer.header;
     let Some((stale, partition)) =
-        transfer.heading.stale().and_then(|bin| Some((bin, layout.table.partition_of(bin)?)))
+        transfer.header.stale().and_then(|bin| Some((bin, layout.table.partition_of(bin)?)))
     else {
         return;
     };
@@ -230,14 +230,14 @@ pub fn sweep(layout: &Layout, fire: Fire) {
 
 /// Deletes the record, once the sweep has committed.
 pub fn forget(layout: &Layout) {
-    let Some(heading) = Heading::find(layout, Sight::Latest) else { return };
-    for partition in ends(layout, heading) {
+    let Some(header) = TransferHeader::find(layout, Visibility::Latest) else { return };
+    for partition in ends(layout, header) {
         let (range, is_swept) =
-            (versions::range(layout, &partition), heading.stale().is_some_and(|it| partition.names(it)));
+            (versions::range(layout, &partition), header.stale().is_some_and(|it| partition.names(it)));
         partition
             .remote
             .iter()
-            .filter(|_| heading.stage > Stage::Claimed)
+            .filter(|_| header.stage > Stage::Claimed)
             .for_each(|it| versions::stamp(it, range.highest));
         if is_swept {
             versions::change(layout, &partition, |it| it.lowest = it.highest);

@@ -6,7 +6,9 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::layout::{Layout, Part, Record, Table};
-use crate::pg::{self, Field, Latch, Name, Parameter, Purpose, Row, Sight, Sql, Type, Value, View, sql};
+use crate::pg::{
+    self, Field, InternalLock, LockPurpose, Name, Parameter, Row, Snapshot, Sql, Type, Value, Visibility, sql,
+};
 use crate::read::{Keys, SortedKeys};
 
 /// Each is reached by one commit on the coordinator.
@@ -26,7 +28,7 @@ pub enum Stage {
 
 /// All of the record but its keys.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Heading {
+pub struct TransferHeader {
     /// It differs for each batch.
     pub number: i64,
     pub stage: Stage,
@@ -35,11 +37,11 @@ pub struct Heading {
 }
 
 pub struct Transfer {
-    pub heading: Heading,
+    pub header: TransferHeader,
     pub keys: SortedKeys,
 }
 
-const HEADING: [&str; 4] = ["number", "stage", "from_bin", "to_bin"];
+const HEADER: [&str; 4] = ["number", "stage", "from_bin", "to_bin"];
 
 pub fn columns(keys: Option<Type>) -> Sql {
     sql!("number int8 PRIMARY KEY, stage int4, from_bin int4, to_bin int4, keys {keys}[] NOT NULL", keys)
@@ -50,11 +52,11 @@ pub fn shown(bin: Option<i32>) -> String {
 }
 
 /// A run holds it from reading a batch to the switch. Those who write the batch's rows share it until they commit.
-pub fn turn(record: &Record) -> Latch {
-    Latch::on(Purpose::Transfer, record.anchor)
+pub fn turn(record: &Record) -> InternalLock {
+    InternalLock::on(LockPurpose::Transfer, record.anchor)
 }
 
-impl Heading {
+impl TransferHeader {
     fn new([number, stage, from, to]: [Option<i64>; 4]) -> Option<Self> {
         let stages = [Stage::Claimed, Stage::Announced, Stage::Copied, Stage::Switched, Stage::Done];
         let stage = *stages.get(usize::try_from(stage?).ok()?)?;
@@ -62,13 +64,13 @@ impl Heading {
     }
 
     /// It runs no statement.
-    pub fn find(record: &Record, sight: Sight) -> Option<Self> {
-        let (table, mut heading) = (record.part(Part::Transfer)?, None);
-        pg::each_row(table, sight, |found| {
+    pub fn find(record: &Record, visibility: Visibility) -> Option<Self> {
+        let (table, mut header) = (record.part(Part::Transfer)?, None);
+        pg::each_row(table, visibility, |found| {
             let field = |name| Field::find(table, &Name::new(name)).filter(|it| it.of.is_word());
-            heading = Self::new(HEADING.map(|name| found.word(field(name)?)));
+            header = Self::new(HEADER.map(|name| found.word(field(name)?)));
         });
-        heading
+        header
     }
 
     /// The bin that may have copies of its rows, if any.
@@ -87,45 +89,45 @@ impl Heading {
 
 impl Transfer {
     /// As of the calling statement, or else of now.
-    pub fn find(record: &Record, sight: Sight) -> Option<Rc<Self>> {
+    pub fn find(record: &Record, visibility: Visibility) -> Option<Rc<Self>> {
         thread_local!(static LAST: RefCell<Option<(Oid, Type, Rc<Transfer>)>> = const { RefCell::new(None) });
-        let heading = Heading::find(record, sight)?;
+        let header = TransferHeader::find(record, visibility)?;
         let (table, of) = (record.required(Part::Transfer), record.key_type());
-        let is_it = |it: &(Oid, Type, Rc<Self>)| it.0 == table.oid && it.1 == of && it.2.heading == heading;
+        let is_it = |it: &(Oid, Type, Rc<Self>)| it.0 == table.oid && it.1 == of && it.2.header == header;
         if let Some(last) = LAST.with_borrow(|last| last.clone().filter(is_it)) {
             return Some(last.2);
         }
-        let view = if let Sight::Caller = sight { View::Caller } else { View::Latest };
+        let view = if let Visibility::Caller = visibility { Snapshot::Caller } else { Snapshot::Latest };
         let transfer = Rc::new(Self::read(record, &table, of, view)?);
         LAST.set(Some((table.oid, of, transfer.clone())));
         Some(transfer)
     }
 
-    fn read(record: &Record, table: &Table, of: Type, view: View) -> Option<Self> {
-        let (mut heading, mut keys) = (None, Keys::new(of));
+    fn read(record: &Record, table: &Table, of: Type, view: Snapshot) -> Option<Self> {
+        let (mut header, mut keys) = (None, Keys::new(of));
         let query = sql!(
             "SELECT key::{of}, {columns} FROM {table} LEFT JOIN unnest(keys) key ON true",
             of,
-            columns = Sql::join(HEADING.map(Name::new), ", "),
+            columns = Sql::join(HEADER.map(Name::new), ", "),
             table
         );
         record.read(view, query, |row: &mut Row| {
-            heading = heading.or_else(|| Heading::new([1, 2, 3, 4].map(|column| row.integer(column))));
+            header = header.or_else(|| TransferHeader::new([1, 2, 3, 4].map(|column| row.integer(column))));
             row.get(0).into_iter().for_each(|key| keys.push(key));
         });
-        Some(Self { heading: heading?, keys: keys.sorted().0 })
+        Some(Self { header: header?, keys: keys.sorted().0 })
     }
 
     /// The command that records one, or its next stage.
-    pub fn recording(record: &Record, heading: Heading, keys: &Keys) -> Sql {
+    pub fn recording(record: &Record, header: TransferHeader, keys: &Keys) -> Sql {
         sql!(
             "INSERT INTO {table} VALUES ({number}, {stage}, {from}, {to}, {keys})
              ON CONFLICT (number) DO UPDATE SET stage = excluded.stage, keys = excluded.keys",
             table = record.required(Part::Transfer),
-            number = Parameter::new(Type::of(pg_sys::INT8OID), Some(Value::Word(heading.number))),
-            stage = heading.stage as i32,
-            from = Parameter::integer(heading.from),
-            to = heading.to,
+            number = Parameter::new(Type::of(pg_sys::INT8OID), Some(Value::Word(header.number))),
+            stage = header.stage as i32,
+            from = Parameter::integer(header.from),
+            to = header.to,
             keys = Parameter::array(record.key_type(), keys.iter())
         )
     }

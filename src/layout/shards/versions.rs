@@ -12,7 +12,8 @@ use super::remote::{ask, run_on};
 use crate::layout::catalog::{Partition, Remote};
 use crate::layout::{Part, Record, Table, not_ready};
 use crate::pg::{
-    Comparison, Failure, Field, Indexed, Literal, Name, Parameter, Sight, Sql, Type, Value, sql, transaction,
+    Comparison, Failure, Field, Indexed, Literal, Name, Parameter, Sql, Type, Value, Visibility, sql,
+    transaction,
 };
 
 /// Those of one partition. A local one has no version to compare with, but its range tells that rows have left.
@@ -53,9 +54,9 @@ impl Versions {
         Some(Self { indexed, fields: [lowest?, highest?, arrival?, raised_at?] })
     }
 
-    pub fn range(self, partition: &Partition, sight: Sight) -> Range {
+    pub fn range(self, partition: &Partition, visibility: Visibility) -> Range {
         let (mut range, of) = (Range::default(), (Type::of(pg_sys::INT8OID), pg_sys::INT8OID));
-        self.indexed.search(sight, &[of], Comparison::Equal, |finder| {
+        self.indexed.search(visibility, &[of], Comparison::Equal, |finder| {
             finder.each(&[Value::Word(key_of(partition))], |found| {
                 let [lowest, highest, arrival, raised_at] = self.fields.map(|it| found.word(it).unwrap_or(0));
                 range = Range { lowest, highest, arrival, raised_at };
@@ -67,7 +68,7 @@ impl Versions {
 }
 
 pub fn range(record: &Record, partition: &Partition) -> Range {
-    Versions::of(record).map_or_else(Range::default, |it| it.range(partition, Sight::Latest))
+    Versions::of(record).map_or_else(Range::default, |it| it.range(partition, Visibility::Latest))
 }
 
 pub fn change(record: &Record, partition: &Partition, change: impl FnOnce(&mut Range)) {

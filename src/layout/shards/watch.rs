@@ -8,12 +8,12 @@ use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
 use pgrx::pg_sys::Oid;
 
 use super::remote::has_sbps_name;
-use super::transfer::{Heading, Stage, Transfer, turn};
+use super::transfer::{Stage, Transfer, TransferHeader, turn};
 use super::versions::{Versions, out_of_step};
 use crate::layout::catalog::Partition;
 use crate::layout::{Part, Record, Table, not_ready, problem};
 use crate::pg::cache::Cache;
-use crate::pg::{Failure, Field, Lock, Name, Sight, Sql, Trigger, Value, Version, transaction};
+use crate::pg::{Failure, Field, Lock, Name, Sql, Trigger, Value, Version, Visibility, transaction};
 
 thread_local! {
     /// The partition whose copies a run is writing.
@@ -35,7 +35,7 @@ pub(super) fn baring<T>(partition: &Table, work: impl FnOnce() -> T) -> T {
 }
 
 /// A partition of a table that has or had shards.
-pub struct Watch {
+pub struct ShardedPartition {
     record: Record,
     partition: Partition,
     /// For the default partition, the others.
@@ -43,9 +43,9 @@ pub struct Watch {
     versions: Option<Versions>,
 }
 
-impl Watch {
+impl ShardedPartition {
     pub fn of(partition: Oid) -> Option<Rc<Self>> {
-        thread_local!(static CACHE: Cache<Watch> = Cache::default());
+        thread_local!(static CACHE: Cache<ShardedPartition> = Cache::default());
         let read = || {
             let record = Record::above(partition).filter(|it| it.part(Part::Transfer).is_some())?;
             let (partition, table) =
@@ -66,8 +66,8 @@ impl Watch {
             || (self.partition.bound.is_default && !self.others.iter().any(|it| it.names(bin)))
     }
 
-    fn is_stale_in(&self, heading: Heading) -> bool {
-        heading.stale().is_some_and(|bin| self.takes(bin))
+    fn is_stale_in(&self, header: TransferHeader) -> bool {
+        header.stale().is_some_and(|bin| self.takes(bin))
     }
 
     fn key(&self) -> Field {
@@ -76,20 +76,23 @@ impl Watch {
         key.or_else(|| find(&self.record.open().id.name)).expect("a layout that opens has its key")
     }
 
-    /// The key column, if a scan that is being planned is to pass each row through a [`Sieve`].
+    /// The key column, if a scan that is being planned is to pass each row through a [`CopyFilter`].
     ///
     /// The caller has locked the partition, so a run does nothing new to it without waiting for this transaction,
     /// and without discarding the plan. A standby cannot be waited for.
-    pub fn sieved_column(&self, is_written: bool) -> Option<Field> {
+    pub fn filtered_column(&self, is_written: bool) -> Option<Field> {
         let is_foreign = self.partition.remote.is_some();
-        let matters = |it: Heading| {
+        let matters = |it: TransferHeader| {
             self.is_stale_in(it)
                 || (is_foreign && it.ends().into_iter().any(|bin| self.takes(bin)))
                 || (is_written && self.takes(it.from))
         };
-        let sights = [Sight::Latest].into_iter().chain(transaction::has_snapshot().then_some(Sight::Caller));
+        let visibilities =
+            [Visibility::Latest].into_iter().chain(transaction::has_snapshot().then_some(Visibility::Caller));
         let is_needed = (is_foreign && transaction::is_on_standby())
-            || sights.filter_map(|sight| Heading::find(&self.record, sight)).any(matters);
+            || visibilities
+                .filter_map(|visibility| TransferHeader::find(&self.record, visibility))
+                .any(matters);
         (is_needed && BARE.get() != self.partition.table.oid).then(|| self.key())
     }
 
@@ -97,7 +100,8 @@ impl Watch {
     /// `gives_row` runs a query under its snapshot of the shard, if it reads one.
     pub fn check(&self, is_writing: bool, gives_row: Option<impl FnOnce(&Sql) -> bool>) {
         let (Some(versions), partition) = (self.versions, &self.partition) else { return };
-        let [seen, now] = [Sight::Caller, Sight::Latest].map(|sight| versions.range(partition, sight));
+        let [seen, now] =
+            [Visibility::Caller, Visibility::Latest].map(|visibility| versions.range(partition, visibility));
         // A write would pass over a local row that has left, as if it had been deleted.
         let may_miss = is_writing && partition.remote.is_none() && !transaction::keeps_its_snapshot();
         if now.arrival > seen.highest || (may_miss && now.lowest > seen.highest) {
@@ -128,40 +132,41 @@ impl Watch {
 }
 
 /// Keeps the copies out of one scan, and has its writes of rows that are about to move take turns with the run.
-pub struct Sieve {
-    watch: Rc<Watch>,
+pub struct CopyFilter {
+    watch: Rc<ShardedPartition>,
     /// That which has copies here, as the statement sees it.
     stale: Option<Rc<Transfer>>,
     /// Those that take rows from here which the statement sees and may write.
     leaving: Vec<Rc<Transfer>>,
 }
 
-impl Sieve {
+impl CopyFilter {
     pub fn new(partition: Oid, is_written: bool) -> Option<Self> {
-        let watch = Watch::of(partition)?;
-        let find = |sight, is_wanted: &dyn Fn(Heading) -> bool| {
-            Heading::find(&watch.record, sight).filter(|&it| is_wanted(it))?;
-            Transfer::find(&watch.record, sight).filter(|it| is_wanted(it.heading))
+        let watch = ShardedPartition::of(partition)?;
+        let find = |visibility, is_wanted: &dyn Fn(TransferHeader) -> bool| {
+            TransferHeader::find(&watch.record, visibility).filter(|&it| is_wanted(it))?;
+            Transfer::find(&watch.record, visibility).filter(|it| is_wanted(it.header))
         };
-        let over = Heading::find(&watch.record, Sight::Caller).filter(|it| it.stage >= Stage::Switched);
+        let over =
+            TransferHeader::find(&watch.record, Visibility::Caller).filter(|it| it.stage >= Stage::Switched);
         let is_leaving =
-            |it: Heading| watch.takes(it.from) && over.is_none_or(|over| over.number != it.number);
-        let sights = [Sight::Caller, Sight::Latest].into_iter().filter(|_| is_written);
-        let leaving = sights.filter_map(|sight| find(sight, &is_leaving)).collect();
-        Some(Self { stale: find(Sight::Caller, &|it| watch.is_stale_in(it)), leaving, watch })
+            |it: TransferHeader| watch.takes(it.from) && over.is_none_or(|over| over.number != it.number);
+        let visibilities = [Visibility::Caller, Visibility::Latest].into_iter().filter(|_| is_written);
+        let leaving = visibilities.filter_map(|visibility| find(visibility, &is_leaving)).collect();
+        Some(Self { stale: find(Visibility::Caller, &|it| watch.is_stale_in(it)), leaving, watch })
     }
 
     pub fn passes(&mut self, key: Value) -> bool {
         if self.stale.as_ref().is_some_and(|it| it.has(key)) {
             return false;
         }
-        if let Some(number) = self.leaving.iter().find(|it| it.has(key)).map(|it| it.heading.number) {
+        if let Some(number) = self.leaving.iter().find(|it| it.has(key)).map(|it| it.header.number) {
             turn(&self.watch.record).share_to_the_end();
-            let now = Heading::find(&self.watch.record, Sight::Latest);
+            let now = TransferHeader::find(&self.watch.record, Visibility::Latest);
             if now.is_none_or(|now| now.number != number || now.stage >= Stage::Switched) {
                 self.watch.have_moved().raise()
             }
-            self.leaving.retain(|it| it.heading.number != number);
+            self.leaving.retain(|it| it.header.number != number);
         }
         true
     }
@@ -169,8 +174,9 @@ impl Sieve {
 
 /// For a write by key that has yet to start. When this returns, those rows have moved or will wait for it.
 pub fn wait_for_turn<'a>(record: &Record, mut keys: impl Iterator<Item = Value<'a>>) {
-    let is_under_way = Heading::find(record, Sight::Latest).is_some_and(|it| it.stage < Stage::Switched);
-    let transfer = is_under_way.then(|| Transfer::find(record, Sight::Latest)).flatten();
+    let is_under_way =
+        TransferHeader::find(record, Visibility::Latest).is_some_and(|it| it.stage < Stage::Switched);
+    let transfer = is_under_way.then(|| Transfer::find(record, Visibility::Latest)).flatten();
     if transfer.is_some_and(|it| keys.any(|key| it.has(key))) {
         turn(record).share_to_the_end();
     }
@@ -180,18 +186,19 @@ pub fn wait_for_turn<'a>(record: &Record, mut keys: impl Iterator<Item = Value<'
 pub fn refuse_stale_key(trigger: &mut Trigger) {
     let partition = trigger.relation();
     transaction::check_conflicts_before_shards_commit();
-    let refused: &Option<(Field, Rc<Transfer>, Rc<Watch>)> = trigger.memo(|| {
-        let watch = Watch::of(partition).filter(|_| BARE.get() != partition)?;
-        let matters =
-            |it: &Heading| watch.is_stale_in(*it) || (it.stage == Stage::Claimed && watch.takes(Some(it.to)));
-        Heading::find(&watch.record, Sight::Latest).filter(matters)?;
-        let transfer = Transfer::find(&watch.record, Sight::Latest).filter(|it| matters(&it.heading))?;
+    let refused: &Option<(Field, Rc<Transfer>, Rc<ShardedPartition>)> = trigger.memo(|| {
+        let watch = ShardedPartition::of(partition).filter(|_| BARE.get() != partition)?;
+        let matters = |it: &TransferHeader| {
+            watch.is_stale_in(*it) || (it.stage == Stage::Claimed && watch.takes(Some(it.to)))
+        };
+        TransferHeader::find(&watch.record, Visibility::Latest).filter(matters)?;
+        let transfer = Transfer::find(&watch.record, Visibility::Latest).filter(|it| matters(&it.header))?;
         Some((watch.key(), transfer, watch))
     });
     let Some((key, transfer, watch)) = refused else { return };
     let mut is_listed = |version| trigger.get(version, *key).is_some_and(|key| transfer.has(key));
     if is_listed(Version::New) && !is_listed(Version::Old) {
-        if watch.record.run_latch().is_held() {
+        if watch.record.run_lock().is_held() {
             watch.have_moved().raise()
         }
         let message =

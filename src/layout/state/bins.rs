@@ -8,7 +8,9 @@ use sbp_core::decimal::Decimal;
 
 use crate::layout::definition::decimal;
 use crate::layout::{Record, Table};
-use crate::pg::{Comparison, Field, Indexed, Lock, Name, Parameter, Sight, Sql, Type, Value, View, sql};
+use crate::pg::{
+    Comparison, Field, Indexed, Lock, Name, Parameter, Snapshot, Sql, Type, Value, Visibility, sql,
+};
 
 pub fn columns() -> Sql {
     sql!(
@@ -54,7 +56,7 @@ impl Record {
             "SELECT bin_id, tablespace, server, capacity, draining, weight FROM {bins}",
             bins = self.bins_table()
         );
-        let rows = self.read(View::Latest, query, |row| {
+        let rows = self.read(Snapshot::Latest, query, |row| {
             let [tablespace, server] = [1, 2].map(|column| row.text(column).map(|name| Name::new(&name)));
             let bin = Bin {
                 next: server.map(Place::Server).or(tablespace.map(Place::Tablespace)),
@@ -143,7 +145,7 @@ impl BinIndex {
     pub fn read(&self, ids: &[i32]) -> Bins {
         let (mut bins, [capacity, draining, weight]) = (Bins::new(), self.fields);
         let types = [(Type::of(pg_sys::INT4OID), pg_sys::INT4OID)];
-        self.indexed.search(Sight::Caller, &types, Comparison::Equal, |finder| {
+        self.indexed.search(Visibility::Caller, &types, Comparison::Equal, |finder| {
             for &id in ids {
                 finder.each(&[Value::Word(id.into())], |found| {
                     let text = |field: Field| found.get(field).map(|it| field.of.show(it.value()));

@@ -18,7 +18,7 @@ use super::record::DEFINITION;
 use super::shards::{transfer, versions};
 use super::{Definition, Part, Record, Table, problem};
 use crate::pg::grants::Grants;
-use crate::pg::{self, Fire, Literal, Lock, Name, Role, Row, Sql, Type, View, objects, sql, system};
+use crate::pg::{self, Fire, Literal, Lock, Name, Role, Row, Snapshot, Sql, Type, objects, sql, system};
 
 /// The trigger on each of them.
 pub const GUARD: &str = "guard";
@@ -172,11 +172,11 @@ impl Record {
 
     pub fn write(&self, command: Sql) -> u64 {
         self.owner
-            .run(PLAIN, || command.seeing(View::Latest).firing(Fire::Always).planned_with(BY_INDEX).run())
+            .run(PLAIN, || command.under(Snapshot::Latest).firing(Fire::Always).planned_with(BY_INDEX).run())
     }
 
-    pub fn read<T>(&self, view: View, query: Sql, read: impl FnMut(&mut Row) -> T) -> Vec<T> {
-        let statement = query.seeing(view).firing(Fire::Always).planned_with(BY_INDEX);
+    pub fn read<T>(&self, view: Snapshot, query: Sql, read: impl FnMut(&mut Row) -> T) -> Vec<T> {
+        let statement = query.under(view).firing(Fire::Always).planned_with(BY_INDEX);
         self.owner.run(&PLAIN[..1], || statement.rows(read))
     }
 }

@@ -7,7 +7,8 @@ use pgrx::pg_sys::{self, Oid};
 use super::routes::{IN_DOUBT, NULL_BIN, Route};
 use crate::layout::{Part, Record, Table};
 use crate::pg::{
-    self, Comparison, Direct, Field, Fields, Found, Indexed, Moment, Name, Owned, Sight, Type, Value,
+    self, Comparison, Field, Fields, Found, Indexed, Name, Owned, RowWriter, Type, Value, Visibility,
+    WritingCommand,
 };
 
 /// A scan of the routes goes on through a gap of at most so many nodes, and starts again beyond a wider one.
@@ -43,12 +44,17 @@ impl RouteIndex {
     }
 
     /// Whether a row for this route is one that is wanted.
-    pub fn find(self, route: Route, sight: Sight, mut is_wanted: impl FnMut(&mut Found) -> bool) -> bool {
+    pub fn find(
+        self,
+        route: Route,
+        visibility: Visibility,
+        mut is_wanted: impl FnMut(&mut Found) -> bool,
+    ) -> bool {
         let (of, key) = (
             (Type::of(pg_sys::INT8OID), pg_sys::INT8OID),
             [route.node, route.bin.map_or(NULL_BIN, i64::from)],
         );
-        self.indexed.search(sight, &[of, of], Comparison::Equal, |finder| {
+        self.indexed.search(visibility, &[of, of], Comparison::Equal, |finder| {
             finder
                 .each(&key.map(Value::Word), |found| if is_wanted(found) { Break(()) } else { Continue(()) })
         })
@@ -59,7 +65,7 @@ impl RouteIndex {
         let (Self { indexed, node, bin, .. }, mut routes) = (self, Vec::new());
         nodes.sort_unstable();
         let mut rest = &nodes[..];
-        indexed.search(Sight::Caller, &[(node.of, pg_sys::INT8OID)], Comparison::AtLeast, |finder| {
+        indexed.search(Visibility::Caller, &[(node.of, pg_sys::INT8OID)], Comparison::AtLeast, |finder| {
             while let Some(&first) = rest.first() {
                 let has_more = finder.each(&[Value::Word(first)], |found| {
                     let node = found.word(node).unwrap_or(i64::MAX);
@@ -85,12 +91,12 @@ impl RouteIndex {
     /// copy lacks.
     pub fn note(self, route: Route, is_remote: bool) {
         let mut is_noted = false;
-        while !is_noted && !self.find(route, Sight::Lasting, Found::keep) {
+        while !is_noted && !self.find(route, Visibility::Lasting, Found::keep) {
             self.write(route, |writer, row| {
                 if is_remote && !writer.is_watched() {
                     writer.insert_for_good(row, false);
                 } else {
-                    writer.insert(row, Moment::of_caller());
+                    writer.insert(row, WritingCommand::of_caller());
                     is_noted = true;
                 }
             });
@@ -102,9 +108,9 @@ impl RouteIndex {
         self.write(Route { node: IN_DOUBT, bin: Some(bin) }, |writer, row| writer.insert_for_good(row, true));
     }
 
-    fn write(self, route: Route, write: impl FnOnce(&mut Direct, &Fields)) {
+    fn write(self, route: Route, write: impl FnOnce(&mut RowWriter, &Fields)) {
         let [node, bin] = [route.node, route.bin.map_or(NULL_BIN, i64::from)].map(Owned::Word);
-        let mut writer = Direct::new(self.table(), vec![self.node, self.bin, self.id]);
+        let mut writer = RowWriter::new(self.table(), vec![self.node, self.bin, self.id]);
         write(&mut writer, &vec![Some(node), Some(bin), Some(pg::random_uuid())]);
         writer.free();
     }

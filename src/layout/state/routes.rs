@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::layout::{INBOX, Part, Record, Table};
-use crate::pg::{Kind, Parameter, Row, Sql, Type, Value, View, sql};
+use crate::pg::{Kind, Parameter, Row, Snapshot, Sql, Type, Value, sql};
 
 /// What is stored for a bin that is NULL.
 pub const NULL_BIN: i64 = i64::MAX;
@@ -84,7 +84,7 @@ impl Record {
 
     /// Has the snapshots that are older than this transaction do without routes.
     pub fn outdate_snapshots(&self) {
-        if let Some(routes) = self.routes().filter(|routes| routes.is_complete(View::Latest)) {
+        if let Some(routes) = self.routes().filter(|routes| routes.is_complete(Snapshot::Latest)) {
             routes.set_complete(false);
             routes.set_complete(true);
         }
@@ -107,7 +107,7 @@ impl RouteTable<'_> {
 
     pub fn all(&self) -> Routes {
         let all = self.record.read(
-            View::Latest,
+            Snapshot::Latest,
             sql!("SELECT node, bin_id FROM {routes}", routes = self.table),
             Route::read,
         );
@@ -115,7 +115,7 @@ impl RouteTable<'_> {
     }
 
     pub fn is_checked(&self, directory: Oid) -> bool {
-        self.has(Route { node: directory.to_u32().into(), ..COMPLETE }, View::Latest)
+        self.has(Route { node: directory.to_u32().into(), ..COMPLETE }, Snapshot::Latest)
     }
 
     pub fn set_checked(&self, directory: Oid) {
@@ -128,14 +128,14 @@ impl RouteTable<'_> {
             routes = self.table,
             node = Parameter::integer(Some(IN_DOUBT))
         );
-        !self.record.read(View::Latest, query, |_| ()).is_empty()
+        !self.record.read(Snapshot::Latest, query, |_| ()).is_empty()
     }
 
-    pub fn is_complete(&self, view: View) -> bool {
+    pub fn is_complete(&self, view: Snapshot) -> bool {
         self.has(COMPLETE, view)
     }
 
-    fn has(&self, route: Route, view: View) -> bool {
+    fn has(&self, route: Route, view: Snapshot) -> bool {
         let query = sql!("SELECT FROM {routes} WHERE {is_it}", routes = self.table, is_it = route.is_it());
         !self.record.read(view, query, |_| ()).is_empty()
     }
@@ -161,7 +161,7 @@ impl RouteTable<'_> {
         );
         let locked = self
             .record
-            .read(View::Latest, lock, |row| (Route::read(row), row.get(2).map(|it| it.bytes().to_vec())));
+            .read(Snapshot::Latest, lock, |row| (Route::read(row), row.get(2).map(|it| it.bytes().to_vec())));
         let needed = needed();
         let unused = locked
             .iter()

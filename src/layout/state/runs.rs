@@ -4,7 +4,7 @@ use pgrx::pg_sys;
 use sbp_core::decimal::Decimal;
 
 use crate::layout::{Part, Record};
-use crate::pg::{Parameter, Sql, Type, Value, View, sql};
+use crate::pg::{Parameter, Snapshot, Sql, Type, Value, sql};
 
 const RUNS_KEPT: usize = 100;
 
@@ -52,7 +52,7 @@ impl Record {
              RETURNING started_at",
             runs
         );
-        let started = self.read(View::Latest, insert, |row| row.integer(0)).pop().flatten();
+        let started = self.read(Snapshot::Latest, insert, |row| row.integer(0)).pop().flatten();
         self.write(sql!(
             "DELETE FROM {runs} WHERE started_at <= (SELECT started_at FROM {runs} \
              ORDER BY 1 DESC OFFSET {kept} LIMIT 1)",
@@ -110,7 +110,7 @@ impl Record {
              WHERE dispersal IS NOT NULL)",
             runs = self.required(Part::Runs)
         );
-        self.read(View::Latest, query, |row| row.integer(0)).pop().flatten().unwrap_or(0) as u64
+        self.read(Snapshot::Latest, query, |row| row.integer(0)).pop().flatten().unwrap_or(0) as u64
     }
 
     pub fn latest_run(&self) -> Option<Entry> {
@@ -132,7 +132,7 @@ impl Record {
             count
         );
         let read = || {
-            self.read(View::Latest, query.clone(), |row| Entry {
+            self.read(Snapshot::Latest, query.clone(), |row| Entry {
                 times: [0, 1].map(|column| row.integer(column)),
                 outcome: row.text(2).unwrap_or("interrupted".into()),
                 phase: row.text(3).filter(|_| row.text(2).as_deref() != Some("done")),
@@ -143,7 +143,7 @@ impl Record {
         };
         let mut entries = read();
         if let Some(latest) = entries.first_mut().filter(|latest| latest.times[1].is_none()) {
-            if !self.run_latch().is_held() {
+            if !self.run_lock().is_held() {
                 // It may have ended just now.
                 return read();
             }

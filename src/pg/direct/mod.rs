@@ -15,7 +15,7 @@ use super::boundary::{guard, server};
 use super::firing::{Fire, Firing};
 use super::nodes::make;
 use super::probe::{Comparison, Search, open_heap};
-use super::{Failure, Field, Fields, Lock, Moment, Owned, Type, transaction};
+use super::{Failure, Field, Fields, Lock, Owned, Type, WritingCommand, transaction};
 use shape::Shape;
 use triggers::Event;
 
@@ -24,7 +24,7 @@ const LOCK: Lock = Lock::RowExclusive;
 /// It lasts as long as the memory context that it was made in. It holds nothing open between two calls,
 /// since nothing would tell it that the statement has ended. So the server would let a function alter the table
 /// meanwhile, and each call checks that none has.
-pub struct Direct {
+pub struct RowWriter {
     table: Oid,
     columns: Vec<Field>,
     indexes: Vec<Oid>,
@@ -38,7 +38,7 @@ pub struct Direct {
 }
 
 /// What a unique index has in the way of a row.
-pub enum Rival {
+pub enum Conflict {
     /// One that another transaction is writing.
     Pending(Writer),
     Row {
@@ -51,13 +51,13 @@ pub enum Rival {
 pub struct Writer(pg_sys::TransactionId);
 
 impl Writer {
-    pub fn outlast(self) {
+    pub fn wait_out(self) {
         // SAFETY: takes the id of any other transaction.
         unsafe { server!(XactLockTableWait(self.0, null_mut(), null_mut(), pg_sys::XLTW_Oper::XLTW_None)) }
     }
 }
 
-impl Direct {
+impl RowWriter {
     /// Rows are given as these columns, and the others are NULL.
     pub fn new(table: Oid, fields: Vec<Field>) -> Self {
         // SAFETY: as in the server's logical replication worker. The slots have a copy of the descriptor, which
@@ -110,7 +110,7 @@ impl Direct {
         unsafe { pg_sys::FreeExecutorState(self.state) }
     }
 
-    pub fn insert(&mut self, row: &Fields, moment: Moment) {
+    pub fn insert(&mut self, row: &Fields, moment: WritingCommand) {
         // SAFETY: as in the server's ExecSimpleRelationInsert.
         self.open(|this, relation| unsafe {
             let tuple = this.before(Event::Insert, None, Some(row));
@@ -152,7 +152,7 @@ impl Direct {
 
     /// Updates or deletes a row that is exactly `old`, and says whether there was one. It is found by an index
     /// that has every row. The caller keeps other sessions from writing it.
-    pub fn change(&mut self, index: Oid, old: &Fields, new: Option<&Fields>, moment: Moment) -> bool {
+    pub fn change(&mut self, index: Oid, old: &Fields, new: Option<&Fields>, moment: WritingCommand) -> bool {
         // SAFETY: as in the server's ExecSimpleRelationUpdate and ExecSimpleRelationDelete.
         self.open(|this, relation| unsafe {
             let is_it = |fields: Fields| fields == *old && !this.is_written_since(moment);
@@ -198,12 +198,12 @@ impl Direct {
     }
 
     /// What is in the way of a row in a unique index, committed or not. It does not wait.
-    pub fn rival(&mut self, index: Oid, row: &Fields) -> Option<Rival> {
+    pub fn conflict(&mut self, index: Oid, row: &Fields) -> Option<Conflict> {
         let mut dirty = pg_sys::SnapshotData {
             snapshot_type: pg_sys::SnapshotType::SNAPSHOT_DIRTY,
             ..Default::default()
         };
-        let (dirty, mut rival) = (&raw mut dirty, None);
+        let (dirty, mut conflict) = (&raw mut dirty, None);
         // SAFETY: as in the server's check_exclusion_or_unique_constraint and ExecCheckTupleVisible.
         self.open(|this, relation| unsafe {
             let nulls_are_equal = (*this.opened(index).1).ii_NullsNotDistinct;
@@ -218,12 +218,12 @@ impl Direct {
                     && !pg_sys::TransactionIdIsCurrentTransactionId((*this.header()).t_choice.t_heap.t_xmin)
                     && !guard(|| is_visible(relation, this.found, snapshot));
                 let row =
-                    Rival::Row { fields, place: [ip_blkid.bi_hi, ip_blkid.bi_lo, ip_posid], is_too_new };
-                rival = Some(writer.map_or(row, |id| Rival::Pending(Writer(id))));
+                    Conflict::Row { fields, place: [ip_blkid.bi_hi, ip_blkid.bi_lo, ip_posid], is_too_new };
+                conflict = Some(writer.map_or(row, |id| Conflict::Pending(Writer(id))));
                 true
             })
         });
-        rival
+        conflict
     }
 
     /// A number that is the same for rows which are in each other's way in a unique index.
@@ -392,7 +392,7 @@ impl Direct {
     }
 
     /// Of the row that was found. Under a deferred constraint its twin may be.
-    unsafe fn is_written_since(&self, moment: Moment) -> bool {
+    unsafe fn is_written_since(&self, moment: WritingCommand) -> bool {
         unsafe {
             let header = self.header();
             let is_frozen = u32::from((*header).t_infomask) & pg_sys::HEAP_XMIN_COMMITTED != 0;

@@ -6,7 +6,7 @@ use std::ptr::null_mut;
 use pgrx::PgSqlErrorCode::ERRCODE_TRIGGERED_ACTION_EXCEPTION;
 use pgrx::pg_sys::{self, CmdType, HeapTuple, ItemPointer, List, ResultRelInfo};
 
-use super::Direct;
+use super::RowWriter;
 use crate::pg::boundary::server;
 use crate::pg::firing::triggers_of;
 use crate::pg::{Failure, Fields, relation_name};
@@ -34,7 +34,7 @@ pub(super) unsafe fn prepare(table: &mut ResultRelInfo) -> bool {
     is_watched
 }
 
-impl Direct {
+impl RowWriter {
     /// Fires the BEFORE triggers. Returns the new row, which is then in the slot for those that are given, or null.
     pub(super) unsafe fn before(
         &self,

@@ -5,14 +5,14 @@ use pgrx::pg_sys::{self, LockAcquireResult::LOCKACQUIRE_NOT_AVAIL, Oid};
 
 use super::boundary::server;
 use super::locks::tag;
-use super::{View, sql, system};
+use super::{Snapshot, sql, system};
 
 const EXCLUSIVE: i32 = pg_sys::ExclusiveLock as i32;
 const SHARED: i32 = pg_sys::ShareLock as i32;
 
 /// `pg_locks` shows it as `objsubid`, where it is a number that no column has.
 #[derive(Clone, Copy)]
-pub enum Purpose {
+pub enum LockPurpose {
     /// A run of a layout holds it from start to end.
     Run = 7362,
     /// A change to a layout holds it until it commits.
@@ -30,25 +30,25 @@ pub enum Purpose {
 }
 
 #[derive(Clone, Copy)]
-pub struct Latch {
-    purpose: Purpose,
+pub struct InternalLock {
+    purpose: LockPurpose,
     ids: [Oid; 2],
 }
 
-/// A latch that is to be released before the transaction ends. If it is not, it goes with that.
+/// A lock that is to be released before the transaction ends. If it is not, it goes with that.
 #[must_use]
-pub struct Brief {
-    latch: Latch,
+pub struct HeldLock {
+    lock: InternalLock,
     mode: i32,
     owner: pg_sys::ResourceOwner,
 }
 
-impl Latch {
-    pub fn new(purpose: Purpose, relation: Oid, number: u32) -> Self {
+impl InternalLock {
+    pub fn new(purpose: LockPurpose, relation: Oid, number: u32) -> Self {
         Self { purpose, ids: [relation, number.into()] }
     }
 
-    pub fn on(purpose: Purpose, relation: Oid) -> Self {
+    pub fn on(purpose: LockPurpose, relation: Oid) -> Self {
         Self { purpose, ids: [system::CLASS.class(), relation] }
     }
 
@@ -56,11 +56,11 @@ impl Latch {
         tag(pg_sys::LockTagType::LOCKTAG_OBJECT, self.ids, self.purpose as u16)
     }
 
-    fn acquire(self, mode: i32, waits: bool) -> Option<Brief> {
+    fn acquire(self, mode: i32, waits: bool) -> Option<HeldLock> {
         // SAFETY: the tag is as SET_LOCKTAG_OBJECT makes it.
         unsafe {
             let is_taken = server!(LockAcquire(&self.tag(), mode, false, !waits)) != LOCKACQUIRE_NOT_AVAIL;
-            is_taken.then_some(Brief { latch: self, mode, owner: pg_sys::CurrentResourceOwner })
+            is_taken.then_some(HeldLock { lock: self, mode, owner: pg_sys::CurrentResourceOwner })
         }
     }
 
@@ -71,12 +71,12 @@ impl Latch {
     }
 
     /// Waits for it.
-    pub fn briefly(self) -> Brief {
+    pub fn take_briefly(self) -> HeldLock {
         self.acquire(EXCLUSIVE, true).expect("it has waited")
     }
 
     /// Waits for it, unless others only share it too.
-    pub fn share(self) -> Brief {
+    pub fn share(self) -> HeldLock {
         self.acquire(SHARED, true).expect("it has waited")
     }
 
@@ -93,11 +93,11 @@ impl Latch {
 
     /// Whether no other session has it in any way.
     pub fn is_free(self) -> bool {
-        self.acquire(EXCLUSIVE, false).map(Brief::release).is_some()
+        self.acquire(EXCLUSIVE, false).map(HeldLock::release).is_some()
     }
 
     pub fn can_be_shared(self) -> bool {
-        self.acquire(SHARED, false).map(Brief::release).is_some()
+        self.acquire(SHARED, false).map(HeldLock::release).is_some()
     }
 
     /// Takes it if it is free, so that it outlasts commits.
@@ -121,17 +121,17 @@ impl Latch {
             id = self.ids[1].to_u32(),
             purpose = self.purpose as i32
         );
-        held.seeing(View::Caller).run() > 0
+        held.under(Snapshot::Caller).run() > 0
     }
 }
 
-impl Brief {
+impl HeldLock {
     /// Only within the statement that took it.
     pub fn release(self) {
         // SAFETY: the statement's resource owner holds it.
         unsafe {
             let current = std::ptr::replace(&raw mut pg_sys::CurrentResourceOwner, self.owner);
-            pg_sys::LockRelease(&self.latch.tag(), self.mode, false);
+            pg_sys::LockRelease(&self.lock.tag(), self.mode, false);
             pg_sys::CurrentResourceOwner = current;
         }
     }

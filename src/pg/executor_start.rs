@@ -7,18 +7,18 @@ use pgrx::pg_sys::{self, QueryDesc};
 use super::boundary::server;
 use super::nodes::copied;
 use super::planning::{self, Note, Term};
-use super::{Brief, memory, transaction};
+use super::{HeldLock, memory, transaction};
 
-pub struct Launch {
+pub struct ExecutorStart {
     query: *mut QueryDesc,
     flags: i32,
     /// That of a plan which was made again.
     pub(super) context: pg_sys::MemoryContext,
     /// They are released when the executor ends.
-    pub latches: Vec<Brief>,
+    pub locks: Vec<HeldLock>,
 }
 
-impl Launch {
+impl ExecutorStart {
     /// Runs `work` under the statement's snapshot, if its plan has notes.
     ///
     /// # Safety
@@ -26,17 +26,17 @@ impl Launch {
     pub(super) unsafe fn with(query: *mut QueryDesc, flags: i32, work: fn(&mut Self)) -> Option<Self> {
         unsafe {
             planning::entry_of((*query).plannedstmt)?;
-            let (mut launch, first) =
-                (Self { query, flags, context: null_mut(), latches: Vec::new() }, (*query).snapshot);
+            let (mut start, first) =
+                (Self { query, flags, context: null_mut(), locks: Vec::new() }, (*query).snapshot);
             let was_active = pg_sys::ActiveSnapshotSet() && pg_sys::GetActiveSnapshot() == first;
             pg_sys::PushActiveSnapshot(first);
-            memory::in_scratch(|| work(&mut launch));
+            memory::in_scratch(|| work(&mut start));
             pg_sys::PopActiveSnapshot();
             if was_active && (*query).snapshot != first {
                 pg_sys::PopActiveSnapshot();
                 pg_sys::PushActiveSnapshot((*query).snapshot);
             }
-            Some(launch)
+            Some(start)
         }
     }
 

@@ -15,9 +15,9 @@ use crate::layout::state::routes::Route;
 use crate::layout::{Attribute, INBOX, Layout, Record};
 use crate::pg::cache::{self, Cache};
 use crate::pg::planning::Values;
-use crate::pg::{Comparison, Field, Indexed, Lock, Owned, Sight};
+use crate::pg::{Comparison, Field, Indexed, Lock, Owned, Visibility};
 
-pub struct Guide {
+pub struct CachedLayout {
     pub layout: Layout,
     /// The operator class whose equality the hashes of routes follow.
     pub parent_class: Oid,
@@ -40,10 +40,10 @@ pub struct Entry {
     place: [u16; 3],
 }
 
-impl Guide {
+impl CachedLayout {
     /// `None` for a table without a layout, or with a broken one.
     pub fn of(table: Oid) -> Option<Rc<Self>> {
-        thread_local!(static CACHE: Cache<Guide> = Cache::default());
+        thread_local!(static CACHE: Cache<CachedLayout> = Cache::default());
         CACHE.with(|cache| cache.get(table, || Self::read(Record::on_table(table)?.try_open().ok()?)))
     }
 
@@ -53,16 +53,16 @@ impl Guide {
     /// so. If the one that the snapshot has is still there, they have been so all along.
     pub fn trusted(table: Oid) -> Option<Rc<Self>> {
         cache::catch_up();
-        let guide = Self::of(table)?;
-        let routes = guide.routes?;
+        let cached = Self::of(table)?;
+        let routes = cached.routes?;
         Lock::AccessShare.take(routes.table());
-        guide.directory.iter().for_each(|directory| Lock::AccessShare.take(directory.store.oid));
-        if !Self::of(table).is_some_and(|again| Rc::ptr_eq(&again, &guide)) {
+        cached.directory.iter().for_each(|directory| Lock::AccessShare.take(directory.store.oid));
+        if !Self::of(table).is_some_and(|again| Rc::ptr_eq(&again, &cached)) {
             return Self::trusted(table);
         }
         routes
-            .find(Route { node: 0, bin: Some(INBOX) }, Sight::Caller, |found| found.is_current())
-            .then_some(guide)
+            .find(Route { node: 0, bin: Some(INBOX) }, Visibility::Caller, |found| found.is_current())
+            .then_some(cached)
     }
 
     fn read(layout: Layout) -> Option<Self> {
@@ -105,30 +105,39 @@ impl Guide {
 
     /// The entries that have, in each column of a global index, one of its values. Each comes with the type that
     /// the column's operator takes it as.
-    pub fn entries(&self, index: Oid, columns: &[(Values, Oid)], sight: Sight) -> Vec<Entry> {
+    pub fn entries(&self, index: Oid, columns: &[(Values, Oid)], visibility: Visibility) -> Vec<Entry> {
         let (Some((directory, (bin, id))), mut entries) =
             (self.directory.as_ref().zip(self.entry), Vec::new())
         else {
             return Vec::new();
         };
         let types: Vec<_> = columns.iter().map(|(values, taken)| (values.of, *taken)).collect();
-        Indexed { table: directory.store.oid, index }.search(sight, &types, Comparison::Equal, |finder| {
-            for mut number in 0..columns.iter().map(|column| column.0.all.len()).product() {
-                let pick = |(values, _): &'_ (Values, Oid)| {
-                    let at = number % values.all.len();
-                    number /= values.all.len();
-                    at
-                };
-                let picks: Vec<_> = columns.iter().map(pick).collect();
-                let key: Vec<_> =
-                    columns.iter().zip(picks).map(|(column, at)| column.0.all[at].value()).collect();
-                finder.each(&key, |found| {
-                    let bin = found.word(bin).and_then(|bin| bin.try_into().ok());
-                    entries.push(Entry { bin, id: id.and_then(|id| found.get(id)), place: found.place() });
-                    Continue(())
-                });
-            }
-        });
+        Indexed { table: directory.store.oid, index }.search(
+            visibility,
+            &types,
+            Comparison::Equal,
+            |finder| {
+                for mut number in 0..columns.iter().map(|column| column.0.all.len()).product() {
+                    let pick = |(values, _): &'_ (Values, Oid)| {
+                        let at = number % values.all.len();
+                        number /= values.all.len();
+                        at
+                    };
+                    let picks: Vec<_> = columns.iter().map(pick).collect();
+                    let key: Vec<_> =
+                        columns.iter().zip(picks).map(|(column, at)| column.0.all[at].value()).collect();
+                    finder.each(&key, |found| {
+                        let bin = found.word(bin).and_then(|bin| bin.try_into().ok());
+                        entries.push(Entry {
+                            bin,
+                            id: id.and_then(|id| found.get(id)),
+                            place: found.place(),
+                        });
+                        Continue(())
+                    });
+                }
+            },
+        );
         entries
     }
 
