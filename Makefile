@@ -54,6 +54,7 @@ test-orms: setup ## run Django and Active Record on a converted table
 test: setup ## run the tests (T=filter for some SQL tests only, DATA=dir to add the real trees, POINTS= for more crashes)
 	@scripts/setup --test
 	$(if $(T),,cargo test --locked -p sbp-core)
+	$(if $(T),,cargo test --locked -p sbp-tests --test house)
 	scripts/with-postgres cargo test --locked -p sbp-tests --test suite -- "$$T"
 ifneq ($(DATA),)
 	DATA="$$(realpath -- "$$DATA")" scripts/with-postgres \
