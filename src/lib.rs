@@ -9,12 +9,8 @@ mod functions;
 mod layout;
 #[allow(unsafe_code)]
 mod load;
-mod map;
+mod packing;
 #[allow(unsafe_code)]
 mod pg;
 mod planner;
-mod read;
-mod resolve;
 mod schema;
-mod solve;
-mod wording;

@@ -12,11 +12,11 @@ use serde_json::Value as Json;
 use crate::layout::routing::REMEMBERED;
 use crate::layout::state::routes::{NULL_BIN, key_hash};
 use crate::layout::{Table, define};
+use crate::packing::resolve::{Link, Purpose, Request};
 use crate::pg::{
     Call, Cell, Failure, Field, InternalLock, Kind, Lock, Role, Row, Snapshot, Sql, Trigger, Type, Value,
     Version, call_privileged, sql_function,
 };
-use crate::resolve::{Link, Purpose, Request};
 
 const NOTE_ROUTE: &std::ffi::CStr =
     c"sbp_internal.note_route(pg_catalog.regclass, pg_catalog.int8, pg_catalog.int8)";

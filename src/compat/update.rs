@@ -12,8 +12,8 @@ use crate::layout::shards::partition_setup;
 use crate::layout::shards::transfer::{Stage, Transfer, TransferHeader};
 use crate::layout::state::routes::NULL_BIN;
 use crate::layout::{Definition, INBOX, Layout, Part, Record, Table, access};
+use crate::packing::read::Keys;
 use crate::pg::{self, Failure, Fire, Lock, Parameter, Row, Snapshot, Sql, sql, sql_function, transaction};
-use crate::read::Keys;
 
 // The update script calls it as a superuser, once the new functions are in place and before the old tables go.
 sql_function!(sbp_adopt_layouts, |_| {

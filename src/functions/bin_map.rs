@@ -5,12 +5,12 @@ use sbp_core::RowId;
 use sbp_core::groups::Sum;
 use sbp_core::interrupt::{Polled, filled};
 
-use crate::map::{self, Numbers};
+use crate::packing::map::{self, Numbers};
+use crate::packing::read;
+use crate::packing::read::sums::{Item, Sums};
+use crate::packing::resolve::{Purpose, Request};
+use crate::packing::solve;
 use crate::pg::{self, Cell, Comparator, ResultSet, Value, sql_function};
-use crate::read;
-use crate::read::sums::{Item, Sums};
-use crate::resolve::{Purpose, Request};
-use crate::solve;
 
 sql_function!(sbp_bin_map, |call| {
     let request = Request::new(call, 0, Purpose::Map);

@@ -4,9 +4,9 @@ use pgrx::pg_sys::{self, Datum};
 
 use crate::layout::define::{self, BinChange};
 use crate::layout::{Record, check, convert, plan, run, status};
+use crate::packing::resolve::{Arguments, Given};
 use crate::pg::transaction::Procedure;
 use crate::pg::{Call, Cell, Failure, sql_function};
-use crate::resolve::{Arguments, Given};
 
 fn text(call: &mut Call, position: usize) -> Option<String> {
     call.text(position, pg_sys::TEXTOID)

@@ -14,8 +14,8 @@ mod triggers;
 
 use pgrx::PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH;
 
+use crate::packing::resolve::Request;
 use crate::pg::{Failure, Kind, Type};
-use crate::resolve::Request;
 
 /// Refuses keys that a `bigint` result cannot hold.
 fn require_integer_keys(request: &Request, function: &str) {

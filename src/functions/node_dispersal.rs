@@ -6,10 +6,10 @@ use sbp_core::interrupt::Polled;
 use sbp_core::report::{self, BinsByNode};
 use sbp_core::{BinId, bound, dispersal};
 
+use crate::packing::read::Dataset;
+use crate::packing::resolve::{Purpose, Request};
+use crate::packing::solve::Solved;
 use crate::pg::{Cell, memory, sql_function};
-use crate::read::Dataset;
-use crate::resolve::{Purpose, Request};
-use crate::solve::Solved;
 
 sql_function!(sbp_node_dispersal, |call| {
     let request = Request::new(call, 0, Purpose::Report);

@@ -4,10 +4,10 @@ use pgrx::pg_sys::Datum;
 use sbp_core::RowId;
 use sbp_core::interrupt::{Polled, filled};
 
+use crate::packing::read::Dataset;
+use crate::packing::resolve::{Algo, Purpose, Request};
+use crate::packing::solve::Solved;
 use crate::pg::{Call, Cell, sql_function};
-use crate::read::Dataset;
-use crate::resolve::{Algo, Purpose, Request};
-use crate::solve::Solved;
 
 const NOT_A_LEAF: u32 = u32::MAX;
 

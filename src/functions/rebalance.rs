@@ -3,10 +3,10 @@
 use pgrx::pg_sys::Datum;
 use sbp_core::interrupt::Polled;
 
+use crate::packing::read::Dataset;
+use crate::packing::resolve::{Purpose, Request};
+use crate::packing::solve;
 use crate::pg::{Call, Cell, sql_function};
-use crate::read::Dataset;
-use crate::resolve::{Purpose, Request};
-use crate::solve;
 
 sql_function!(sbp_rebalance, |call| {
     let request = Request::new(call, 0, Purpose::Rebalance);

@@ -7,10 +7,10 @@ use sbp_core::{Bins, NodeId, bound, dispersal, report};
 use serde::Serialize;
 use serde_json::Number;
 
+use crate::packing::read::Dataset;
+use crate::packing::resolve::{Oversize, Purpose, Request};
+use crate::packing::solve::Solved;
 use crate::pg::{Phase, memory, sql_function};
-use crate::read::Dataset;
-use crate::resolve::{Oversize, Purpose, Request};
-use crate::solve::Solved;
 
 const MOST_SPLIT: usize = 10;
 /// Its number and its load, as JSON here and again in the server's parser.

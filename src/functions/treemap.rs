@@ -7,11 +7,11 @@ use sbp_core::interrupt::Polled;
 use sbp_core::treemap::{Frame, Rect, Tile, Treemap};
 use sbp_core::{BinId, RowId, dispersal};
 
+use crate::packing::read::Dataset;
+use crate::packing::resolve::{Purpose, Request};
+use crate::packing::solve::Solved;
+use crate::packing::wording::counted;
 use crate::pg::sql_function;
-use crate::read::Dataset;
-use crate::resolve::{Purpose, Request};
-use crate::solve::Solved;
-use crate::wording::counted;
 
 const MARGIN: f64 = 10.0;
 const CANVAS: Rect = Rect { x: MARGIN, y: 52.0, width: 1180.0, height: 700.0 };

@@ -6,8 +6,8 @@ use super::catalog::printed;
 use super::plan::Plan;
 use super::shards::{self, transfer};
 use super::{Layout, Record, duplicate, keys, loading, not_ready, obstacles, partitions};
+use crate::packing::wording::{self, NAMED};
 use crate::pg::{self, Failure, Lock, Sql, sql};
-use crate::wording::{self, NAMED};
 
 const RUN_IT: &str = "Run sbp_maintain.";
 

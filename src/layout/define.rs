@@ -12,8 +12,8 @@ use super::{
     Definition, INBOX, Layout, Part, Record, Table, access, obstacles, partitions, problem, refuse, routing,
     shards,
 };
+use crate::packing::resolve::{Algo, Arguments, Given, Link, Purpose, Request, Weigh};
 use crate::pg::{self, Failure, InternalLock, Lock, Name, Role, Type, Value, settings, sql};
-use crate::resolve::{Algo, Arguments, Given, Link, Purpose, Request, Weigh};
 
 /// The highest bin that can have a capacity of its own.
 const LAST_LISTED: i32 = 1_000_000;

@@ -7,8 +7,8 @@ use sbp_core::decimal::{Decimal, Round};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 
+use crate::packing::resolve::{Given, Options};
 use crate::pg::{Fire, Name, Type, Value};
-use crate::resolve::{Given, Options};
 
 /// It is stored as JSON, so a field may be added, with a default, but none may change.
 #[derive(Clone, Serialize, Deserialize)]

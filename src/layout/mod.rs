@@ -127,7 +127,7 @@ impl Record {
 impl Layout {
     /// A condition on the leaf table: that a row is in one of these bins.
     fn in_bins(&self, bins: impl IntoIterator<Item = Option<i32>>) -> Sql {
-        crate::read::in_bins(&self.bin.name, bins)
+        crate::packing::read::in_bins(&self.bin.name, bins)
     }
 
     /// Whether values of a type compare with the tree's keys as they are.

@@ -5,9 +5,9 @@ use sbp_core::interrupt::{Polled, filled};
 use sbp_core::{BinId, Cost, Placement, RowId, Tree, TreeError, dispersal};
 
 use super::state::State;
+use crate::packing::read::{Keys, SortedKeys};
+use crate::packing::wording;
 use crate::pg::Failure;
-use crate::read::{Keys, SortedKeys};
-use crate::wording;
 
 /// Leaves the state usable, because a window calls this again after each row.
 pub fn dispersal(state: &mut State) -> Cost {

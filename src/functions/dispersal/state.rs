@@ -4,8 +4,8 @@ use pgrx::PgSqlErrorCode::ERRCODE_UNDEFINED_FUNCTION;
 use pgrx::pg_sys::Oid;
 use sbp_core::interrupt::Polled;
 
+use crate::packing::read::{Keys, Numbered, footprint};
 use crate::pg::{Failure, Type, Value, memory};
-use crate::read::{Keys, Numbered, footprint};
 
 pub struct State {
     /// Of the rows that have one.

@@ -19,8 +19,8 @@ use super::keys::migrations::unfollowed;
 use super::keys::{self, Directory, OwnKey, Referrer};
 use super::record::{FOLLOWED, with_temporary_last};
 use super::{INBOX, Record, Table, access, define, problem, refuse};
+use crate::packing::resolve::Given;
 use crate::pg::{self, Failure, Lock, Name, settings, sql};
-use crate::resolve::Given;
 use succession::{Maker, Succession};
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]

@@ -2,8 +2,8 @@
 
 use super::{Directory, build, entries, triggers, unusable};
 use crate::layout::{Attribute, Table, not_ready};
+use crate::packing::wording::{self, NAMED, clipped};
 use crate::pg::{self, Failure, Kind, Lock, Row, Sql, sql};
-use crate::wording::{self, NAMED, clipped};
 
 /// How many differences of each kind a run looks for twice.
 const COMPARED: usize = 1000;

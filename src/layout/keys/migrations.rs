@@ -154,7 +154,7 @@ impl Before {
                 oid = attached.table.oid.to_u32(),
                 bins = match attached.bound.is_default {
                     true => sql!("true"),
-                    false => crate::read::in_bins(&directory.bin, attached.bins().map(Some)),
+                    false => crate::packing::read::in_bins(&directory.bin, attached.bins().map(Some)),
                 }
             );
             let insert = sql!("INSERT INTO {store} ({columns}) {rows}", store, columns, rows);

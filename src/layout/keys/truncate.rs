@@ -55,7 +55,7 @@ pub fn forget(directory: &Directory, partition: Option<&Partition>) {
     let (store, table, bin) = (&directory.store, &directory.table, &directory.bin);
     let others =
         || table.partitions().into_iter().filter(|it| Some(it.table.oid) != partition.map(|it| it.table.oid));
-    let among = |bins: Vec<i32>| crate::read::in_bins(bin, bins.into_iter().map(Some));
+    let among = |bins: Vec<i32>| crate::packing::read::in_bins(bin, bins.into_iter().map(Some));
     let taken = || among(others().flat_map(|it| Vec::from_iter(it.bins())).collect());
     let condition: Sql = match partition {
         None => sql!("true"),

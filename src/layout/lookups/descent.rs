@@ -11,10 +11,10 @@ use super::CachedLayout;
 use crate::layout::catalog::{Index, children};
 use crate::layout::record::with_temporary_last;
 use crate::layout::{Attribute, Layout, define};
+use crate::packing::read::{self, Keys, NodeKeys};
 use crate::pg::{
     self, Comparison, Field, Indexed, Kind, On, Owned, Role, Row, Sql, Type, Value, Visibility, sql,
 };
-use crate::read::{self, Keys, NodeKeys};
 
 /// Reading one page of a tree in full takes about as long as so many probes.
 const PROBES_A_PAGE: usize = 25;

@@ -11,10 +11,10 @@ use sbp_core::rebalance::{Left, Plan, rebalance};
 use sbp_core::{BinId, Error, LeafId, Placement, Weight};
 
 use super::survey::{Leaves, Survey};
+use crate::packing::read::sums::Sums;
+use crate::packing::resolve::Algo;
+use crate::packing::{map, read, solve, wording};
 use crate::pg::{self, Failure, Phase};
-use crate::read::sums::Sums;
-use crate::resolve::Algo;
-use crate::{map, read, solve, wording};
 
 /// So many rows are as quickly read as reasoned about. It is also about the most chunks that groups are cut into.
 const FEW_ROWS: u64 = 20_000;

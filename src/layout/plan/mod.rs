@@ -13,8 +13,8 @@ use sbp_core::{LeafId, RowId};
 
 use super::state::routes::{Route, Routes};
 use super::{INBOX, Layout, Record, not_ready, shards};
+use crate::packing::read::sums::Sums;
 use crate::pg::{Cell, Failure, Lock, ResultSet, Sorter};
-use crate::read::sums::Sums;
 use survey::{Leaves, Survey};
 
 pub struct Plan {

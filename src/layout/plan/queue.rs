@@ -2,8 +2,8 @@
 
 use sbp_core::Weight;
 
+use crate::packing::wording;
 use crate::pg::{Failure, Sorter, Spool, Type, Value};
-use crate::wording;
 
 /// What follows the key in a record: whether it is a word, the two bins, and the weight.
 const TAIL: usize = 1 + 8 + 4 + 8;

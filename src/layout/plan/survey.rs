@@ -10,12 +10,12 @@ use serde_json::Value as Json;
 
 use crate::layout::definition::{decimal, one_or_many};
 use crate::layout::{Layout, define, problem};
+use crate::packing::read::sums::Sums;
+use crate::packing::read::{self, Dataset};
+use crate::packing::resolve::{Algo, Orphans, Oversize, Request};
+use crate::packing::solve;
+use crate::packing::wording::{self, NAMED, clipped};
 use crate::pg::{self, Failure, Parameter, Snapshot, Sql, sql, transaction};
-use crate::read::sums::Sums;
-use crate::read::{self, Dataset};
-use crate::resolve::{Algo, Orphans, Oversize, Request};
-use crate::solve;
-use crate::wording::{self, NAMED, clipped};
 
 /// What the leaves of the tree stand for.
 pub enum Leaves<'a> {

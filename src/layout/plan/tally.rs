@@ -7,8 +7,8 @@ use sbp_core::{Bins, Cost, Weight, dispersal};
 
 use super::Move;
 use super::survey::Survey;
-use crate::resolve::Oversize;
-use crate::solve;
+use crate::packing::resolve::Oversize;
+use crate::packing::solve;
 
 #[derive(Clone, Copy, Default)]
 pub struct Load {

@@ -6,8 +6,8 @@ use super::Run;
 use super::step::{Halt, Step, is_about_locks};
 use crate::layout::plan::{Plan, Tally};
 use crate::layout::{INBOX, Layout, shards};
+use crate::packing::wording::some_of;
 use crate::pg::{self, Failure, Lock, Sql, sql};
-use crate::wording::some_of;
 
 const GAVE_WAY: &str = "gave way at lock_timeout to another session's lock";
 /// A run analyzes the table once one row in so many has moved.

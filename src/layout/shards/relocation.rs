@@ -12,8 +12,8 @@ use super::{partition_setup, versions};
 use crate::layout::catalog::{Partition, Remote};
 use crate::layout::record::registry;
 use crate::layout::{INBOX, Layout, Part, Record, Table, not_ready, partitions};
+use crate::packing::read::Keys;
 use crate::pg::{Field, Fire, Lock, Name, Owned, RowWriter, Snapshot, Trigger, Version, WritingCommand, sql};
-use crate::read::Keys;
 
 /// The most keys that one statement copies again.
 const KEYS_AT_ONCE: i32 = 50_000;

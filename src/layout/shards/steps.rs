@@ -12,8 +12,8 @@ use crate::layout::catalog::Partition;
 use crate::layout::plan::{Fate, Move};
 use crate::layout::state::routes::{Route, Routes};
 use crate::layout::{Layout, Part, duplicate, keys, not_ready, problem};
+use crate::packing::read::{Keys, SortedKeys};
 use crate::pg::{Failure, Fields, Fire, Snapshot, Visibility, cache, sql, transaction};
-use crate::read::{Keys, SortedKeys};
 
 /// What a batch's rows were like in the source, as the run's turn began.
 #[derive(Default)]

@@ -6,10 +6,10 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::layout::{Layout, Part, Record, Table};
+use crate::packing::read::{Keys, SortedKeys};
 use crate::pg::{
     self, Field, InternalLock, LockPurpose, Name, Parameter, Row, Snapshot, Sql, Type, Value, Visibility, sql,
 };
-use crate::read::{Keys, SortedKeys};
 
 /// Each is reached by one commit on the coordinator.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

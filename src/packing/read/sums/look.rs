@@ -7,12 +7,12 @@ use sbp_core::groups::{Cutter, Sum};
 use sbp_core::interrupt::Polled;
 
 use super::{Item, Sums};
+use crate::packing::read::numbers::decode;
+use crate::packing::read::select::{Field, Select};
+use crate::packing::read::{Keys, SortedKeys, in_bins};
+use crate::packing::resolve::Source;
+use crate::packing::wording;
 use crate::pg::{self, Parameter, Phase, Row, Sql, Value, sql};
-use crate::read::numbers::decode;
-use crate::read::select::{Field, Select};
-use crate::read::{Keys, SortedKeys, in_bins};
-use crate::resolve::Source;
-use crate::wording;
 
 /// Finds which of some groups a row is in.
 pub struct Finder {

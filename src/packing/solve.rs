@@ -5,10 +5,10 @@ use sbp_core::interrupt::{Polled, sort_by_key};
 use sbp_core::rebalance::{Wishes, rebalance};
 use sbp_core::{BinId, Bins, Cost, Error, LeafId, Placement, Problem, Tree, Weight, algo, auto};
 
+use crate::packing::read::{self, Dataset};
+use crate::packing::resolve::{Algo, Oversize, Request, Supply};
+use crate::packing::wording;
 use crate::pg::Phase;
-use crate::read::{self, Dataset};
-use crate::resolve::{Algo, Oversize, Request, Supply};
-use crate::wording;
 
 /// Twice the highest bin that can have a capacity of its own.
 const MOST_LISTED: u64 = 2_000_000;

@@ -10,10 +10,10 @@ use super::numbers::Numbers;
 use super::paths::{Paths, divide};
 use super::select::{Field, Select};
 use super::{NodeKeys, footprint};
+use crate::packing::resolve::{Division, Link, Orphans, Source};
+use crate::packing::wording::rows::{bad_path, duplicate_keys, huge_bin, missing_parents, null_key};
+use crate::packing::wording::{self, some_of};
 use crate::pg::{self, Kind, Phase, Row, Type, Value};
-use crate::resolve::{Division, Link, Orphans, Source};
-use crate::wording::rows::{bad_path, duplicate_keys, huge_bin, missing_parents, null_key};
-use crate::wording::{self, some_of};
 
 pub struct Table {
     pub keys: SortedKeys,

@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys;
 
+use crate::packing::resolve::{Source, Weigh};
 use crate::pg::{Column, Kind, Name, Parameter, Sql, Type, sql};
-use crate::resolve::{Source, Weigh};
 
 /// What a tuple's header adds to its columns.
 const ROW_OVERHEAD: usize = 24;

@@ -5,9 +5,9 @@ use pgrx::pg_sys;
 use sbp_core::{Child, RowId, Rules};
 
 use super::{Dataset, Keys};
+use crate::packing::resolve::Request;
+use crate::packing::wording::clipped;
 use crate::pg::{Failure, Kind, Type, Value, text};
-use crate::resolve::Request;
-use crate::wording::clipped;
 
 /// An option, and a node that it names.
 pub type Rule = (&'static str, String);

@@ -7,13 +7,13 @@ use sbp_core::decimal::{Decimal, Round, Unit};
 use sbp_core::groups::Sum;
 use sbp_core::interrupt::Polled;
 
+use crate::packing::read::numbers::{Flaw, Numbers, decode, refuse_flaws};
+use crate::packing::read::select::{Field, Select};
+use crate::packing::read::weights::Scale;
+use crate::packing::read::{Keys, Numbered, footprint};
+use crate::packing::resolve::{Request, Source, Weigh};
+use crate::packing::wording::{self, counted};
 use crate::pg::{self, Column, Failure, Kind, Phase, Row, Sql, Type, Value, memory, sql};
-use crate::read::numbers::{Flaw, Numbers, decode, refuse_flaws};
-use crate::read::select::{Field, Select};
-use crate::read::weights::Scale;
-use crate::read::{Keys, Numbered, footprint};
-use crate::resolve::{Request, Source, Weigh};
-use crate::wording::{self, counted};
 
 /// What a line comes to take, as a group and as a leaf of the tree.
 const BYTES_PER_LINE: usize = 160;

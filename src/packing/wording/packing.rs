@@ -5,9 +5,9 @@ use sbp_core::decimal::Unit;
 use sbp_core::{Child, Error, Promise, Weight};
 
 use super::{counted, some_of};
+use crate::packing::read::Dataset;
+use crate::packing::resolve::Request;
 use crate::pg::Failure;
-use crate::read::Dataset;
-use crate::resolve::Request;
 
 const NOT_FOUND: &str = "a packing into these bins was not found";
 const MORE_ROOM: &str = "Allow more bins, a larger capacity or a larger \"imbalance\".";

@@ -98,6 +98,6 @@ impl RowKeys {
     /// The key as a message shows it.
     pub fn show(&self, row: RowId) -> String {
         let (of, key) = self.get(row);
-        crate::wording::key(of, key)
+        crate::packing::wording::key(of, key)
     }
 }

@@ -6,9 +6,9 @@ use sbp_core::{MAX_TOTAL_WEIGHT, RowId, Weight};
 
 use super::Keys;
 use super::numbers::{Flaw, Numbers, refuse_flaws};
+use crate::packing::resolve::{InnerWeights, Request};
+use crate::packing::wording::{counted, some_of};
 use crate::pg::{Failure, Kind};
-use crate::resolve::{InnerWeights, Request};
-use crate::wording::{counted, some_of};
 
 pub struct Weights {
     /// `None` if every leaf weighs 1.

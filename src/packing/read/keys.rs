@@ -62,7 +62,7 @@ impl Keys {
     }
 
     pub fn show(&self, index: usize) -> String {
-        crate::wording::key(self.of, self.get(index))
+        crate::packing::wording::key(self.of, self.get(index))
     }
 
     /// The keys in key order, and how to bring other columns into that order.

@@ -23,10 +23,10 @@ use sbp_core::decimal::Unit;
 use sbp_core::interrupt::Polled;
 use sbp_core::{LeafId, RowId, Tree, Weight};
 
+use crate::packing::resolve::{Orphans, Request, Source};
+use crate::packing::wording;
 use crate::pg::Phase;
 use crate::pg::memory::Advice;
-use crate::resolve::{Orphans, Request, Source};
-use crate::wording;
 use table::Table;
 use weights::Weights;
 

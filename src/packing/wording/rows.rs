@@ -2,8 +2,8 @@
 
 use pgrx::PgSqlErrorCode::*;
 
+use crate::packing::resolve::{Division, Link, Source};
 use crate::pg::Failure;
-use crate::resolve::{Division, Link, Source};
 
 pub fn duplicate_keys(source: &Source, keys: String) -> ! {
     let (column, table) = (&source.id.name, &source.name);

@@ -17,10 +17,10 @@ use super::numbers::Numbers;
 use super::table::Table;
 use super::weights::Scale;
 use super::{Dataset, Keys, Numbered, RowKeys, costs};
+use crate::packing::resolve::{Orphans, Request};
+use crate::packing::wording::{self, some_of};
 use crate::pg::Failure;
 use crate::pg::Phase;
-use crate::resolve::{Orphans, Request};
-use crate::wording::{self, some_of};
 
 /// The rows under one node; and in one bin, if bins are read.
 pub struct Group {

@@ -11,10 +11,10 @@ use sbp_core::interrupt::{Polled, filled};
 use sbp_core::rebalance::{Wishes, rebalance};
 use sbp_core::{BinId, Error, Placement, Problem, Size, Weight, dispersal};
 
+use crate::packing::read::sums::Sums;
+use crate::packing::resolve::Oversize;
+use crate::packing::{solve, wording};
 use crate::pg::Phase;
-use crate::read::sums::Sums;
-use crate::resolve::Oversize;
-use crate::{solve, wording};
 
 /// The number of the bin of each item that is planted.
 pub type Numbers = Vec<u32>;

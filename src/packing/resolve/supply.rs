@@ -108,7 +108,7 @@ impl Supply {
 fn positive_capacity(text: &str) -> Decimal {
     Decimal::parse(text.as_bytes(), Round::Down).filter(|capacity| capacity.digits > 0).unwrap_or_else(|| {
         Failure::invalid("capacity must be a positive, finite number")
-            .detail(format!("It is {}.", crate::wording::clipped(text)))
+            .detail(format!("It is {}.", crate::packing::wording::clipped(text)))
             .hint("Give the most weight that one bin may hold, in the unit of the weight column.")
             .raise()
     })

@@ -6,8 +6,8 @@ use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Number, Value as Json};
 use serde_path_to_error::Segment;
 
+use crate::packing::wording::clipped;
 use crate::pg::Failure;
-use crate::wording::clipped;
 
 /// The options as they were given. A null is the same as leaving one out.
 #[derive(Clone, Default)]

@@ -12,8 +12,8 @@ use sbp_core::RowId;
 use sbp_core::interrupt::{Polled, filled, poll};
 
 use super::{Keys, footprint};
+use crate::packing::resolve::{Division, PathColumn};
 use crate::pg::{self, Parameter, Row, Value, sql, text};
-use crate::resolve::{Division, PathColumn};
 
 /// A node of the trie: the last part of a prefix, as it stands in the first path that has it.
 struct Entry {

@@ -6,8 +6,8 @@ use pgrx::PgSqlErrorCode::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE;
 use sbp_core::decimal::{Decimal, Round};
 
 use super::keys::Order;
+use crate::packing::wording::some_of;
 use crate::pg::{Failure, Kind, Value};
-use crate::wording::some_of;
 
 /// Why a value is not a usable number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
