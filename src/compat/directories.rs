@@ -2,12 +2,13 @@
 
 use pgrx::pg_sys::Datum;
 
-use crate::layout::keys::Directory;
 use crate::pg::{self, Lock, sql_function};
+use crate::table::keys::Directory;
+use crate::table::registry;
 
 // The update script calls it as a superuser.
 sql_function!(sbp_allow_nulls_in_directories, |_| {
-    for table in crate::layout::tables_with_directories() {
+    for table in registry::tables_with_directories() {
         if let Some(directory) = Directory::locked(table, Lock::AccessShare) {
             pg::with_borrowed_rights(|| directory.allow_nulls());
         }

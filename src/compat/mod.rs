@@ -9,14 +9,15 @@ use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Datum, Oid};
 use serde_json::Value as Json;
 
+use crate::layout::request;
 use crate::layout::routing::REMEMBERED;
-use crate::layout::state::routes::{NULL_BIN, key_hash};
-use crate::layout::{Table, define};
+use crate::layout::state::routes::NULL_BIN;
 use crate::packing::resolve::{Link, Purpose, Request};
 use crate::pg::{
     Call, Cell, Failure, Field, InternalLock, Kind, Lock, Role, Row, Snapshot, Sql, Trigger, Type, Value,
     Version, call_privileged, sql_function,
 };
+use crate::table::{Table, key_hash};
 
 const NOTE_ROUTE: &std::ffi::CStr =
     c"sbp_internal.note_route(pg_catalog.regclass, pg_catalog.int8, pg_catalog.int8)";
@@ -33,7 +34,7 @@ sql_function!(sbp_resolve, |call| {
         .hint("Run ALTER EXTENSION sbp UPDATE.")
         .raise()
     }
-    call.parsed(pg_sys::JSONBOID, &Json::Object(define::columns(&request)).to_string())
+    call.parsed(pg_sys::JSONBOID, &Json::Object(request::columns(&request)).to_string())
 });
 
 sql_function!(sbp_as_owner, |call| as_owner(call, Snapshot::Transaction));
@@ -61,7 +62,7 @@ fn as_owner(call: &mut Call, view: Snapshot) -> Datum {
     })
 }
 
-fn run_lock(table: Oid) -> InternalLock {
+pub fn run_lock(table: Oid) -> InternalLock {
     InternalLock::on(crate::pg::LockPurpose::Run, table)
 }
 

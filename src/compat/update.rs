@@ -8,12 +8,13 @@ use pgrx::pg_sys::{Datum, Oid};
 use serde_json::Map;
 
 use super::run_lock;
-use crate::layout::shards::partition_setup;
-use crate::layout::shards::transfer::{Stage, Transfer, TransferHeader};
-use crate::layout::state::routes::NULL_BIN;
-use crate::layout::{Definition, INBOX, Layout, Part, Record, Table, access};
+use crate::layout::state::routes::{self, NULL_BIN};
+use crate::layout::{Definition, Layout, Part, Record};
 use crate::packing::read::Keys;
 use crate::pg::{self, Failure, Fire, Lock, Parameter, Row, Snapshot, Sql, sql, sql_function, transaction};
+use crate::shards::transfer::{self, Stage, Transfer, TransferHeader};
+use crate::shards::{self, partition_setup};
+use crate::table::{INBOX, Table, access};
 
 // The update script calls it as a superuser, once the new functions are in place and before the old tables go.
 sql_function!(sbp_adopt_layouts, |_| {
@@ -102,11 +103,11 @@ fn adopt(definition: &Definition, table: &Table, tree: Option<&Table>) {
     if table.is_partitioned() {
         record = adopt_shards(adopt_routes(record));
     }
-    access::pass_on(table, Some(&record));
+    access::pass_on(table, &record.state_tables());
 }
 
 fn adopt_routes(record: Record) -> Record {
-    let record = record.with(Part::Routes, None);
+    let record = record.with(routes::table());
     let routes = record.required(Part::Routes);
     copy(&routes, sql!("node, coalesce(bin_id, {null})", null = NULL_BIN), rows_of(&record, sql!("routes")));
     let if_complete = sql!(
@@ -128,7 +129,7 @@ fn adopt_routes(record: Record) -> Record {
 fn adopt_shards(mut record: Record) -> Record {
     let (spares, transfers) = (rows_of(&record, sql!("spare_tables")), rows_of(&record, sql!("transfers")));
     if sql!("SELECT FROM {spares}", spares).run() > 0 {
-        record = record.with(Part::Spares, None);
+        record = record.with(shards::spares_table());
         let table = record.required(Part::Spares);
         copy(&table, sql!("server, schema_name, table_name, {origin}", origin = table.oid.to_u32()), spares);
     }
@@ -140,13 +141,12 @@ fn adopt_shards(mut record: Record) -> Record {
     let read =
         |row: &mut Row| row.get(0).into_iter().for_each(|text| of.read(text.bytes(), |key| keys.push(key)));
     sql!("SELECT unnest(leaf_ids) FROM {transfers}", transfers).rows(read);
-    record = record.with(Part::Transfer, Some(of));
+    record = record.with(transfer::table(of));
     let stage = if stale == Some(to) { Stage::Announced } else { Stage::Switched };
     Transfer::recording(&record, TransferHeader { number: 0, stage, from, to }, &keys).run();
-    let functions = crate::layout::functions();
     for partition in layout.table.partitions().into_iter().map(|it| it.table) {
-        partition_setup::drop_triggers(&partition, functions.skip_stale_row);
-        partition_setup::drop_triggers(&partition, functions.refuse_stale_key);
+        partition_setup::drop_triggers(&partition, pg::objects::internal_function(c"skip_stale_row"));
+        partition_setup::drop_triggers(&partition, pg::objects::internal_function(c"refuse_stale_key"));
     }
     for partition in layout.table.partition_of(stale).iter().map(|it| &it.table) {
         pg::with_borrowed_rights(|| {

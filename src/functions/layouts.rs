@@ -2,11 +2,13 @@
 
 use pgrx::pg_sys::{self, Datum};
 
-use crate::layout::define::{self, BinChange};
-use crate::layout::{Record, check, convert, plan, run, status};
+use crate::layout::Record;
+use crate::manage::define::{self, BinChange};
+use crate::manage::{advice, check, convert, preview, revert, status};
 use crate::packing::resolve::{Arguments, Given};
 use crate::pg::transaction::Procedure;
 use crate::pg::{Call, Cell, Failure, sql_function};
+use crate::run;
 
 fn text(call: &mut Call, position: usize) -> Option<String> {
     call.text(position, pg_sys::TEXTOID)
@@ -19,12 +21,12 @@ sql_function!(sbp_convert_table, |call| {
 });
 
 sql_function!(sbp_check_table, |call| {
-    let findings = convert::advice::check(call.oid(0));
+    let findings = advice::check(call.oid(0));
     list(call, &findings)
 });
 
 sql_function!(sbp_revert_table, |call| {
-    convert::revert::revert(call.oid(0));
+    revert::revert(call.oid(0));
     Datum::null()
 });
 
@@ -76,7 +78,7 @@ sql_function!(sbp_maintain, |call| {
 
 sql_function!(sbp_plan, |call| {
     let record = Record::named(text(call, 0).as_deref());
-    call.rows(|rows| plan::show(&record, rows))
+    call.rows(|rows| preview::show(&record, rows))
 });
 
 sql_function!(sbp_check, |call| {

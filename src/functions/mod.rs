@@ -3,6 +3,7 @@
 mod bin_map;
 mod dispersal;
 mod estimates;
+mod events;
 mod layouts;
 mod node_dispersal;
 mod partition;
@@ -18,14 +19,14 @@ use crate::packing::resolve::Request;
 use crate::pg::{Failure, Kind, Type};
 
 /// Refuses keys that a `bigint` result cannot hold.
-fn require_integer_keys(request: &Request, function: &str) {
+pub fn require_integer_keys(request: &Request, function: &str) {
     if request.leaves().id.of.kind != Kind::Integer {
         wrong_keys(request, function, format!("{function} needs integer keys"))
     }
 }
 
 /// Refuses to return the keys as a type that makes no sense of them.
-fn require_id_type(request: &Request, function: &str, wanted: Type) {
+pub fn require_id_type(request: &Request, function: &str, wanted: Type) {
     let keys = request.leaves().id.of;
     let convertible = [keys.kind, wanted.kind].contains(&Kind::Text)
         || keys.casts_implicitly_to(wanted)

@@ -6,9 +6,9 @@ use pgrx::pg_sys;
 
 use crate::layout::lookups::{self, Given};
 use crate::layout::routing::REMEMBERED;
-use crate::layout::state::routes::key_hash;
 use crate::pg::{Call, Failure, Owned, Parameter, cache, planning, sql_function, transaction};
 use crate::planner::subtree;
+use crate::table::key_hash;
 
 fn node(call: &mut Call, position: usize) -> Given {
     let of = call.type_of(position);

@@ -2,25 +2,28 @@
 
 use pgrx::pg_sys::Datum;
 
-use crate::layout::keys::{migrations, truncate, upkeep};
-use crate::layout::shards::{relocation, watch};
-use crate::layout::{events, routing, state};
+use super::events;
+use crate::layout::routing;
 use crate::pg::{Trigger, sql_function};
+use crate::shards::relocation;
+use crate::shards::watch::{self, CopyFilter};
+use crate::table::keys::{truncate, upkeep};
+use crate::table::own_tables;
 
 sql_function!(sbp_mark, |_| Datum::null());
 
 sql_function!(sbp_guard_state, |call| {
     let trigger = Trigger::new(call);
     if !(trigger.is_truncate() && truncate::goes_with_its_table(trigger.relation())) {
-        state::guard(trigger.relation());
-        migrations::written_by_hand(trigger.relation());
+        own_tables::guard(trigger.relation());
+        routing::written_by_hand(trigger.relation());
     }
     Datum::null()
 });
 
 sql_function!(sbp_keep_keys_at, |call| upkeep::written_at(call).map_or_else(|| call.null(), Into::into));
 
-sql_function!(sbp_keep_keys_of, |call| upkeep::written_whole(call).into());
+sql_function!(sbp_keep_keys_of, |call| upkeep::written_whole(call, routing::doubt_keys).into());
 
 sql_function!(sbp_watch_statement, |call| {
     (call.boolean(0) == Some(true)).then(upkeep::note_inserter);
@@ -64,7 +67,7 @@ sql_function!(sbp_note_change, |call| {
 
 sql_function!(sbp_is_true_row, |call| {
     let (partition, is_written) = (call.oid(1).unwrap_or_default(), call.boolean(3) == Some(true));
-    let (filter, of) = (call.memo(|| watch::CopyFilter::new(partition, is_written)), call.type_of(2));
+    let (filter, of) = (call.memo(|| CopyFilter::new(partition, is_written)), call.type_of(2));
     filter.as_mut().zip(call.value(2, of)).is_none_or(|(filter, key)| filter.passes(key)).into()
 });
 

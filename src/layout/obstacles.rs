@@ -3,139 +3,32 @@
 use std::collections::BTreeSet;
 
 use pgrx::PgSqlErrorCode::*;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 
-use super::state::bins::{Bins, Place};
-use super::{Attribute, Layout, Part, Record, Table, not_ready, problem, shards};
-use crate::pg::objects::{find_relation, find_tablespace, schema_name, tablespace_name};
-use crate::pg::{self, Failure, Name, On, Role, sql, system};
+use super::open::column;
+use super::opened::Layout;
+use super::state::bins::{self, Bins, Place};
+use crate::pg::objects::{find_tablespace, schema_name, tablespace_name};
+use crate::pg::{self, Failure, On, system};
+use crate::table::obstacles::{hidden_rows, of_citus};
+use crate::table::{Partition, Table, not_ready, problem};
 
-/// The layout, or everything that keeps it from running. Each group takes for granted that the one before
-/// found nothing.
-pub fn find(record: &Record) -> Result<Layout, Vec<Failure>> {
-    let layout = record.try_open()?;
+/// What keeps a layout's definition or its state from being read.
+pub fn of_definition(layout: &Layout) -> Vec<Failure> {
     let definition = &layout.definition;
     let weight = definition.weight_col.as_deref().filter(|&name| name != "*");
     let others = [(&layout.table, weight), (&layout.tree, definition.column("cost_col"))];
     let mut problems: Vec<_> =
         others.into_iter().filter_map(|(table, name)| column(table, name?).err()).collect();
     problems.extend(pg::attempt(|| definition.settings()).err());
-    problems.extend(of_schemas(&layout));
-    if problems.is_empty() {
-        let (bins, partitions) = (layout.bins(), layout.table.partitions());
-        let parts: Vec<_> = partitions.iter().map(|partition| &partition.table).collect();
-        problems.extend(of_partitions(&layout, &parts));
-        problems.extend(of_privileges(&layout, &bins));
-        problems.extend(side_effects(&layout, &parts));
-        problems.extend(shards::obstacles(&layout, &bins, &partitions));
-    }
-    if problems.is_empty() { Ok(layout) } else { Err(problems) }
-}
-
-/// The leaf table and the tree.
-pub fn tables(record: &Record) -> Result<(Table, Table), Vec<Failure>> {
-    let estranged = |other: Table| {
-        let message = format!("{other} is not owned by role {}, which owns the layout", record.owner);
-        let tables: Vec<_> = record.estranged().chain(record.state_tables()).map(pg::relation_name).collect();
-        problem(ERRCODE_INSUFFICIENT_PRIVILEGE, message, format!("Give one owner to {}.", tables.join(", ")))
-    };
-    let problems: Vec<_> = record.estranged().filter_map(Table::find).map(estranged).collect();
-    let dropped = |part| {
-        problem(
-            ERRCODE_UNDEFINED_TABLE,
-            format!("its {part} was dropped"),
-            "Drop the layout with sbp_drop_layout.",
-        )
-    };
-    match [Part::LeafTable, Part::Tree].map(|part| record.part(part).and_then(Table::find)) {
-        _ if !problems.is_empty() => Err(problems),
-        [Some(table), Some(tree)] => Ok((table, tree)),
-        [None, _] => Err(vec![dropped("leaf table")]),
-        [_, None] => Err(vec![dropped("tree")]),
-    }
-}
-
-pub fn column(table: &Table, name: &str) -> Result<Attribute, Failure> {
-    table.column(name).ok_or_else(|| {
-        let hint = "Put the column back, give its new name to sbp_alter_layout, or drop the layout and create \
-            it again.";
-        problem(ERRCODE_UNDEFINED_COLUMN, format!("column \"{name}\" of {table} does not exist"), hint)
-    })
-}
-
-/// Why these cannot be the tables of a layout, whatever their columns.
-pub fn of_kinds(table: &Table, tree: &Table) -> Vec<Failure> {
-    let mut problems = Vec::new();
-    if !b"rp".contains(&table.kind) || table.is_partition {
-        let hint = "A layout needs a plain table, or one partitioned by list on its bin column.";
-        problems.push(problem(
-            ERRCODE_WRONG_OBJECT_TYPE,
-            format!("{table} is not a table in its own right"),
-            hint,
-        ));
-    }
-    let temporary = [table, tree].into_iter().find(|table| table.persistence == b't');
-    problems.extend(temporary.map(|it| {
-        problem(ERRCODE_WRONG_OBJECT_TYPE, format!("{it} is temporary"), "Use a permanent table.")
-    }));
+    problems.extend(of_schemas(layout));
     problems
 }
 
-/// Citus keeps a table's rows on its workers, and places them itself.
-pub fn of_citus(table: &Table) -> Option<Failure> {
-    find_relation(pg_sys::PG_CATALOG_NAMESPACE.into(), &Name::new("pg_dist_partition"))?;
-    let listed = sql!(
-        "SELECT FROM @pg_dist_partition WHERE logicalrelid::@oid @= {oid}::@oid",
-        oid = table.oid.to_u32()
-    );
-    let hint = "Choose its distribution column with sbp_partition or sbp_bin_map instead. See Citus in \
-        docs/recipes.md.";
-    (listed.run() > 0)
-        .then(|| problem(ERRCODE_FEATURE_NOT_SUPPORTED, format!("{table} is a Citus table"), hint))
-}
-
-pub fn of_shape(layout: &Layout) -> Vec<Failure> {
-    let Layout { table, tree, bin, node_id, .. } = layout;
-    let mut problems = of_kinds(table, tree);
-    if table.is_partitioned() && pg::list_key(table.oid) != Some(bin.number) {
-        let message = format!("{table} is not partitioned by list on column \"{}\" alone", bin.name);
-        let hint = "Use a plain table, convert one with sbp_convert_table, or set option bin_col.";
-        problems.push(problem(ERRCODE_WRONG_OBJECT_TYPE, message, hint));
-    }
-    let is_weight = layout.definition.weight_col.as_ref() == Some(&bin.name.text);
-    if !Layout::holds_bins(bin) || is_weight || [layout.id.number, layout.parent.number].contains(&bin.number)
-    {
-        let hint = "Set option bin_col to an ordinary integer column that has no other use.";
-        problems.push(
-            Failure::invalid(format!("column \"{}\" of {table} cannot hold bins", bin.name)).hint(hint),
-        );
-    }
-    // Routes match parents by hash, and moves pass keys in arrays.
-    let parents = layout.node_parent.iter().map(|column| (tree, column, true));
-    for (table, column, is_parent) in
-        parents.chain([(tree, node_id, false), (table, &layout.parent, true), (table, &layout.id, false)])
-    {
-        if !column.of.is_scalar()
-            || !column.of.is_deterministic()
-            || (is_parent && !layout.names_node(column.of))
-        {
-            let message = format!(
-                "layouts cannot match column \"{}\" of {table}, of type {}, with the keys",
-                column.name,
-                column.of.name()
-            );
-            let hint = "Give keys and parents the same type, not an array, range or composite, with a \
-                deterministic collation.";
-            let found = problem(ERRCODE_DATATYPE_MISMATCH, message, hint);
-            problems.extend((!problems.contains(&found)).then_some(found));
-        }
-    }
-    for column in [&layout.id, &layout.parent].into_iter().filter(|column| column.is_virtual) {
-        let message =
-            format!("column \"{}\" of {} is virtual, so no trigger can follow it", column.name, layout.table);
-        problems.push(problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, "Make it a STORED column."));
-    }
-    problems
+/// What keeps rows from being moved, once [`of_definition`] has found nothing.
+pub fn of_moves(layout: &Layout, bins: &Bins, partitions: &[Partition]) -> Vec<Failure> {
+    let tables: Vec<_> = partitions.iter().map(|partition| &partition.table).collect();
+    [of_partitions(layout, &tables), of_privileges(layout, bins), side_effects(layout, &tables)].concat()
 }
 
 fn of_partitions(layout: &Layout, partitions: &[&Table]) -> Vec<Failure> {
@@ -218,24 +111,12 @@ fn of_privileges(layout: &Layout, bins: &Bins) -> Vec<Failure> {
     problems.dedup();
     problems.extend(hidden_rows(table, role));
     problems.extend(hidden_rows(tree, role).filter(|_| tree.oid != table.oid));
-    let has_places = !wanted.is_empty() || !shards::servers(layout, bins, &[]).is_empty();
+    let has_places = !wanted.is_empty() || !bins::servers(layout, bins, &[]).is_empty();
     if has_places && !table.is_partitioned() {
         let message = format!("{table} is not partitioned, so its bins cannot live apart");
         problems.push(problem(ERRCODE_WRONG_OBJECT_TYPE, message, "Convert it with sbp_convert_table."));
     }
     problems
-}
-
-pub fn hidden_rows(table: &Table, role: Role) -> Option<Failure> {
-    let applies = table.has_row_security && (table.forces_row_security || !role.inherits(table.owner));
-    (applies && !role.bypasses_row_security()).then(|| {
-        let hint = "A plan must see every row. Use NO FORCE ROW LEVEL SECURITY, or give the role BYPASSRLS.";
-        problem(
-            ERRCODE_INSUFFICIENT_PRIVILEGE,
-            format!("row security hides rows of {table} from role {role}"),
-            hint,
-        )
-    })
 }
 
 /// What a move out of these partitions would do besides moving a row.

@@ -12,17 +12,15 @@ use std::rc::Rc;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Oid};
 
-use super::catalog::parent_of;
-use super::{Definition, Table, problem};
+use super::definition::Definition;
 use crate::pg::cache::Cache;
-use crate::pg::{Failure, InternalLock, LockPurpose, Name, Role, objects, system};
+use crate::pg::{Failure, InternalLock, LockPurpose, Role, objects};
+use crate::table::access::follow::Companions;
+use crate::table::marks::{Mark, all_marks};
+use crate::table::ownership::{require_role, with_temporary_last};
+use crate::table::{Table, parent_of, problem, registry};
 
 pub const DEFINITION: &str = "definition";
-/// The trigger that marks the inbox of a table whose grants and policies are followed, and which may have no layout.
-pub const FOLLOWED: &str = "follow_parent_access";
-
-/// The trigger on a key directory that names its table.
-pub const KEYS_OF: &str = "keys_of";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Part {
@@ -41,7 +39,6 @@ pub enum Part {
 impl Part {
     pub const STATE: [Self; 6] =
         [Self::Runs, Self::Routes, Self::Transfer, Self::Versions, Self::Changes, Self::Spares];
-    pub const OF_SHARDS: [Self; 4] = [Self::Transfer, Self::Versions, Self::Changes, Self::Spares];
 
     /// That of its trigger, and the ending of its table's.
     pub fn name(self) -> &'static str {
@@ -70,51 +67,12 @@ pub struct Record {
     parts: Vec<(Part, Oid, bool)>,
 }
 
-/// The functions that sbp knows by their OIDs.
-#[derive(Clone, Copy, Default)]
-pub struct Functions {
-    pub subtree: Oid,
-    pub keep_keys: Oid,
-    pub route_row: Oid,
-    pub skip_stale_row: Oid,
-    pub refuse_stale_key: Oid,
-    pub note_change: Oid,
-    pub is_true_row: Oid,
-}
-
-impl Functions {
-    /// Whether it is that of one of sbp's triggers on rows.
-    pub fn is_own(self, function: Oid) -> bool {
-        [self.keep_keys, self.route_row, self.refuse_stale_key, self.note_change].contains(&function)
-    }
-}
-
+/// The layouts of this database.
 #[derive(Default)]
 pub struct Registry {
     pub records: Vec<Record>,
-    /// The tables whose inbox is marked.
-    pub followed: Vec<Oid>,
-    /// Each converted table that has a key directory, with that.
-    pub directories: Vec<(Oid, Oid)>,
-    pub functions: Functions,
-}
-
-impl Registry {
-    pub fn directory_of(&self, table: Oid) -> Option<Oid> {
-        self.directories.iter().rfind(|it| it.0 == table).map(|it| it.1)
-    }
-
-    pub fn table_of_directory(&self, directory: Oid) -> Option<Oid> {
-        self.directories.iter().find(|it| it.1 == directory).map(|it| it.0)
-    }
-}
-
-struct Mark {
-    oid: Oid,
-    table: Oid,
-    name: Name,
-    from: Oid,
-    arguments: Vec<Name>,
+    /// The OID of `sbp_subtree`.
+    pub subtree_function: Oid,
 }
 
 pub fn registry() -> Rc<Registry> {
@@ -124,61 +82,31 @@ pub fn registry() -> Rc<Registry> {
 }
 
 fn read(extension: Oid) -> Registry {
-    let (mut registry, mut marks) = (Registry::default(), Vec::new());
-    let dependent =
-        |entry: &system::Entry| (entry.oid(c"classid"), entry.oid(c"objid"), entry.letter(c"deptype"));
-    for (class, oid, kind) in system::DEPENDENTS.all(&[system::EXTENSION.class(), extension], dependent) {
-        if class == system::TRIGGER.class() && kind == b'x' {
-            marks.extend(system::TRIGGER.one(oid, |entry| Mark {
-                oid,
-                table: entry.oid(c"tgrelid"),
-                name: entry.name(c"tgname"),
-                from: entry.oid(c"tgconstrrelid"),
-                arguments: entry.arguments(),
-            }));
-        }
+    let marks = all_marks();
+    let definitions = marks.iter().filter(|mark| mark.name.text == DEFINITION);
+    let arguments = [pg_sys::ANYELEMENTOID, pg_sys::ANYCOMPATIBLEOID];
+    Registry {
+        records: definitions.filter_map(|definition| read_record(definition, &marks)).collect(),
+        subtree_function: objects::function_of(extension, c"sbp_subtree", &arguments),
     }
-    registry.functions = Functions {
-        subtree: objects::function_of(
-            extension,
-            c"sbp_subtree",
-            &[pg_sys::ANYELEMENTOID, pg_sys::ANYCOMPATIBLEOID],
-        ),
-        keep_keys: objects::internal_function(c"keep_keys"),
-        route_row: objects::internal_function(c"route_row"),
-        skip_stale_row: objects::internal_function(c"skip_stale_row"),
-        refuse_stale_key: objects::internal_function(c"refuse_stale_key"),
-        note_change: objects::internal_function(c"note_change"),
-        is_true_row: objects::internal_function_taking(
-            c"is_true_row",
-            &[pg_sys::INTERNALOID, pg_sys::OIDOID, pg_sys::ANYELEMENTOID, pg_sys::BOOLOID],
-        ),
+}
+
+fn read_record(definition: &Mark, marks: &[Mark]) -> Option<Record> {
+    let owner = Table::find(definition.table)?.owner;
+    let find_part = |part: Part| {
+        let link =
+            marks.iter().find(|link| link.table == definition.table && link.name.text == part.name())?;
+        let table = Table::find(link.from)?;
+        Some((part, table.oid, part == Part::Tree || table.owner == owner))
     };
-    let named = |name: &'static str| marks.iter().filter(move |mark| mark.name.text == name);
-    registry.followed = named(FOLLOWED).filter_map(|mark| parent_of(mark.table)).collect();
-    let owner = |table| Table::find(table).map(|table| table.owner);
-    let directories = named(KEYS_OF).filter(|mark| owner(mark.table) == owner(mark.from));
-    registry.directories = directories.map(|mark| (mark.from, mark.table)).collect();
-    let record = |mark: &Mark| {
-        let owner = Table::find(mark.table)?.owner;
-        let part = |part: Part| {
-            let table = Table::find(named(part.name()).find(|link| link.table == mark.table)?.from)?;
-            Some((part, table.oid, part == Part::Tree || table.owner == owner))
-        };
-        Some(Record {
-            definition: serde_json::from_str(&mark.arguments.first()?.text).ok()?,
-            owner,
-            anchor: mark.table,
-            trigger: mark.oid,
-            parts: [Part::LeafTable, Part::Tree, Part::Aside]
-                .into_iter()
-                .chain(Part::STATE)
-                .filter_map(part)
-                .collect(),
-        })
-    };
-    registry.records = named(DEFINITION).filter_map(record).collect();
-    registry
+    let parts = [Part::LeafTable, Part::Tree, Part::Aside].into_iter().chain(Part::STATE);
+    Some(Record {
+        definition: serde_json::from_str(&definition.arguments.first()?.text).ok()?,
+        owner,
+        anchor: definition.table,
+        trigger: definition.oid,
+        parts: parts.filter_map(find_part).collect(),
+    })
 }
 
 impl Record {
@@ -305,20 +233,39 @@ impl std::fmt::Display for Record {
     }
 }
 
-/// A search path on which the caller's temporary objects hide none of another role's.
-pub fn with_temporary_last(path: &str) -> String {
-    if path.trim().is_empty() { "pg_temp".into() } else { format!("{path}, pg_temp") }
-}
-
-pub fn require_role(role: Role) {
-    if !Role::current().can_become(role) {
-        let message = format!("must be able to SET ROLE {role}");
-        problem(ERRCODE_INSUFFICIENT_PRIVILEGE, message, "Connect as the table's owner.").raise()
-    }
-}
-
 /// The same for a layout that is missing and one that is another role's.
 fn no_such_layout(name: Option<&str>) -> Failure {
     let message = format!("layout \"{}\" does not exist", name.unwrap_or_default());
     problem(ERRCODE_UNDEFINED_OBJECT, message, "The view sbp_layout_status lists the layouts on your tables.")
+}
+
+/// The leaf table of each layout, with the tables of the layout's state.
+pub fn companions() -> Vec<Companions> {
+    let of_record = |record: &Record| {
+        Some(Companions { of: record.part(Part::LeafTable)?, tables: record.state_tables() })
+    };
+    registry().records.iter().filter_map(of_record).collect()
+}
+
+/// Whether this database has any layout.
+pub fn exist() -> bool {
+    !registry().records.is_empty()
+}
+
+pub fn have_shards() -> bool {
+    registry().records.iter().any(|record| record.part(Part::Transfer).is_some())
+}
+
+/// Whether it is a table that sbp has converted, or a partitioned one that has or had a layout.
+pub fn is_in_bins(table: Oid) -> bool {
+    let tables = registry::table_registry();
+    tables.followed.contains(&table)
+        || tables.directory_of(table).is_some()
+        || (registry().records.iter().any(|record| record.part(Part::LeafTable) == Some(table))
+            && crate::pg::objects::kind_of(table) == b'p')
+}
+
+/// The OID of `sbp_subtree`.
+pub fn subtree_function() -> Oid {
+    registry().subtree_function
 }

@@ -12,12 +12,15 @@ use foldhash::HashSet;
 use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
 use pgrx::pg_sys::{self, Oid};
 
-use super::catalog::children;
-use super::record::registry;
+use super::opened::Layout;
+use super::record::{Part, Record};
 use super::state::route_index::RouteIndex;
 use super::state::routes::{Route, RouteTable, Routes};
-use super::{INBOX, Layout, Part, Record, Table, keys, problem};
+use crate::pg::objects::internal_function;
 use crate::pg::{Call, Literal, Lock, Name, Row, Snapshot, Sql, Type, Value, sql, system, transaction};
+use crate::table::keys::{Directory, mend, triggers};
+use crate::table::registry::table_registry;
+use crate::table::{Attribute, INBOX, Partition, Table, children, problem};
 
 /// The most routes that a statement remembers having noted.
 pub const REMEMBERED: usize = 1 << 16;
@@ -81,13 +84,13 @@ fn is_marked(partition: Oid, function: Oid) -> bool {
 
 /// For a partition whose rows all have routes, or while the routes are not said to be complete.
 pub fn mark(partition: &Table) {
-    partition.keep_on(&partition.triggers_calling(registry().functions.route_row));
-    keys::triggers::install_on_partition(partition);
+    partition.keep_on(&partition.triggers_calling(internal_function(c"route_row")));
+    triggers::install_on_partition(partition);
 }
 
 pub fn remove_triggers(table: &Table) {
     table
-        .triggers_calling(registry().functions.route_row)
+        .triggers_calling(internal_function(c"route_row"))
         .iter()
         .for_each(|trigger| table.drop_trigger(trigger));
 }
@@ -99,7 +102,7 @@ impl Layout {
 
     /// Whether the table's own triggers are on, and watch the columns that now have the layout's names.
     fn triggers_watch(&self) -> bool {
-        let triggers = self.table.triggers_calling(registry().functions.route_row);
+        let triggers = self.table.triggers_calling(internal_function(c"route_row"));
         let watches = |trigger: Oid, column: i64| {
             let is_it = |entry: &system::Entry| {
                 entry.oid(c"refobjid") == self.table.oid && entry.number(c"refobjsubid") == column
@@ -115,11 +118,10 @@ impl Layout {
 
     /// Whether the triggers have seen every write since they were last installed.
     pub fn triggers_are_current(&self) -> bool {
-        let function = registry().functions.route_row;
+        let function = internal_function(c"route_row");
         self.triggers_watch()
             && children(self.table.oid).into_iter().all(|it| is_marked(it, function))
-            && keys::Directory::of(self.table.oid)
-                .map_or(!keys::triggers::exist(&self.table), |it| keys::triggers::are_on(&it))
+            && Directory::of(self.table.oid).map_or(!triggers::exist(&self.table), |it| triggers::are_on(&it))
     }
 
     /// Whether they are those of 0.1.0, which the update replaces only if they are otherwise in order.
@@ -133,7 +135,7 @@ impl Layout {
                 .count()
         };
         self.table
-            .triggers_calling(registry().functions.route_row)
+            .triggers_calling(internal_function(c"route_row"))
             .iter()
             .any(|trigger| needs(trigger.oid) < 2)
     }
@@ -150,7 +152,7 @@ impl Layout {
     }
 
     pub fn replace_triggers(&self) {
-        let same = |column: &super::Attribute| {
+        let same = |column: &Attribute| {
             let [old, new] = [sql!("OLD."), sql!("NEW.")].map(|row| column.operand(Some(row)));
             sql!("{old} {equals} {new}", old, equals = column.of.equals(), new)
         };
@@ -183,8 +185,8 @@ impl Layout {
             );
             self.table.alter(sql!("ENABLE TRIGGER {name}", name));
         }
-        if keys::Directory::of(self.table.oid).is_some() {
-            keys::triggers::install(&self.table);
+        if Directory::of(self.table.oid).is_some() {
+            triggers::install(&self.table);
         }
         self.table.partitions().iter().for_each(|partition| mark(&partition.table));
     }
@@ -224,7 +226,7 @@ impl Layout {
             && self.table.outdated_shard().is_none()
         {
             self.refresh_routes(None);
-            self.vouch(keys::mend::differences(&self.table).is_empty());
+            self.vouch(mend::differences(&self.table).is_empty());
         }
     }
 
@@ -232,7 +234,7 @@ impl Layout {
     /// restore may have left rows out, and so gives it another OID.
     pub fn keys_are_vouched_for(&self) -> bool {
         let is_checked = |routes: &RouteTable| {
-            registry().directory_of(self.table.oid).is_none_or(|it| routes.is_checked(it))
+            table_registry().directory_of(self.table.oid).is_none_or(|it| routes.is_checked(it))
         };
         self.routes().is_some_and(|routes| routes.is_complete(Snapshot::Latest) && is_checked(&routes))
     }
@@ -241,7 +243,7 @@ impl Layout {
     pub fn vouch(&self, keys_are_true: bool) {
         if let Some(routes) = self.routes() {
             routes.set_complete(keys_are_true);
-            registry().directory_of(self.table.oid).inspect(|&directory| routes.set_checked(directory));
+            table_registry().directory_of(self.table.oid).inspect(|&directory| routes.set_checked(directory));
         }
     }
 
@@ -250,4 +252,31 @@ impl Layout {
         let needed = || self.routes_of_rows(self.in_bins(unused.iter().map(|route| route.bin)));
         self.routes().inspect(|routes| routes.prune(unused, needed));
     }
+}
+
+/// A snapshot that is older than a table's key directory sees no entry in it, and so must not rely on them.
+pub fn directory_is_rebuilt(table: Oid) {
+    if let Some(record) = Record::on_table(table) {
+        record.outdate_snapshots();
+    }
+}
+
+/// Makes a table's key directory again if it is lost or wrong.
+pub fn mend_directory(table: &Table) {
+    if mend::mend(table) {
+        directory_is_rebuilt(table.oid);
+    }
+}
+
+/// For a directory's guard: someone who may is writing it by hand.
+pub fn written_by_hand(store: Oid) {
+    let record = table_registry().table_of_directory(store).and_then(Record::on_table);
+    record.as_ref().and_then(Record::routes).inspect(|routes| routes.set_complete(false));
+}
+
+/// A new key can commit on a shard and fail here. Lookups must then find it, and a run must enter it.
+pub fn doubt_keys(partition: Oid) {
+    let routes = Record::above(partition).as_ref().and_then(RouteIndex::of);
+    let bin = Partition::find(partition).and_then(|it| it.bins().next());
+    routes.zip(bin).inspect(|(routes, bin)| routes.doubt(*bin));
 }

@@ -3,11 +3,12 @@
 use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use pgrx::pg_sys::Oid;
 
-use crate::layout::keys::Directory;
-use crate::layout::{children, is_in_bins};
+use crate::layout::record::is_in_bins;
 use crate::pg::planning::Query;
 use crate::pg::planning::ctids::Locators;
 use crate::pg::{self, Failure, Write};
+use crate::table::children;
+use crate::table::keys::Directory;
 
 pub fn pair_or_refuse(query: &mut Query) {
     if query.is_own || !query.reads_ctids(has_several_bins) {

@@ -6,12 +6,12 @@ use std::rc::Rc;
 use pgrx::pg_sys::Oid;
 
 use super::IS_PRUNING;
-use crate::layout::INBOX;
-use crate::layout::keys::Key;
 use crate::layout::lookups::CachedLayout;
-use crate::layout::state::routes::{IN_DOUBT, Route, key_hash};
+use crate::layout::state::routes::{IN_DOUBT, Route};
 use crate::pg::planning::{Condition, Scan, Term, Values};
 use crate::pg::{Kind, Visibility, transaction};
+use crate::table::keys::Key;
+use crate::table::{INBOX, key_hash};
 
 /// With more combinations of values than this, looking up each is not worth it.
 const MOST_KEYS: usize = 20_000;

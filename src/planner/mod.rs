@@ -20,12 +20,12 @@ mod writers;
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
-use crate::layout::access::guards;
-use crate::layout::keys;
 use crate::layout::lookups::CachedLayout;
+use crate::layout::{guards, record};
 use crate::pg::hooks::Handlers;
 use crate::pg::planning::Query;
 use crate::pg::{Execution, ExecutorStart, Write, transaction};
+use crate::table::keys::truncate;
 
 static IS_PRUNING: GucSetting<bool> = GucSetting::<bool>::new(true);
 
@@ -39,7 +39,7 @@ pub static HANDLERS: Handlers = Handlers {
     start,
     execute,
     written,
-    truncate: keys::truncate::widen,
+    truncate: truncate::widen,
 };
 
 pub fn define_setting() {
@@ -59,7 +59,7 @@ fn prepare(query: &mut Query) -> bool {
     ctids::pair_or_refuse(query);
     !query.is_own
         && transaction::has_snapshot()
-        && query.may_read(|table| CachedLayout::of(table).is_some(), crate::layout::exist)
+        && query.may_read(|table| CachedLayout::of(table).is_some(), record::exist)
 }
 
 fn rewrite(query: &mut Query) {

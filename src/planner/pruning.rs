@@ -11,10 +11,10 @@ use pgrx::pg_sys::Oid;
 
 use super::facts::Fact;
 use super::lookup::{Lookup, trusted_layout};
-use crate::layout::INBOX;
 use crate::layout::lookups::CachedLayout;
-use crate::layout::state::routes::{Route, key_hash};
+use crate::layout::state::routes::Route;
 use crate::pg::planning::{self, Condition, Scan, Term, Values};
+use crate::table::{INBOX, key_hash};
 
 /// What starting the scan of one partition costs, in the planner's units. It counts none.
 const START_COST: f64 = 10.0;

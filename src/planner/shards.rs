@@ -4,15 +4,16 @@ use pgrx::pg_sys::Oid;
 
 use super::IS_PRUNING;
 use crate::layout::lookups::CachedLayout;
-use crate::layout::shards::watch::ShardedPartition;
+use crate::layout::record;
 use crate::pg::planning::{PartitionScan, Query};
 use crate::pg::{Execution, Field, Sql};
+use crate::shards::watch::{self, ShardedPartition};
 
 pub fn hide_copies(scan: &mut PartitionScan) {
     if let Some(key) =
         ShardedPartition::of(scan.partition).and_then(|watch| watch.filtered_column(scan.is_written()))
     {
-        scan.require(crate::layout::functions().is_true_row, key);
+        scan.require(watch::filter_function(), key);
     }
 }
 
@@ -30,7 +31,7 @@ pub fn is_remote(partition: Oid) -> bool {
 }
 
 pub fn check_snapshots(execution: &mut Execution) {
-    if execution.is_in_worker() || !crate::layout::have_shards() {
+    if execution.is_in_worker() || !record::have_shards() {
         return;
     }
     for (table, scan) in execution.tables() {

@@ -3,8 +3,8 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::facts::{Fact, reader_of};
-use crate::layout::Layout;
 use crate::layout::lookups::{self, CachedLayout};
+use crate::layout::{Layout, record};
 use crate::pg::planning::{self, FunctionScan, Query, Term};
 use crate::pg::{On, Parameter, Role, Sql, sql};
 
@@ -13,7 +13,7 @@ const UNPLANNED_COST: f64 = 10.0;
 
 /// Puts a query on the table in the place of each `sbp_subtree` in a FROM clause.
 pub fn inline(query: &mut Query) {
-    for scan in query.function_scans(|function| function == crate::layout::functions().subtree) {
+    for scan in query.function_scans(|function| function == record::subtree_function()) {
         let [row, node] = scan.arguments[..] else { continue };
         let Some(cached) = CachedLayout::of(row.of().table()) else {
             continue;

@@ -9,12 +9,12 @@ use std::rc::Rc;
 use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
 use pgrx::pg_sys::Oid;
 
-use crate::layout::keys::{Directory, Key};
 use crate::pg::planning::Query;
 use crate::pg::{
     Candidate, Conflict, Execution, Failure, Field, Fields, HeldLock, InternalLock, Lock, LockPurpose,
     RowWriter, Upsert,
 };
+use crate::table::keys::{Directory, Key};
 
 /// Adds the bin to a target that names a key, which makes it that of the key's local index.
 pub fn widen_targets(query: &mut Query) {

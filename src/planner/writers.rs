@@ -6,9 +6,9 @@
 
 use super::facts::Fact;
 use crate::layout::lookups::CachedLayout;
-use crate::layout::run::claims;
 use crate::pg::planning::{Note, Term};
 use crate::pg::{self, ExecutorStart, Visibility, transaction};
+use crate::run::claims;
 
 pub fn wait_for_moves(start: &mut ExecutorStart, notes: &[Note]) {
     if !start.runs() || transaction::keeps_its_snapshot() || transaction::is_read_only() {

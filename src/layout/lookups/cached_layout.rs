@@ -7,15 +7,16 @@ use foldhash::HashMap;
 use pgrx::pg_sys::Oid;
 
 use super::descent::QuickTree;
-use crate::layout::catalog::Partition;
-use crate::layout::keys::Directory;
+use crate::layout::opened::Layout;
+use crate::layout::record::Record;
 use crate::layout::state::bins::BinIndex;
 use crate::layout::state::route_index::RouteIndex;
 use crate::layout::state::routes::Route;
-use crate::layout::{Attribute, INBOX, Layout, Record};
 use crate::pg::cache::{self, Cache};
 use crate::pg::planning::Values;
 use crate::pg::{Comparison, Field, Indexed, Lock, Owned, Visibility};
+use crate::table::keys::Directory;
+use crate::table::{Attribute, INBOX, Partition};
 
 pub struct CachedLayout {
     pub layout: Layout,

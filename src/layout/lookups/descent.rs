@@ -7,14 +7,15 @@ use pgrx::pg_sys::{self, Oid};
 use sbp_core::RowId;
 use sbp_core::interrupt::{Polled, filled};
 
-use super::CachedLayout;
-use crate::layout::catalog::{Index, children};
-use crate::layout::record::with_temporary_last;
-use crate::layout::{Attribute, Layout, define};
+use super::cached_layout::CachedLayout;
+use crate::layout::opened::Layout;
+use crate::layout::request;
 use crate::packing::read::{self, Keys, NodeKeys};
 use crate::pg::{
     self, Comparison, Field, Indexed, Kind, On, Owned, Role, Row, Sql, Type, Value, Visibility, sql,
 };
+use crate::table::ownership::with_temporary_last;
+use crate::table::{Attribute, Index, children};
 
 /// Reading one page of a tree in full takes about as long as so many probes.
 const PROBES_A_PAGE: usize = 25;
@@ -128,7 +129,7 @@ impl<'a> Tree<'a> {
         let mut tree = Self { layout, quick, paths: None };
         if layout.node_parent.is_none() {
             let options = layout.definition.packing_options();
-            let request = define::request(&layout.definition, layout.table.oid, layout.tree.oid, options);
+            let request = request::request(&layout.definition, layout.table.oid, layout.tree.oid, options);
             tree.paths = Some(tree.reading(|| read::nodes(request.tree)));
         }
         tree

@@ -7,10 +7,12 @@ use pgrx::pg_sys;
 use sbp_core::decimal::Decimal;
 
 use crate::layout::definition::decimal;
-use crate::layout::{Record, Table};
+use crate::layout::opened::Layout;
+use crate::layout::record::Record;
 use crate::pg::{
     Comparison, Field, Indexed, Lock, Name, Parameter, Snapshot, Sql, Type, Value, Visibility, sql,
 };
+use crate::table::{Partition, Table};
 
 pub fn columns() -> Sql {
     sql!(
@@ -43,6 +45,13 @@ impl Place {
 
     pub fn server(&self) -> Option<&Name> {
         if let Self::Server(name) = self { Some(name) } else { None }
+    }
+}
+
+impl Partition {
+    pub fn place(&self) -> Place {
+        let server = self.remote.as_ref().map(|remote| Place::Server(remote.server.clone()));
+        server.unwrap_or_else(|| Place::Tablespace(self.table.tablespace_name()))
     }
 }
 
@@ -160,4 +169,14 @@ impl BinIndex {
         });
         bins
     }
+}
+
+/// The foreign servers that a layout uses or is to use, in order.
+pub fn servers(layout: &Layout, bins: &Bins, partitions: &[Partition]) -> Vec<Name> {
+    let mut servers = layout.definition.settings().servers();
+    servers.extend(bins.values().filter_map(|bin| bin.next.as_ref().and_then(Place::server)).cloned());
+    servers.extend(partitions.iter().filter_map(|partition| Some(partition.remote.as_ref()?.server.clone())));
+    servers.sort();
+    servers.dedup();
+    servers
 }

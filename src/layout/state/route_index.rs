@@ -5,11 +5,12 @@ use std::ops::ControlFlow::{Break, Continue};
 use pgrx::pg_sys::{self, Oid};
 
 use super::routes::{IN_DOUBT, NULL_BIN, Route};
-use crate::layout::{Part, Record, Table};
+use crate::layout::record::{Part, Record};
 use crate::pg::{
     self, Comparison, Field, Fields, Found, Indexed, Name, Owned, RowWriter, Type, Value, Visibility,
     WritingCommand,
 };
+use crate::table::Table;
 
 /// A scan of the routes goes on through a gap of at most so many nodes, and starts again beyond a wider one.
 const GAP: i64 = 8;

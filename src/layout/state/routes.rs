@@ -7,8 +7,10 @@ use std::collections::BTreeSet;
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::layout::{INBOX, Part, Record, Table};
-use crate::pg::{Kind, Parameter, Row, Snapshot, Sql, Type, Value, sql};
+use super::tables::StateTable;
+use crate::layout::record::{Part, Record};
+use crate::pg::{Parameter, Row, Snapshot, Sql, Type, Value, sql};
+use crate::table::{INBOX, Table, key_hash};
 
 /// What is stored for a bin that is NULL.
 pub const NULL_BIN: i64 = i64::MAX;
@@ -17,8 +19,15 @@ pub const NULL_BIN: i64 = i64::MAX;
 pub const IN_DOUBT: i64 = i64::MIN;
 
 /// The key has a random part, so that two writers who add the same route never wait for each other.
-pub fn columns() -> Sql {
-    sql!("node int8, bin_id int8, id uuid DEFAULT gen_random_uuid(), PRIMARY KEY (node, bin_id, id)")
+pub fn table() -> StateTable {
+    let columns =
+        sql!("node int8, bin_id int8, id uuid DEFAULT gen_random_uuid(), PRIMARY KEY (node, bin_id, id)");
+    StateTable {
+        part: Part::Routes,
+        columns,
+        comment: "sbp: the bins that may hold rows directly under a node, by the node's hash",
+        uncompressed: None,
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -48,19 +57,6 @@ impl Route {
     fn is_it(self) -> Sql {
         let [node, bin] = [self.node, self.stored_bin()].map(|number| Parameter::integer(Some(number)));
         sql!("node = {node} AND bin_id = {bin}", node, bin)
-    }
-}
-
-/// Routes are stored and dumped, so this must never change. Keys that share a hash share their routes,
-/// which only makes lookups read more.
-pub fn key_hash(of: Type, key: Value) -> i64 {
-    let fnv_1a = |hash: u64, &byte: &u8| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
-    match of.kind {
-        Kind::Integer => key.word(),
-        // In UTF-8, because a dump may be restored in another encoding.
-        Kind::Text => of.show(key).as_bytes().iter().fold(0xcbf2_9ce4_8422_2325, fnv_1a) as i64,
-        Kind::Uuid => key.bytes().iter().fold(0xcbf2_9ce4_8422_2325, fnv_1a) as i64,
-        _ => of.hash(key).unwrap_or(0),
     }
 }
 

@@ -3,19 +3,21 @@
 use pgrx::pg_sys;
 use sbp_core::decimal::Decimal;
 
-use crate::layout::{Part, Record};
+use super::tables::StateTable;
+use crate::layout::record::{Part, Record};
 use crate::pg::{Parameter, Snapshot, Sql, Type, Value, sql};
 
 const RUNS_KEPT: usize = 100;
 
 /// `outcome` is NULL until a run ends, and for good if it is interrupted.
-pub fn columns() -> Sql {
-    sql!(
+pub fn table() -> StateTable {
+    let columns = sql!(
         "started_at timestamptz PRIMARY KEY, finished_at timestamptz, outcome text, phase text NOT NULL DEFAULT 'check',
          rows_planned int8, rows_moved int8 NOT NULL DEFAULT 0, rows_skipped int8 NOT NULL DEFAULT 0,
          weight_moved numeric NOT NULL DEFAULT 0, dispersal numeric, lower_bound numeric, message text, \
          left_undone text"
-    )
+    );
+    StateTable { part: Part::Runs, columns, comment: "sbp: the latest runs of a layout", uncompressed: None }
 }
 
 #[derive(Clone, Copy, Default)]

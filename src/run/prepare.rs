@@ -1,0 +1,26 @@
+//! Gives a layout what it needs before it can run.
+
+use crate::layout::state::routes;
+use crate::layout::{Layout, partitions};
+use crate::pg::sql;
+use crate::shards;
+use crate::table::{INBOX, access};
+
+/// Gives a layout what it lacks: tables for its state, an inbox that new rows go to, triggers, and grants.
+pub fn prepare(mut layout: Layout) -> Layout {
+    if layout.table.is_partitioned() {
+        layout = layout.again().with(routes::table()).open();
+        layout = shards::prepare(layout);
+        if layout.table.partition_of(Some(INBOX)).is_none() {
+            partitions::create(&layout, INBOX, None, None);
+        }
+        if !layout.bin.has_default {
+            layout.table.alter(sql!("ALTER {bin} SET DEFAULT {inbox}", bin = layout.bin.name, inbox = INBOX));
+        }
+        if !layout.triggers_are_current() || layout.has_old_triggers() {
+            layout.install_triggers();
+        }
+    }
+    access::pass_on(&layout.table, &layout.state_tables());
+    layout
+}

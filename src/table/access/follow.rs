@@ -1,0 +1,220 @@
+//! Passes on to partitions and state what a command changes in the access to their table.
+//!
+//! Only the tables that the command can reach are compared, and each is locked from before the first look until
+//! the transaction ends. Otherwise another session's change could be taken for this command's, and passed on late.
+
+use pgrx::pg_sys::Oid;
+
+use super::passing::{self, Access};
+use super::policies::Policy;
+use super::rights::{Rights, confine, keep_only_passed};
+use crate::pg::grants::{Grant, Grants};
+use crate::pg::settings::is_restoring;
+use crate::pg::{Command, Failure, Lock, Reach, Role};
+use crate::table::catalog::relation::{Table, children, parent_of};
+use crate::table::own_commands::is_unfollowed;
+use crate::table::registry::table_registry;
+
+/// The tables that are kept beside a table, such as those of a layout's state, and that follow its access.
+pub struct Companions {
+    pub of: Oid,
+    pub tables: Vec<Oid>,
+}
+
+/// A table as it was when a command started.
+pub struct Watched {
+    table: Oid,
+    before: Access,
+    partitions: Vec<Oid>,
+    /// The rights on each partition, if the command is a GRANT on all tables in a schema.
+    on_partitions: Vec<(Oid, Rights)>,
+    /// That of its layout, and its key directory.
+    state: Vec<Oid>,
+}
+
+/// Locks the tables that the command may change, and looks at them. The companions are read again after each lock.
+pub fn command_starts(command: &Command, read_companions: impl Fn() -> Vec<Companions>) -> Vec<Watched> {
+    let mut locked = Vec::new();
+    loop {
+        // A name may have come to stand for another table during the wait for a lock.
+        let companions = read_companions();
+        let tables = reached_by(command, &companions);
+        let Some(unlocked) = tables.iter().find(|table| !locked.contains(&table.oid)) else {
+            return tables.iter().map(|table| Watched::new(table, command, &companions)).collect();
+        };
+        command.lock(unlocked.oid);
+        locked.push(unlocked.oid);
+    }
+}
+
+pub fn command_ends(command: &Command, watched: &[Watched], read_companions: impl Fn() -> Vec<Companions>) {
+    for table in watched {
+        table.follow(command);
+    }
+    // A table may have been converted while the command waited for it.
+    let companions = read_companions();
+    for table in reached_by(command, &companions) {
+        if !is_restoring() && watched.iter().all(|known| known.table != table.oid) {
+            passing::bring_up_to_date(&table, &state_of(table.oid, &companions));
+        }
+    }
+}
+
+/// The followed tables that the command may change, in the order in which they are locked. A command that its
+/// caller has no right to reaches none, and so locks none.
+fn reached_by(command: &Command, companions: &[Companions]) -> Vec<Table> {
+    let registry = table_registry();
+    let mut followed: Vec<_> = companions.iter().map(|companions| companions.of).collect();
+    followed.extend(&registry.followed);
+    followed.sort_by_key(|table| table.to_u32());
+    followed.dedup();
+    if followed.is_empty() {
+        return Vec::new();
+    }
+    let reach = command.reach();
+    let is_reached = |&table: &Oid| match &reach {
+        Reach::Tables(named) if command.changes_only_grants() => {
+            let state = state_of(table, companions);
+            named
+                .iter()
+                .any(|&named| named == table || state.contains(&named) || parent_of(named) == Some(table))
+        }
+        Reach::Tables(named) => named.contains(&table),
+        Reach::Schemas(schemas) => {
+            let mut family = [table]
+                .into_iter()
+                .chain(state_of(table, companions))
+                .chain(children(table))
+                .filter_map(Table::find);
+            family.any(|member| schemas.contains(&member.schema))
+        }
+        Reach::Roles(roles) => Table::find(table).is_some_and(|table| mentions(&table, roles)),
+    };
+    let caller = Role::current();
+    let may_change = |table: &Table| match &reach {
+        _ if caller.inherits(table.owner) => true,
+        // DROP OWNED takes a role out of policies whoever owns their table.
+        Reach::Roles(roles) if has_policy_for(table, roles) => {
+            roles.iter().all(|&role| caller.inherits(role))
+        }
+        _ => command.changes_only_grants() && may_grant(caller, table),
+    };
+    followed.into_iter().filter(is_reached).filter_map(Table::find).filter(may_change).collect()
+}
+
+fn mentions(table: &Table, roles: &[Role]) -> bool {
+    let is_theirs = |grant: &Grant| roles.contains(&grant.to) || roles.contains(&grant.by);
+    Grants::of(table.oid).all().any(is_theirs) || has_policy_for(table, roles)
+}
+
+fn has_policy_for(table: &Table, roles: &[Role]) -> bool {
+    Policy::all_of(table).iter().any(|policy| policy.names_any(roles))
+}
+
+fn may_grant(role: Role, table: &Table) -> bool {
+    Grants::of(table.oid).all().any(|grant| grant.has_grant_option() && role.inherits(grant.to))
+}
+
+fn state_of(table: Oid, companions: &[Companions]) -> Vec<Oid> {
+    let own = companions.iter().find(|companions| companions.of == table);
+    let mut state = own.map_or_else(Vec::new, |own| own.tables.clone());
+    state.extend(table_registry().directory_of(table));
+    state
+}
+
+impl Watched {
+    fn new(table: &Table, command: &Command, companions: &[Companions]) -> Self {
+        let mut on_partitions = Vec::new();
+        if command.is_grant() && matches!(command.reach(), Reach::Schemas(_)) {
+            on_partitions.extend(
+                table
+                    .partitions()
+                    .iter()
+                    .map(|partition| (partition.table.oid, Rights::of(&partition.table))),
+            );
+        }
+        Self {
+            table: table.oid,
+            before: Access::of(table),
+            partitions: children(table.oid),
+            on_partitions,
+            state: state_of(table.oid, companions),
+        }
+    }
+
+    fn follow(&self, command: &Command) {
+        // DETACH CONCURRENTLY has committed, and so let go of its lock.
+        Lock::ShareUpdateExclusive.take(self.table);
+        let Some(table) = Table::find(self.table) else { return };
+        let now = Access::of(&table);
+        let state: Vec<_> = self.state.iter().filter_map(|&oid| Table::find(oid)).collect();
+        if now != self.before {
+            self.follow_changes(&table, &now, &state);
+        }
+        if command.is_grant() {
+            for state in &state {
+                keep_only_passed(state);
+            }
+        }
+        // Such a grant is meant for the table. On a partition it would be a way round the table's triggers.
+        for (partition, before) in &self.on_partitions {
+            if let Some(partition) = Table::find(*partition) {
+                confine(&partition, &now.rights, before);
+            }
+        }
+        if !is_unfollowed() && !is_restoring() {
+            self.follow_new_partitions(&table, &now);
+        }
+    }
+
+    /// A restore brings the partitions' own grants and copies of policies, and would fail on finding them there.
+    /// So only what takes access away is passed on then.
+    fn follow_changes(&self, table: &Table, now: &Access, state: &[Table]) {
+        let partitions: Vec<_> = table.partitions().into_iter().map(|partition| partition.table).collect();
+        if is_restoring() {
+            let lost = self.before.rights.beyond(&now.rights);
+            for follower in partitions.iter().chain(state) {
+                lost.revoke_on(follower);
+                now.tighten(&self.before, follower);
+            }
+            return;
+        }
+        for partition in &partitions {
+            now.follow(&self.before, partition, false);
+        }
+        for state in state {
+            now.follow(&self.before, state, true);
+        }
+    }
+
+    /// One that was made by hand has the default privileges, and none of the table's policies.
+    fn follow_new_partitions(&self, table: &Table, now: &Access) {
+        for oid in children(table.oid) {
+            if let Some(partition) =
+                Table::find(oid).filter(|_| table.is_partitioned() && !self.partitions.contains(&oid))
+            {
+                if confine(&partition, &now.rights, &Rights::default()) {
+                    Failure::remark(format!(
+                        "revoked the privileges on {partition} that {table} does not pass on"
+                    ))
+                    .hint("Have roles write to the table, or grant them privileges on the partition again.")
+                    .notice();
+                }
+                now.give_to_partition(&partition);
+            }
+        }
+    }
+}
+
+/// A restore may have given a table of sbp's the default privileges.
+pub fn state_is_restored(state: &Table) {
+    keep_only_passed(state);
+}
+
+/// The same for the partitions of a table. It grants what they had of their own only afterwards.
+pub fn partitions_are_restored(table: &Table) {
+    let access = Access::of(table);
+    for partition in table.partitions() {
+        confine(&partition.table, &access.rights, &Rights::default());
+    }
+}
