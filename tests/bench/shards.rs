@@ -165,13 +165,15 @@ fn with_clients<T>(db: &Db, keys: &[String], work: impl FnOnce() -> T) -> ((f64,
         let clients = ["SELECT * FROM documents", "UPDATE documents SET body = reverse(body)"].map(client);
         let (result, seconds) = timed(work);
         is_over.store(true, Ordering::Relaxed);
-        let times: Vec<_> = clients.into_iter().flat_map(|it| it.join().expect("no error")).collect();
+        let times: Vec<_> = clients.into_iter().flat_map(|client| client.join().expect("no error")).collect();
         ((times.len() as f64 / seconds.0.as_secs_f64(), times.into_iter().max().unwrap_or_default()), result)
     })
 }
 
 fn queries(fleet: &Fleet, db: &Db) {
-    (1..=SHARDS).for_each(|number| fleet.shard(db, number).run("VACUUM ANALYZE"));
+    for number in 1..=SHARDS {
+        fleet.shard(db, number).run("VACUUM ANALYZE");
+    }
     db.run("VACUUM ANALYZE");
     let header = [
         "query                  ",

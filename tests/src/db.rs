@@ -116,7 +116,7 @@ impl Db {
     /// The NOTICEs that these statements raise: each one's message, then its DETAIL.
     #[track_caller]
     pub fn notices(&self, sql: &str) -> Vec<String> {
-        self.notices.try_iter().for_each(drop);
+        while self.notices.try_recv().is_ok() {}
         self.run(sql);
         self.notices.try_iter().collect()
     }

@@ -35,8 +35,10 @@ fn an_isolated_subtree_leaves_the_large_bin_to_the_leaf_that_needs_it() {
 fn an_isolated_subtree_takes_small_bins_if_the_rest_needs_the_large_one() {
     for scale in [1, 50] {
         let db = two_families(&vec![2; 6 * scale], &vec![10; 6 * scale]);
-        let options =
-            format!(r#"{{"capacities": {:?}, "isolate": [2]}}"#, [100, 10, 10].map(|it| it * scale));
+        let options = format!(
+            r#"{{"capacities": {:?}, "isolate": [2]}}"#,
+            [100, 10, 10].map(|capacity| capacity * scale)
+        );
         assert_eq!(report(&db, &problem("NULL", &options), "dispersal"), "6");
     }
 }

@@ -169,9 +169,13 @@ fn a_thousand_calls_with_failures_and_cancels_leave_memory_flat() {
         }
     };
     let backend = Backend::of(&db);
-    (0..5).for_each(|_| round());
+    for _ in 0..5 {
+        round();
+    }
     let before = backend.private_memory();
-    (0..50).for_each(|_| round());
+    for _ in 0..50 {
+        round();
+    }
     let growth = backend.private_memory().saturating_sub(before);
     assert!(growth < MB, "{growth} bytes");
 }

@@ -36,7 +36,9 @@ impl Library {
         ));
         let categories = db.int("SELECT count(*) FROM categories");
         let mut library = Library { db, documents, categories, conversion: Default::default() };
-        ["plain", "documents"].into_iter().for_each(|table| library.fill(table, None));
+        for table in ["plain", "documents"] {
+            library.fill(table, None);
+        }
         let db = &library.db;
         db.run("VACUUM ANALYZE");
         let time = timed(|| db.run("SELECT sbp_convert_table('documents')")).1;

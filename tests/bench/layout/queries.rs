@@ -122,7 +122,9 @@ fn buffers(db: &Db, statements: &[String]) -> i64 {
     };
     db.run("BEGIN");
     let before = fetched();
-    statements.iter().for_each(|statement| db.run(statement));
+    for statement in statements {
+        db.run(statement);
+    }
     let after = fetched();
     db.run("COMMIT");
     (after - before) / statements.len() as i64

@@ -40,7 +40,9 @@ pub fn run(cluster: &Cluster, library: &Library) {
             let time =
                 timed(|| db.run(&format!("BEGIN; INSERT INTO {table} SELECT *{bin} FROM arrivals {ending}")))
                     .1;
-            ["ROLLBACK", "VACUUM"].into_iter().for_each(|command| db.run(command));
+            for command in ["ROLLBACK", "VACUUM"] {
+                db.run(command);
+            }
             time.0.as_secs_f64() * 1e3 / count as f64
         };
         report(name, in_turn(&[("plain", ""), ("documents", bin)], measure));

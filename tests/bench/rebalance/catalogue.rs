@@ -84,7 +84,9 @@ impl Catalogue {
 
     pub fn loads(&self, column: usize) -> BTreeMap<i64, i64> {
         let mut loads = BTreeMap::new();
-        self.leaves.iter().for_each(|leaf| *loads.entry(leaf.bins[column]).or_default() += leaf.weight);
+        for leaf in &self.leaves {
+            *loads.entry(leaf.bins[column]).or_default() += leaf.weight;
+        }
         loads
     }
 
@@ -97,7 +99,9 @@ impl Catalogue {
     /// the parent, the weight and the bins of a leaf there. Every fourth round a category moves.
     pub fn change(&mut self, db: &Db, round: usize) {
         self.leaves.retain(|_| self.rng.u32(..400) > 0);
-        self.leaves.iter_mut().for_each(|leaf| leaf.new = false);
+        for leaf in &mut self.leaves {
+            leaf.new = false;
+        }
         let mut born = Vec::new();
         for top in self.random_nodes(3, 0.002..0.05) {
             let under = |leaf: &&Leaf| self.path(leaf.parent).any(|node| node == top);
@@ -125,9 +129,13 @@ impl Catalogue {
     /// Nodes drawn evenly from those that hold such a share of the leaves.
     fn random_nodes(&mut self, count: usize, share: std::ops::Range<f64>) -> Vec<i64> {
         let (mut own, mut below) = (HashMap::<i64, usize>::new(), BTreeMap::<i64, usize>::new());
-        self.leaves.iter().for_each(|leaf| *own.entry(leaf.parent).or_default() += 1);
+        for leaf in &self.leaves {
+            *own.entry(leaf.parent).or_default() += 1;
+        }
         for (parent, leaves) in own {
-            self.path(parent).for_each(|node| *below.entry(node).or_default() += leaves);
+            for node in self.path(parent) {
+                *below.entry(node).or_default() += leaves;
+            }
         }
         below.retain(|_, leaves| share.contains(&(*leaves as f64 / self.leaves.len() as f64)));
         let nodes: Vec<_> = below.into_keys().collect();

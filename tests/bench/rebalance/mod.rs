@@ -25,7 +25,9 @@ const GREEDY: usize = 4;
 
 pub fn run() {
     let (data, db) = (DataDir::from_environment(), Db::with("SET work_mem = '256MB'; SET jit = off"));
-    TREES.iter().for_each(|tree| data.load_tree(&db, tree));
+    for tree in TREES {
+        data.load_tree(&db, tree);
+    }
 
     let names = format!("{:30}", "tree, method");
     let header = [&names, "moved / forced", "bins", "dispersal", "excess", "excess / fresh"];
@@ -45,10 +47,14 @@ pub fn run() {
 
     let header = ["tree", "hashed", "calls", "each lower", "at the end", "fresh", "moved / all", "seconds"];
     let table = Table::new("Tidying a hashed placement", &header);
-    TREES.iter().for_each(|tree| Case::new(&db, tree).tidy_hashed(&table));
+    for tree in TREES {
+        Case::new(&db, tree).tidy_hashed(&table);
+    }
 
     let table = Table::new("From 8 bins to 9", &["tree", "ninths moved", "excess", "fresh excess"]);
-    TREES.iter().for_each(|tree| Case::new(&db, tree).add_a_bin(&table));
+    for tree in TREES {
+        Case::new(&db, tree).add_a_bin(&table);
+    }
 }
 
 struct Case<'a> {
@@ -91,7 +97,9 @@ impl<'a> Case<'a> {
     }
 
     fn start_from(&mut self, bins: &[i64]) {
-        self.catalogue.leaves.iter_mut().zip(bins).for_each(|(leaf, &bin)| leaf.bins.fill(bin));
+        for (leaf, &bin) in self.catalogue.leaves.iter_mut().zip(bins) {
+            leaf.bins.fill(bin);
+        }
         self.catalogue.store(self.db, None);
     }
 

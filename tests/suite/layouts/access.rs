@@ -19,7 +19,9 @@ fn policies_hold_in_the_partitions_whenever_they_were_made() {
         site.run(after);
         assert_eq!(analyst.int("SELECT count(*) FROM docs_bin_1"), 15);
         assert_eq!(analyst.rows("DELETE FROM docs_bin_1 WHERE id = 2001 RETURNING id"), [""; 0]);
-        STATE.iter().for_each(|table| assert_eq!(analyst.rows(&format!("TABLE {table}")), [""; 0]));
+        for table in STATE {
+            assert_eq!(analyst.rows(&format!("TABLE {table}")), [""; 0]);
+        }
         for (change, rows) in [
             ("CREATE POLICY few ON docs AS RESTRICTIVE USING (cat = 20)", 5),
             ("ALTER POLICY few ON docs USING (cat <> 20)", 10),

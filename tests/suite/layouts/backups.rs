@@ -47,7 +47,7 @@ fn copy_of(site: &Site, by: [&str; 2], how: &[&str]) -> Db {
 fn by_the_owner_a_reader_of_all_data_a_grantee_and_a_superuser() {
     let site = Site::with(TABLES);
     let [reader, grantee] = [["pg_read_all_data"], ["SELECT ON docs, cats"]]
-        .map(|it| site.guest(&it).text("SELECT current_user"));
+        .map(|role| site.guest(&role).text("SELECT current_user"));
     site.run(&format!("SELECT sbp_convert_table('docs'); SELECT {}", create(r#"{"pause": "1ms"}"#)));
     site.run(MAINTAIN);
     for by in

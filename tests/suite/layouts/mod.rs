@@ -104,7 +104,9 @@ impl Site {
     /// A session of a new role that has these privileges, such as `SELECT ON docs`.
     fn guest(&self, grants: &[&str]) -> Db {
         let role = self.admin.create_role();
-        grants.iter().for_each(|grant| self.admin.run(&format!("GRANT {grant} TO {role}")));
+        for grant in grants {
+            self.admin.run(&format!("GRANT {grant} TO {role}"));
+        }
         self.session(&role)
     }
 }

@@ -170,7 +170,9 @@ fn it_runs_whatever_the_sessions_settings() {
 #[test]
 fn history_is_bounded() {
     let site = Site::with(&format!("{TABLES} ALTER TABLE docs ADD bin_id int; SELECT {}", create("{}")));
-    (0..103).for_each(|_| site.run(MAINTAIN));
+    for _ in 0..103 {
+        site.run(MAINTAIN);
+    }
     assert_eq!(site.text("SELECT count(*), sum(rows_moved) FROM sbp_run_history"), "100|0");
 }
 

@@ -86,7 +86,9 @@ fn columns_that_have_drifted() {
 fn a_shard_that_lacks_a_type_is_named_before_anything_changes() {
     let fleet = Fleet::shared();
     let db = unplaced(fleet);
-    [&db, &fleet.shard(&db, 1)].into_iter().for_each(|db| db.run("CREATE TYPE kind AS ENUM ('text')"));
+    for db in [&db, &fleet.shard(&db, 1)] {
+        db.run("CREATE TYPE kind AS ENUM ('text')");
+    }
     db.run("ALTER TABLE documents ADD kind kind");
     assert_finds(&db, "shard", "on server \"s2\": type \"public.kind\" does not exist");
     db.error(MAINTAIN).names("server \"s2\"");

@@ -81,7 +81,9 @@ fn cases(tasks: impl Fn(usize, usize) -> Vec<(&'static str, usize)>) -> Vec<Case
 fn crash_each(cases: Vec<Case>, aim_at: impl Fn(&Db, usize)) {
     let fleet = Fleet::new(2, &[]);
     let mut db = unplaced(&fleet);
-    (1..=2).for_each(|number| fleet.shard(&db, number).run(GATE));
+    for number in 1..=2 {
+        fleet.shard(&db, number).run(GATE);
+    }
     db.run("CREATE TABLE expected AS TABLE documents; CREATE SEQUENCE ids START 1000");
     for case in &cases {
         eprintln!("{case:?}");

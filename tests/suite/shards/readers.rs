@@ -42,7 +42,9 @@ fn the_table_is_whole_and_open_at_every_step_of_a_batch() {
                         ["1"]
                     );
                 }
-                run.into_iter().for_each(|run| run.finish().unwrap());
+                for run in run {
+                    run.finish().unwrap();
+                }
                 db.run(MAINTAIN);
             }
         }

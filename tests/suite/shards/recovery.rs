@@ -84,7 +84,9 @@ fn a_lost_shard_can_be_given_up_at_either_end_of_a_move() {
         db.run(&format!("DROP SERVER s{lost} CASCADE"));
         db.run(MAINTAIN);
         let mut found = contents(&db, "documents");
-        [&mut found, &mut left].into_iter().for_each(|rows| rows.sort());
+        for rows in [&mut found, &mut left] {
+            rows.sort();
+        }
         assert_eq!(found, left);
         assert_eq!(db.text("SELECT bin_id FROM documents WHERE id = 4"), "2");
         Library::assert_settled(&db);

@@ -70,7 +70,9 @@ fn the_tables_of_others_are_neither_adopted_nor_dropped() {
     db.run("SELECT sbp_set_bin('docs', 1, server => 's2')");
     db.run(MAINTAIN);
     assert_eq!(tables_on(&shard), theirs);
-    theirs.iter().for_each(|table| assert_eq!(shard.text(&format!("TABLE {table}")), "1"));
+    for table in &theirs {
+        assert_eq!(shard.text(&format!("TABLE {table}")), "1");
+    }
 
     db.run("CREATE FOREIGN TABLE theirs PARTITION OF documents FOR VALUES IN (9) SERVER s1");
     db.error(MAINTAIN).names("theirs was not made by sbp");

@@ -133,7 +133,9 @@ fn migrations_that_wait_for_each_other_both_hold() {
         thread
     });
     site.run("COMMIT");
-    waiting.into_iter().for_each(|thread| thread.join().unwrap());
+    for thread in waiting {
+        thread.join().unwrap();
+    }
     site.error("UPDATE docs SET a = 1 WHERE id IN (2000, 3000)").violates("docs_a_key");
     site.error("UPDATE docs SET b = 1 WHERE id IN (2000, 3000)").violates("docs_b_key");
 }

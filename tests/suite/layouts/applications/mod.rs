@@ -35,6 +35,6 @@ impl Site {
 #[track_caller]
 fn assert_in_step(db: &Db, columns: &str) {
     let [rows, entries] = ["docs", "_sbp_docs_keys"]
-        .map(|it| db.rows(&format!("SELECT ({columns}, bin_id)::text FROM {it} ORDER BY 1")));
+        .map(|table| db.rows(&format!("SELECT ({columns}, bin_id)::text FROM {table} ORDER BY 1")));
     assert_eq!(entries, rows);
 }

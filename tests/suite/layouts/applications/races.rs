@@ -59,7 +59,9 @@ fn inserts_and_upserts_during_runs_leave_one_row_with_every_update() {
     let added: i64 = thread::scope(|scope| {
         let (runner, is_over) = (site.fresh(), &is_over);
         scope.spawn(move || {
-            std::iter::repeat(()).take_while(|()| !is_over.load(Relaxed)).for_each(|()| runner.run(MAINTAIN))
+            while !is_over.load(Relaxed) {
+                runner.run(MAINTAIN);
+            }
         });
         let writers: Vec<_> = (0..3)
             .map(|seed| (site.fresh(), seed))
@@ -88,7 +90,11 @@ fn upserts_that_name_different_bins_never_fail() {
                      UPDATE SET size = docs.size + 1"
                 )
             };
-            scope.spawn(move || (1..=500).for_each(|id| db.run(&upsert(id))));
+            scope.spawn(move || {
+                for id in 1..=500 {
+                    db.run(&upsert(id));
+                }
+            });
         }
     });
     assert_eq!(site.text("SELECT count(*), min(size), max(size) FROM docs WHERE id <= 500"), "500|3|3");

@@ -25,7 +25,9 @@ fn subscribers_plain_and_converted_go_on_through_conversion_and_moves() {
         ("wal_retrieve_retry_interval", "50ms"),
     ]);
     let [source, plain, converted] = [(); 3].map(|()| cluster.database());
-    [&source, &plain, &converted].iter().for_each(|db| db.run(TABLES));
+    for db in [&source, &plain, &converted] {
+        db.run(TABLES);
+    }
     let subscribe = |db: &Db| {
         let (name, host) = (db.name(), cluster.host().display());
         source.run(&format!("SELECT pg_create_logical_replication_slot('{name}', 'pgoutput')"));
@@ -49,13 +51,17 @@ fn subscribers_plain_and_converted_go_on_through_conversion_and_moves() {
         "UPDATE docs SET id = -id WHERE cat = 20; DELETE FROM docs WHERE cat = 30; \
         INSERT INTO docs VALUES (1, 40)",
     );
-    [&plain, &converted].iter().for_each(|db| await_same(&source, db));
+    for db in [&plain, &converted] {
+        await_same(&source, db);
+    }
     assert_in_step(&converted, "id");
     source.run(
         "TRUNCATE docs; INSERT INTO docs VALUES (2, 40); SELECT sbp_revert_table('docs'); \
         INSERT INTO docs VALUES (3, 40)",
     );
-    [&plain, &converted].iter().for_each(|db| await_same(&source, db));
+    for db in [&plain, &converted] {
+        await_same(&source, db);
+    }
     assert_in_step(&converted, "id");
 }
 

@@ -25,7 +25,9 @@ fn every_form_means_what_it_meant() {
         RETURNING id, bin_id";
     assert_eq!(site.rows(both), ["1|1", "2|-1"]);
     site.run("PREPARE again AS INSERT INTO docs (id) VALUES ($1) ON CONFLICT (id) DO UPDATE SET size = docs.size + 1");
-    (0..9).for_each(|_| site.run("EXECUTE again (4000)"));
+    for _ in 0..9 {
+        site.run("EXECUTE again (4000)");
+    }
     assert_eq!(site.int("SELECT size FROM docs WHERE id = 4000"), 19);
     assert_in_step(&site, "id, slug");
 }

@@ -42,9 +42,9 @@ fn a_stored_parent_is_followed_through_writes_and_a_new_expression() {
             db.run("CALL sbp_maintain('docs')");
             let change =
                 format!("ALTER TABLE {table} ALTER cat SET EXPRESSION AS (2 + (n + {}) % 3)", table.len());
-            db.try_rows(&change)
-                .err()
-                .inspect(|error| assert_eq!(error.code().unwrap().code(), "0A000", "{error:?}"));
+            if let Err(error) = db.try_rows(&change) {
+                assert_eq!(error.code().unwrap().code(), "0A000", "{error:?}");
+            }
             assert_routed(&db);
         }
     }

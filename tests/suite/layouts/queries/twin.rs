@@ -105,7 +105,8 @@ fn compare(db: &Db, seed: u64, levels: &[&str], has_blind: bool) -> i64 {
             "DECLARE c CURSOR FOR {}",
             query.replace("$1", &id.to_string()).replace("$2", &format!("'c{cat}'"))
         );
-        let statements = [number, rng.usize(..=number)].map(|it| format!("EXECUTE q{it} ({id}, 'c{cat}')"));
+        let statements =
+            [number, rng.usize(..=number)].map(|prepared| format!("EXECUTE q{prepared} ({id}, 'c{cat}')"));
         db.run(&cursor);
         for statement in statements.into_iter().chain(["FETCH c".into()]) {
             let answer = db.text(&statement);
@@ -131,10 +132,12 @@ fn write(db: &Db, rng: &mut Rng) {
              INSERT INTO plain VALUES ({id}, 'c{cat}', 3)"
         ),
         2 => format!("UPDATE cats SET parent_id = 'c{}' WHERE id = 'c{cat}' AND n > 13", rng.i32(1..14)),
-        3 => {
-            ["docs", "plain"].map(|it| format!("UPDATE {it} SET slug = 's{slug}' WHERE id = {id};")).concat()
-        }
-        _ => ["docs", "plain"].map(|it| format!("UPDATE {it} SET cat = 'c{cat}' WHERE id = {id};")).concat(),
+        3 => ["docs", "plain"]
+            .map(|table| format!("UPDATE {table} SET slug = 's{slug}' WHERE id = {id};"))
+            .concat(),
+        _ => ["docs", "plain"]
+            .map(|table| format!("UPDATE {table} SET cat = 'c{cat}' WHERE id = {id};"))
+            .concat(),
     };
     if let Err(error) = db.try_rows(&statements) {
         assert!(["23505", "23514"].contains(&error.code().unwrap().code()), "{statements}: {error:?}");
@@ -184,7 +187,9 @@ fn they_agree_on_the_primary_on_a_standby_under_policies_and_without_the_library
             .collect();
         let results: Vec<_> = readers.into_iter().map(|reader| reader.join()).collect();
         is_over.store(true, Relaxed);
-        results.into_iter().for_each(|rows| assert!(rows.unwrap() > 1000));
+        for rows in results {
+            assert!(rows.unwrap() > 1000);
+        }
     });
     assert!(db.int("SELECT sum(rows_moved) FROM sbp_run_history") > 400);
 }

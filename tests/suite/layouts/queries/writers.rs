@@ -60,7 +60,7 @@ fn none_fails_or_is_lost_while_runs_move_their_rows_to_and_fro() {
             }
         });
         let write = |db: Db| {
-            (0..WRITES).for_each(|n| {
+            for n in 0..WRITES {
                 assert_eq!(
                     db.rows(&format!(
                         "UPDATE docs SET body = length(body) || '', size = 10 WHERE id = {} RETURNING 1",
@@ -68,13 +68,15 @@ fn none_fails_or_is_lost_while_runs_move_their_rows_to_and_fro() {
                     ))
                     .len(),
                     1
-                )
-            })
+                );
+            }
         };
         let writers = [(); 2].map(|()| site.session(&site.role)).map(|db| scope.spawn(move || write(db)));
         let results = writers.map(|writer| writer.join());
         is_over.store(true, Relaxed);
-        results.into_iter().for_each(Result::unwrap);
+        for result in results {
+            result.unwrap();
+        }
     });
     assert!(site.int("SELECT sum(rows_moved) FROM sbp_run_history") > 120);
 }
