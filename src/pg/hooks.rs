@@ -6,10 +6,19 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, ParamListInfo, PlannedStmt, PlannerInfo, QueryDesc, RelOptInfo};
 
-use super::boundary::{callback, guard, unguarded};
-use super::nodes::copied;
-use super::planning::{self, PartitionScan, Probes, Query, Scan, ctids};
-use super::{Execution, ExecutorStart, Truncate, Write, execution, tripwire};
+use super::catalog::tripwire;
+use super::ddl::truncate::Truncate;
+use super::executor::execution::{self, Execution};
+use super::executor::start::ExecutorStart;
+use super::executor::write::Write;
+use super::planning::ctids::unchecked;
+use super::planning::filter::PartitionScan;
+use super::planning::query::Query;
+use super::planning::scan::{self, Probes, Scan};
+use super::planning::{limits, notes, state};
+use super::query::own;
+use super::runtime::boundary::{callback, guard, unguarded};
+use super::values::nodes::copied;
 
 /// In the order in which a statement meets them.
 pub struct Handlers {
@@ -47,16 +56,10 @@ struct Chain {
 static CHAIN: OnceLock<Chain> = OnceLock::new();
 
 thread_local! {
-    static IS_OWN: Cell<bool> = const { Cell::new(false) };
     static MAY_INLINE: Cell<bool> = const { Cell::new(true) };
 }
 
-/// Says that the next statement to be planned or started is one of sbp's.
-pub(super) fn next_is_own() {
-    IS_OWN.set(true);
-}
-
-pub(super) fn install(handlers: &'static Handlers) {
+pub(in crate::pg) fn install(handlers: &'static Handlers) {
     use std::ptr::replace;
     // SAFETY: the library is loaded once, and a backend has one thread.
     CHAIN.get_or_init(|| unsafe {
@@ -87,23 +90,23 @@ fn plan(
     parameters: ParamListInfo,
 ) -> *mut PlannedStmt {
     let handlers = chain().handlers;
-    let is_own = IS_OWN.take();
+    let is_own = own::take_mark();
     tripwire::before_statement();
     unsafe {
         let next = chain().planner.unwrap_or(unguarded!(standard_planner));
         let takes_notes = (handlers.prepare)(&mut Query::new(query, parameters, is_own));
-        if !takes_notes && !planning::is_under_way() {
+        if !takes_notes && !state::is_under_way() {
             return guard(|| next(query, text, options, parameters));
         }
         let original = takes_notes.then(|| copied(query));
         let make_plan = |query: *mut pg_sys::Query| {
-            planning::taking_notes(original.map(|original| (original, options)), || {
+            notes::taking_notes(original.map(|original| (original, options)), || {
                 if takes_notes {
                     (handlers.rewrite)(&mut Query::new(query, parameters, is_own));
                 }
                 let plan = guard(|| next(query, text, options, parameters));
                 if takes_notes {
-                    planning::pass_limits_on(plan, handlers.is_remote);
+                    limits::pass_limits_on(plan, handlers.is_remote);
                 }
                 plan
             })
@@ -111,7 +114,9 @@ fn plan(
         let plan = make_plan(query);
         match original {
             // The query of a function that is called, and not inlined, comes through this hook by itself.
-            Some(original) if ctids::has_unchecked(plan) => without_inlining(|| make_plan(copied(original))),
+            Some(original) if unchecked::has_unchecked(plan) => {
+                without_inlining(|| make_plan(copied(original)))
+            }
             _ => plan,
         }
     }
@@ -159,8 +164,8 @@ fn relation(root: *mut PlannerInfo, table: Oid, has_children: bool, relation: *m
         if let Some(next) = chain().relation {
             guard(|| next(root, table, has_children, relation));
         }
-        if planning::is_under_way() {
-            planning::on_relation(root, table, relation, chain().handlers.scan);
+        if state::is_under_way() {
+            scan::on_relation(root, table, relation, chain().handlers.scan);
         }
         if !has_children
             && table.to_u32() >= pg_sys::FirstNormalObjectId
@@ -178,8 +183,8 @@ fn paths(
     entry: *mut pg_sys::RangeTblEntry,
 ) {
     unsafe {
-        if planning::is_under_way() {
-            planning::on_paths(relation, (*entry).relid, chain().handlers.probes);
+        if state::is_under_way() {
+            scan::on_paths(relation, (*entry).relid, chain().handlers.probes);
         }
         if let Some(next) = chain().paths {
             guard(|| next(root, relation, number, entry));
@@ -189,7 +194,7 @@ fn paths(
 
 fn start(query: *mut QueryDesc, flags: c_int) {
     let handlers = chain().handlers;
-    let is_own = IS_OWN.take();
+    let is_own = own::take_mark();
     tripwire::before_statement();
     unsafe {
         let next = chain().start.unwrap_or(unguarded!(standard_ExecutorStart));

@@ -1,85 +1,88 @@
 //! Safe wrappers over the server. All of the extension's unsafe code is here.
+//!
+//! Each folder uses only those above it in this table.
+//!
+//! | Folder | Holds |
+//! |---|---|
+//! | [`runtime`] | errors, memory, settings, transactions |
+//! | [`values`] | types, values, names, trees |
+//! | [`mod@sql`] | the builder of statements |
+//! | [`catalog`] | the system catalogs, and roles |
+//! | [`query`] | running sbp's own statements |
+//! | [`storage`] | rows without a statement |
+//! | [`ddl`] | changes to the definitions of tables |
+//! | [`calls`] | calls of functions, triggers and procedures |
+//! | [`planning`] | the application's statements while they are planned |
+//! | [`executor`] | the same statements while they run |
+//!
+//! Start at [`runtime::boundary`] for how errors cross between C and Rust, and at [`hooks`] for where the server
+//! hands a statement over. The rest of the extension uses the names that are re-exported here.
 
-mod boundary;
-pub mod cache;
-mod call;
 mod catalog;
-mod command;
-pub mod copy;
-mod direct;
-pub mod edit;
-mod execution;
-mod executor_start;
-mod expression;
-mod failure;
-mod fields;
-mod firing;
-pub mod foreign_key;
-mod fork;
-pub mod grants;
+mod ddl;
+mod executor;
 pub mod hooks;
-mod internal_lock;
-mod locks;
-pub mod memory;
-mod nodes;
-pub mod objects;
-mod permissions;
-mod phase;
 pub mod planning;
-mod probe;
 mod query;
-mod remote;
-mod results;
-mod roles;
-pub mod settings;
-mod spool;
-mod sql;
-pub mod successor;
-pub mod system;
-pub mod text;
-pub mod transaction;
-mod trigger;
-mod tripwire;
-mod types;
-mod upsert;
-pub mod violation;
-mod walk;
-mod write;
-mod written;
+mod storage;
+mod values;
 
-pub use boundary::enter;
-pub(crate) use boundary::{on_load, sql_function};
-pub use call::{Call, Event};
-pub use catalog::{Column, column_origin, list_key, relation_entry, relation_name};
-pub use command::{Command, Reach, Truncate};
-pub use direct::{Conflict, RowWriter};
-pub use execution::Execution;
-pub use executor_start::ExecutorStart;
-pub use expression::{Expression, identities};
-pub use failure::Failure;
-pub use fields::{Field, Fields, Owned, random_uuid};
-pub use firing::Fire;
-pub use fork::{Fork, Prepared};
-pub use internal_lock::{HeldLock, InternalLock, LockPurpose};
-pub use locks::{Lock, OlderTransactions, looking_for_deadlocks, sleep};
-pub use objects::Object;
-pub use phase::Phase;
+// These are visible outside only because the macros expand to paths in them.
+pub(crate) mod calls;
+pub(crate) mod runtime;
+pub(crate) mod sql;
+
+pub use calls::call::Call;
+pub(crate) use calls::call::sql_function;
+pub use calls::event::Event;
+pub use calls::results::{Cell, ResultSet};
+pub use calls::trigger::{Trigger, Version, call_privileged};
+pub use calls::written::Written;
+pub use catalog::expression::{Expression, identities};
+pub use catalog::objects::Object;
+pub use catalog::relation::{Column, column_origin, list_key, relation_entry, relation_name};
+pub use catalog::roles::{On, Role, row_security_on, sees_all_of};
+pub use catalog::tripwire::{PLAIN, with_borrowed_rights};
+pub use catalog::{cache, grants, objects, system};
+pub use ddl::command::Command;
+pub use ddl::reach::Reach;
+pub use ddl::truncate::Truncate;
+pub use ddl::{copy, edit, foreign_key, successor};
+pub use executor::execution::Execution;
+pub use executor::fork::{Fork, Prepared};
+pub use executor::start::ExecutorStart;
+pub use executor::upsert::{Candidate, Upsert};
+pub use executor::violation;
+pub use executor::write::{Write, WriteEvent};
 pub use planning::{expected_rows, support_rows};
-pub use probe::{Comparison, Found, Indexed, Visibility, each_row};
-pub use query::{Row, Snapshot, scan};
-pub use results::{Cell, ResultSet};
-pub use roles::{On, Role, row_security_on, sees_all_of};
-pub use settings::with_settings;
-pub use spool::{Sorter, Spool};
-pub(crate) use sql::sql;
-pub use sql::{Fragment, Literal, Name, Parameter, Sql};
-pub use transaction::attempt;
-pub use trigger::{Trigger, Version, call_privileged};
-pub use tripwire::{PLAIN, with_borrowed_rights};
-pub use types::{Comparator, Kind, Type, Value};
-pub use upsert::{Candidate, Upsert};
-pub use write::{Write, WriteEvent};
-pub use written::{WritingCommand, Written, writers_of};
+pub use query::firing::Fire;
+pub use query::statement::{Row, Snapshot, scan};
+pub(crate) use runtime::boundary::on_load;
+pub use runtime::failure::Failure;
+pub use runtime::locks::{Lock, OlderTransactions, looking_for_deadlocks, sleep};
+pub use runtime::phase::Phase;
+pub use runtime::settings::with_settings;
+pub use runtime::transaction::attempt;
+pub use runtime::{memory, settings, text};
+pub(crate) use sql::builder::sql;
+pub use sql::builder::{Fragment, Literal, Sql};
+pub use sql::parameter::Parameter;
+pub use storage::direct::conflicts::Conflict;
+pub use storage::direct::row_writer::RowWriter;
+pub use storage::heap::writers_of;
+pub use storage::internal_lock::{HeldLock, InternalLock, LockPurpose};
+pub use storage::probe::{Comparison, Found, Indexed, Visibility, each_row};
+pub use storage::spool::{Sorter, Spool};
+pub use storage::writing_command::WritingCommand;
+pub use values::fields::{Field, Fields, Owned, random_uuid};
+pub use values::name::Name;
+pub use values::types::{Comparator, Kind, Type, Value};
+
+/// The current transaction, and those of a procedure.
+pub mod transaction {
+    pub use crate::pg::calls::procedure::Procedure;
+    pub use crate::pg::runtime::transaction::*;
+}
 
 /// Readies the library in this process.
 pub fn start(handlers: &'static hooks::Handlers) {

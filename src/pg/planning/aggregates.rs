@@ -7,10 +7,10 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, RTEKind, RangeTblEntry};
 
-use super::current;
-use crate::pg::Field;
-use crate::pg::nodes::{cast, copied, items, list_of, make};
-use crate::pg::walk::{self, Step};
+use super::state::current;
+use crate::pg::values::fields::Field;
+use crate::pg::values::nodes::{cast, copied, items, list_of, make};
+use crate::pg::values::walk::{self, Step};
 
 /// A query that reads one relation, and gives one row of aggregates that can all be computed in parts.
 pub struct Totals {

@@ -4,10 +4,14 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Node, NodeTag, Oid, ParamListInfo};
 
-use crate::pg::boundary::server;
-use crate::pg::nodes::{cast, evaluate, items};
-use crate::pg::walk::{self, Step};
-use crate::pg::{Owned, Parameter, Type, Value, memory};
+use crate::pg::runtime::boundary::server;
+use crate::pg::runtime::memory;
+use crate::pg::sql::parameter::Parameter;
+use crate::pg::values::datum;
+use crate::pg::values::fields::Owned;
+use crate::pg::values::nodes::{cast, evaluate, items};
+use crate::pg::values::types::{Type, Value};
+use crate::pg::values::walk::{self, Step};
 
 /// An expression of a query or a plan. It lasts only for the hook that it was given to.
 #[derive(Clone, Copy)]
@@ -170,7 +174,7 @@ impl Term {
             let of = if is_list { Type::new(self.of().element(), self.of().collation) } else { self.of() };
             let all = match datum {
                 Some(array) if is_list => memory::in_scratch(|| {
-                    crate::pg::types::elements(array).into_iter().map(|it| Owned::of_datum(of, it)).collect()
+                    datum::elements(array).into_iter().map(|it| Owned::of_datum(of, it)).collect()
                 }),
                 datum => Vec::from_iter(datum.map(|it| Owned::of_datum(of, it))),
             };

@@ -4,9 +4,11 @@ use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
-use super::Term;
-use crate::pg::nodes::{cast, list_of};
-use crate::pg::{Call, Sql, sql};
+use super::conditions::Term;
+use crate::pg::calls::call::Call;
+use crate::pg::sql::builder::{Sql, sql};
+use crate::pg::values::datum;
+use crate::pg::values::nodes::{cast, list_of};
 
 /// How many rows the planner expects of a relation, given by its name in SQL.
 pub fn expected_rows(relation: &Sql) -> f64 {
@@ -40,7 +42,7 @@ pub fn support_rows(call: &mut Call, estimate: impl FnOnce(Oid, Option<Oid>) -> 
             let value =
                 pg_sys::estimate_expression_value(request.root, pg_sys::list_nth(arguments, position).cast());
             let value = pgrx::is_a(value, NodeTag::T_Const).then(|| &*value.cast::<pg_sys::Const>())?;
-            Some((!value.constisnull).then(|| Oid::from(value.constvalue.value() as u32)))
+            Some((!value.constisnull).then(|| datum::oid(value.constvalue)))
         };
         let Some(rows) = table(6).flatten().zip(table(2)).and_then(|(tree, leaves)| estimate(tree, leaves))
         else {

@@ -2,9 +2,10 @@
 
 use pgrx::pg_sys::{self, Oid, PlannerInfo};
 
-use super::Term;
-use crate::pg::nodes::{items, list_of};
-use crate::pg::{Field, Type, Value};
+use super::conditions::Term;
+use crate::pg::values::fields::Field;
+use crate::pg::values::nodes::{items, list_of};
+use crate::pg::values::types::{Type, Value};
 
 /// The scan of a partition that has no conditions yet.
 pub struct PartitionScan {

@@ -4,7 +4,7 @@ use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, Plan, PlannedStmt};
 
-use crate::pg::nodes::{cast, items};
+use crate::pg::values::nodes::{cast, items};
 
 /// Has each scan that a constant LIMIT reads directly, of a table that is postgres_fdw's, ask for no more rows.
 ///

@@ -4,11 +4,14 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, ParamListInfo, RTEKind, RangeTblEntry};
 
-use super::Term;
 use super::aggregates::Totals;
-use crate::pg::boundary::server;
-use crate::pg::nodes::{cast, copied, items, make};
-use crate::pg::{Field, Sql, expression, walk};
+use super::conditions::Term;
+use crate::pg::catalog::expression;
+use crate::pg::runtime::boundary::server;
+use crate::pg::sql::builder::Sql;
+use crate::pg::values::fields::Field;
+use crate::pg::values::nodes::{cast, copied, items, make};
+use crate::pg::values::walk;
 
 pub struct Query {
     pub(super) top: *mut pg_sys::Query,

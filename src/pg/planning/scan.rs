@@ -4,11 +4,14 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, JoinType, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
+use super::conditions::{Condition, Term};
 use super::estimates::estimate_by_sample;
-use super::{Condition, Term, current};
-use crate::pg::nodes::{cast, copied, items, list_of, make};
-use crate::pg::permissions::RangeTable;
-use crate::pg::{Expression, On, Role, Type, Value, sees_all_of};
+use super::permissions::RangeTable;
+use super::state::{Narrowing, Planning, Pruned, current};
+use crate::pg::catalog::expression::Expression;
+use crate::pg::catalog::roles::{On, Role, sees_all_of};
+use crate::pg::values::nodes::{cast, copied, items, list_of, make};
+use crate::pg::values::types::{Type, Value};
 
 /// What fetching rows costs beyond having their shard aggregate them. The planner seldom knows how many there are.
 const FETCHING_COST: f64 = 500.0;
@@ -21,22 +24,6 @@ pub struct Scan {
     relation: *mut RelOptInfo,
     /// Those that each row which it gives must meet.
     clauses: Vec<*mut Node>,
-}
-
-/// A scan whose conditions have been changed for as long as its partitions are being opened.
-pub(super) struct Pruned {
-    relation: *mut RelOptInfo,
-    added: *mut pg_sys::RestrictInfo,
-    narrowing: Option<Narrowing>,
-    /// The partition that was opened last.
-    latest: *mut RelOptInfo,
-}
-
-#[derive(Clone)]
-struct Narrowing {
-    list: *mut pg_sys::ScalarArrayOpExpr,
-    whole: *mut Node,
-    for_partition: std::rc::Rc<dyn Fn(Oid) -> Option<Term>>,
 }
 
 /// A way to scan a partitioned table once for each row of another.
@@ -228,15 +215,9 @@ unsafe fn has_only_open_views(query: &pg_sys::Query) -> bool {
     unsafe { items(query.rtable).all(is_open) }
 }
 
-impl Narrowing {
-    unsafe fn set(&self, array: *mut Node) {
-        unsafe { (*(*(*self.list).args).elements.add(1)).ptr_value = array.cast() }
-    }
-}
-
 /// The partitions are chosen by now, and this one is about to get a copy of its table's conditions.
 unsafe fn on_partition(root: *mut PlannerInfo, table: *mut RelOptInfo, own: *mut RelOptInfo, partition: Oid) {
-    let pruned = |all: &mut super::Planning| {
+    let pruned = |all: &mut Planning| {
         let it = all.pruned.iter_mut().rfind(|it| it.relation == table)?;
         Some((it.added, it.narrowing.clone(), std::mem::replace(&mut it.latest, own)))
     };

@@ -2,10 +2,10 @@
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
+use super::locators::{CTID, Locators, TABLEOID};
 use super::scopes::{Column, Comparison, Scopes};
-use super::{CTID, Locators, TABLEOID};
-use crate::pg::nodes::{cast, items};
-use crate::pg::walk::{self, Step};
+use crate::pg::values::nodes::{cast, items};
+use crate::pg::values::walk::{self, Step};
 
 // SAFETY, for all here: the statement is a rewritten query, and each node is cast to the type that its tag names.
 

@@ -4,11 +4,13 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, BoolExprType, Node, NodeTag, Oid, Query, RTEKind, SubLinkType};
 
+use super::locators::{CTID, TABLEOID};
 use super::scopes::{Comparison, Scopes, Value, output_list, outputs};
-use super::{CTID, TABLEOID};
-use crate::pg::boundary::server;
-use crate::pg::nodes::{cast, copied, items, list_of, make};
-use crate::pg::{Name, sql, system};
+use crate::pg::catalog::system;
+use crate::pg::runtime::boundary::server;
+use crate::pg::sql::builder::sql;
+use crate::pg::values::name::Name;
+use crate::pg::values::nodes::{cast, copied, items, list_of, make};
 
 // SAFETY, for all here: the statement is a rewritten query that may be changed, and each node is cast to the type that
 // its tag names.

@@ -5,8 +5,9 @@ use pgrx::pg_sys::{
     self, CommonTableExpr, List, Node, NodeTag, Query, RTEKind, RangeTblEntry, SubLinkType, TargetEntry,
 };
 
-use crate::pg::nodes::{cast, items, name_at};
-use crate::pg::walk::{self, Step};
+use crate::pg::values::name::name_at;
+use crate::pg::values::nodes::{cast, items};
+use crate::pg::values::walk::{self, Step};
 
 /// An expression, with the query that its variables are read in.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

@@ -1,0 +1,10 @@
+//! The server's calls of sbp's functions, triggers and procedures: their arguments and their results.
+//!
+//! Start at [`call`].
+
+pub mod call;
+pub mod event;
+pub mod procedure;
+pub mod results;
+pub mod trigger;
+pub mod written;

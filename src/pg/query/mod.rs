@@ -1,0 +1,7 @@
+//! Runs the statements that sbp itself sends, under a chosen snapshot and with chosen triggers.
+//!
+//! Start at [`statement`].
+
+pub mod firing;
+pub mod own;
+pub mod statement;

@@ -1,0 +1,253 @@
+//! Errors crossing between C and Rust: a `longjmp` on one side, unwinding on the other.
+//!
+//! An error never crosses C as a panic. Every function that C may call is made here, by [`callback`] or
+//! [`export_function!`], and so goes through [`enter`]. No other file defines an `extern` function.
+//!
+//! pgrx's own crossing rebuilds an error from UTF-8 text, which drops its context and garbles it in other
+//! encodings. [`guard`] leaves it on the server's error stack instead, as `PG_CATCH` does.
+
+use std::any::Any;
+use std::ffi::{CStr, c_char};
+use std::mem::MaybeUninit;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use pgrx::PgSqlErrorCode::ERRCODE_DATA_EXCEPTION;
+use pgrx::pg_sys::panic::CaughtError;
+use pgrx::pg_sys::{self, ErrorData};
+
+// Declared again because the versions in `pg_sys` would catch the `longjmp` they exist to make.
+unsafe extern "C-unwind" {
+    fn pg_re_throw() -> !;
+    pub(in crate::pg) fn ReThrowError(error: *mut ErrorData) -> !;
+    pub(in crate::pg) fn ThrowErrorData(error: *mut ErrorData);
+}
+
+/// What unwinds through Rust frames while an error is on top of the server's error stack.
+struct InFlight;
+
+/// An error that has been caught, as plain data. Its texts are in the database's encoding.
+pub(in crate::pg) struct Caught {
+    pub code: i32,
+    pub message: Option<Vec<u8>>,
+    pub detail: Option<Vec<u8>>,
+    pub hint: Option<Vec<u8>>,
+}
+
+impl Caught {
+    /// Takes the error that has unwound this far. `None` for a panic that is no error of the server's.
+    pub(in crate::pg) fn take(payload: &(dyn Any + Send)) -> Option<Self> {
+        if let Some(CaughtError::PostgresError(report) | CaughtError::ErrorReport(report)) =
+            payload.downcast_ref()
+        {
+            return Some(Self {
+                code: report.sql_error_code() as i32,
+                message: Some(report.message().into()),
+                detail: report.detail().map(Vec::from),
+                hint: report.hint().map(Vec::from),
+            });
+        }
+        if !payload.is::<InFlight>() {
+            return None;
+        }
+        // SAFETY: the error is on the stack, and its texts are C strings or null.
+        unsafe {
+            let error = pg_sys::CopyErrorData();
+            pg_sys::FlushErrorState();
+            let text =
+                |text: *mut c_char| (!text.is_null()).then(|| CStr::from_ptr(text).to_bytes().to_vec());
+            let caught = Self {
+                code: (*error).sqlerrcode,
+                message: text((*error).message),
+                detail: text((*error).detail),
+                hint: text((*error).hint),
+            };
+            pg_sys::FreeErrorData(error);
+            Some(caught)
+        }
+    }
+}
+
+/// Runs Rust code that the server called. Errors leave once every Rust value has been dropped.
+#[inline]
+pub fn enter<T>(body: impl FnOnce() -> T) -> T {
+    let payload = match catch_unwind(AssertUnwindSafe(body)) {
+        Ok(value) => return value,
+        Err(payload) => payload,
+    };
+    // SAFETY: only C and frames with nothing to drop lie between here and the handler.
+    unsafe {
+        if payload.is::<InFlight>() {
+            drop(payload);
+            pg_re_throw()
+        }
+        pg_sys::panic::pgrx_extern_c_guard(|| resume_unwind(payload))
+    }
+}
+
+/// Makes a function that C may call from a Rust function, or from a closure that captures nothing.
+pub(in crate::pg) fn callback<Arguments, F: Callback<Arguments>>(_function: F) -> F::Pointer {
+    const { assert!(size_of::<F>() == 0, "a callback can capture nothing") };
+    F::POINTER
+}
+
+/// For [`callback`].
+pub(in crate::pg) trait Callback<Arguments>: Copy {
+    type Pointer;
+    const POINTER: Self::Pointer;
+}
+
+macro_rules! callbacks {
+    () => {};
+    ($first:ident $($rest:ident)*) => {
+        impl<Body, $first, $($rest,)* R> Callback<($first, $($rest,)*)> for Body
+        where
+            Body: Fn($first, $($rest),*) -> R + Copy,
+        {
+            type Pointer = unsafe extern "C-unwind" fn($first, $($rest),*) -> R;
+
+            const POINTER: Self::Pointer = {
+                #[allow(non_snake_case)]
+                unsafe extern "C-unwind" fn entry<Body: Fn($first, $($rest),*) -> R, $first, $($rest,)* R>(
+                    $first: $first,
+                    $($rest: $rest),*
+                ) -> R {
+                    // SAFETY: `callback` had a value of this type, which has no bytes and may be copied.
+                    let body: Body = unsafe { std::mem::zeroed() };
+                    enter(|| body($first, $($rest),*))
+                }
+                entry::<Body, $first, $($rest,)* R>
+            };
+        }
+        callbacks!($($rest)*);
+    };
+}
+callbacks!(A B C D E F G H);
+
+/// Exports `$body: fn(FunctionCallInfo) -> Datum` for the function manager to call by this name.
+macro_rules! export_function {
+    ($name:ident, $body:expr) => {
+        #[allow(unsafe_code)]
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
+            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(export_name = stringify!($name))]
+            unsafe extern "C-unwind" fn call(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+                let body: fn(pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum = $body;
+                $crate::pg::runtime::boundary::enter(|| body(info))
+            }
+        };
+    };
+}
+pub(crate) use export_function;
+
+/// Has the server call `$body: fn()` when it loads the library.
+macro_rules! on_load {
+    ($body:expr) => {
+        #[unsafe(no_mangle)]
+        extern "C-unwind" fn _PG_init() {
+            $crate::pg::runtime::boundary::enter($body)
+        }
+    };
+}
+pub(crate) use on_load;
+
+/// Runs C code that may raise an error, and turns the error into unwinding.
+///
+/// # Safety
+/// `body` must not panic, nor own anything that needs dropping.
+#[inline]
+pub(in crate::pg) unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
+    // SAFETY: this is PG_TRY and PG_CATCH, as elog.h spells them.
+    unsafe {
+        let exception_stack = pg_sys::PG_exception_stack;
+        let context_stack = pg_sys::error_context_stack;
+        let memory_context = pg_sys::CurrentMemoryContext;
+        let mut result = MaybeUninit::uninit();
+        let jumped = cee_scape::call_with_sigsetjmp(false, |buffer| {
+            pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
+            result.write(body());
+            0
+        });
+        pg_sys::PG_exception_stack = exception_stack;
+        pg_sys::error_context_stack = context_stack;
+        if jumped == 0 {
+            return result.assume_init();
+        }
+        pg_sys::CurrentMemoryContext = memory_context;
+        resume_unwind(Box::new(InFlight))
+    }
+}
+
+/// `None` if `body` raises a data exception through [`guard`]. Nothing is rolled back, so the caller
+/// must go on to raise an error of its own.
+pub(in crate::pg) fn unless_bad_data<T>(body: impl FnOnce() -> T) -> Option<T> {
+    const CLASS: i32 = (1 << 12) - 1;
+    let payload = match catch_unwind(AssertUnwindSafe(body)) {
+        Ok(value) => return Some(value),
+        Err(payload) => payload,
+    };
+    // SAFETY: an error in flight is on the stack.
+    unsafe {
+        if !payload.is::<InFlight>() || pg_sys::geterrcode() & CLASS != ERRCODE_DATA_EXCEPTION as i32 {
+            resume_unwind(payload)
+        }
+        pg_sys::FlushErrorState();
+    }
+    None
+}
+
+/// Calls a function of the server through [`guard`], with the signature that pgrx has for it.
+macro_rules! server {
+    ($name:ident($($argument:expr),* $(,)?)) => {{
+        let declared: unsafe fn($($crate::pg::runtime::boundary::server!(@any $argument)),*) -> _ = pgrx::pg_sys::$name;
+        $crate::pg::runtime::boundary::Signature::call(declared, $crate::pg::runtime::boundary::unguarded!($name), ($($argument,)*))
+    }};
+    (@any $argument:expr) => { _ };
+}
+pub(in crate::pg) use server;
+
+/// A function of the server itself, and not pgrx's wrapper, as the type of pointer that is expected.
+macro_rules! unguarded {
+    ($name:ident) => {{
+        #[allow(clashing_extern_declarations)]
+        unsafe extern "C-unwind" {
+            fn $name();
+        }
+        #[allow(clippy::missing_transmute_annotations, clippy::useless_transmute)]
+        let pointer = std::mem::transmute($name as unsafe extern "C-unwind" fn());
+        pointer
+    }};
+}
+pub(in crate::pg) use unguarded;
+
+/// For [`server!`].
+pub(in crate::pg) trait Signature<Arguments> {
+    type Output;
+
+    /// # Safety
+    /// The C function at `address` has this signature, and may be called with these arguments.
+    unsafe fn call(self, address: *const (), arguments: Arguments) -> Self::Output;
+}
+
+macro_rules! signatures {
+    () => {};
+    ($first:ident $($rest:ident)*) => {
+        impl<$first, $($rest,)* R> Signature<($first, $($rest,)*)> for unsafe fn($first, $($rest),*) -> R {
+            type Output = R;
+
+            #[inline]
+            #[allow(non_snake_case)]
+            unsafe fn call(self, address: *const (), ($first, $($rest,)*): ($first, $($rest,)*)) -> R {
+                unsafe {
+                    let function: unsafe extern "C-unwind" fn($first, $($rest),*) -> R = std::mem::transmute(address);
+                    guard(|| function($first, $($rest),*))
+                }
+            }
+        }
+        signatures!($($rest)*);
+    };
+}
+signatures!(A B C D E F G H I J K);

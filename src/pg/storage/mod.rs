@@ -1,0 +1,10 @@
+//! Reads, writes and locks rows without a statement. It also has temporary files, and sbp's own kind of lock.
+//!
+//! Start at [`probe`] for reading, and at [`direct`] for writing.
+
+pub mod direct;
+pub mod heap;
+pub mod internal_lock;
+pub mod probe;
+pub mod spool;
+pub mod writing_command;
