@@ -6,10 +6,10 @@
 
 use std::collections::BTreeMap;
 
-use sbp_core::groups::{Portion, Slicer, deal};
+use sbp_core::groups::{Cutter, Portion, Slicer, deal};
 use sbp_core::interrupt::{Polled, filled};
 use sbp_core::rebalance::{Wishes, rebalance};
-use sbp_core::{BinId, Error, Placement, Problem, Size, Weight, dispersal};
+use sbp_core::{BinId, Cost, Error, Placement, Problem, Size, Weight, dispersal};
 
 use crate::packing::read::sums::Sums;
 use crate::packing::resolve::Oversize;
@@ -19,9 +19,7 @@ use crate::pg::Phase;
 /// The number of the bin of each item that is planted.
 pub type Numbers = Vec<u32>;
 
-/// The bins of a group that is cut, and what each is to get, in the order in which they are dealt to.
-type Portions = Vec<(u32, Weight)>;
-
+/// Packs the leaf table, or raises an error. The numbers are for the items that it leaves planted.
 pub fn pack(sums: &mut Sums) -> Numbers {
     if sums.request.options.oversize == Oversize::Error {
         sums.refuse_oversize(problem(sums).bins.largest().capacity);
@@ -29,104 +27,187 @@ pub fn pack(sums: &mut Sums) -> Numbers {
     try_pack(sums).unwrap_or_else(|error| wording::of_packing(&error, &sums.data).raise())
 }
 
-/// Rows that are heavier than the capacity get a bin each.
+/// Packs as [`pack`] does, but returns the core's error. Rows heavier than the capacity get a bin each.
 pub fn try_pack(sums: &mut Sums) -> Result<Numbers, Error> {
     let slicer = Slicer::new(&problem(sums).bins, sums.data.tree.total_weight());
     sums.plant_slices(&slicer);
-    // What cannot be done with slices or chunks may yet be done with rows.
-    let depends_on_items = |error: &Error| {
-        matches!(
-            error,
-            Error::TooFewBins { .. } | Error::TooManyBins { .. } | Error::NoPacking | Error::NotFound
-        )
-    };
-    match afresh(sums).and_then(|numbers| realize(sums, &slicer, &numbers)) {
-        Err(error) if depends_on_items(&error) => sums.plant_finest(),
-        result => return result,
+    let result = pack_afresh(sums).and_then(|of_slices| realize(sums, &slicer, &of_slices));
+    if !result.as_ref().is_err_and(depends_on_items) {
+        return result;
     }
+
+    // What cannot be done with slices or chunks may yet be done with rows.
+    sums.plant_finest();
     let are_rows = sums.items.iter().polled().all(|item| item.sum.rows == 1);
-    afresh(sums).map_err(|error| if depends_on_items(&error) && !are_rows { Error::NotFound } else { error })
+    match pack_afresh(sums) {
+        Err(error) if depends_on_items(&error) && !are_rows => Err(Error::NotFound),
+        result => result,
+    }
+}
+
+/// Whether finer items might avoid an error.
+fn depends_on_items(error: &Error) -> bool {
+    matches!(error, Error::TooFewBins { .. } | Error::TooManyBins { .. } | Error::NoPacking | Error::NotFound)
 }
 
 fn problem(sums: &Sums) -> Problem {
     solve::problem(sums.request, &sums.data)
 }
 
-fn afresh(sums: &Sums) -> Result<Numbers, Error> {
-    let (mut phase, tree) = (Phase::start(), &sums.data.tree);
+/// Runs the request's algorithm on the items that are planted.
+fn pack_afresh(sums: &Sums) -> Result<Numbers, Error> {
+    let tree = &sums.data.tree;
+    let mut phase = Phase::start();
     let (placement, numbers, _) = solve::pack(sums.request.algo, tree, &problem(sums))?;
     phase.done(&format!("solve with {}", sums.request.algo.name()), tree.leaf_count());
+
     let mut by_item = filled(0, sums.items.len());
-    tree.leaf_ids().for_each(|leaf| by_item[sums.item_of(leaf)] = numbers[placement.bins[leaf]]);
+    for leaf in tree.leaf_ids() {
+        by_item[sums.item_of(leaf)] = numbers[placement.bins[leaf]];
+    }
     Ok(by_item)
 }
 
-/// From a packing of the slices to one of real rows.
+/// Turns a packing of the slices into one of real rows.
 fn realize(sums: &mut Sums, slicer: &Slicer, of_slices: &Numbers) -> Result<Numbers, Error> {
-    let bins = problem(sums).bins;
-    let largest = bins.largest().limit;
-    let mut spare: BTreeMap<u32, i128> = BTreeMap::new();
-    let (mut portions, mut passes_fill) = (vec![Portions::new(); sums.groups.len()], false);
-    let mut is_cut = filled(false, sums.groups.len());
-    for (item, &number) in sums.items.iter().zip(of_slices).polled() {
-        let (group, weight) = (item.group as usize, item.sum.weight);
-        // A row that needs a bin to itself is found by the look, and placed by the mending.
-        if weight > largest && sums.groups[group].sum.rows > 1 {
-            is_cut[group] = true;
-            continue;
-        }
-        let spare =
-            spare.entry(number).or_insert_with(|| bins.size(number).map_or(0, |size| size.limit.into()));
-        *spare -= i128::from(weight);
-        passes_fill |= *spare < 0 && weight <= largest;
-        match portions[group].iter_mut().rev().find(|portion| portion.0 == number) {
-            Some(portion) => portion.1 += weight,
-            None => portions[group].push((number, weight)),
-        }
-        is_cut[group] |= portions[group].len() > 1;
-    }
-    if !is_cut.contains(&true) {
+    let mut plan = CutPlan::new(sums, of_slices);
+    if !plan.is_cut.contains(&true) {
         return Ok(of_slices.clone());
     }
+    plan.order_shares();
+    sums.plant_chunks(plan.cutters(slicer));
+    let dealt = plan.deal_chunks(sums);
 
-    let mut cutters = BTreeMap::new();
-    for (group, portions) in portions.iter_mut().enumerate().polled().filter(|(group, _)| is_cut[*group]) {
-        portions.sort_by_key(|portion| (spare[&portion.0], portion.0));
-        let mut position = 0;
-        let marks = portions.iter().map(|portion| (position += portion.1, position).1).collect();
-        cutters.insert(group as u32, slicer.cutter(marks));
+    let Some(mended) = mend(sums, &dealt, plan.passes_fill) else { return pack_afresh(sums) };
+    let cost_of = |numbers: &Numbers| cost(sums, &numbers.iter().copied().map(Some).collect::<Vec<_>>());
+    let mended_cost = cost_of(&mended);
+    if mended_cost <= cost(sums, &dealt) {
+        return Ok(mended);
     }
-    sums.plant_chunks(cutters);
+    match pack_afresh(sums) {
+        Ok(fresh) if cost_of(&fresh) < mended_cost => Ok(fresh),
+        _ => Ok(mended),
+    }
+}
 
-    let mut dealt = Vec::with_capacity(sums.items.len());
-    for items in sums.items.chunk_by(|a, b| a.group == b.group).polled() {
-        let portions = &portions[items[0].group as usize];
-        if !is_cut[items[0].group as usize] || portions.is_empty() {
-            dealt.extend(items.iter().map(|_| portions.first().map(|portion| portion.0)));
-            continue;
+/// The weight that one bin is to get of a group.
+#[derive(Clone, Copy)]
+struct Share {
+    bin: u32,
+    weight: Weight,
+}
+
+/// What a packing of the slices says about the groups: which to cut, and how much of each goes to which bin.
+struct CutPlan {
+    /// The shares of each group, in the order in which they are dealt to.
+    shares: Vec<Vec<Share>>,
+    /// For each group, whether its rows must be read and gathered into chunks.
+    is_cut: Vec<bool>,
+    /// The room that each bin has below its limit, by the bin's number. It may be negative.
+    spare: BTreeMap<u32, i128>,
+    /// The limit of the largest bin.
+    largest: Weight,
+    /// Whether the slices already fill some bin beyond the option `fill`.
+    passes_fill: bool,
+}
+
+impl CutPlan {
+    fn new(sums: &Sums, of_slices: &Numbers) -> Self {
+        let bins = problem(sums).bins;
+        let largest = bins.largest().limit;
+        let mut shares = vec![Vec::<Share>::new(); sums.groups.len()];
+        let mut is_cut = filled(false, sums.groups.len());
+        let mut spare = BTreeMap::new();
+        let mut passes_fill = false;
+
+        for (item, &bin) in sums.items.iter().zip(of_slices).polled() {
+            let group = item.group as usize;
+            let weight = item.sum.weight;
+            // A row that needs a bin to itself is found by the look, and placed by the mending.
+            if weight > largest && sums.groups[group].sum.rows > 1 {
+                is_cut[group] = true;
+                continue;
+            }
+
+            let limit = || bins.size(bin).map_or(0, |size| i128::from(size.limit));
+            let room = spare.entry(bin).or_insert_with(limit);
+            *room -= i128::from(weight);
+            passes_fill |= *room < 0 && weight <= largest;
+
+            match shares[group].iter_mut().rev().find(|share| share.bin == bin) {
+                Some(share) => share.weight += weight,
+                None => shares[group].push(Share { bin, weight }),
+            }
+            is_cut[group] |= shares[group].len() > 1;
         }
-        let asked: Vec<_> =
-            portions.iter().map(|&(number, weight)| Portion { weight, spare: spare[&number] }).collect();
-        let weights = || items.iter().map(|item| item.sum.weight);
-        let mut given = deal(weights().filter(|&weight| weight <= largest), &asked).into_iter();
-        portions.iter().for_each(|&(number, weight)| *spare.entry(number).or_default() += i128::from(weight));
-        for weight in weights() {
-            let number = if weight <= largest { given.next().map(|at| portions[at].0) } else { None };
-            number.inspect(|&number| *spare.entry(number).or_default() -= i128::from(weight));
-            dealt.push(number);
+        Self { shares, is_cut, spare, largest, passes_fill }
+    }
+
+    /// Puts the bins with the most room last, since the last that is dealt to gets whatever is left over.
+    fn order_shares(&mut self) {
+        for (shares, &is_cut) in self.shares.iter_mut().zip(&self.is_cut).polled() {
+            if is_cut {
+                shares.sort_by_key(|share| (self.spare[&share.bin], share.bin));
+            }
         }
     }
 
-    let mended = mend(sums, &dealt, passes_fill);
-    let cost = |numbers: &[Option<u32>]| dispersal::total(&sums.data.tree, &placement(sums, numbers).0);
-    let ranked = |numbers: Numbers| (cost(&numbers.iter().copied().map(Some).collect::<Vec<_>>()), numbers);
-    match mended.map(ranked) {
-        Some((mended, numbers)) if mended <= cost(&dealt) => Ok(numbers),
-        Some(mended) => {
-            Ok(afresh(sums).map(ranked).ok().filter(|fresh| fresh.0 < mended.0).unwrap_or(mended).1)
+    /// A cutter for each group that is cut, which aims at the ends of its shares.
+    fn cutters(&self, slicer: &Slicer) -> BTreeMap<u32, Cutter> {
+        let mut cutters = BTreeMap::new();
+        for (group, shares) in self.shares.iter().enumerate().polled() {
+            if !self.is_cut[group] {
+                continue;
+            }
+            let mut marks = Vec::with_capacity(shares.len());
+            let mut position = 0;
+            for share in shares {
+                position += share.weight;
+                marks.push(position);
+            }
+            cutters.insert(group as u32, slicer.cutter(marks));
         }
-        None => afresh(sums),
+        cutters
     }
+
+    /// Gives each planted item a bin. One that needs a bin to itself gets `None`.
+    fn deal_chunks(&mut self, sums: &Sums) -> Vec<Option<u32>> {
+        let mut dealt = Vec::with_capacity(sums.items.len());
+        for items in sums.items.chunk_by(|a, b| a.group == b.group).polled() {
+            let group = items[0].group as usize;
+            let shares = &self.shares[group];
+            if !self.is_cut[group] || shares.is_empty() {
+                let bin = shares.first().map(|share| share.bin);
+                dealt.extend(std::iter::repeat_n(bin, items.len()));
+                continue;
+            }
+
+            let portion = |share: &Share| Portion { weight: share.weight, spare: self.spare[&share.bin] };
+            let portions: Vec<_> = shares.iter().map(portion).collect();
+            let weights = || items.iter().map(|item| item.sum.weight);
+            let mut chosen = deal(weights().filter(|&weight| weight <= self.largest), &portions).into_iter();
+
+            // The chunks take the place of the slices in the bins.
+            for share in shares {
+                *self.spare.entry(share.bin).or_default() += i128::from(share.weight);
+            }
+            for weight in weights() {
+                let position = if weight <= self.largest { chosen.next() } else { None };
+                let bin = position.map(|position| shares[position].bin);
+                if let Some(bin) = bin {
+                    *self.spare.entry(bin).or_default() -= i128::from(weight);
+                }
+                dealt.push(bin);
+            }
+        }
+        dealt
+    }
+}
+
+/// The total dispersal of the tree if the items have these bins.
+fn cost(sums: &Sums, by_item: &[Option<u32>]) -> Cost {
+    let (placement, _) = placement(sums, by_item);
+    dispersal::total(&sums.data.tree, &placement)
 }
 
 /// The placement of the leaves whose items have these numbers, and the numbers of its bins.
@@ -136,19 +217,28 @@ pub fn placement(sums: &Sums, by_item: &[Option<u32>]) -> (Placement, Vec<u32>) 
 
 /// Makes the few moves after which every bin keeps to its limit and to the rules, if there are any.
 fn mend(sums: &Sums, dealt: &[Option<u32>], passes_fill: bool) -> Option<Numbers> {
-    let (tree, problem) = (&sums.data.tree, problem(sums));
+    let tree = &sums.data.tree;
+    let problem = problem(sums);
     let mut strict = problem.clone();
     if !passes_fill {
         strict.bins = problem.bins.resized(|size| Size::full(size.limit));
     }
-    let ((current, numbers), mut mended) = (placement(sums, dealt), dealt.to_vec());
+
+    let (current, numbers) = placement(sums, dealt);
+    let mut mended = dealt.to_vec();
     if current.bins.contains(&BinId::NONE) || sbp_core::verify(tree, &strict, &current, &numbers).is_err() {
-        for (leaf, number) in rebalance(tree, &strict, &Wishes::default(), current, &numbers).ok()?.moves {
+        let plan = rebalance(tree, &strict, &Wishes::default(), current, &numbers).ok()?;
+        for (leaf, number) in plan.moves {
             mended[sums.item_of(leaf)] = Some(number);
         }
     }
+
     let (placement, numbers) = placement(sums, &mended);
     sbp_core::verify(tree, &problem, &placement, &numbers).ok()?;
-    let floor = if problem.even { tree.total_weight().div_ceil(2 * numbers.len() as Weight) } else { 0 };
-    placement.loads(tree).iter().all(|&load| load >= floor).then(|| mended.into_iter().flatten().collect())
+    // Bins that are to be even must each hold at least half the mean.
+    let least_load = if problem.even { tree.total_weight().div_ceil(2 * numbers.len() as Weight) } else { 0 };
+    if placement.loads(tree).iter().any(|&load| load < least_load) {
+        return None;
+    }
+    Some(mended.into_iter().flatten().collect())
 }

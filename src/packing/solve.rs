@@ -10,18 +10,21 @@ use crate::packing::resolve::{Algo, Oversize, Request, Supply};
 use crate::packing::wording;
 use crate::pg::Phase;
 
-/// Twice the highest bin that can have a capacity of its own.
+/// The most bins that are listed: twice the highest bin that can have a capacity of its own.
 const MOST_LISTED: u64 = 2_000_000;
 
+/// A problem, and the placement that the algorithm chose or that the rows have.
 pub struct Solved {
     pub problem: Problem,
     pub placement: Placement,
     /// The number that the user knows each bin by, ascending.
     pub numbers: Vec<u32>,
+    /// The algorithm's own lower bound, if it gives one.
     lower_bound: Option<Cost>,
 }
 
 impl Solved {
+    /// Runs the request's algorithm. Raises an error if it finds no packing.
     pub fn new(request: &Request, data: &Dataset) -> Self {
         let mut phase = Phase::start();
         let solved = Self::run(request, data);
@@ -30,29 +33,32 @@ impl Solved {
     }
 
     fn run(request: &Request, data: &Dataset) -> Self {
-        let (problem, tree) = (problem(request, data), &data.tree);
+        let problem = problem(request, data);
         if request.algo == Algo::Current {
             let (placement, numbers) = stored(data);
             return Self { problem, placement, numbers, lower_bound: None };
         }
         check_oversize(request, data, &problem.bins);
-        let (placement, numbers, lower_bound) = pack(request.algo, tree, &problem)
+        let (placement, numbers, lower_bound) = pack(request.algo, &data.tree, &problem)
             .unwrap_or_else(|error| wording::of_packing(&error, data).raise());
         Self { problem, placement, numbers, lower_bound }
     }
 
+    /// A cost that no placement can go below.
     pub fn lower_bound(&self, data: &Dataset) -> Cost {
-        let bound = self.lower_bound.map_or_else(|| auto::lower_bound(&data.tree, &self.problem), Ok);
-        bound.unwrap_or_else(|error| wording::of_packing(&error, data).raise())
+        if let Some(bound) = self.lower_bound {
+            return bound;
+        }
+        auto::lower_bound(&data.tree, &self.problem)
+            .unwrap_or_else(|error| wording::of_packing(&error, data).raise())
     }
 }
 
 /// A placement, the numbers of its bins, and a lower bound if the algorithm gives one.
-pub fn pack(
-    algo: Algo,
-    tree: &Tree,
-    problem: &Problem,
-) -> Result<(Placement, Vec<u32>, Option<Cost>), Error> {
+pub type Packed = (Placement, Vec<u32>, Option<Cost>);
+
+/// Runs an algorithm on a tree.
+pub fn pack(algo: Algo, tree: &Tree, problem: &Problem) -> Result<Packed, Error> {
     let plain = |algorithm: fn(&Tree, Weight) -> Placement| {
         algo::pack(tree, problem, |tree, limit| Ok(algorithm(tree, limit)))
     };
@@ -63,42 +69,48 @@ pub fn pack(
         Algo::Range => plain(algo::range),
         Algo::Ffd => plain(algo::ffd),
         Algo::Auto => {
-            return auto::solve(tree, problem).map(|it| (it.placement, it.numbers, Some(it.lower_bound)));
+            let solution = auto::solve(tree, problem)?;
+            return Ok((solution.placement, solution.numbers, Some(solution.lower_bound)));
         }
         Algo::Current => unreachable!("the current placement is read, not packed"),
     }?;
     Ok((placement, numbers, None))
 }
 
-/// Leaves and the numbers of the bins to move them to, in a safe order.
+/// Plans a rebalance. Returns leaves and the numbers of the bins to move them to, in a safe order.
 pub fn moves(request: &Request, data: &Dataset) -> Vec<(LeafId, u32)> {
     let (current, numbers) = stored(data);
     if numbers.is_empty() && request.algo != Algo::Auto {
         let Solved { placement, numbers, .. } = Solved::new(request, data);
         return data.tree.leaf_ids().map(|leaf| (leaf, numbers[placement.bins[leaf]])).collect();
     }
-    let (mut phase, problem) = (Phase::start(), problem(request, data));
+
+    let mut phase = Phase::start();
+    let problem = problem(request, data);
     check_oversize(request, data, &problem.bins);
     let wishes = wishes(request, data);
     let plan = rebalance(&data.tree, &problem, &wishes, current, &numbers)
         .unwrap_or_else(|error| wording::of_packing(&error, data).raise());
     phase.done("rebalance", data.tree.leaf_count());
+
     if let Some(left) = wording::of_left(plan.left, data.unit, wishes.max_moved.is_some()) {
         left.notice();
     }
     plan.moves
 }
 
+/// The options for a rebalance, in the core's units.
 pub fn wishes(request: &Request, data: &Dataset) -> Wishes {
     let options = &request.options;
     Wishes {
         drain: options.drain(),
-        max_moved: options.max_moved.map(|weight| data.unit.count(weight.0, Round::Down)),
-        tidy: data.unit.count(options.tidy.0, Round::Down),
+        max_moved: options.max_moved.map(|weight| data.unit.count(weight.number, Round::Down)),
+        tidy: data.unit.count(options.tidy.number, Round::Down),
         make_room: options.make_room,
     }
 }
 
+/// The bins and the rules of a request, in the core's units.
 pub fn problem(request: &Request, data: &Dataset) -> Problem {
     Problem {
         bins: bins(request, data),
@@ -109,29 +121,42 @@ pub fn problem(request: &Request, data: &Dataset) -> Problem {
     }
 }
 
+/// The bins of a request, with any that have a capacity of their own.
 pub fn bins(request: &Request, data: &Dataset) -> Bins {
     let Request { supply, options, own_capacities, .. } = request;
     let usual = supply.bins(data.unit, &data.tree, data.step, &options.drain());
     let Some(&(last_own, _)) = own_capacities.last() else { return usual };
-    // Bins of different sizes must be listed, so where any number will do, list more than a packing could use.
-    let count = usual.count().unwrap_or_else(|| {
-        let filled = data.tree.total_weight().div_ceil(usual.largest().limit.max(1)).saturating_mul(2);
-        let named = options.pin.values().map(|bin| bin.0).chain(options.drain()).fold(last_own, u32::max);
-        let last = u64::from(named.max(data.last_bin.max(0) as u32));
-        (last + 2 + options.isolate.len() as u64).saturating_add(filled).min(MOST_LISTED) as u32
-    });
-    let own =
-        |number| own_capacities.iter().find(|own| own.0 == number).map(|own| supply.size(own.1, data.unit));
-    Bins::Listed((1..=count).polled().filter_map(|number| own(number).or(usual.size(number))).collect())
+
+    // Bins of different sizes must be listed, so where any number will do, list an ample number.
+    let count = usual.count().unwrap_or_else(|| ample_count(request, data, &usual, last_own));
+    let size = |number| match own_capacities.iter().find(|(bin, _)| *bin == number) {
+        Some(&(_, capacity)) => Some(supply.size(capacity, data.unit)),
+        None => usual.size(number),
+    };
+    Bins::Listed((1..=count).polled().filter_map(size).collect())
 }
 
+/// More bins than a packing could use. `last_own` is the highest bin that has a capacity of its own.
+fn ample_count(request: &Request, data: &Dataset, usual: &Bins, last_own: u32) -> u32 {
+    let options = &request.options;
+    let pinned = options.pin.values().map(|bin| bin.number);
+    let last_named = pinned.chain(options.drain()).fold(last_own, u32::max);
+    let last_known = u64::from(last_named.max(data.last_bin.max(0) as u32));
+
+    let for_weight = data.tree.total_weight().div_ceil(usual.largest().limit.max(1)).saturating_mul(2);
+    let for_isolated = options.isolate.len() as u64;
+    (last_known + 2 + for_isolated).saturating_add(for_weight).min(MOST_LISTED) as u32
+}
+
+/// Raises an error if a leaf is heavier than the largest bin, unless the option `oversize` allows that.
 pub fn check_oversize(request: &Request, data: &Dataset, bins: &Bins) {
     let capacity = bins.largest().capacity;
     let heavy = || {
-        data.tree.leaf_ids().map(|leaf| (leaf, data.tree.weights()[leaf])).filter(|leaf| leaf.1 > capacity)
+        let leaves = data.tree.leaf_ids().map(|leaf| (leaf, data.tree.weights()[leaf]));
+        leaves.filter(|&(_, weight)| weight > capacity)
     };
     if request.options.oversize == Oversize::Error && heavy().next().is_some() {
-        wording::oversize(request, data.unit, capacity, heavy(), |leaf| data.show_leaf(leaf)).raise();
+        read::errors::oversize(request, data.unit, capacity, heavy(), |leaf| data.show_leaf(leaf)).raise();
     }
 }
 
@@ -143,12 +168,17 @@ fn stored(data: &Dataset) -> (Placement, Vec<u32>) {
 
 /// The placement of leaves that have these bin numbers, and the numbers of its bins.
 pub fn numbered<I: Iterator<Item = Option<u32>>>(stored: impl Fn() -> I) -> (Placement, Vec<u32>) {
-    let mut last = None;
-    let mut numbers: Vec<u32> =
-        stored().flatten().filter(|&number| last.replace(number) != Some(number)).collect();
+    // Neighbours mostly share a bin, so dropping repeats at once keeps the list short.
+    let mut numbers = Vec::new();
+    for number in stored().flatten() {
+        if numbers.last() != Some(&number) {
+            numbers.push(number);
+        }
+    }
     sort_by_key(&mut numbers, |&number| number);
     numbers.dedup();
     numbers.shrink_to_fit();
+
     let bin = |number: Option<u32>| {
         number.and_then(|number| numbers.binary_search(&number).ok()).map_or(BinId::NONE, BinId::new)
     };

@@ -4,13 +4,16 @@ use pgrx::PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
 
 use crate::pg::{self, Failure, Sql, memory};
 
-/// What solving adds for each row, and for each that is a parent, to the columns that were read.
+/// The bytes that solving adds for each row, beyond the columns that were read.
 const PER_ROW: usize = 44;
+/// The further bytes that solving adds for each row that is a parent.
 const PER_PARENT: usize = 48;
+/// How many rows a reader may take between two calls of [`admit`].
 pub const ROWS_BETWEEN_CHECKS: usize = 4096;
-/// For each of two tables.
+/// The most rows in one table. A tree may have the rows of two.
 const MOST_ROWS: usize = sbp_core::Tree::MOST_ROWS / 2 - ROWS_BETWEEN_CHECKS;
 
+/// Raises an error if the rows so far are too many, or if solving for them would need too much memory.
 /// `relation` is where the rows come from, if that is known.
 pub fn admit(rows: usize, parents: usize, relation: Option<&Sql>) {
     if rows > MOST_ROWS {
@@ -18,14 +21,14 @@ pub fn admit(rows: usize, parents: usize, relation: Option<&Sql>) {
             .hint("Work on part of the tree through a view.")
             .raise()
     }
+
     let need = memory::in_use() + rows * PER_ROW + parents * PER_PARENT;
     memory::admit(need, || {
-        match relation.map(pg::expected_rows).filter(|&expected| expected > rows as f64) {
-            Some(expected) => (
-                (need as f64 * expected / rows.max(1) as f64) as usize,
-                format!("That is an estimate for {expected:.0} rows, from the first {rows}."),
-            ),
-            None => (need, format!("That is for the first {rows} rows; any further rows need more.")),
-        }
+        let Some(expected) = relation.map(pg::expected_rows).filter(|&expected| expected > rows as f64)
+        else {
+            return (need, format!("That is for the first {rows} rows; any further rows need more."));
+        };
+        let estimate = (need as f64 * expected / rows.max(1) as f64) as usize;
+        (estimate, format!("That is an estimate for {expected:.0} rows, from the first {rows}."))
     });
 }

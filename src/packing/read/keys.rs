@@ -1,16 +1,20 @@
 //! Columns of keys of any type: storing, sorting and looking them up.
 
 use std::cmp::Ordering;
+use std::ops::Range;
 
 use sbp_core::RowId;
 use sbp_core::interrupt::{Polled, filled, poll, sort_by, sort_by_key};
 
+use crate::packing::phrases;
 use crate::pg::{Comparator, Type, Value};
 
+/// A key of more bytes than this gets its own check for interrupts and memory.
 const WIDE: usize = 256;
-/// Fewer keys than this are compared whole.
+/// A run of fewer tied keys than this is sorted by comparing whole keys.
 const FEW: usize = 8;
 
+/// A column of values of one type, none of them NULL.
 #[derive(Clone)]
 pub struct Keys {
     pub of: Type,
@@ -61,8 +65,9 @@ impl Keys {
         (0..self.len()).map(|index| self.get(index)).polled()
     }
 
+    /// A key as a message shows it.
     pub fn show(&self, index: usize) -> String {
-        crate::packing::wording::key(self.of, self.get(index))
+        phrases::key(self.of, self.get(index))
     }
 
     /// The keys in key order, and how to bring other columns into that order.
@@ -72,55 +77,85 @@ impl Keys {
         (SortedKeys { keys: self.reordered(&order), comparator }, order)
     }
 
+    /// A copy of the column in the given order.
     pub fn reordered(&self, order: &Order) -> Self {
-        let Some(rows) = &order.0 else { return self.clone() };
+        let Some(rows) = &order.rows else { return self.clone() };
         if self.of.is_word() {
             let words = rows.iter().polled().map(|&row| self.words[row as usize]).collect();
             return Self { of: self.of, words, bytes: Vec::new() };
         }
-        let (words, bytes) = (Vec::with_capacity(self.len()), Vec::with_capacity(self.bytes.len()));
-        let mut keys = Self { of: self.of, words, bytes };
-        rows.iter().polled().for_each(|&row| keys.push(self.get(row as usize)));
+
+        let mut keys = Self {
+            of: self.of,
+            words: Vec::with_capacity(self.len()),
+            bytes: Vec::with_capacity(self.bytes.len()),
+        };
+        for &row in rows.iter().polled() {
+            keys.push(self.get(row as usize));
+        }
         keys
     }
 
+    /// The order that sorts the keys: by `comparator`, or without one as [`Value`]s.
     fn order(&self, comparator: Option<&Comparator>) -> Order {
         let by_key = |a: u32, b: u32| compare(comparator, self.get(a as usize), self.get(b as usize));
         let rows = 0..self.len() as u32;
-        let sorted = match comparator {
+        let is_sorted = match comparator {
             None if self.of.is_word() => self.words.iter().polled().is_sorted(),
             _ => rows.clone().skip(1).polled().all(|row| by_key(row - 1, row).is_le()),
         };
-        if sorted {
-            return Order(None);
+        if is_sorted {
+            return Order { rows: None };
         }
+
         // Keys are sorted by eight bytes at a time, which spares most comparisons a trip to the column.
-        let mut entries: Vec<(u64, u32)> = rows.polled().map(|row| (0, row)).collect();
-        let mut tied = vec![(0..entries.len(), 0)];
-        while let Some((range, depth)) = tied.pop() {
-            let (mut start, entries) = (range.start, &mut entries[range]);
-            let goes_on = |entry: &(u64, u32)| self.get(entry.1 as usize).bytes().len() > depth;
-            if comparator.is_some()
-                || (depth > 0 && (entries.len() < FEW || !entries.iter().polled().any(goes_on)))
-            {
-                sort_by(entries, |a, b| {
+        let mut entries: Vec<_> = rows.polled().map(|row| SortEntry { abbreviated: 0, row }).collect();
+        let mut ties = vec![Tie { entries: 0..entries.len(), depth: 0 }];
+        while let Some(Tie { entries: range, depth }) = ties.pop() {
+            let mut start = range.start;
+            let tied = &mut entries[range];
+            if comparator.is_some() || !self.is_worth_abbreviating(tied, depth) {
+                sort_by(tied, |a, b| {
                     poll();
-                    by_key(a.1, b.1)
+                    by_key(a.row, b.row)
                 });
                 continue;
             }
-            entries
-                .iter_mut()
-                .polled()
-                .for_each(|entry| entry.0 = eight_bytes(self.get(entry.1 as usize), depth));
-            sort_by_key(entries, |entry| entry.0);
-            for run in entries.chunk_by(|a, b| a.0 == b.0).polled() {
-                tied.extend((run.len() > 1).then_some((start..start + run.len(), depth + 8)));
+
+            for entry in tied.iter_mut().polled() {
+                entry.abbreviated = eight_bytes(self.get(entry.row as usize), depth);
+            }
+            sort_by_key(tied, |entry| entry.abbreviated);
+            for run in tied.chunk_by(|a, b| a.abbreviated == b.abbreviated).polled() {
+                if run.len() > 1 {
+                    ties.push(Tie { entries: start..start + run.len(), depth: depth + 8 });
+                }
                 start += run.len();
             }
         }
-        Order(Some(entries.iter().polled().map(|entry| entry.1).collect()))
+        Order { rows: Some(entries.iter().polled().map(|entry| entry.row).collect()) }
     }
+
+    /// Whether keys that agree in their first `depth` bytes are best sorted by the next eight.
+    #[inline]
+    fn is_worth_abbreviating(&self, tied: &[SortEntry], depth: usize) -> bool {
+        let is_longer = |entry: &SortEntry| self.get(entry.row as usize).bytes().len() > depth;
+        depth == 0 || (tied.len() >= FEW && tied.iter().polled().any(is_longer))
+    }
+}
+
+/// A row that is being sorted.
+#[derive(Clone, Copy)]
+struct SortEntry {
+    /// Eight bytes of the row's key.
+    abbreviated: u64,
+    row: u32,
+}
+
+/// A run of entries that is still to be sorted, whose keys agree in their first `depth` bytes.
+struct Tie {
+    entries: Range<usize>,
+    depth: usize,
 }
 
 #[inline]
@@ -128,6 +163,7 @@ fn compare(comparator: Option<&Comparator>, a: Value, b: Value) -> Ordering {
     comparator.map_or_else(|| a.cmp(&b), |comparator| comparator.compare(a, b))
 }
 
+/// Eight bytes of a key, padded with zeros, as a number that sorts as they do.
 #[inline]
 fn eight_bytes(key: Value, from: usize) -> u64 {
     match key {
@@ -138,24 +174,30 @@ fn eight_bytes(key: Value, from: usize) -> u64 {
     }
 }
 
-/// The rows in key order, or `None` if they came so.
-pub struct Order(Option<Vec<u32>>);
+/// The permutation that brings the columns of a table into key order.
+pub struct Order {
+    /// The rows in key order, or `None` if they were read in that order.
+    rows: Option<Vec<u32>>,
+}
 
 impl Order {
     /// Reorders a column. An empty one stays empty.
     pub fn apply<T: Copy>(&self, column: &mut Vec<T>) {
-        if let Some(rows) = self.0.as_ref().filter(|_| !column.is_empty()) {
+        if let Some(rows) = &self.rows
+            && !column.is_empty()
+        {
             *column = rows.iter().polled().map(|&row| column[row as usize]).collect();
         }
     }
 
-    /// Where the row that is now at `index` came.
+    /// The position at which a row was read, given its position in key order.
     #[inline]
     pub fn original(&self, index: usize) -> usize {
-        self.0.as_ref().map_or(index, |rows| rows[index] as usize)
+        self.rows.as_ref().map_or(index, |rows| rows[index] as usize)
     }
 }
 
+/// A column of keys in key order, which can be searched.
 pub struct SortedKeys {
     keys: Keys,
     comparator: Option<Comparator>,
@@ -181,13 +223,19 @@ impl SortedKeys {
     }
 
     /// The positions that have this key.
-    pub fn range_of(&self, key: Value) -> std::ops::Range<usize> {
-        let (mut low, mut high) = (0, self.len());
+    pub fn range_of(&self, key: Value) -> Range<usize> {
+        let mut low = 0;
+        let mut high = self.len();
         while low < high {
             let middle = low.midpoint(high);
-            if self.compare(middle, key).is_lt() { low = middle + 1 } else { high = middle }
+            if self.compare(middle, key).is_lt() {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
         }
-        low..(low..self.len()).find(|&index| self.compare(index, key).is_ne()).unwrap_or(self.len())
+        let end = (low..self.len()).find(|&index| self.compare(index, key).is_ne()).unwrap_or(self.len());
+        low..end
     }
 
     /// The first row of each of `wanted`, or `NONE`.

@@ -9,18 +9,22 @@ use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use sbp_core::interrupt::{Polled, poll};
 
-use super::Keys;
+use super::keys::Keys;
 use crate::pg::{Type, Value};
 
+/// How many values wait before they are looked up.
 const BATCH: usize = 512;
 
+/// A column in which each row holds the number of its value.
+///
 /// Values that are equal but stored differently get different numbers, so compare them before
 /// concluding anything.
 pub struct Numbered {
     distinct: Distinct,
     numbers: Vec<u32>,
-    /// The rows from `done` on hold 0 until their values are taken from here.
+    /// The values that are yet to be numbered. Their rows hold 0 until then.
     waiting: Keys,
+    /// How many rows have their final number.
     done: usize,
 }
 
@@ -40,12 +44,14 @@ impl Numbered {
 
     #[inline]
     pub fn push(&mut self, value: Option<Value>) {
-        self.numbers.push(if value.is_some() { 0 } else { Self::NULL });
-        if let Some(value) = value {
-            self.waiting.push(value);
-            if self.waiting.len() == BATCH {
-                self.flush();
-            }
+        let Some(value) = value else {
+            self.numbers.push(Self::NULL);
+            return;
+        };
+        self.numbers.push(0);
+        self.waiting.push(value);
+        if self.waiting.len() == BATCH {
+            self.flush();
         }
     }
 
@@ -53,8 +59,8 @@ impl Numbered {
     pub fn extend(&mut self, numbers: impl Iterator<Item = u32>, values: &Keys) {
         self.flush();
         let ours: Vec<_> = values.iter().map(|value| self.distinct.number(value, 0)).collect();
-        self.numbers
-            .extend(numbers.polled().map(|number| ours.get(number as usize).copied().unwrap_or(Self::NULL)));
+        let renumber = |number: u32| ours.get(number as usize).copied().unwrap_or(Self::NULL);
+        self.numbers.extend(numbers.polled().map(renumber));
         self.done = self.numbers.len();
     }
 
@@ -74,9 +80,11 @@ impl Numbered {
         (self.numbers, self.distinct.keys)
     }
 
+    /// Numbers the values that are waiting.
     fn flush(&mut self) {
         let rows = self.numbers.len();
-        for (at, number) in self.numbers[self.done..].iter_mut().filter(|number| **number == 0).enumerate() {
+        let unnumbered = self.numbers[self.done..].iter_mut().filter(|number| **number == 0);
+        for (at, number) in unnumbered.enumerate() {
             *number = self.distinct.number(self.waiting.get(at), rows);
         }
         self.waiting.clear();
@@ -84,23 +92,33 @@ impl Numbered {
     }
 }
 
+/// The distinct values of a column. The number of each is its position in `keys`.
 struct Distinct {
     keys: Keys,
     /// A short cut for small integers, as serial keys are: the number of each, or `NULL` if not known here.
     by_word: Vec<u32>,
-    /// Numbers, each with its value if that is a word, or else with the value's hash.
-    by_tag: HashTable<(i64, u32)>,
+    by_tag: HashTable<Tagged>,
     hasher: RandomState,
 }
 
+/// The number of a value, in the hash table.
+struct Tagged {
+    /// The value if it is a word, or else its hash.
+    tag: i64,
+    number: u32,
+}
+
 impl Distinct {
-    /// `rows` bounds the size of the short cut.
+    /// The number of a value, which is added if it is new. `rows` bounds the size of the short cut.
     #[inline]
     fn number(&mut self, value: Value, rows: usize) -> u32 {
         let Value::Word(word) = value else { return self.look_up(self.hasher.hash_one(value) as i64, value) };
-        if let Some(&number) = self.by_word.get(word as usize).filter(|&&number| number != Numbered::NULL) {
+        if let Some(&number) = self.by_word.get(word as usize)
+            && number != Numbered::NULL
+        {
             return number;
         }
+
         let number = self.look_up(word, value);
         if (word as usize) < rows {
             self.by_word.resize(self.by_word.len().max(word as usize + 1), Numbered::NULL);
@@ -112,16 +130,19 @@ impl Distinct {
     #[inline]
     fn look_up(&mut self, tag: i64, value: Value) -> u32 {
         let Self { keys, by_tag, hasher, .. } = self;
-        let is_it =
-            |entry: &(i64, u32)| entry.0 == tag && (keys.of.is_word() || keys.get(entry.1 as usize) == value);
-        if let Some(entry) = by_tag.find(hasher.hash_one(tag), is_it) {
-            return entry.1;
+        let has_value = |entry: &Tagged| {
+            entry.tag == tag && (keys.of.is_word() || keys.get(entry.number as usize) == value)
+        };
+        if let Some(entry) = by_tag.find(hasher.hash_one(tag), has_value) {
+            return entry.number;
         }
-        by_tag.insert_unique(hasher.hash_one(tag), (tag, keys.len() as u32), |entry| {
+
+        let number = keys.len() as u32;
+        by_tag.insert_unique(hasher.hash_one(tag), Tagged { tag, number }, |entry| {
             poll();
-            hasher.hash_one(entry.0)
+            hasher.hash_one(entry.tag)
         });
         keys.push(value);
-        keys.len() as u32 - 1
+        number
     }
 }

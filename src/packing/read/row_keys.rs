@@ -4,16 +4,16 @@ use pgrx::pg_sys;
 use sbp_core::RowId;
 use sbp_core::interrupt::Polled;
 
+use super::keys::{Keys, SortedKeys};
 use super::paths::Paths;
-use super::table::means_root;
-use super::{Keys, SortedKeys};
-use crate::pg::{Cell, Type, Value, memory};
+use crate::packing::phrases;
+use crate::pg::{Cell, Kind, Type, Value, memory};
 
 /// The rows of the tree's table in key order, and after them any prefixes of its paths.
 pub struct NodeKeys {
     pub keys: SortedKeys,
     pub paths: Option<Paths>,
-    /// The paths are the keys too, so a prefix can be named as any row can.
+    /// Whether the paths are the keys too, so that a prefix can be named as any row can.
     pub keyed_by_path: bool,
 }
 
@@ -21,22 +21,35 @@ impl NodeKeys {
     /// The row of each of `wanted`, or `NONE`.
     pub fn find_all(&self, wanted: &Keys) -> Vec<RowId> {
         let mut found = self.keys.find_all(wanted);
-        if let Some(paths) = self.paths.as_ref().filter(|_| self.keyed_by_path) {
-            let mut others = Keys::new(wanted.of);
-            wanted.iter().zip(&found).filter(|(_, row)| !row.is_some()).for_each(|(key, _)| others.push(key));
-            let unfound = found.iter_mut().polled().filter(|row| !row.is_some());
-            unfound.zip(paths.find_all(&others)).for_each(|(row, by_path)| *row = by_path);
+        let Some(paths) = self.paths_as_keys() else { return found };
+
+        // A key that no row has may be a prefix, or another spelling of a row's path.
+        let mut others = Keys::new(wanted.of);
+        for (key, row) in wanted.iter().zip(&found) {
+            if !row.is_some() {
+                others.push(key);
+            }
+        }
+        let unfound = found.iter_mut().polled().filter(|row| !row.is_some());
+        for (row, by_path) in unfound.zip(paths.find_all(&others)) {
+            *row = by_path;
         }
         found
+    }
+
+    /// The paths, if they are the keys too.
+    fn paths_as_keys(&self) -> Option<&Paths> {
+        if self.keyed_by_path { self.paths.as_ref() } else { None }
     }
 
     /// Whether a parent that no row has stands for the top of the tree.
     pub fn means_root(&self, parents: &Keys, index: usize) -> bool {
         let is_top = |paths: &Paths| paths.is_top(&parents.of.print(parents.get(index)));
-        means_root(parents, index) || (self.keyed_by_path && self.paths.as_ref().is_some_and(is_top))
+        means_none(parents.of, parents.get(index)) || self.paths_as_keys().is_some_and(is_top)
     }
 
-    /// Refuses to list prefixes that would not fit in memory. Those of one path grow with its square.
+    /// Refuses to list prefixes that would not fit in memory. The prefixes of one path grow with the square
+    /// of its length.
     pub fn admit_prefixes(&self) {
         let Some(paths) = &self.paths else { return };
         let bytes: usize = (0..paths.prefix_count()).polled().map(|at| paths.prefix(at).len()).sum();
@@ -55,7 +68,22 @@ impl NodeKeys {
     }
 }
 
-/// The rows of the leaf table come first, in key order, if there is one. Then come the tree's.
+/// Whether a parent that no row has is one of the usual ways to write "none".
+fn means_none(of: Type, parent: Value) -> bool {
+    let printed = of.print(parent);
+    let mut text = printed.trim_ascii();
+    // A numeric may print as 0.00.
+    if of.kind == Kind::Numeric
+        && let Some(point) = text.iter().position(|&byte| byte == b'.')
+        && text[point + 1..].iter().all(|&byte| byte == b'0')
+    {
+        text = &text[..point];
+    }
+    matches!(text, b"" | b"0" | b"-1" | b"00000000-0000-0000-0000-000000000000")
+}
+
+/// The key of each of the core's rows. The rows of the leaf table come first, in key order, if there is
+/// one. Then come the tree's.
 pub struct RowKeys {
     pub leaf_table: Option<SortedKeys>,
     pub nodes: NodeKeys,
@@ -67,6 +95,7 @@ impl RowKeys {
         self.leaf_table.as_ref().unwrap_or(&self.nodes.keys)
     }
 
+    /// The index of the first row of the tree's table.
     pub fn first_node(&self) -> usize {
         self.leaf_table.as_ref().map_or(0, |keys| keys.len())
     }
@@ -76,6 +105,7 @@ impl RowKeys {
         row.index().checked_sub(self.first_node()).filter(|&index| index < self.nodes.keys.len())
     }
 
+    /// A row's key, with its type.
     #[inline]
     pub fn get(&self, row: RowId) -> (Type, Value<'_>) {
         match row.index().checked_sub(self.first_node()) {
@@ -84,20 +114,22 @@ impl RowKeys {
         }
     }
 
+    /// A row's key, for a result.
     #[inline]
     pub fn cell(&self, row: RowId) -> Cell<'_> {
         let (of, key) = self.get(row);
         Cell::Typed(of, key)
     }
 
+    /// A row's key as its type prints it.
     pub fn text(&self, row: RowId) -> String {
         let (of, key) = self.get(row);
         of.show(key)
     }
 
-    /// The key as a message shows it.
+    /// A row's key as a message shows it.
     pub fn show(&self, row: RowId) -> String {
         let (of, key) = self.get(row);
-        crate::packing::wording::key(of, key)
+        phrases::key(of, key)
     }
 }

@@ -1,5 +1,7 @@
 //! The select lists that tables are read with.
 
+use std::collections::BTreeSet;
+
 use pgrx::pg_sys;
 
 use crate::packing::resolve::{Source, Weigh};
@@ -27,13 +29,14 @@ impl Field {
     /// A column as keys of this type.
     pub fn key(column: &Column, of: Type) -> Self {
         // Integers of every width are read as the same words.
-        if column.of.oid == of.oid || (column.of.kind, of.kind) == (Kind::Integer, Kind::Integer) {
+        let are_integers = column.of.kind == Kind::Integer && of.kind == Kind::Integer;
+        if column.of.oid == of.oid || are_integers {
             return Self::column(column);
         }
         Self { sql: sql!("{name}::{of}", name = column.name, of), of }
     }
 
-    /// `None` if every leaf weighs 1.
+    /// The weight of a row, or `None` if every leaf weighs 1.
     pub fn weight(weigh: &Weigh) -> Option<Self> {
         match weigh {
             Weigh::Equally => None,
@@ -43,22 +46,21 @@ impl Field {
                 let size =
                     |column: &Column| sql!(" @+ COALESCE(@pg_column_size({name}), 0)", name = column.name);
                 let sizes = Sql::join(columns.iter().map(size), "");
-                Some(Self::new(
-                    sql!("({header}::@int8{sizes})", header = ROW_OVERHEAD, sizes),
-                    pg_sys::INT8OID,
-                ))
+                let total = sql!("({header}::@int8{sizes})", header = ROW_OVERHEAD, sizes);
+                Some(Self::new(total, pg_sys::INT8OID))
             }
         }
     }
 }
 
+/// An expression for the weight of a row of this source.
 pub fn weight_of(source: &Source) -> Sql {
     Field::weight(&source.weigh).map_or(sql!("1"), |weight| weight.sql)
 }
 
 /// A condition that a row is in one of some bins, of which NULL may be one. It prunes partitions.
 pub fn in_bins(column: &Name, bins: impl IntoIterator<Item = Option<i32>>) -> Sql {
-    let bins = std::collections::BTreeSet::from_iter(bins);
+    let bins = BTreeSet::from_iter(bins);
     let null = bins.contains(&None).then(|| sql!(" OR {column} IS NULL", column));
     sql!(
         "({column} @= ANY ({bins}){null})",
@@ -68,6 +70,7 @@ pub fn in_bins(column: &Name, bins: impl IntoIterator<Item = Option<i32>>) -> Sq
     )
 }
 
+/// A select list that is being built, with the type of each field.
 #[derive(Default)]
 pub struct Select {
     fields: Vec<Sql>,
@@ -75,13 +78,14 @@ pub struct Select {
 }
 
 impl Select {
-    /// Returns the field's position.
+    /// Adds a field, and returns its position.
     pub fn add(&mut self, field: Field) -> usize {
         self.fields.push(field.sql);
         self.types.push(field.of);
         self.types.len() - 1
     }
 
+    /// The query that reads the fields from a table.
     pub fn from(&self, table: &Sql) -> Sql {
         sql!("SELECT {fields} FROM {table}", fields = Sql::join(&self.fields, ", "), table)
     }

@@ -1,8 +1,9 @@
 //! The `algo` argument.
 
-use super::given::{names, normal};
+use super::values::normalized;
 use crate::pg::Failure;
 
+/// The algorithm that a call names. `Current` packs nothing: it takes the bins that the rows have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Algo {
     Auto,
@@ -14,26 +15,30 @@ pub enum Algo {
     Current,
 }
 
-const ALGOS: [(&str, Algo); 7] = [
-    ("auto", Algo::Auto),
-    ("approx", Algo::Approx),
-    ("simple", Algo::Simple),
-    ("smart_simple", Algo::SmartSimple),
-    ("range", Algo::Range),
-    ("ffd", Algo::Ffd),
-    ("current", Algo::Current),
-];
-
 impl Algo {
+    /// Every algorithm, in the order in which a HINT lists them.
+    const ALL: [Self; 7] =
+        [Self::Auto, Self::Approx, Self::Simple, Self::SmartSimple, Self::Range, Self::Ffd, Self::Current];
+
+    /// The algorithm with this name. Raises an error if there is none.
     pub fn named(name: &str) -> Self {
-        ALGOS.iter().find(|algo| algo.0 == normal(name)).map(|algo| algo.1).unwrap_or_else(|| {
+        let wanted = normalized(name);
+        Self::ALL.into_iter().find(|algo| algo.name() == wanted).unwrap_or_else(|| {
             Failure::invalid(format!("unknown algorithm \"{name}\""))
-                .hint(format!("The algorithms are {}.", names(&ALGOS)))
+                .hint(format!("The algorithms are {}.", Self::ALL.map(Self::name).join(", ")))
                 .raise()
         })
     }
 
     pub fn name(self) -> &'static str {
-        ALGOS.iter().find(|(_, algo)| *algo == self).map_or("", |(name, _)| name)
+        match self {
+            Self::Auto => "auto",
+            Self::Approx => "approx",
+            Self::Simple => "simple",
+            Self::SmartSimple => "smart_simple",
+            Self::Range => "range",
+            Self::Ffd => "ffd",
+            Self::Current => "current",
+        }
     }
 }

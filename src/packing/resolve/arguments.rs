@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::Given;
+use super::given::Given;
 use crate::pg::{self, Call, Failure, Kind, Type};
 
 #[derive(Clone)]
@@ -18,7 +18,7 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    /// Those that start at position `first`.
+    /// Reads the six arguments that start at position `first`.
     pub fn of(call: &mut Call, first: usize) -> Self {
         let Some(parent_table) = call.oid(first) else {
             Failure::invalid("parent_table must not be null")
@@ -38,8 +38,6 @@ impl Arguments {
 
     /// The call as SQL, in the form that suits leaves with keys of this type.
     pub fn spelled(&self, keys: Type) -> String {
-        let quoted = |text: &str| format!("'{}'", text.replace('\'', "''"));
-        let table = |oid: Oid| quoted(&pg::relation_name(oid));
         let plain = self.function.trim_end_matches("_as");
         let start = match plain {
             "sbp_partition" | "sbp_rebalance" if keys.kind != Kind::Integer => {
@@ -48,14 +46,26 @@ impl Arguments {
             "sbp_create_layout" => format!("{plain}('name', "),
             _ => format!("{plain}("),
         };
-        let arguments = [
-            Some(table(self.parent_table)),
-            Some(self.weight_col.as_deref().map_or("NULL".into(), quoted)),
-            Some(self.capacity.clone().unwrap_or("NULL".into())),
-            self.algo.as_deref().filter(|&algo| algo != "auto").map(quoted),
-            self.leaf_table.map(|leaves| format!("leaf_table => {}", table(leaves))),
-            Some(format!("options => {}", quoted(&self.options.to_string()))),
+
+        let mut arguments = vec![
+            quoted(&pg::relation_name(self.parent_table)),
+            self.weight_col.as_deref().map_or("NULL".into(), quoted),
+            self.capacity.clone().unwrap_or("NULL".into()),
         ];
-        format!("{start}{})", arguments.into_iter().flatten().collect::<Vec<_>>().join(", "))
+        if let Some(algo) = &self.algo
+            && algo != "auto"
+        {
+            arguments.push(quoted(algo));
+        }
+        if let Some(leaves) = self.leaf_table {
+            arguments.push(format!("leaf_table => {}", quoted(&pg::relation_name(leaves))));
+        }
+        arguments.push(format!("options => {}", quoted(&self.options.to_string())));
+        format!("{start}{})", arguments.join(", "))
     }
+}
+
+/// A string constant, as a user would type it.
+fn quoted(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
 }

@@ -1,63 +1,28 @@
 //! From a call's arguments to a checked [`Request`], before any row is read.
+//!
+//! Start at [`Request::of`], which reads the options, works out the supply of bins, and finds the columns.
+//! A new option goes in `options.rs`.
 
 mod algo;
 mod arguments;
+mod column_types;
 mod columns;
+mod detector;
 mod given;
+mod lineage;
 mod options;
 mod paths;
 mod relation;
+mod request;
 mod source;
 mod supply;
+mod values;
 
 pub use algo::Algo;
 pub use arguments::Arguments;
 pub use given::Given;
 pub use options::{InnerWeights, Options, Orphans, Oversize, Purpose};
 pub use paths::{Division, PathColumn};
+pub use request::Request;
 pub use source::{Link, Source, Weigh};
 pub use supply::Supply;
-
-use sbp_core::decimal::Decimal;
-
-use crate::pg::{Call, Failure};
-
-pub struct Request {
-    /// The tree's table. It holds the leaves too, unless there is a `leaf_table`.
-    pub tree: Source,
-    pub leaf_table: Option<Source>,
-    pub supply: Supply,
-    pub algo: Algo,
-    pub options: Options,
-    /// The bins of a layout whose capacity is not the supply's.
-    pub own_capacities: Vec<(u32, Decimal)>,
-    /// For a layout: sums are read in spite of rows that are orphans, or whose key is null or repeated.
-    pub is_tolerant: bool,
-}
-
-impl Request {
-    /// Resolves the six arguments that start at position `first`.
-    pub fn new(call: &mut Call, first: usize, purpose: Purpose) -> Self {
-        Self::of(&Arguments::of(call, first), purpose)
-    }
-
-    pub fn of(arguments: &Arguments, purpose: Purpose) -> Self {
-        let algo = arguments.algo.as_deref().map_or(Algo::Auto, Algo::named);
-        if purpose == Purpose::Map && arguments.leaf_table.is_none() {
-            Failure::invalid("sbp_bin_map needs a leaf_table")
-                .hint("Name the table whose rows hang under the tree's. For a tree in one table, call sbp_partition.")
-                .raise()
-        }
-        let options = Options::new(&arguments.options, purpose, algo, arguments.leaf_table.is_some());
-        let supply = Supply::new(arguments.capacity.as_deref(), &options);
-        let reads_bins = algo == Algo::Current || purpose == Purpose::Rebalance;
-        let (mut tree, leaf_table) = columns::detect(arguments, &options, reads_bins);
-        tree.label.take_if(|_| purpose != Purpose::Report);
-        Self { tree, leaf_table, supply, algo, options, own_capacities: Vec::new(), is_tolerant: false }
-    }
-
-    /// The table that holds the leaves.
-    pub fn leaves(&self) -> &Source {
-        self.leaf_table.as_ref().unwrap_or(&self.tree)
-    }
-}

@@ -3,24 +3,29 @@
 use super::paths::PathColumn;
 use crate::pg::{Column, Sql, Type};
 
+/// How the weight of a leaf is found.
 pub enum Weigh {
     /// Every leaf weighs 1.
     Equally,
+    /// A leaf weighs what this column says.
     Column(Column),
-    /// By the stored size of these columns.
+    /// A leaf weighs the stored size of these columns.
     Size(Vec<Column>),
 }
 
-/// What says where a row hangs.
+/// The column that says where a row hangs.
 pub enum Link {
-    /// With the type that it is compared as.
+    /// A parent column, and the type that it is compared as.
     Parent(Column, Type),
-    /// Only a tree's table can have paths.
+    /// A column of paths, which only a tree's table can have.
     Path(PathColumn),
 }
 
+/// A table or a view, and the columns to read from it.
 pub struct Source {
+    /// The relation's name, for messages.
     pub name: String,
+    /// The relation's name with its schema, for queries.
     pub sql: Sql,
     pub id: Column,
     /// The type that `id` is compared as.

@@ -3,31 +3,33 @@
 use sbp_core::decimal::Unit;
 use sbp_core::rebalance::Left;
 
-use super::counted;
+use crate::packing::phrases::counted;
 use crate::pg::Failure;
 
+/// A remark on what is still wrong after the moves, if anything is. `has_budget` says whether the option
+/// `max_moved` is set.
 pub fn of_left(left: Left, unit: Unit, has_budget: bool) -> Option<Failure> {
-    let leaves = |count| counted(count, "leaf", "leaves");
-    let items = [
-        (
-            left.overfull_bins,
-            format!(
-                "{} over capacity by {}",
-                counted(left.overfull_bins, "bin", "bins"),
-                unit.times(left.overload)
-            ),
-        ),
-        (
-            left.undrained,
-            format!("{} of weight {} to drain", leaves(left.undrained), unit.times(left.undrained_weight)),
-        ),
-        (left.against_rules, format!("{} against pin, keep_together or isolate", leaves(left.against_rules))),
-    ];
-    let items: Vec<_> = items.into_iter().filter(|item| item.0 > 0).map(|item| item.1).collect();
+    let mut problems = Vec::new();
+    if left.overfull_bins > 0 {
+        let bins = counted(left.overfull_bins, "bin", "bins");
+        problems.push(format!("{bins} over capacity by {}", unit.times(left.overload)));
+    }
+    if left.undrained > 0 {
+        let leaves = counted(left.undrained, "leaf", "leaves");
+        problems.push(format!("{leaves} of weight {} to drain", unit.times(left.undrained_weight)));
+    }
+    if left.against_rules > 0 {
+        let leaves = counted(left.against_rules, "leaf", "leaves");
+        problems.push(format!("{leaves} against pin, keep_together or isolate"));
+    }
+    if problems.is_empty() {
+        return None;
+    }
+
     let (cause, hint) = if has_budget {
         ("max_moved stops the rebalance short", "Apply these moves and call again, or raise \"max_moved\".")
     } else {
         ("the bins are too full to trade any more leaves safely", "Allow another bin, or a larger capacity.")
     };
-    (!items.is_empty()).then(|| Failure::remark(format!("{cause}; left: {}", items.join(", "))).hint(hint))
+    Some(Failure::remark(format!("{cause}; left: {}", problems.join(", "))).hint(hint))
 }
