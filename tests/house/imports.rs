@@ -63,13 +63,19 @@ impl Names {
     fn add_tokens(&mut self, tokens: TokenStream) {
         let mut path = Vec::new();
         let mut punctuation = String::new();
-        for token in tokens {
+        let mut tokens = tokens.into_iter().peekable();
+        while let Some(token) = tokens.next() {
             match token {
                 TokenTree::Punct(mark) => {
                     punctuation.push(mark.as_char());
                     continue;
                 }
-                TokenTree::Ident(name) if punctuation == "." => _ = self.calls.insert(name.to_string()),
+                TokenTree::Ident(name) if punctuation == "." => {
+                    let is_call = matches!(tokens.peek(), Some(TokenTree::Group(_)));
+                    if is_call {
+                        self.calls.insert(name.to_string());
+                    }
+                }
                 TokenTree::Ident(name) if punctuation == "::" => path.push(name.to_string()),
                 TokenTree::Ident(name) => self.add_path(std::mem::replace(&mut path, vec![name.to_string()])),
                 TokenTree::Group(group) => self.add_tokens(group.stream()),
