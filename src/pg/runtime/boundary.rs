@@ -22,7 +22,10 @@ unsafe extern "C-unwind" {
     pub(in crate::pg) fn ThrowErrorData(error: *mut ErrorData);
 }
 
-/// What unwinds through Rust frames while an error is on top of the server's error stack.
+/// The bits of an encoded SQLSTATE that hold its class, which is its first two characters.
+pub(super) const SQLSTATE_CLASS: i32 = (1 << 12) - 1;
+
+/// The payload that unwinds through Rust frames while an error is on top of the server's error stack.
 struct InFlight;
 
 /// An error that has been caught, as plain data. Its texts are in the database's encoding.
@@ -34,7 +37,7 @@ pub(in crate::pg) struct Caught {
 }
 
 impl Caught {
-    /// Takes the error that has unwound this far. `None` for a panic that is no error of the server's.
+    /// Takes the error that has unwound this far. Returns `None` for a panic that is not an error of the server's.
     pub(in crate::pg) fn take(payload: &(dyn Any + Send)) -> Option<Self> {
         if let Some(CaughtError::PostgresError(report) | CaughtError::ErrorReport(report)) =
             payload.downcast_ref()
@@ -53,8 +56,9 @@ impl Caught {
         unsafe {
             let error = pg_sys::CopyErrorData();
             pg_sys::FlushErrorState();
-            let text =
-                |text: *mut c_char| (!text.is_null()).then(|| CStr::from_ptr(text).to_bytes().to_vec());
+            let text = |text: *mut c_char| {
+                if text.is_null() { None } else { Some(CStr::from_ptr(text).to_bytes().to_vec()) }
+            };
             let caught = Self {
                 code: (*error).sqlerrcode,
                 message: text((*error).message),
@@ -90,12 +94,13 @@ pub(in crate::pg) fn callback<Arguments, F: Callback<Arguments>>(_function: F) -
     F::POINTER
 }
 
-/// For [`callback`].
+/// A Rust function that [`callback`] can turn into a C function pointer.
 pub(in crate::pg) trait Callback<Arguments>: Copy {
     type Pointer;
     const POINTER: Self::Pointer;
 }
 
+/// Implements [`Callback`] for every number of arguments up to the number of names given.
 macro_rules! callbacks {
     () => {};
     ($first:ident $($rest:ident)*) => {
@@ -106,7 +111,7 @@ macro_rules! callbacks {
             type Pointer = unsafe extern "C-unwind" fn($first, $($rest),*) -> R;
 
             const POINTER: Self::Pointer = {
-                #[allow(non_snake_case)]
+                #[allow(non_snake_case, reason = "each argument is named after its type")]
                 unsafe extern "C-unwind" fn entry<Body: Fn($first, $($rest),*) -> R, $first, $($rest,)* R>(
                     $first: $first,
                     $($rest: $rest),*
@@ -126,7 +131,7 @@ callbacks!(A B C D E F G H);
 /// Exports `$body: fn(FunctionCallInfo) -> Datum` for the function manager to call by this name.
 macro_rules! export_function {
     ($name:ident, $body:expr) => {
-        #[allow(unsafe_code)]
+        #[allow(unsafe_code, reason = "this expands in modules that deny unsafe code")]
         const _: () = {
             #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
             extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
@@ -181,49 +186,58 @@ pub(in crate::pg) unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
     }
 }
 
-/// `None` if `body` raises a data exception through [`guard`]. Nothing is rolled back, so the caller
-/// must go on to raise an error of its own.
+/// Runs `body`, and returns `None` if it raises a data exception through [`guard`]. Nothing is rolled back, so the
+/// caller must go on to raise an error of its own.
 pub(in crate::pg) fn unless_bad_data<T>(body: impl FnOnce() -> T) -> Option<T> {
-    const CLASS: i32 = (1 << 12) - 1;
     let payload = match catch_unwind(AssertUnwindSafe(body)) {
         Ok(value) => return Some(value),
         Err(payload) => payload,
     };
-    // SAFETY: an error in flight is on the stack.
-    unsafe {
-        if !payload.is::<InFlight>() || pg_sys::geterrcode() & CLASS != ERRCODE_DATA_EXCEPTION as i32 {
-            resume_unwind(payload)
-        }
-        pg_sys::FlushErrorState();
+    // SAFETY: an error in flight is on the server's error stack.
+    let is_bad_data = payload.is::<InFlight>()
+        && unsafe { pg_sys::geterrcode() } & SQLSTATE_CLASS == ERRCODE_DATA_EXCEPTION as i32;
+    if !is_bad_data {
+        resume_unwind(payload)
     }
+    // SAFETY: the error is on the stack, and nothing will throw it again.
+    unsafe { pg_sys::FlushErrorState() };
     None
 }
 
 /// Calls a function of the server through [`guard`], with the signature that pgrx has for it.
 macro_rules! server {
     ($name:ident($($argument:expr),* $(,)?)) => {{
-        let declared: unsafe fn($($crate::pg::runtime::boundary::server!(@any $argument)),*) -> _ = pgrx::pg_sys::$name;
-        $crate::pg::runtime::boundary::Signature::call(declared, $crate::pg::runtime::boundary::unguarded!($name), ($($argument,)*))
+        let declared: unsafe fn($($crate::pg::runtime::boundary::server!(@any $argument)),*) -> _ =
+            pgrx::pg_sys::$name;
+        $crate::pg::runtime::boundary::Signature::call(
+            declared,
+            $crate::pg::runtime::boundary::unguarded!($name),
+            ($($argument,)*),
+        )
     }};
     (@any $argument:expr) => { _ };
 }
 pub(in crate::pg) use server;
 
-/// A function of the server itself, and not pgrx's wrapper, as the type of pointer that is expected.
+/// The address of the server's own function, and not of pgrx's wrapper, as whatever type of pointer is expected.
 macro_rules! unguarded {
     ($name:ident) => {{
-        #[allow(clashing_extern_declarations)]
+        #[allow(clashing_extern_declarations, reason = "only the address is taken from this declaration")]
         unsafe extern "C-unwind" {
             fn $name();
         }
-        #[allow(clippy::missing_transmute_annotations, clippy::useless_transmute)]
+        #[allow(
+            clippy::missing_transmute_annotations,
+            clippy::useless_transmute,
+            reason = "the caller's context gives the type"
+        )]
         let pointer = std::mem::transmute($name as unsafe extern "C-unwind" fn());
         pointer
     }};
 }
 pub(in crate::pg) use unguarded;
 
-/// For [`server!`].
+/// The type of one of pgrx's wrappers, from which [`server!`] learns how to call the C function behind it.
 pub(in crate::pg) trait Signature<Arguments> {
     type Output;
 
@@ -232,6 +246,7 @@ pub(in crate::pg) trait Signature<Arguments> {
     unsafe fn call(self, address: *const (), arguments: Arguments) -> Self::Output;
 }
 
+/// Implements [`Signature`] for every number of arguments up to the number of names given.
 macro_rules! signatures {
     () => {};
     ($first:ident $($rest:ident)*) => {
@@ -239,7 +254,7 @@ macro_rules! signatures {
             type Output = R;
 
             #[inline]
-            #[allow(non_snake_case)]
+            #[allow(non_snake_case, reason = "each argument is named after its type")]
             unsafe fn call(self, address: *const (), ($first, $($rest,)*): ($first, $($rest,)*)) -> R {
                 unsafe {
                     let function: unsafe extern "C-unwind" fn($first, $($rest),*) -> R = std::mem::transmute(address);

@@ -1,10 +1,13 @@
 //! Errors and notices, in the database's encoding.
 
+use std::ffi::{CString, c_char};
+
 use pgrx::{PgSqlErrorCode, pg_sys};
 
-use super::boundary::{Caught, ThrowErrorData, guard};
+use super::boundary::{Caught, SQLSTATE_CLASS, ThrowErrorData, guard};
 use super::text;
 
+/// An error or a lesser message, which is yet to be reported or has been caught.
 #[must_use]
 #[derive(Clone, PartialEq, Eq)]
 pub struct Failure {
@@ -16,9 +19,12 @@ pub struct Failure {
 
 impl From<Caught> for Failure {
     fn from(Caught { code, message, detail, hint }: Caught) -> Self {
-        let [message, detail, hint] =
-            [message, detail, hint].map(|text| text.map(|text| text::from_server(&text)));
-        Self { code, message: message.unwrap_or_default(), detail, hint }
+        Self {
+            code,
+            message: message.as_deref().map(text::from_server).unwrap_or_default(),
+            detail: detail.as_deref().map(text::from_server),
+            hint: hint.as_deref().map(text::from_server),
+        }
     }
 }
 
@@ -27,12 +33,12 @@ impl Failure {
         Self { code: code as i32, message: message.into(), detail: None, hint: None }
     }
 
-    /// A bad argument or option.
+    /// The error for a bad argument or option.
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::new(PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE, message)
     }
 
-    /// Something to report at a level below ERROR.
+    /// A message to report at a level below ERROR.
     pub fn remark(message: impl Into<String>) -> Self {
         Self::new(PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message)
     }
@@ -49,12 +55,12 @@ impl Failure {
         self.code == code as i32
     }
 
-    /// Whether the first two characters of its SQLSTATE are those of this one.
+    /// Whether this failure's SQLSTATE starts with the same two characters as `code`.
     pub fn is_of_class(&self, code: PgSqlErrorCode) -> bool {
-        (self.code ^ code as i32) & ((1 << 12) - 1) == 0
+        self.code & SQLSTATE_CLASS == code as i32 & SQLSTATE_CLASS
     }
 
-    /// The same SQLSTATE and HINT with other words, and no DETAIL.
+    /// A failure with the same SQLSTATE and HINT, another message, and no DETAIL.
     pub fn reworded(&self, message: String) -> Self {
         Self { message, detail: None, ..self.clone() }
     }
@@ -87,21 +93,23 @@ impl Failure {
 
     #[cold]
     fn report(self, level: u32) {
-        let texts =
-            [Some(self.message), self.detail, self.hint].map(|text| text.map(|text| text::to_server(&text)));
-        let [message, detail, hint] = texts
-            .each_ref()
-            .map(|text| text.as_ref().map_or(std::ptr::null_mut(), |text| text.as_ptr().cast_mut()));
+        let message = text::to_server(&self.message);
+        let detail = self.detail.as_deref().map(text::to_server);
+        let hint = self.hint.as_deref().map(text::to_server);
         let mut error = pg_sys::ErrorData {
             elevel: level as i32,
             sqlerrcode: self.code,
             filename: c"sbp".as_ptr(),
-            message,
-            detail,
-            hint,
+            message: message.as_ptr().cast_mut(),
+            detail: pointer_or_null(detail.as_ref()),
+            hint: pointer_or_null(hint.as_ref()),
             ..Default::default()
         };
         // SAFETY: the server copies the texts, which outlive the call.
         unsafe { guard(|| ThrowErrorData(&raw mut error)) }
     }
+}
+
+fn pointer_or_null(text: Option<&CString>) -> *mut c_char {
+    text.map_or(std::ptr::null_mut(), |text| text.as_ptr().cast_mut())
 }

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::settings::with_settings;
 
+/// A mode in which a table is locked.
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub enum Lock {
@@ -20,32 +21,33 @@ pub enum Lock {
 }
 
 impl Lock {
-    /// Until the transaction ends. It checks no privilege, and the relation may be gone by now.
+    /// Locks a relation until the transaction ends. No privilege is checked, and the relation may be gone by the time
+    /// that the lock is granted.
     pub fn take(self, relation: Oid) {
-        // SAFETY: takes any OID.
+        // SAFETY: the call takes any OID.
         unsafe { pg_sys::LockRelationOid(relation, self as i32) }
     }
 
-    /// The same, with another `lock_timeout`.
+    /// Locks a relation as [`Self::take`] does, with `patience` as the `lock_timeout`.
     pub fn take_within(self, relation: Oid, patience: Duration) {
         let milliseconds = patience.as_millis().max(1).to_string();
         with_settings(&[(c"lock_timeout", &milliseconds)], || self.take(relation));
     }
 
-    /// Keeps one that is held until the whole transaction ends, even past a ROLLBACK TO.
+    /// Keeps a lock that is held already until the whole transaction ends, even past a ROLLBACK TO.
     pub fn keep(self, relation: Oid) {
-        // SAFETY: it does not wait, since the lock is held. The owner is put back.
+        // SAFETY: taking the lock does not wait, since it is held. The resource owner is put back.
         unsafe {
-            let current =
-                std::ptr::replace(&raw mut pg_sys::CurrentResourceOwner, pg_sys::TopTransactionResourceOwner);
+            let owner = pg_sys::CurrentResourceOwner;
+            pg_sys::CurrentResourceOwner = pg_sys::TopTransactionResourceOwner;
             self.take(relation);
-            pg_sys::CurrentResourceOwner = current;
+            pg_sys::CurrentResourceOwner = owner;
         }
     }
 
     /// Has standbys take ACCESS EXCLUSIVE until this transaction ends, as if it had been taken here.
     pub fn on_standbys(relation: Oid) {
-        // SAFETY: as in the server's LockAcquire.
+        // SAFETY: this follows the server's LockAcquire.
         unsafe {
             if pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_REPLICA as i32 {
                 pg_sys::LogAccessExclusiveLockPrepare();
@@ -54,21 +56,24 @@ impl Lock {
         }
     }
 
-    /// Takes or releases it so that it outlasts commits, but not an abort.
+    /// Takes a session lock if `hold` is true, and releases it if not. Such a lock outlasts commits, but not an abort.
     pub fn hold(self, relation: Oid, hold: bool) {
         // SAFETY: releasing a lock that is not held only warns.
         unsafe {
             let mut id = pg_sys::LockRelId { relId: relation, dbId: pg_sys::MyDatabaseId };
-            let change =
-                if hold { pg_sys::LockRelationIdForSession } else { pg_sys::UnlockRelationIdForSession };
-            change(&mut id, self as i32);
+            if hold {
+                pg_sys::LockRelationIdForSession(&mut id, self as i32);
+            } else {
+                pg_sys::UnlockRelationIdForSession(&mut id, self as i32);
+            }
         }
     }
 }
 
+/// The tag of a lock in the current database. `ids` are the two fields that follow the database's OID.
 pub(in crate::pg) fn tag(kind: pg_sys::LockTagType::Type, ids: [Oid; 2], sub_id: u16) -> pg_sys::LOCKTAG {
     pg_sys::LOCKTAG {
-        // SAFETY: reads a variable that is set at startup.
+        // SAFETY: this reads a variable that is set at startup.
         locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
         locktag_field2: ids[0].to_u32(),
         locktag_field3: ids[1].to_u32(),
@@ -78,61 +83,114 @@ pub(in crate::pg) fn tag(kind: pg_sys::LockTagType::Type, ids: [Oid; 2], sub_id:
     }
 }
 
+/// The server's `VirtualTransactionId`, whose fields have other names from one version to the next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(C)]
+struct VirtualId {
+    backend: u32,
+    local_id: u32,
+}
+
+const _: () = assert!(size_of::<pg_sys::VirtualTransactionId>() == size_of::<VirtualId>());
+
 /// Other transactions that are under way, and are to be outlasted. Nothing queues behind such a wait.
 #[derive(Clone)]
 pub struct OlderTransactions {
-    of_tables: Option<Vec<Oid>>,
-    ids: Vec<[u32; 2]>,
+    awaited: Awaited,
+    /// The transactions that have not been seen to end or to let go.
+    remaining: Vec<VirtualId>,
 }
 
 impl OlderTransactions {
-    /// Those that have any lock on one of these tables, but for VACUUM.
+    /// The transactions, other than VACUUM, that have any lock on one of these tables.
     pub fn using(tables: &[Oid]) -> Self {
-        Self { of_tables: Some(tables.to_vec()), ids: under_way(Some(tables)) }
+        Self::of(Awaited::LockersOf(tables.to_vec()))
     }
 
-    /// Those of this database that have a snapshot, but for VACUUM.
+    /// The transactions of this database, other than VACUUM, that have a snapshot.
     pub fn with_snapshots() -> Self {
-        Self { of_tables: None, ids: under_way(None) }
+        Self::of(Awaited::SnapshotHolders)
     }
 
-    /// Whether they are all gone, or have let go, within this time.
+    fn of(awaited: Awaited) -> Self {
+        let remaining = awaited.under_way();
+        Self { awaited, remaining }
+    }
+
+    /// Waits until all of the transactions have ended or let go, and says whether they did so within `patience`.
     pub fn wait_out(&mut self, patience: Duration) -> bool {
         let deadline = Instant::now() + patience;
-        loop {
-            let now = if self.ids.is_empty() { return true } else { under_way(self.of_tables.as_deref()) };
-            self.ids.retain(|id| now.contains(id));
-            if !self.ids.is_empty() && Instant::now() >= deadline {
+        while !self.remaining.is_empty() {
+            let under_way = self.awaited.under_way();
+            self.remaining.retain(|id| under_way.contains(id));
+            if self.remaining.is_empty() {
+                break;
+            }
+            if Instant::now() >= deadline {
                 return false;
             }
-            sleep(Duration::from_millis(u64::from(!self.ids.is_empty())));
+            sleep(Duration::from_millis(1));
+        }
+        true
+    }
+}
+
+/// Which transactions a wait is for.
+#[derive(Clone)]
+enum Awaited {
+    LockersOf(Vec<Oid>),
+    SnapshotHolders,
+}
+
+impl Awaited {
+    /// The transactions of this kind that are under way now, other than VACUUM.
+    fn under_way(&self) -> Vec<VirtualId> {
+        match self {
+            Self::SnapshotHolders => other_transactions(true),
+            Self::LockersOf(tables) => {
+                let lockers: Vec<_> = tables.iter().copied().flat_map(lockers_of).collect();
+                let mut others = other_transactions(false);
+                others.retain(|id| lockers.contains(id));
+                others
+            }
         }
     }
 }
 
-fn under_way(of_tables: Option<&[Oid]>) -> Vec<[u32; 2]> {
-    const _: () = assert!(size_of::<pg_sys::VirtualTransactionId>() == size_of::<[u32; 2]>());
-    // SAFETY: each call returns a new array of `count` ids, outside recovery, where no run can be.
-    let listed = |list: &dyn Fn(*mut c_int) -> *mut pg_sys::VirtualTransactionId| unsafe {
-        let mut count = 0;
-        let ids = list(&raw mut count);
-        let all: Vec<[u32; 2]> = std::slice::from_raw_parts(ids.cast(), count as usize).to_vec();
+/// The other transactions that have any lock on a table.
+fn lockers_of(table: Oid) -> Vec<VirtualId> {
+    let tag = tag(pg_sys::LockTagType::LOCKTAG_RELATION, [table, Oid::INVALID], 0);
+    let mut count = 0;
+    // SAFETY: the tag is a relation's. The call returns a new array of `count` ids outside recovery, and no run of
+    // sbp's can be in recovery.
+    unsafe {
+        let ids = pg_sys::GetLockConflicts(&tag, Lock::AccessExclusive as i32, &raw mut count);
+        take_ids(ids, count)
+    }
+}
+
+/// The other transactions of this database, without VACUUM.
+fn other_transactions(only_with_snapshot: bool) -> Vec<VirtualId> {
+    let any_xmin = pg_sys::InvalidTransactionId;
+    let vacuums = (pg_sys::PROC_IN_VACUUM | pg_sys::PROC_IS_AUTOVACUUM) as i32;
+    let mut count = 0;
+    // SAFETY: the call reads shared memory, and returns a new array of `count` ids.
+    unsafe {
+        let ids = pg_sys::GetCurrentVirtualXIDs(any_xmin, only_with_snapshot, false, vacuums, &raw mut count);
+        take_ids(ids, count)
+    }
+}
+
+/// Copies and frees an array of virtual transaction ids.
+///
+/// # Safety
+/// `ids` is a palloc'd array of `count` ids, and is not used again.
+unsafe fn take_ids(ids: *mut pg_sys::VirtualTransactionId, count: c_int) -> Vec<VirtualId> {
+    unsafe {
+        let copy = std::slice::from_raw_parts(ids.cast::<VirtualId>(), count as usize).to_vec();
         pg_sys::pfree(ids.cast());
-        all
-    };
-    let lockers = |&table: &Oid| {
-        let tag = tag(pg_sys::LockTagType::LOCKTAG_RELATION, [table, Oid::INVALID], 0);
-        // SAFETY: the tag is a relation's.
-        listed(&|count| unsafe { pg_sys::GetLockConflicts(&tag, Lock::AccessExclusive as i32, count) })
-    };
-    let lockers = of_tables.map(|tables| Vec::from_iter(tables.iter().flat_map(lockers)));
-    let (vacuums, any) = (pg_sys::PROC_IN_VACUUM | pg_sys::PROC_IS_AUTOVACUUM, pg_sys::InvalidTransactionId);
-    // SAFETY: reads shared memory.
-    let mut all = listed(&|count| unsafe {
-        pg_sys::GetCurrentVirtualXIDs(any, lockers.is_none(), false, vacuums as i32, count)
-    });
-    all.retain(|id| lockers.as_ref().is_none_or(|lockers| lockers.contains(id)));
-    all
+        copy
+    }
 }
 
 /// Runs `work` so that a wait for a lock looks for a deadlock every tenth of a second. PostgreSQL itself looks
@@ -145,41 +203,42 @@ pub fn looking_for_deadlocks<T>(work: impl FnOnce() -> T) -> T {
         fn enable_timeout_every(id: c_int, first: pg_sys::TimestampTz, milliseconds: c_int);
         fn disable_timeout(id: c_int, keep_indicator: bool);
     }
-    struct Timer(c_int);
+    struct Timer {
+        id: c_int,
+    }
     impl Drop for Timer {
         fn drop(&mut self) {
             // SAFETY: the timeout is registered.
-            unsafe { disable_timeout(self.0, false) }
+            unsafe { disable_timeout(self.id, false) }
         }
     }
     const MILLISECONDS: c_int = 100;
     static TIMEOUT: OnceLock<c_int> = OnceLock::new();
+
     // SAFETY: any id from USER_TIMEOUT on asks for a free one. The handler only sets a flag, which a wait clears first.
-    let _timer = unsafe {
-        let id = *TIMEOUT.get_or_init(|| RegisterTimeout(c_int::MAX, CheckDeadLockAlert));
-        enable_timeout_every(
-            id,
-            pg_sys::GetCurrentTimestamp() + i64::from(MILLISECONDS) * 1000,
-            MILLISECONDS,
-        );
-        Timer(id)
-    };
+    let id = *TIMEOUT.get_or_init(|| unsafe { RegisterTimeout(c_int::MAX, CheckDeadLockAlert) });
+    // SAFETY: the timeout is registered, and the timer turns it off again.
+    unsafe {
+        let first = pg_sys::GetCurrentTimestamp() + i64::from(MILLISECONDS) * 1000;
+        enable_timeout_every(id, first, MILLISECONDS);
+    }
+    let _timer = Timer { id };
     work()
 }
 
-/// A cancel ends it.
+/// Sleeps for this long, unless the statement is cancelled.
 pub fn sleep(time: Duration) {
+    let events = (pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH) as i32;
     let deadline = Instant::now() + time;
-    while let Some(left) = deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero()) {
-        let events = (pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH) as i32;
-        // SAFETY: as in the server's pg_sleep.
+    loop {
+        let left = deadline.saturating_duration_since(Instant::now());
+        if left.is_zero() {
+            return;
+        }
+        let milliseconds = left.as_millis().clamp(1, 60_000);
+        // SAFETY: this follows the server's pg_sleep.
         unsafe {
-            pg_sys::WaitLatch(
-                pg_sys::MyLatch,
-                events,
-                left.as_millis().clamp(1, 60_000) as _,
-                pg_sys::PG_WAIT_EXTENSION,
-            );
+            pg_sys::WaitLatch(pg_sys::MyLatch, events, milliseconds as _, pg_sys::PG_WAIT_EXTENSION);
             pg_sys::ResetLatch(pg_sys::MyLatch);
         }
         sbp_core::interrupt::check();

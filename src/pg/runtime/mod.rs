@@ -2,6 +2,7 @@
 //!
 //! Start at [`boundary`], through which every call between C and Rust goes.
 
+mod allocator;
 pub mod boundary;
 pub mod failure;
 pub mod locks;

@@ -12,48 +12,42 @@ pub fn with_settings<T>(settings: &[(&CStr, &str)], work: impl FnOnce() -> T) ->
     if settings.is_empty() {
         return work();
     }
-    // SAFETY: as in the server's fmgr_security_definer. After an error the abort restores the settings.
-    unsafe {
-        let level = pg_sys::NewGUCNestLevel();
-        settings.iter().for_each(|(name, value)| set(name, value, GucAction::GUC_ACTION_SAVE));
-        let result = work();
-        pg_sys::AtEOXact_GUC(true, level);
-        result
+    // SAFETY: this follows the server's fmgr_security_definer. After an error the abort restores the settings.
+    let level = unsafe { pg_sys::NewGUCNestLevel() };
+    for (name, value) in settings {
+        set(name, value, GucAction::GUC_ACTION_SAVE);
     }
+    let result = work();
+    // SAFETY: the level is the one that this function opened.
+    unsafe { pg_sys::AtEOXact_GUC(true, level) };
+    result
 }
 
-/// As SET LOCAL, for a setting that the commit must see.
+/// Changes a setting as SET LOCAL does, so that the commit still sees it.
 pub fn set_for_transaction(name: &CStr, value: &str) {
     set(name, value, GucAction::GUC_ACTION_LOCAL);
 }
 
 fn set(name: &CStr, value: &str, action: GucAction::Type) {
-    let (context, source) = (pg_sys::GucContext::PGC_SUSET, pg_sys::GucSource::PGC_S_SESSION);
-    // SAFETY: takes two C strings, and copies them.
+    let value = text::to_server(value);
+    let context = pg_sys::GucContext::PGC_SUSET;
+    let source = pg_sys::GucSource::PGC_S_SESSION;
+    // SAFETY: the call takes two C strings, and copies them.
     unsafe {
-        pg_sys::set_config_option(
-            name.as_ptr(),
-            text::to_server(value).as_ptr(),
-            context,
-            source,
-            action,
-            true,
-            0,
-            false,
-        )
+        pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false)
     };
 }
 
 /// A setting's value, without its unit.
 pub fn get(name: &CStr) -> String {
-    // SAFETY: returns a C string that lasts until the next call, or raises an error.
-    text::from_server(
-        unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }.to_bytes(),
-    )
+    // SAFETY: GetConfigOption returns a C string that lasts until its next call, or raises an error.
+    let value = unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) };
+    text::from_server(value.to_bytes())
 }
 
 /// Whether this session has the settings that a dump starts with.
 pub fn is_restoring() -> bool {
-    // SAFETY: reads two variables.
-    (unsafe { !pg_sys::check_function_bodies && !pg_sys::row_security }) && get(c"search_path").is_empty()
+    // SAFETY: this reads two variables.
+    let checks_are_off = unsafe { !pg_sys::check_function_bodies && !pg_sys::row_security };
+    checks_are_off && get(c"search_path").is_empty()
 }
