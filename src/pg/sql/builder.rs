@@ -18,19 +18,32 @@ use crate::pg::values::types::Type;
 /// Fills a template: `sql!("SELECT {id} FROM {table}", id, table = source.table)`.
 macro_rules! sql {
     ($template:literal $(, $name:ident $(= $value:expr)?)* $(,)?) => {
-        $crate::pg::sql::builder::Sql::fill($template, &[$((stringify!($name), &$crate::pg::sql::builder::sql!(@value $name $($value)?))),*])
+        $crate::pg::sql::builder::Sql::fill(
+            $template,
+            &[$((stringify!($name), &$crate::pg::sql::builder::sql!(@value $name $($value)?))),*],
+        )
     };
     (@value $name:ident) => { $name };
     (@value $name:ident $value:expr) => { $value };
 }
 pub(crate) use sql;
 
-/// In the database's encoding.
+/// The characters of the operators that a template may put after an `@`.
+const OPERATOR_CHARACTERS: &str = "=<>+-*/|~";
+
+/// A statement, or a part of one, with its parameters.
 #[derive(Clone, Default)]
 pub struct Sql {
+    /// The text in the database's encoding, with nothing yet where the parameters stand.
     text: Vec<u8>,
-    /// Each with its position in `text`.
-    parameters: Vec<(usize, Parameter)>,
+    parameters: Vec<PlacedParameter>,
+}
+
+#[derive(Clone)]
+struct PlacedParameter {
+    /// The offset in the statement's text at which the parameter stands.
+    offset: usize,
+    parameter: Parameter,
 }
 
 /// Something that can stand in a template.
@@ -39,44 +52,52 @@ pub trait Fragment {
 }
 
 impl Sql {
-    /// For [`sql!`].
+    /// Fills a template with fragments, each given with its name. Call it through [`sql!`].
     pub fn fill(template: &'static str, fragments: &[(&str, &dyn Fragment)]) -> Self {
-        let (mut sql, mut rest) = (Self::default(), template);
+        let mut sql = Self::default();
+        let mut rest = template;
         while let Some(at) = rest.find(['{', '@']) {
             sql.push(&rest[..at]);
             let (mark, after) = rest[at..].split_at(1);
-            let operator = after.len() - after.trim_start_matches(|c| "=<>+-*/|~".contains(c)).len();
-            rest = if mark == "{" {
-                let (name, after) = after.split_once('}').expect("a template closes its braces");
-                fragments
-                    .iter()
-                    .find(|it| it.0 == name)
-                    .expect("a template's names are given")
-                    .1
-                    .write(&mut sql);
-                after
-            } else if operator > 0 {
-                sql.push(format!("OPERATOR(pg_catalog.{})", &after[..operator]));
-                &after[operator..]
-            } else {
-                sql.push("pg_catalog.");
-                after
-            };
+            rest = if mark == "{" { sql.push_fragment(after, fragments) } else { sql.push_qualifier(after) };
         }
         sql.push(rest);
         sql
     }
 
+    /// Writes the fragment that is named after a `{`, and returns the template from after the `}`.
+    fn push_fragment<'t>(&mut self, template: &'t str, fragments: &[(&str, &dyn Fragment)]) -> &'t str {
+        let (wanted, rest) = template.split_once('}').expect("a template closes its braces");
+        let (_, fragment) =
+            fragments.iter().find(|(name, _)| *name == wanted).expect("a template's names are given");
+        fragment.write(self);
+        rest
+    }
+
+    /// Puts the operator or the name that follows an `@` in `pg_catalog`, and returns what is left of the template.
+    fn push_qualifier<'t>(&mut self, template: &'t str) -> &'t str {
+        let rest = template.trim_start_matches(|character| OPERATOR_CHARACTERS.contains(character));
+        let operator = &template[..template.len() - rest.len()];
+        if operator.is_empty() {
+            self.push("pg_catalog.");
+        } else {
+            self.push(format!("OPERATOR(pg_catalog.{operator})"));
+        }
+        rest
+    }
+
     pub fn join<F: Fragment>(items: impl IntoIterator<Item = F>, separator: &'static str) -> Self {
         let mut sql = Self::default();
         for (at, item) in items.into_iter().enumerate() {
-            sql.push(if at > 0 { separator } else { "" });
+            if at > 0 {
+                sql.push(separator);
+            }
             item.write(&mut sql);
         }
         sql
     }
 
-    /// Text that the server has printed as SQL.
+    /// Wraps text that the server has printed as SQL.
     pub fn quoted(text: Vec<u8>) -> Self {
         Self { text, parameters: Vec::new() }
     }
@@ -85,23 +106,40 @@ impl Sql {
         self.text.extend_from_slice(text.as_ref());
     }
 
+    /// Appends text, with each of the `special` bytes in it written twice.
+    fn push_doubling(&mut self, text: &[u8], special: &[u8]) {
+        for &byte in text {
+            if special.contains(&byte) {
+                self.text.push(byte);
+            }
+            self.text.push(byte);
+        }
+    }
+
     /// The text with `$1`, `$2` and so on, and what those stand for.
     pub(in crate::pg) fn render(&self) -> (CString, Vec<&Parameter>) {
-        let (mut text, mut done) = (Vec::new(), 0);
-        for (number, (at, _)) in (1..).zip(&self.parameters) {
-            text.extend_from_slice(&self.text[done..*at]);
+        let mut text = Vec::new();
+        let mut copied = 0;
+        for (number, placed) in (1..).zip(&self.parameters) {
+            text.extend_from_slice(&self.text[copied..placed.offset]);
             text.extend_from_slice(format!("${number}").as_bytes());
-            done = *at;
+            copied = placed.offset;
         }
-        text.extend_from_slice(&self.text[done..]);
-        (CString::new(text).expect("names hold no NUL"), self.parameters.iter().map(|it| &it.1).collect())
+        text.extend_from_slice(&self.text[copied..]);
+
+        let text = CString::new(text).expect("names hold no NUL");
+        let parameters = self.parameters.iter().map(|placed| &placed.parameter).collect();
+        (text, parameters)
     }
 }
 
 impl Fragment for Sql {
     fn write(&self, to: &mut Sql) {
         let start = to.text.len();
-        to.parameters.extend(self.parameters.iter().map(|(at, parameter)| (start + at, parameter.clone())));
+        to.parameters.extend(self.parameters.iter().map(|placed| PlacedParameter {
+            offset: start + placed.offset,
+            parameter: placed.parameter.clone(),
+        }));
         to.push(&self.text);
     }
 }
@@ -112,13 +150,16 @@ impl<F: Fragment + ?Sized> Fragment for &F {
     }
 }
 
-/// `None` leaves nothing.
+/// An optional fragment writes nothing if it is `None`.
 impl<F: Fragment> Fragment for Option<F> {
     fn write(&self, to: &mut Sql) {
-        self.iter().for_each(|fragment| fragment.write(to));
+        if let Some(fragment) = self {
+            fragment.write(to);
+        }
     }
 }
 
+/// Implements [`Fragment`] for types that Rust prints as SQL reads them.
 macro_rules! numbers {
     ($($number:ty),*) => {$(
         impl Fragment for $number {
@@ -130,10 +171,11 @@ macro_rules! numbers {
 }
 numbers!(bool, i16, i32, i64, u32, u64, usize);
 
+/// A name is always written in double quotes.
 impl Fragment for Name {
     fn write(&self, to: &mut Sql) {
         to.push("\"");
-        to.push(self.bytes.split(|&byte| byte == b'"').collect::<Vec<_>>().join(&b"\"\""[..]));
+        to.push_doubling(&self.bytes, b"\"");
         to.push("\"");
     }
 }
@@ -146,41 +188,39 @@ impl Literal {
         Self(text::to_server(text).into_bytes())
     }
 
-    /// A name as it is, unquoted.
+    /// A constant that holds a name as it is, without double quotes.
     pub fn name(name: &Name) -> Self {
         Self(name.bytes.clone())
     }
 
-    /// A statement that has no parameters.
+    /// A constant that holds the text of a statement, which must have no parameters.
     pub fn statement(sql: &Sql) -> Self {
         assert!(sql.parameters.is_empty());
         Self(sql.text.clone())
     }
 }
 
-/// An escape string, which means the same whatever `standard_conforming_strings` is.
+/// A literal is written as an escape string, which means the same whatever `standard_conforming_strings` is.
 impl Fragment for Literal {
     fn write(&self, to: &mut Sql) {
         to.push("E'");
-        for &byte in &self.0 {
-            to.push(&[byte; 2][..1 + usize::from(matches!(byte, b'\'' | b'\\'))]);
-        }
+        to.push_doubling(&self.0, b"'\\");
         to.push("'");
     }
 }
 
 impl Fragment for Parameter {
     fn write(&self, to: &mut Sql) {
-        to.parameters.push((to.text.len(), self.clone()));
+        to.parameters.push(PlacedParameter { offset: to.text.len(), parameter: self.clone() });
     }
 }
 
-/// The name for a cast, which means this type, of any length, on any search path.
+/// A type is written as the name for a cast, which means this type, of any length, on any search path.
 impl Fragment for Type {
     fn write(&self, to: &mut Sql) {
         let flags = pg_sys::FORMAT_TYPE_FORCE_QUALIFY | pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN;
-        // SAFETY: returns a new C string.
-        Sql::quoted(unsafe { text::take(pg_sys::format_type_extended(self.oid, -1, flags as u16)) })
-            .write(to);
+        // SAFETY: the call returns a new C string.
+        let name = unsafe { text::take(pg_sys::format_type_extended(self.oid, -1, flags as u16)) };
+        to.push(name);
     }
 }

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::pg::runtime::text;
+use crate::pg::values::datum;
 use crate::pg::values::fields::Owned;
 use crate::pg::values::types::{Type, Value};
 
@@ -12,22 +13,32 @@ use crate::pg::values::types::{Type, Value};
 #[derive(Clone)]
 pub struct Parameter {
     of: Type,
-    value: Option<(i64, Rc<[u8]>)>,
+    /// The value, unless it is NULL.
+    value: Option<SharedValue>,
+}
+
+/// A copy of a [`Value`] that is cheap to clone. The parameter's type tells which of the fields counts.
+#[derive(Clone)]
+struct SharedValue {
+    word: i64,
+    bytes: Rc<[u8]>,
 }
 
 impl Parameter {
     pub fn new(of: Type, value: Option<Value>) -> Self {
-        Self { of, value: value.map(|value| (value.word(), value.bytes().into())) }
+        let value = value.map(|value| SharedValue { word: value.word(), bytes: value.bytes().into() });
+        Self { of, value }
     }
 
     /// A value of a built-in type, from its text.
     pub fn parsed(of: Oid, text: Option<&str>) -> Self {
         let of = Type::of(of);
+        let Some(text) = text else { return Self::new(of, None) };
+        let text = text::to_server(text);
+        let datum = Type::input(of.oid, &text);
+        let mut buffer = Vec::new();
         // SAFETY: the datum was just made with this type.
-        let value = |text| unsafe {
-            Self::new(of, Some(of.value(Type::input(of.oid, &text::to_server(text)), &mut Vec::new())))
-        };
-        text.map_or_else(|| Self::new(of, None), value)
+        Self::new(of, Some(unsafe { of.value(datum, &mut buffer) }))
     }
 
     pub fn text(text: Option<&str>) -> Self {
@@ -40,52 +51,51 @@ impl Parameter {
 
     /// An array of a built-in type that is passed by value.
     pub fn words(of: Oid, words: impl IntoIterator<Item = impl Into<i64>>) -> Self {
-        Self::array(Type::of(of), words.into_iter().map(|word| Value::Word(word.into())))
-            .expect("it has arrays")
+        let values = words.into_iter().map(|word| Value::Word(word.into()));
+        Self::array(Type::of(of), values).expect("it has arrays")
     }
 
-    /// `None` if there are no arrays of this type.
+    /// An array of these values, or `None` if there are no arrays of their type.
     pub fn array<'a>(of: Type, values: impl Iterator<Item = Value<'a>>) -> Option<Self> {
-        let mut buffers: Vec<Vec<u64>> = Vec::new();
-        let datum = |value| {
+        let (least_count, _) = values.size_hint();
+        let mut datums = Vec::with_capacity(least_count);
+        let mut buffers = Vec::new();
+        for value in values {
             let mut buffer = Vec::new();
-            let datum = of.datum(value, &mut buffer);
-            buffers.extend((!buffer.is_empty()).then_some(buffer));
-            datum
-        };
-        let mut datums: Vec<Datum> = values.map(datum).collect();
+            datums.push(of.datum(value, &mut buffer));
+            if !buffer.is_empty() {
+                buffers.push(buffer);
+            }
+        }
+
+        // SAFETY: this is a catalog lookup.
+        let array_type = unsafe { pg_sys::get_array_type(of.oid) };
+        if array_type == Oid::INVALID {
+            return None;
+        }
+        let array_type = Type::of(array_type);
         // SAFETY: the datums have this type and live in `buffers`. The array is copied before it is freed.
         unsafe {
-            let array_type =
-                Type::of(Some(pg_sys::get_array_type(of.oid)).filter(|&oid| oid != Oid::INVALID)?);
-            let (mut length, mut by_value, mut alignment) = (0, false, 0);
-            pg_sys::get_typlenbyvalalign(of.oid, &mut length, &mut by_value, &mut alignment);
-            let count = datums.len() as i32;
-            let array = pg_sys::construct_array(
-                datums.as_mut_ptr(),
-                count,
-                of.oid,
-                length.into(),
-                by_value,
-                alignment,
-            );
+            let array = datum::array(of.oid, &mut datums);
             let parameter = Self::new(array_type, Some(array_type.value(array.into(), &mut Vec::new())));
             pg_sys::pfree(array.cast());
             Some(parameter)
         }
     }
 
-    /// With its type, unless it is NULL.
+    /// The parameter's type and its value, unless it is NULL.
     pub fn into_value(self) -> Option<(Type, Owned)> {
-        let (word, bytes) = self.value?;
-        Some((self.of, if self.of.is_word() { Value::Word(word) } else { Value::Bytes(&bytes) }.into()))
+        Some((self.of, self.value()?.into()))
     }
 
-    /// For a statement that runs while `buffer` lives.
+    fn value(&self) -> Option<Value<'_>> {
+        let SharedValue { word, bytes } = self.value.as_ref()?;
+        Some(if self.of.is_word() { Value::Word(*word) } else { Value::Bytes(bytes) })
+    }
+
+    /// The parameter as the server takes it, for a statement that runs while `buffer` lives.
     pub(in crate::pg) fn bind(&self, buffer: &mut Vec<u64>) -> pg_sys::ParamExternData {
-        let value = self.value.as_ref();
-        let value = value
-            .map(|(word, bytes)| if self.of.is_word() { Value::Word(*word) } else { Value::Bytes(bytes) });
+        let value = self.value();
         pg_sys::ParamExternData {
             value: value.map_or(Datum::null(), |value| self.of.datum(value, buffer)),
             isnull: value.is_none(),

@@ -1,4 +1,4 @@
-//! Reads what a datum holds, where the caller knows its type.
+//! Reads what a datum holds, and makes arrays of datums, where the caller knows the type.
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
@@ -10,6 +10,9 @@ pub(in crate::pg) fn oid(datum: Datum) -> Oid {
 }
 
 /// The bytes of a varlena, copied to `buffer` if they were compressed or out of line.
+///
+/// # Safety
+/// `datum` is a varlena that lives as long as the result is used.
 #[inline(never)]
 pub(in crate::pg) unsafe fn payload(datum: *mut pg_sys::varlena, buffer: &mut Vec<u8>) -> &[u8] {
     unsafe {
@@ -26,17 +29,18 @@ pub(in crate::pg) unsafe fn payload(datum: *mut pg_sys::varlena, buffer: &mut Ve
     }
 }
 
-/// The elements of an array that are not NULL, which live as long as it and the current context.
+/// The elements of an array that are not NULL, which live as long as the array and the current context.
 ///
 /// # Safety
 /// The datum is an array.
 pub(in crate::pg) unsafe fn elements(array: Datum) -> Vec<Datum> {
-    let (mut elements, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-    let (mut length, mut by_value, mut alignment) = (0, false, 0);
+    let mut elements = std::ptr::null_mut();
+    let mut nulls = std::ptr::null_mut();
+    let mut count = 0;
     unsafe {
         let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
         let of = (*array).elemtype;
-        pg_sys::get_typlenbyvalalign(of, &mut length, &mut by_value, &mut alignment);
+        let Storage { length, by_value, alignment } = Storage::of(of);
         pg_sys::deconstruct_array(
             array,
             of,
@@ -48,5 +52,33 @@ pub(in crate::pg) unsafe fn elements(array: Datum) -> Vec<Datum> {
             &mut count,
         );
         (0..count as usize).filter(|&at| !*nulls.add(at)).map(|at| *elements.add(at)).collect()
+    }
+}
+
+/// Copies datums into a new array in the current context. An array without elements has no dimension.
+///
+/// # Safety
+/// The datums are of the type `of`, and none is NULL.
+pub(in crate::pg) unsafe fn array(of: Oid, elements: &mut [Datum]) -> *mut pg_sys::ArrayType {
+    let Storage { length, by_value, alignment } = Storage::of(of);
+    let count = elements.len() as i32;
+    unsafe { pg_sys::construct_array(elements.as_mut_ptr(), count, of, length.into(), by_value, alignment) }
+}
+
+/// How the values of a type are laid out in an array.
+#[derive(Default)]
+struct Storage {
+    length: i16,
+    by_value: bool,
+    alignment: std::ffi::c_char,
+}
+
+impl Storage {
+    fn of(element_type: Oid) -> Self {
+        let mut storage = Self::default();
+        let Self { length, by_value, alignment } = &mut storage;
+        // SAFETY: this is a catalog lookup.
+        unsafe { pg_sys::get_typlenbyvalalign(element_type, length, by_value, alignment) };
+        storage
     }
 }

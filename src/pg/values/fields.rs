@@ -12,39 +12,44 @@ use crate::pg::runtime::failure::Failure;
 #[derive(Clone, Copy)]
 pub struct Field {
     pub(in crate::pg) number: i32,
-    /// With its domain, if it has one.
+    /// The column's type as it was declared, which may be a domain.
     declared: Oid,
     pub of: Type,
 }
 
+/// A [`Value`] that owns its bytes.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Owned {
     Word(i64),
     Bytes(Box<[u8]>),
 }
 
-/// `None` is NULL.
+/// The values of some columns of a row, with `None` for NULL.
 pub type Fields = Vec<Option<Owned>>;
 
 impl Field {
-    /// The caller has locked the table.
+    /// Finds a column by its name, in a table that the caller has locked. System columns are not found.
     pub fn find(table: Oid, name: &Name) -> Option<Self> {
-        let (mut of, mut modifier, mut collation) = (Oid::INVALID, 0, Oid::INVALID);
-        // SAFETY: catalog lookups.
-        unsafe {
-            let number = Some(pg_sys::get_attnum(table, string(&name.bytes))).filter(|&number| number > 0)?;
-            pg_sys::get_atttypetypmodcoll(table, number, &mut of, &mut modifier, &mut collation);
-            Some(Self { number: number.into(), declared: of, of: Type::new(of, collation) })
+        // SAFETY: this is a catalog lookup.
+        let number = unsafe { pg_sys::get_attnum(table, string(&name.bytes)) };
+        if number <= 0 {
+            return None;
         }
+        let mut declared = Oid::INVALID;
+        let mut modifier = 0;
+        let mut collation = Oid::INVALID;
+        // SAFETY: this is a catalog lookup.
+        unsafe { pg_sys::get_atttypetypmodcoll(table, number, &mut declared, &mut modifier, &mut collation) };
+        Some(Self { number: number.into(), declared, of: Type::new(declared, collation) })
     }
 
-    /// Raises an error unless it is one of these columns.
+    /// Raises an error unless `columns` still has this field, with its type.
     ///
     /// # Safety
-    /// They describe this field's table, as it is now.
+    /// `columns` describes this field's table, as it is now.
     #[inline]
     pub(in crate::pg) unsafe fn require_in(self, columns: pg_sys::TupleDesc) {
-        // It raises no error, and gives 0 for a column that is dropped or was never there.
+        // SPI_gettypeid raises no error, and gives 0 for a column that is dropped or was never there.
         unsafe extern "C" {
             fn SPI_gettypeid(columns: pg_sys::TupleDesc, number: i32) -> Oid;
         }
@@ -53,6 +58,8 @@ impl Field {
         }
     }
 
+    /// Copies this field's value out of a tuple, unless it is NULL.
+    ///
     /// # Safety
     /// The tuple is of this field's table, which `columns` describes.
     pub(in crate::pg) unsafe fn in_tuple(
@@ -64,10 +71,12 @@ impl Field {
         unsafe {
             self.require_in(columns);
             let datum = pg_sys::SPI_getbinval(tuple, columns, self.number, &mut is_null);
-            (!is_null).then(|| Owned::of_datum(self.of, datum))
+            if is_null { None } else { Some(Owned::of_datum(self.of, datum)) }
         }
     }
 
+    /// Copies this field's value out of a slot, unless it is NULL.
+    ///
     /// # Safety
     /// The slot holds a row of this field's table.
     pub(in crate::pg) unsafe fn in_slot(self, slot: *mut pg_sys::TupleTableSlot) -> Option<Owned> {
@@ -77,14 +86,19 @@ impl Field {
                 pg_sys::slot_getsomeattrs_int(slot, self.number);
             }
             let at = self.number as usize - 1;
-            (!*(*slot).tts_isnull.add(at)).then(|| Owned::of_datum(self.of, *(*slot).tts_values.add(at)))
+            if *(*slot).tts_isnull.add(at) {
+                return None;
+            }
+            Some(Owned::of_datum(self.of, *(*slot).tts_values.add(at)))
         }
     }
 }
 
 impl Owned {
+    /// Copies the value that a datum holds.
+    ///
     /// # Safety
-    /// The datum is of this type, and is not NULL.
+    /// The datum is of the type `of`, and is not NULL.
     pub(in crate::pg) unsafe fn of_datum(of: Type, datum: Datum) -> Self {
         unsafe { of.value(datum, &mut Vec::new()).into() }
     }
@@ -113,12 +127,12 @@ pub(in crate::pg) fn altered_in_use() -> Failure {
         .hint("Leave the tables named _sbp_* as sbp made them. sbp_check says what is wrong with them.")
 }
 
+/// A new value from `gen_random_uuid()`.
 pub fn random_uuid() -> Owned {
-    // SAFETY: the function returns a uuid.
+    let uuid = Type::of(pg_sys::UUIDOID);
+    // SAFETY: gen_random_uuid takes no argument and returns a uuid.
     unsafe {
-        Owned::of_datum(
-            Type::of(pg_sys::UUIDOID),
-            pg_sys::OidFunctionCall0Coll(pg_sys::F_GEN_RANDOM_UUID.into(), Oid::INVALID),
-        )
+        let datum = pg_sys::OidFunctionCall0Coll(pg_sys::F_GEN_RANDOM_UUID.into(), Oid::INVALID);
+        Owned::of_datum(uuid, datum)
     }
 }

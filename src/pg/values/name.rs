@@ -10,9 +10,9 @@ use crate::pg::runtime::text;
 /// An identifier.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name {
-    /// For messages and for matching.
+    /// The name in UTF-8, for messages and for matching.
     pub text: String,
-    /// In the database's encoding.
+    /// The name in the database's encoding.
     pub(in crate::pg) bytes: Vec<u8>,
 }
 
@@ -21,25 +21,30 @@ impl Name {
         Self { text: text.to_owned(), bytes: text::to_server(text).into_bytes() }
     }
 
-    /// With an ending in ASCII, and shortened before that to the longest that a name can be, here and in UTF-8.
+    /// This name with an ASCII ending appended. The name is first shortened so that the whole fits in the longest
+    /// identifier, both in the database's encoding and in UTF-8.
     pub fn ending_in(&self, ending: &str) -> Self {
         let room = pg_sys::NAMEDATALEN as usize - 1 - ending.len();
-        let mut ends: Vec<_> = text::character_starts(&self.bytes).chain([self.bytes.len()]).collect();
-        ends.retain(|&end| end <= room && text::from_server(&self.bytes[..end]).len() <= room);
-        Self::from_server(&[&self.bytes[..ends.pop().unwrap_or(0)], ending.as_bytes()].concat())
+        let mut stem: &[u8] = &[];
+        for end in text::character_starts(&self.bytes).chain([self.bytes.len()]) {
+            let prefix = &self.bytes[..end];
+            if prefix.len() <= room && text::from_server(prefix).len() <= room {
+                stem = prefix;
+            }
+        }
+        Self::from_server(&[stem, ending.as_bytes()].concat())
     }
 
-    /// In the database's encoding.
+    /// The name in the database's encoding.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }
 
-    /// For SQL in a message: in quotes only if it needs them.
+    /// The name for SQL in a message, in quotes only if it needs them.
     pub fn quoted(&self) -> String {
-        // SAFETY: returns its argument, or a new C string.
-        text::from_server(
-            unsafe { CStr::from_ptr(pg_sys::quote_identifier(nodes::string(&self.bytes))) }.to_bytes(),
-        )
+        // SAFETY: quote_identifier returns its argument, or a new C string.
+        let quoted = unsafe { CStr::from_ptr(pg_sys::quote_identifier(nodes::string(&self.bytes))) };
+        text::from_server(quoted.to_bytes())
     }
 
     pub(in crate::pg) fn from_server(bytes: &[u8]) -> Self {
@@ -53,8 +58,13 @@ impl std::fmt::Display for Name {
     }
 }
 
+/// Copies the name that `text` points at, unless the pointer is null.
+///
 /// # Safety
-/// It is a C string or null.
+/// `text` is a C string or null.
 pub(in crate::pg) unsafe fn name_at(text: *const c_char) -> Option<Name> {
-    (!text.is_null()).then(|| Name::from_server(unsafe { CStr::from_ptr(text) }.to_bytes()))
+    if text.is_null() {
+        return None;
+    }
+    Some(Name::from_server(unsafe { CStr::from_ptr(text) }.to_bytes()))
 }

@@ -16,6 +16,11 @@ unsafe extern "C-unwind" {
     fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
 }
 
+/// The `typlen` of a type whose values start with their length.
+const VARLENA: i16 = -1;
+/// The `typlen` of a type whose values end with a NUL.
+const C_STRING: i16 = -2;
+
 /// A value that is not NULL: the word of a by-value type, or the bytes of any other, without header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Value<'a> {
@@ -24,17 +29,20 @@ pub enum Value<'a> {
 }
 
 impl<'a> Value<'a> {
+    /// The word of a by-value type, or 0 for any other value.
     #[inline]
     pub fn word(self) -> i64 {
         if let Self::Word(word) = self { word } else { 0 }
     }
 
+    /// The bytes of a by-reference type, or none for a word.
     #[inline]
     pub fn bytes(self) -> &'a [u8] {
         if let Self::Bytes(bytes) = self { bytes } else { &[] }
     }
 }
 
+/// The families of types that sbp has code of its own for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Integer,
@@ -52,16 +60,21 @@ pub struct Type {
     pub oid: Oid,
     pub collation: Oid,
     pub kind: Kind,
+    /// As `typlen`: a size in bytes, [`VARLENA`] or [`C_STRING`].
     len: i16,
     by_value: bool,
 }
 
 impl Type {
+    /// Looks up a type, or the base type of a domain. A collation of 0 stands for the default one.
     pub fn new(oid: Oid, collation: Oid) -> Self {
-        let (mut len, mut by_value) = (0, false);
-        // SAFETY: catalog lookups, which raise an error for an unknown type.
+        // SAFETY: this is a catalog lookup, which raises an error for an unknown type.
         let oid = unsafe { pg_sys::getBaseType(oid) };
+        let mut len = 0;
+        let mut by_value = false;
+        // SAFETY: this is a catalog lookup.
         unsafe { pg_sys::get_typlenbyval(oid, &mut len, &mut by_value) };
+
         let kind = match oid {
             pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Kind::Integer,
             pg_sys::NUMERICOID => Kind::Numeric,
@@ -75,40 +88,43 @@ impl Type {
         Self { oid, collation, kind, len, by_value }
     }
 
+    /// Looks up a type, with the default collation.
     pub fn of(oid: Oid) -> Self {
         Self::new(oid, Oid::INVALID)
     }
 
+    /// Whether the type is passed by value, so that its values are [`Value::Word`]s.
     pub fn is_word(self) -> bool {
         self.by_value
     }
 
-    /// Whether an integer type has this value.
+    /// Whether `integer` is in the range of this integer type.
     pub fn holds(self, integer: i64) -> bool {
         matches!(integer >> (8 * self.len - 1), 0 | -1)
     }
 
-    /// The name for messages.
+    /// The type's name, for messages.
     pub fn name(self) -> String {
-        // SAFETY: returns a new C string.
+        // SAFETY: the call returns a new C string.
         text::from_server(&unsafe { text::take(pg_sys::format_type_be(self.oid)) })
     }
 
-    /// The name without its schema, which is all that tells the type of an extension.
+    /// The type's name without its schema, which is the only way to recognise the type of an extension.
     pub fn bare_name(self) -> String {
         self.name().rsplit('.').next().unwrap_or_default().to_owned()
     }
 
-    /// Whether it is `text` or one of its kin, such as `citext`.
+    /// Whether the type is `text` or one of its kin, such as `citext`.
     pub fn is_string(self) -> bool {
-        let (mut category, mut preferred) = (0, false);
-        // SAFETY: a catalog lookup.
+        let mut category = 0;
+        let mut preferred = false;
+        // SAFETY: this is a catalog lookup.
         unsafe { pg_sys::get_type_category_preferred(self.oid, &mut category, &mut preferred) };
         category as u8 == pg_sys::TYPCATEGORY_STRING
     }
 
     pub fn casts_implicitly_to(self, other: Self) -> bool {
-        // SAFETY: a catalog lookup on two arrays of one element.
+        // SAFETY: this is a catalog lookup on two arrays of one element.
         unsafe {
             pg_sys::can_coerce_type(1, &self.oid, &other.oid, pg_sys::CoercionContext::COERCION_IMPLICIT)
         }
@@ -122,79 +138,81 @@ impl Type {
         self.operators().lt_opr != Oid::INVALID
     }
 
+    /// The type's entry in the type cache, with its `=` and `<` operators looked up.
     pub(in crate::pg) fn operators(self) -> &'static pg_sys::TypeCacheEntry {
-        // SAFETY: type cache entries are never freed.
-        unsafe {
-            &*pg_sys::lookup_type_cache(
-                self.oid,
-                (pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_LT_OPR) as i32,
-            )
-        }
+        self.cache_entry(pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_LT_OPR)
     }
 
-    /// The relation whose rows it is the type of, or 0.
+    fn cache_entry(self, wanted: u32) -> &'static pg_sys::TypeCacheEntry {
+        // SAFETY: type cache entries are never freed.
+        unsafe { &*pg_sys::lookup_type_cache(self.oid, wanted as i32) }
+    }
+
+    /// The relation whose row type this is, or 0.
     pub fn table(self) -> Oid {
-        // SAFETY: a catalog lookup.
+        // SAFETY: this is a catalog lookup.
         unsafe { pg_sys::get_typ_typrelid(self.oid) }
     }
 
-    /// Its default B-tree operator class, or 0. It reads the catalog each time.
+    /// The type's default B-tree operator class, or 0. Each call reads the catalog.
     pub fn usual_class(self) -> Oid {
-        // SAFETY: a catalog lookup.
+        // SAFETY: this is a catalog lookup.
         unsafe { pg_sys::GetDefaultOpClass(self.oid, pg_sys::BTREE_AM_OID) }
     }
 
     /// The type of an array's elements.
     pub fn element(self) -> Oid {
-        // SAFETY: a catalog lookup.
+        // SAFETY: this is a catalog lookup.
         unsafe { pg_sys::get_element_type(self.oid) }
     }
 
+    /// Whether the type's collation takes two strings for equal only if their bytes are.
     pub fn is_deterministic(self) -> bool {
-        // SAFETY: a catalog lookup.
+        // SAFETY: this is a catalog lookup.
         unsafe { pg_sys::get_collation_isdeterministic(self.collation) }
     }
 
     /// The type's own ordering, or `None` if comparing [`Value`]s tells equal from unequal as well.
     pub fn comparator(self) -> Option<Comparator> {
-        let by_image = match self.kind {
+        let values_suffice = match self.kind {
             Kind::Integer | Kind::Uuid => true,
             Kind::Text => self.is_deterministic(),
-            _ => self.operators().lt_opr == Oid::INVALID,
+            _ => !self.has_order(),
         };
-        (!by_image).then(|| self.ordering()).flatten()
+        if values_suffice { None } else { self.ordering() }
     }
 
     /// The order of ORDER BY, or `None` if that is the order of [`Value`]s or there is none.
     pub fn ordering(self) -> Option<Comparator> {
-        (!matches!(self.kind, Kind::Integer | Kind::Uuid) && self.operators().lt_opr != Oid::INVALID).then(
-            || {
-                let mut support = Box::<pg_sys::SortSupportData>::default();
-                support.ssup_collation = self.collation;
-                // SAFETY: set up as sortsupport.h asks. The context outlives the call that sorts.
-                unsafe {
-                    support.ssup_cxt = pg_sys::CurrentMemoryContext;
-                    pg_sys::PrepareSortSupportFromOrderingOp(self.operators().lt_opr, &raw mut *support);
-                }
-                Comparator { of: self, state: RefCell::new((support, Vec::new(), Vec::new())) }
-            },
-        )
+        if matches!(self.kind, Kind::Integer | Kind::Uuid) || !self.has_order() {
+            return None;
+        }
+        let mut support = Box::<pg_sys::SortSupportData>::default();
+        support.ssup_collation = self.collation;
+        // SAFETY: the support is set up as sortsupport.h asks. The context outlives the call that sorts.
+        unsafe {
+            support.ssup_cxt = pg_sys::CurrentMemoryContext;
+            pg_sys::PrepareSortSupportFromOrderingOp(self.operators().lt_opr, &raw mut *support);
+        }
+        let state = SortState { support, left_buffer: Vec::new(), right_buffer: Vec::new() };
+        Some(Comparator { of: self, state: RefCell::new(state) })
     }
 
     /// The type's own 64-bit hash, if it has one that a dump and restore cannot change.
     pub fn hash(self, value: Value) -> Option<i64> {
-        // SAFETY: the datum is of this type, and a hash function takes it and a seed.
-        unsafe {
-            let entry = &*pg_sys::lookup_type_cache(self.oid, pg_sys::TYPECACHE_HASH_EXTENDED_PROC as i32);
-            // Enums hash by OID, and may be inside any type that is not a plain one.
-            let plain = entry.typtype as u8 == pg_sys::TYPTYPE_BASE && entry.typelem == Oid::INVALID;
-            let mut buffer = Vec::new();
-            let datum = self.datum(value, &mut buffer);
-            (plain && entry.hash_extended_proc != Oid::INVALID).then(|| {
-                pg_sys::OidFunctionCall2Coll(entry.hash_extended_proc, self.collation, datum, 0.into())
-                    .value() as i64
-            })
+        let entry = self.cache_entry(pg_sys::TYPECACHE_HASH_EXTENDED_PROC);
+        // Enums hash by OID, and may be inside any type that is not a plain one.
+        let is_plain = entry.typtype as u8 == pg_sys::TYPTYPE_BASE && entry.typelem == Oid::INVALID;
+        let mut buffer = Vec::new();
+        let datum = self.datum(value, &mut buffer);
+        if !is_plain || entry.hash_extended_proc == Oid::INVALID {
+            return None;
         }
+        // SAFETY: the datum is of this type, and a hash function takes it and a seed.
+        let hash = unsafe {
+            pg_sys::OidFunctionCall2Coll(entry.hash_extended_proc, self.collation, datum, 0.into())
+        };
+        Some(hash.value() as i64)
     }
 
     /// What the type's output function prints, in the database's encoding.
@@ -202,21 +220,27 @@ impl Type {
         match self.kind {
             Kind::Integer => value.word().to_string().into_bytes(),
             Kind::Text => value.bytes().to_vec(),
-            // SAFETY: the datum is of this type, and lives as long as the buffer.
-            _ => unsafe {
-                let (mut function, mut is_varlena, mut buffer) = (Oid::INVALID, false, Vec::new());
-                pg_sys::getTypeOutputInfo(self.oid, &mut function, &mut is_varlena);
-                text::take(pg_sys::OidOutputFunctionCall(function, self.datum(value, &mut buffer)))
-            },
+            _ => self.output(value),
         }
     }
 
-    /// [`Self::print`], for a message.
+    fn output(self, value: Value) -> Vec<u8> {
+        let mut function = Oid::INVALID;
+        let mut is_varlena = false;
+        let mut buffer = Vec::new();
+        // SAFETY: the datum is of this type, and lives as long as the buffer.
+        unsafe {
+            pg_sys::getTypeOutputInfo(self.oid, &mut function, &mut is_varlena);
+            text::take(pg_sys::OidOutputFunctionCall(function, self.datum(value, &mut buffer)))
+        }
+    }
+
+    /// What the type's output function prints, as text for a message.
     pub fn show(self, value: Value) -> String {
         text::from_server(&self.print(value))
     }
 
-    /// Passes on the value that `text` spells, if it spells one.
+    /// Calls `use_value` with the value that `text` spells. Returns `None` if it spells no value of this type.
     pub fn parse<T>(self, text: &str, use_value: impl FnOnce(Value) -> T) -> Option<T> {
         let text = text::to_server(text);
         let datum = unless_bad_data(|| Self::input(self.oid, &text))?;
@@ -225,7 +249,7 @@ impl Type {
         Some(use_value(unsafe { self.value(datum, &mut buffer) }))
     }
 
-    /// Passes on the value that text in the database's encoding spells, or raises the type's own error.
+    /// Calls `use_value` with the value that text in the database's encoding spells, or raises the type's own error.
     pub fn read(self, text: &[u8], use_value: impl FnOnce(Value)) {
         let datum = Self::input(self.oid, &std::ffi::CString::new(text).expect("text holds no NUL"));
         // SAFETY: the datum was just made with this type.
@@ -234,7 +258,8 @@ impl Type {
 
     /// Runs the input function of `oid`, which may be a domain. The datum is in the current context.
     pub(in crate::pg) fn input(oid: Oid, text: &CStr) -> Datum {
-        let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
+        let mut function = Oid::INVALID;
+        let mut parameter = Oid::INVALID;
         // SAFETY: input functions take any C string, and do not change it.
         unsafe {
             pg_sys::getTypeInputInfo(oid, &mut function, &mut parameter);
@@ -242,6 +267,8 @@ impl Type {
         }
     }
 
+    /// Reads a datum as a value. A datum that is compressed or out of line is copied to `buffer`.
+    ///
     /// # Safety
     /// `datum` is of this type, is not NULL, and lives for `'a`.
     #[inline(always)]
@@ -253,8 +280,8 @@ impl Type {
                 (true, 4) => Value::Word((word as i32).into()),
                 (true, 2) => Value::Word((word as i16).into()),
                 (true, _) => Value::Word((word as i8).into()),
-                (false, -1) => Value::Bytes(payload(datum.cast_mut_ptr(), buffer)),
-                (false, -2) => Value::Bytes(CStr::from_ptr(datum.cast_mut_ptr()).to_bytes_with_nul()),
+                (false, VARLENA) => Value::Bytes(payload(datum.cast_mut_ptr(), buffer)),
+                (false, C_STRING) => Value::Bytes(CStr::from_ptr(datum.cast_mut_ptr()).to_bytes_with_nul()),
                 (false, len) => Value::Bytes(std::slice::from_raw_parts(datum.cast_mut_ptr(), len as usize)),
             }
         }
@@ -278,7 +305,7 @@ impl Type {
             }
             _ => panic!("a value is not of its type"),
         };
-        let header = if self.len == -1 { pg_sys::VARHDRSZ } else { 0 };
+        let header = if self.len == VARLENA { pg_sys::VARHDRSZ } else { 0 };
         buffer.resize((header + bytes.len()).div_ceil(8), 0);
         let start = buffer.as_mut_ptr().cast::<u8>();
         // SAFETY: the buffer is long enough, and aligned for any type.
@@ -295,16 +322,25 @@ impl Type {
 /// A type's default btree ordering.
 pub struct Comparator {
     of: Type,
-    state: RefCell<(Box<pg_sys::SortSupportData>, Vec<u64>, Vec<u64>)>,
+    state: RefCell<SortState>,
+}
+
+/// The server's sort support, and a buffer for the datum on each side of a comparison.
+struct SortState {
+    support: Box<pg_sys::SortSupportData>,
+    left_buffer: Vec<u64>,
+    right_buffer: Vec<u64>,
 }
 
 impl Comparator {
-    pub fn compare(&self, a: Value, b: Value) -> Ordering {
+    pub fn compare(&self, left: Value, right: Value) -> Ordering {
         sbp_core::interrupt::poll();
-        let (support, a_buffer, b_buffer) = &mut *self.state.borrow_mut();
-        let (a, b) = (self.of.datum(a, a_buffer), self.of.datum(b, b_buffer));
+        let SortState { support, left_buffer, right_buffer } = &mut *self.state.borrow_mut();
+        let left = self.of.datum(left, left_buffer);
+        let right = self.of.datum(right, right_buffer);
         let compare = support.comparator.expect("sort support has a comparator");
         // SAFETY: both datums are of the type that the support was prepared for.
-        unsafe { guard(|| compare(a, b, &raw mut **support)) }.cmp(&0)
+        let sign = unsafe { guard(|| compare(left, right, &raw mut **support)) };
+        sign.cmp(&0)
     }
 }

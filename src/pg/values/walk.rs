@@ -12,16 +12,18 @@ use crate::pg::runtime::boundary::callback;
 /// What to do once a node has been visited.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::pg) enum Step {
+    /// Go on with the node's children.
     Descend,
-    /// Go on without its children.
+    /// Go on without the node's children.
     Skip,
+    /// End the walk.
     Stop,
 }
 
-/// Visits a node and all under it, parents first and from left to right. Says whether the visitor stopped it.
+/// Visits a node and all under it, parents first and from left to right. Returns true if the visitor stopped.
 ///
 /// # Safety
-/// It is an expression, a query, a list of such, or null.
+/// `root` is an expression, a query, a list of such, or null.
 pub(in crate::pg) unsafe fn expression(root: *mut Node, visit: impl FnMut(*mut Node) -> Step) -> bool {
     let children = |node: *mut Node, pending| unsafe {
         if (*node).type_ == NodeTag::T_Query {
@@ -36,7 +38,7 @@ pub(in crate::pg) unsafe fn expression(root: *mut Node, visit: impl FnMut(*mut N
 /// Visits the nodes of one query's own clauses and range table. A query within it is visited, but not entered.
 ///
 /// # Safety
-/// It is a query.
+/// `query` points at a query.
 pub(in crate::pg) unsafe fn query_level(query: *mut pg_sys::Query, mut visit: impl FnMut(*mut Node)) {
     unsafe {
         expression(query.cast(), |node| {
@@ -52,7 +54,7 @@ pub(in crate::pg) unsafe fn query_level(query: *mut pg_sys::Query, mut visit: im
 /// Visits the nodes of a plan as [`expression`] does. A subplan may be under several of them.
 ///
 /// # Safety
-/// Its executor has started.
+/// The plan's executor has started.
 pub(in crate::pg) unsafe fn plan(root: *mut PlanState, visit: impl FnMut(*mut PlanState) -> Step) -> bool {
     let children = |node, pending| unsafe {
         pg_sys::planstate_tree_walker(node, Some(callback(collect::<PlanState>)), pending);
@@ -60,13 +62,15 @@ pub(in crate::pg) unsafe fn plan(root: *mut PlanState, visit: impl FnMut(*mut Pl
     walk(root, children, visit)
 }
 
+/// Walks a tree depth first. `children` has the server call [`collect`] on each child of a node, with the context
+/// that it is given.
 fn walk<T>(
     root: *mut T,
     children: impl Fn(*mut T, *mut c_void),
     mut visit: impl FnMut(*mut T) -> Step,
 ) -> bool {
     let mut pending = Vec::<*mut T>::new();
-    let mut next = (!root.is_null()).then_some(root);
+    let mut next = if root.is_null() { None } else { Some(root) };
     while let Some(node) = next {
         match visit(node) {
             Step::Stop => return true,
@@ -83,6 +87,7 @@ fn walk<T>(
     false
 }
 
+/// The callback for the server's walkers, which notes a child and tells them to go on.
 fn collect<T>(child: *mut T, pending: *mut c_void) -> bool {
     if !child.is_null() {
         // SAFETY: the context is the vector of `walk`.
