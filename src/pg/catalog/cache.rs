@@ -1,4 +1,4 @@
-//! Something that is read from the catalogs, and kept until a relation that it was read from changes.
+//! Caches of what is read from the catalogs, which are emptied when a relation that they were read from changes.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
@@ -13,59 +13,72 @@ use crate::pg::runtime::boundary::callback;
 thread_local! {
     static GENERATION: Cell<u64> = const { Cell::new(0) };
     static INVALIDATIONS: Cell<u64> = const { Cell::new(0) };
-    /// An abort may bring back a relation that was dropped, and that no cache has looked up since. The server
-    /// announces what it undoes right after it, so the next change that is announced counts whatever it is to.
+    /// Whether the next invalidation empties the caches, whichever relation it is for. An abort may bring back a
+    /// relation that was dropped, and that no cache has looked up since. The server announces what it undoes right
+    /// after the abort.
     static HAS_ABORTED: Cell<bool> = const { Cell::new(false) };
-    /// Whether a cache is being filled, and all that has been looked up for one.
+    /// Whether a cache is being filled.
     static IS_READING: Cell<bool> = const { Cell::new(false) };
+    /// Every OID that has been looked up to fill a cache.
     static WATCHED: RefCell<HashSet<Oid>> = RefCell::default();
 }
 
+/// Registers the callbacks that tell when the caches are out of date. A process calls this once.
 pub fn watch_relations() {
-    fn relation_changed(_: Datum, relation: Oid) {
-        INVALIDATIONS.set(INVALIDATIONS.get() + 1);
-        let is_news = [Oid::INVALID, pg_sys::ExtensionRelationId].contains(&relation);
-        if is_news || HAS_ABORTED.take() || WATCHED.with_borrow(|watched| watched.contains(&relation)) {
-            forget();
-        }
-    }
-    fn function_changed(_: Datum, _: i32, _: u32) {
-        forget();
-    }
-    fn transaction_ends(event: pg_sys::XactEvent::Type, _: *mut c_void) {
-        // A prepared transaction is undone here in the same way.
-        if [pg_sys::XactEvent::XACT_EVENT_ABORT, pg_sys::XactEvent::XACT_EVENT_PREPARE].contains(&event) {
-            HAS_ABORTED.set(true);
-        }
-    }
-    fn subtransaction_ends(event: pg_sys::SubXactEvent::Type, _: u32, _: u32, _: *mut c_void) {
-        if event == pg_sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-            HAS_ABORTED.set(true);
-        }
-    }
+    let functions = pg_sys::SysCacheIdentifier::PROCOID as i32;
     // SAFETY: the callbacks touch nothing but this module's own state.
     unsafe {
         pg_sys::CacheRegisterRelcacheCallback(Some(callback(relation_changed)), Datum::null());
         pg_sys::RegisterXactCallback(Some(callback(transaction_ends)), null_mut());
         pg_sys::RegisterSubXactCallback(Some(callback(subtransaction_ends)), null_mut());
-        let functions = pg_sys::SysCacheIdentifier::PROCOID as i32;
         pg_sys::CacheRegisterSyscacheCallback(functions, Some(callback(function_changed)), Datum::null());
     }
 }
 
+fn relation_changed(_: Datum, relation: Oid) {
+    INVALIDATIONS.set(INVALIDATIONS.get() + 1);
+    // The server passes 0 for all relations, and `announce_change` passes pg_extension.
+    if relation == Oid::INVALID || relation == pg_sys::ExtensionRelationId {
+        forget();
+        return;
+    }
+    let follows_abort = HAS_ABORTED.take();
+    if follows_abort || WATCHED.with_borrow(|watched| watched.contains(&relation)) {
+        forget();
+    }
+}
+
+fn function_changed(_: Datum, _: i32, _: u32) {
+    forget();
+}
+
+fn transaction_ends(event: pg_sys::XactEvent::Type, _: *mut c_void) {
+    // In this session, PREPARE TRANSACTION undoes a transaction as an abort does.
+    if matches!(event, pg_sys::XactEvent::XACT_EVENT_ABORT | pg_sys::XactEvent::XACT_EVENT_PREPARE) {
+        HAS_ABORTED.set(true);
+    }
+}
+
+fn subtransaction_ends(event: pg_sys::SubXactEvent::Type, _: u32, _: u32, _: *mut c_void) {
+    if event == pg_sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
+        HAS_ABORTED.set(true);
+    }
+}
+
+/// Puts every cache out of date.
 fn forget() {
     GENERATION.set(generation() + 1);
     WATCHED.with_borrow_mut(HashSet::clear);
 }
 
-/// For each search of a catalog.
+/// Notes the OIDs that a catalog is searched for, so that a cache which is being filled depends on them.
 pub(in crate::pg) fn looks_up(objects: &[Oid]) {
     if IS_READING.get() {
         WATCHED.with_borrow_mut(|watched| watched.extend(objects));
     }
 }
 
-/// It changes whenever the caches are out of date.
+/// A number that changes whenever the caches go out of date.
 pub fn generation() -> u64 {
     GENERATION.get()
 }
@@ -77,17 +90,17 @@ pub(in crate::pg) fn invalidations() -> u64 {
 
 /// Has this session hear of what others have committed, as it does whenever it takes a new lock.
 pub fn catch_up() {
-    // SAFETY: may be called at any time in a transaction.
+    // SAFETY: the function may be called at any time in a transaction.
     unsafe { pg_sys::AcceptInvalidationMessages() }
 }
 
-/// For a change to a relation that the server does not know of, or that no cache may have read yet.
+/// Puts the caches of every session out of date, after a change to a relation that the server does not know of, or
+/// that no cache may have read yet.
 pub fn announce_change(relation: Oid) {
     // SAFETY: both relations exist.
     unsafe {
-        [relation, pg_sys::ExtensionRelationId]
-            .into_iter()
-            .for_each(|it| pg_sys::CacheInvalidateRelcacheByRelid(it));
+        pg_sys::CacheInvalidateRelcacheByRelid(relation);
+        pg_sys::CacheInvalidateRelcacheByRelid(pg_sys::ExtensionRelationId);
         pg_sys::CommandCounterIncrement();
     }
 }
@@ -100,46 +113,65 @@ pub fn discard_plans(relation: Oid) {
 
 /// Has this session plan each of its statements again.
 pub fn discard_own_plans() {
-    // SAFETY: it only marks the cached plans.
+    // SAFETY: the call only marks the cached plans.
     unsafe { pg_sys::ResetPlanCache() }
 }
 
-/// One value for each relation.
-pub struct Cache<T>(RefCell<(u64, ByRelation<T>)>);
+/// A cache of one value for each relation.
+pub struct Cache<T> {
+    contents: RefCell<Contents<T>>,
+}
 
-type ByRelation<T> = HashMap<Oid, Option<Rc<T>>>;
+struct Contents<T> {
+    /// The [`generation`] in which the values were read.
+    generation: u64,
+    /// What was read for each relation, with `None` where there was nothing to read.
+    values: HashMap<Oid, Option<Rc<T>>>,
+}
 
 impl<T> Default for Cache<T> {
     fn default() -> Self {
-        Self(RefCell::default())
+        Self { contents: RefCell::new(Contents { generation: 0, values: HashMap::default() }) }
     }
 }
 
 impl<T> Cache<T> {
-    /// As of the last change that this session has heard of, as with the server's own caches.
+    /// The value for a relation, which `read` makes if it is not cached. As with the server's own caches, it is as of
+    /// the last change that this session has heard of.
     pub fn get(&self, relation: Oid, read: impl Fn() -> Option<T>) -> Option<Rc<T>> {
-        struct Restore(bool);
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                IS_READING.set(self.0);
-            }
-        }
+        // An invalidation may arrive while `read` runs. Its value is then out of date, and is read again.
         loop {
             let now = generation();
-            if let Some(kept) =
-                Some(self.0.borrow()).filter(|all| all.0 == now).and_then(|all| all.1.get(&relation).cloned())
             {
-                return kept;
+                let contents = self.contents.borrow();
+                if contents.generation == now
+                    && let Some(value) = contents.values.get(&relation)
+                {
+                    return value.clone();
+                }
             }
-            let value = {
-                let _restore = Restore(IS_READING.replace(true));
-                read().map(Rc::new)
-            };
-            let mut all = self.0.borrow_mut();
-            if std::mem::replace(&mut all.0, now) != now {
-                all.1.clear();
+
+            let value = watching_lookups(&read).map(Rc::new);
+            let mut contents = self.contents.borrow_mut();
+            if contents.generation != now {
+                contents.generation = now;
+                contents.values.clear();
             }
-            all.1.insert(relation, value);
+            contents.values.insert(relation, value);
         }
     }
+}
+
+/// Runs `read`, and watches every object that it looks up in the catalogs.
+fn watching_lookups<T>(read: impl FnOnce() -> T) -> T {
+    struct Restore {
+        was_reading: bool,
+    }
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_READING.set(self.was_reading);
+        }
+    }
+    let _restore = Restore { was_reading: IS_READING.replace(true) };
+    read()
 }

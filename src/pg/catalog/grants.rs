@@ -1,5 +1,6 @@
 //! The privileges on a relation and its columns, read and written whole. GRANT cannot say who granted.
 
+use std::ffi::CStr;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, AclItem, AclMode, Datum, Oid};
@@ -10,17 +11,20 @@ use crate::pg::runtime::locks::Lock;
 use crate::pg::values::datum;
 use crate::pg::values::name::Name;
 
-/// The bits above these say which privileges may be passed on.
+/// How many of the low bits of an [`AclMode`] are privileges. The bits above them say which may be passed on.
 const PRIVILEGE_BITS: u32 = AclMode::BITS / 2;
+
 pub const SELECT: AclMode = pg_sys::ACL_SELECT as AclMode;
 pub const REFERENCES: AclMode = pg_sys::ACL_REFERENCES as AclMode;
 pub const TRIGGER: AclMode = pg_sys::ACL_TRIGGER as AclMode;
 pub const TRUNCATE: AclMode = pg_sys::ACL_TRUNCATE as AclMode;
 
+/// One item of an access control list: what one role has granted to another.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Grant {
     pub to: Role,
     pub by: Role,
+    /// The privileges and their grant options.
     pub rights: AclMode,
 }
 
@@ -39,42 +43,42 @@ impl Grant {
         self.rights != self.privileges()
     }
 
+    /// The privileges without their grant options.
     pub fn privileges(self) -> AclMode {
         self.rights & ((1 << PRIVILEGE_BITS) - 1)
     }
 }
 
+/// All the grants on one relation.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Grants {
-    /// `None` if nothing was ever granted, which leaves all to the owner.
+    /// The grants on the whole table, or `None` if nothing was ever granted, which leaves all to the owner.
     pub on_table: Option<Vec<Grant>>,
-    /// For the columns that have any.
+    /// The name and the grants of each column that has any.
     pub on_columns: Vec<(Name, Vec<Grant>)>,
 }
 
 impl Grants {
     pub fn of(relation: Oid) -> Self {
-        let of_column = |entry: &Entry| {
-            Some((entry.name(c"attname"), read(entry, c"attacl").filter(|_| is_live(entry))?))
+        let of_column = |column: &Entry| {
+            let name = column.name(c"attname");
+            let grants = read_acl(column, c"attacl")?;
+            if is_live(column) { Some((name, grants)) } else { None }
         };
         Self {
-            on_table: system::CLASS.one(relation, |entry| read(entry, c"relacl")).flatten(),
+            on_table: system::CLASS.one(relation, |entry| read_acl(entry, c"relacl")).flatten(),
             on_columns: system::ATTRIBUTES.all(&[relation], of_column).into_iter().flatten().collect(),
         }
     }
 
-    /// Those on the table and those on its columns.
+    /// The grants on the table, and then those on its columns.
     pub fn all(&self) -> impl Iterator<Item = &Grant> {
         self.on_table.iter().chain(self.on_columns.iter().map(|(_, grants)| grants)).flatten()
     }
 
     /// The grants on a table of this owner, spelled out so that they can be added to.
     pub fn on_table_of(&mut self, owner: Role) -> &mut Vec<Grant> {
-        // SAFETY: acldefault returns a new array of AclItem.
-        let usual = || unsafe {
-            datum::elements(pg_sys::acldefault(pg_sys::ObjectType::OBJECT_TABLE, owner.0).into())
-        };
-        self.on_table.get_or_insert_with(|| usual().into_iter().map(grant).collect())
+        self.on_table.get_or_insert_with(|| default_grants(owner))
     }
 
     /// Makes these the grants of a relation that `owner` owns. The caller decides who may do this.
@@ -84,79 +88,106 @@ impl Grants {
         }
         // VACUUM writes pg_class in place, and this keeps it away.
         Lock::ShareUpdateExclusive.take(relation);
-        let write = |entry: &Entry, column, number: i64, new: Option<&Vec<Grant>>| {
-            let old = read(entry, column);
-            if old.as_ref() == new {
-                return;
-            }
-            let [old, array] =
-                [old.as_ref(), new].map(|grants| grants.map_or(null_mut(), |grants| array(grants)));
-            let (mut before, mut after) = (null_mut(), null_mut());
-            // SAFETY: as in the server's ExecGrant_Relation. The new value is an aclitem[].
-            unsafe {
-                entry.update(&[(column, new.map(|_| array.into()))]);
-                let (had, has) =
-                    (pg_sys::aclmembers(old, &mut before), pg_sys::aclmembers(array, &mut after));
-                let class = system::CLASS.class();
-                pg_sys::updateAclDependencies(
-                    class,
-                    relation,
-                    number as i32,
-                    owner.0,
-                    had,
-                    before,
-                    has,
-                    after,
-                );
-            }
-        };
-        system::CLASS.change(&[relation], |entry| write(entry, c"relacl", 0, self.on_table.as_ref()));
+
+        let table = AclTarget { relation, owner, column_number: 0, catalog_column: c"relacl" };
+        system::CLASS.change(&[relation], |entry| table.write(entry, self.on_table.as_deref()));
         system::ATTRIBUTES.change(&[relation], |entry| {
-            if !is_live(entry) {
-                return;
+            if is_live(entry) {
+                let column_number = entry.number(c"attnum") as i32;
+                let column = AclTarget { column_number, catalog_column: c"attacl", ..table };
+                column.write(entry, self.on_column(&entry.name(c"attname")));
             }
-            let new = self.on_columns.iter().find(|column| column.0 == entry.name(c"attname"));
-            write(
-                entry,
-                c"attacl",
-                entry.number(c"attnum"),
-                new.map(|column| &column.1).filter(|new| !new.is_empty()),
-            );
         });
+    }
+
+    /// The grants on one column, if it has any.
+    fn on_column(&self, column: &Name) -> Option<&[Grant]> {
+        let (_, grants) = self.on_columns.iter().find(|(name, _)| name == column)?;
+        if grants.is_empty() { None } else { Some(grants) }
     }
 }
 
-/// A dropped column keeps its grants, though their roles may be gone.
+/// A table or a column whose access control list is to be written.
+struct AclTarget {
+    relation: Oid,
+    owner: Role,
+    /// The column's number, or 0 for the whole table.
+    column_number: i32,
+    /// The column of `pg_class` or `pg_attribute` that holds the list.
+    catalog_column: &'static CStr,
+}
+
+impl AclTarget {
+    /// Replaces the list in the target's catalog row, which must come from [`system::Catalog::change`], and records
+    /// which roles it depends on.
+    fn write(&self, entry: &Entry, new: Option<&[Grant]>) {
+        let old = read_acl(entry, self.catalog_column);
+        if old.as_deref() == new {
+            return;
+        }
+        let old_acl = old.as_deref().map(make_acl);
+        let new_acl = new.map(make_acl);
+        let mut old_roles = null_mut();
+        let mut new_roles = null_mut();
+        // SAFETY: this follows the server's ExecGrant_Relation. The new value is an aclitem[].
+        unsafe {
+            entry.update(&[(self.catalog_column, new_acl.map(Datum::from))]);
+            let old_count = pg_sys::aclmembers(old_acl.unwrap_or(null_mut()), &mut old_roles);
+            let new_count = pg_sys::aclmembers(new_acl.unwrap_or(null_mut()), &mut new_roles);
+            pg_sys::updateAclDependencies(
+                system::CLASS.class(),
+                self.relation,
+                self.column_number,
+                self.owner.oid(),
+                old_count,
+                old_roles,
+                new_count,
+                new_roles,
+            );
+        }
+    }
+}
+
+/// Whether a column has not been dropped. A dropped column keeps its grants, though their roles may be gone.
 fn is_live(column: &Entry) -> bool {
     !column.flag(c"attisdropped")
 }
 
-fn read(entry: &Entry, column: &std::ffi::CStr) -> Option<Vec<Grant>> {
-    Some(entry.elements(column, &[pg_sys::ACLITEMARRAYOID])?.into_iter().map(grant).collect())
+/// The grants that a table has while nothing was ever granted on it.
+fn default_grants(owner: Role) -> Vec<Grant> {
+    // SAFETY: acldefault returns a new array of AclItem.
+    let items =
+        unsafe { datum::elements(pg_sys::acldefault(pg_sys::ObjectType::OBJECT_TABLE, owner.oid()).into()) };
+    items.into_iter().map(read_item).collect()
 }
 
-fn grant(datum: Datum) -> Grant {
+fn read_acl(entry: &Entry, column: &CStr) -> Option<Vec<Grant>> {
+    let items = entry.elements(column, &[pg_sys::ACLITEMARRAYOID])?;
+    Some(items.into_iter().map(read_item).collect())
+}
+
+fn read_item(datum: Datum) -> Grant {
     // SAFETY: every caller passes an element of an aclitem[].
     let item = unsafe { datum.cast_mut_ptr::<AclItem>().read_unaligned() };
     Grant { to: Role(item.ai_grantee), by: Role(item.ai_grantor), rights: item.ai_privs }
 }
 
-/// Without the grants that have no rights left.
-fn array(grants: &[Grant]) -> *mut pg_sys::Acl {
-    let items = grants.iter().filter(|grant| grant.rights != 0);
-    let items: Vec<_> = items
-        .map(|grant| AclItem { ai_grantee: grant.to.0, ai_grantor: grant.by.0, ai_privs: grant.rights })
+/// Makes an access control list, without the grants that have no rights left.
+fn make_acl(grants: &[Grant]) -> *mut pg_sys::Acl {
+    let items: Vec<_> = grants
+        .iter()
+        .filter(|grant| grant.rights != 0)
+        .map(|grant| AclItem {
+            ai_grantee: grant.to.oid(),
+            ai_grantor: grant.by.oid(),
+            ai_privs: grant.rights,
+        })
         .collect();
-    let mut datums: Vec<_> = items.iter().map(|item| Datum::from(std::ptr::from_ref(item))).collect();
-    // SAFETY: the datums point at AclItems, which the array copies. An empty list must still have one dimension.
-    unsafe {
-        let (of, mut length, mut by_value, mut alignment) = (pg_sys::ACLITEMOID, 0, false, 0);
-        pg_sys::get_typlenbyvalalign(of, &mut length, &mut by_value, &mut alignment);
-        match datums.len() as i32 {
-            0 => pg_sys::make_empty_acl(),
-            count => {
-                pg_sys::construct_array(datums.as_mut_ptr(), count, of, length.into(), by_value, alignment)
-            }
-        }
+    if items.is_empty() {
+        // SAFETY: the call only allocates. An empty list must still have one dimension, which it gives.
+        return unsafe { pg_sys::make_empty_acl() };
     }
+    let mut datums: Vec<_> = items.iter().map(|item| Datum::from(std::ptr::from_ref(item))).collect();
+    // SAFETY: the datums point at AclItems, which the array copies.
+    unsafe { datum::array(pg_sys::ACLITEMOID, &mut datums) }
 }

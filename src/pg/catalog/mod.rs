@@ -3,8 +3,10 @@
 //! Start at [`system`], which scans a catalog. [`cache`] keeps what was read until it changes.
 
 pub mod cache;
+mod entry;
 pub mod expression;
 pub mod grants;
+mod node_text;
 pub mod objects;
 pub mod relation;
 pub mod roles;

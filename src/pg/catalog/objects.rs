@@ -15,6 +15,7 @@ use crate::pg::values::nodes::string;
 pub struct Object {
     pub class: Oid,
     pub id: Oid,
+    /// The column's number, or 0 for the whole object.
     pub column: i32,
 }
 
@@ -27,32 +28,32 @@ impl Object {
         pg_sys::ObjectAddress { classId: self.class, objectId: self.id, objectSubId: self.column }
     }
 
-    /// Such as `view recent`.
+    /// The object as the server's messages describe it, such as `view recent`. The text is empty if it is gone.
     pub fn description(self) -> String {
-        // SAFETY: returns a new C string, or null.
-        name(unsafe { pg_sys::getObjectDescription(&self.address(), true) })
-            .map_or_else(String::new, |it| it.text)
+        // SAFETY: the call returns a new C string, or null.
+        let description = unsafe { take_name(pg_sys::getObjectDescription(&self.address(), true)) };
+        description.map_or_else(String::new, |description| description.text)
     }
 
     pub fn comment(self) -> Option<Name> {
-        // SAFETY: returns a new C string, or null.
-        name(unsafe { pg_sys::GetComment(self.id, self.class, self.column) })
+        // SAFETY: the call returns a new C string, or null.
+        unsafe { take_name(pg_sys::GetComment(self.id, self.class, self.column)) }
     }
 
-    /// The caller owns the object.
+    /// Sets or removes the comment on an object that the caller owns.
     pub fn set_comment(self, comment: Option<&Name>) {
         let comment = comment.map_or(std::ptr::null_mut(), |comment| string(&comment.bytes));
-        // SAFETY: takes a C string, or null.
+        // SAFETY: the call takes a C string, or null.
         unsafe {
             pg_sys::CreateComments(self.id, self.class, self.column, comment);
             pg_sys::CommandCounterIncrement();
         }
     }
 
-    /// Has it dropped along with another object. A dump leaves this out.
+    /// Makes this object go when `other` is dropped. A dump leaves this dependency out.
     pub fn drop_with(self, other: Self) {
-        let is_tie = |entry: &system::Entry| entry.oid(c"refobjid") == other.id;
-        if system::DEPENDENCIES.all(&[self.class, self.id], is_tie).contains(&true) {
+        let is_on_other = |dependency: &system::Entry| dependency.oid(c"refobjid") == other.id;
+        if system::DEPENDENCIES.all(&[self.class, self.id], is_on_other).contains(&true) {
             return;
         }
         // SAFETY: both objects exist.
@@ -67,32 +68,39 @@ impl Object {
     }
 }
 
-/// Takes a new C string, or null.
-fn name(text: *mut c_char) -> Option<Name> {
-    // SAFETY: every caller passes the result of a function that allocates it.
-    (!text.is_null()).then(|| Name::from_server(&unsafe { text::take(text) }))
+/// Copies and frees a name that the server has allocated, unless the pointer is null.
+///
+/// # Safety
+/// `text` is a palloc'd C string that is not used again, or null.
+unsafe fn take_name(text: *mut c_char) -> Option<Name> {
+    if text.is_null() {
+        return None;
+    }
+    Some(Name::from_server(&unsafe { text::take(text) }))
 }
 
+/// A schema's name, which is empty if the schema is gone.
 pub fn schema_name(schema: Oid) -> Name {
-    // SAFETY: a catalog lookup.
-    name(unsafe { pg_sys::get_namespace_name(schema) }).unwrap_or_else(|| Name::new(""))
+    // SAFETY: this is a catalog lookup, which returns a new C string, or null.
+    let name = unsafe { take_name(pg_sys::get_namespace_name(schema)) };
+    name.unwrap_or_else(|| Name::new(""))
 }
 
-/// 0 stands for the database's own.
+/// A tablespace's name, which is empty if the tablespace is gone. The OID 0 stands for the database's own.
 pub fn tablespace_name(tablespace: Oid) -> Name {
-    // SAFETY: reads a variable that is set at startup.
+    // SAFETY: this reads a variable that is set at startup.
     let tablespace =
         if tablespace == Oid::INVALID { unsafe { pg_sys::MyDatabaseTableSpace } } else { tablespace };
     system::TABLESPACE.one(tablespace, |entry| entry.name(c"spcname")).unwrap_or_else(|| Name::new(""))
 }
 
-/// As `relkind`.
+/// A relation's `relkind`.
 pub fn kind_of(relation: Oid) -> u8 {
-    // SAFETY: a catalog lookup.
+    // SAFETY: this is a catalog lookup.
     unsafe { pg_sys::get_rel_relkind(relation) as u8 }
 }
 
-/// The size of a table that the caller has locked.
+/// The number of pages in a table that the caller has locked.
 pub fn pages(table: Oid) -> usize {
     // SAFETY: the relation is open while it is measured.
     unsafe {
@@ -104,100 +112,113 @@ pub fn pages(table: Oid) -> usize {
 }
 
 pub fn access_method_name(method: Oid) -> Option<Name> {
-    // SAFETY: a catalog lookup.
-    name(unsafe { pg_sys::get_am_name(method) })
+    // SAFETY: this is a catalog lookup, which returns a new C string, or null.
+    unsafe { take_name(pg_sys::get_am_name(method)) }
 }
 
+/// The result of a lookup that gives 0 for an object which is missing.
 fn found(oid: Oid) -> Option<Oid> {
-    (oid != Oid::INVALID).then_some(oid)
+    if oid == Oid::INVALID { None } else { Some(oid) }
 }
 
+/// Finds a tablespace that can hold tables, which `pg_global` cannot.
 pub fn find_tablespace(name: &Name) -> Option<Oid> {
-    // SAFETY: a catalog lookup.
+    // SAFETY: this is a catalog lookup.
     found(unsafe { pg_sys::get_tablespace_oid(string(&name.bytes), true) })
         .filter(|&tablespace| tablespace != pg_sys::GLOBALTABLESPACE_OID)
 }
 
 pub fn find_server(name: &Name) -> Option<Oid> {
-    // SAFETY: a catalog lookup.
+    // SAFETY: this is a catalog lookup.
     found(unsafe { pg_sys::get_foreign_server_oid(string(&name.bytes), true) })
 }
 
 pub fn schema_of_extension(name: &CStr) -> Option<Oid> {
-    system::EXTENSION.one(find_extension(name)?, |entry| entry.oid(c"extnamespace"))
+    extension_schema(find_extension(name)?)
+}
+
+fn extension_schema(extension: Oid) -> Option<Oid> {
+    system::EXTENSION.one(extension, |entry| entry.oid(c"extnamespace"))
 }
 
 pub fn find_extension(name: &CStr) -> Option<Oid> {
-    // SAFETY: a catalog lookup.
+    // SAFETY: this is a catalog lookup.
     found(unsafe { pg_sys::get_extension_oid(name.as_ptr(), true) })
 }
 
 pub fn find_relation(schema: Oid, name: &Name) -> Option<Oid> {
-    // SAFETY: a catalog lookup.
+    // SAFETY: this is a catalog lookup.
     found(unsafe { pg_sys::get_relname_relid(string(&name.bytes), schema) })
 }
 
-/// A function without arguments in `sbp_internal`, or 0. It asks for no privilege.
+/// A function without arguments in `sbp_internal`, or 0. The lookup needs no privilege.
 pub fn internal_function(name: &CStr) -> Oid {
     internal_function_taking(name, &[])
 }
 
+/// A function with arguments of these types in `sbp_internal`, or 0.
 pub fn internal_function_taking(name: &CStr, arguments: &[Oid]) -> Oid {
-    // SAFETY: a catalog lookup.
-    function_in(unsafe { pg_sys::get_namespace_oid(c"sbp_internal".as_ptr(), true) }, name, arguments)
+    function_in(internal_schema(), name, arguments)
 }
 
 /// Whether a function is in `sbp_internal`.
 pub fn is_internal_function(function: Oid) -> bool {
-    // SAFETY: catalog lookups.
-    unsafe {
-        pg_sys::get_func_namespace(function) == pg_sys::get_namespace_oid(c"sbp_internal".as_ptr(), true)
-    }
+    // SAFETY: this is a catalog lookup.
+    let schema = unsafe { pg_sys::get_func_namespace(function) };
+    schema == internal_schema()
+}
+
+/// The schema `sbp_internal`, or 0.
+fn internal_schema() -> Oid {
+    // SAFETY: this is a catalog lookup.
+    unsafe { pg_sys::get_namespace_oid(c"sbp_internal".as_ptr(), true) }
 }
 
 /// A function in the schema of an extension, or 0.
 pub fn function_of(extension: Oid, name: &CStr, arguments: &[Oid]) -> Oid {
-    function_in(
-        system::EXTENSION.one(extension, |entry| entry.oid(c"extnamespace")).unwrap_or_default(),
-        name,
-        arguments,
-    )
+    function_in(extension_schema(extension).unwrap_or_default(), name, arguments)
 }
 
 fn function_in(schema: Oid, name: &CStr, arguments: &[Oid]) -> Oid {
+    const OID_COLUMN: pg_sys::AttrNumber = 1;
+    let cache = pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as i32;
+    let no_key = pg_sys::Datum::null();
     // SAFETY: the cache's keys are a name, the types of the arguments and a schema.
     unsafe {
         let arguments = pg_sys::buildoidvector(arguments.as_ptr(), arguments.len() as i32);
-        let (cache, oid) = (pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as i32, 1);
         pg_sys::GetSysCacheOid(
             cache,
-            oid,
+            OID_COLUMN,
             name.as_ptr().into(),
             arguments.into(),
             schema.into(),
-            pg_sys::Datum::null(),
+            no_key,
         )
     }
 }
 
-/// `stem` and `ending` as one name that no relation or type of the schema has, shortened if need be.
+/// `stem` and `ending` as one name that no relation or type of the schema has, shortened and numbered if need be.
 pub fn free_name(schema: Oid, stem: &Name, ending: &str) -> Name {
-    let is_taken = |name: &Name| {
-        let (cache, none) = (pg_sys::SysCacheIdentifier::TYPENAMENSP as i32, pg_sys::Datum::null());
-        // SAFETY: the cache's keys are a name and a schema.
-        find_relation(schema, name).is_some()
-            || unsafe {
-                pg_sys::SearchSysCacheExists(cache, string(&name.bytes).into(), schema.into(), none, none)
-            }
-    };
-    let endings =
-        (1..).map(|attempt| if attempt == 1 { ending.to_owned() } else { format!("{ending}_{attempt}") });
-    endings.map(|ending| stem.ending_in(&ending)).find(|name| !is_taken(name)).expect("some name is free")
+    let mut name = stem.ending_in(ending);
+    let mut attempt = 1;
+    while find_relation(schema, &name).is_some() || has_type(schema, &name) {
+        attempt += 1;
+        name = stem.ending_in(&format!("{ending}_{attempt}"));
+    }
+    name
 }
 
-/// As ALTER ... RENAME, for a table or an index that the caller owns, without the right to create in its schema.
+fn has_type(schema: Oid, name: &Name) -> bool {
+    let cache = pg_sys::SysCacheIdentifier::TYPENAMENSP as i32;
+    let no_key = pg_sys::Datum::null();
+    // SAFETY: the cache's keys are a name and a schema.
+    unsafe { pg_sys::SearchSysCacheExists(cache, string(&name.bytes).into(), schema.into(), no_key, no_key) }
+}
+
+/// Renames a table or an index that the caller owns. Unlike ALTER ... RENAME, this needs no right to create in its
+/// schema.
 pub fn rename(relation: Oid, name: &Name, is_index: bool) {
-    // SAFETY: takes its own lock, and checks that the name is free.
+    // SAFETY: the call takes its own lock, and checks that the name is free.
     unsafe {
         pg_sys::RenameRelationInternal(relation, string(&name.bytes), false, is_index);
         pg_sys::CommandCounterIncrement();
@@ -207,12 +228,14 @@ pub fn rename(relation: Oid, name: &Name, is_index: bool) {
 /// The type and the collation of a column, as CREATE TABLE takes them.
 pub fn declaration(of: Oid, modifier: i32, collation: Oid) -> Sql {
     let flags = pg_sys::FORMAT_TYPE_FORCE_QUALIFY | pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN;
-    // SAFETY: both return a new C string.
-    let printed = |text| Sql::quoted(unsafe { text::take(text) });
-    let of = printed(unsafe { pg_sys::format_type_extended(of, modifier, flags as u16) });
-    let collate = found(collation)
-        .map(|it| sql!(" COLLATE {it}", it = printed(unsafe { pg_sys::generate_collation_name(it) })));
-    sql!("{of}{collate}", of, collate)
+    // SAFETY: the call returns a new C string.
+    let of = Sql::quoted(unsafe { text::take(pg_sys::format_type_extended(of, modifier, flags as u16)) });
+    if collation == Oid::INVALID {
+        return of;
+    }
+    // SAFETY: the call returns a new C string.
+    let collation = Sql::quoted(unsafe { text::take(pg_sys::generate_collation_name(collation)) });
+    sql!("{of} COLLATE {collation}", of, collation)
 }
 
 /// An operator, as a statement names it on any search path.
@@ -220,13 +243,14 @@ pub struct Operator(pub Oid);
 
 impl Fragment for Operator {
     fn write(&self, to: &mut Sql) {
-        let (mut names, mut arguments) = (std::ptr::null_mut(), std::ptr::null_mut());
-        // SAFETY: a catalog lookup, which makes a list of two new C strings.
-        let [schema, operator] = unsafe {
-            pg_sys::format_operator_parts(self.0, &mut names, &mut arguments, false);
-            [0, 1].map(|at| text::take(pg_sys::list_nth(names, at).cast()))
-        };
-        let (schema, operator) = (Name::from_server(&schema), Sql::quoted(operator));
+        let mut names = std::ptr::null_mut();
+        let mut arguments = std::ptr::null_mut();
+        // SAFETY: this is a catalog lookup.
+        unsafe { pg_sys::format_operator_parts(self.0, &mut names, &mut arguments, false) };
+        // SAFETY: the lookup has made a list of two new C strings, the schema's name and the operator's.
+        let take_part = |at| unsafe { text::take(pg_sys::list_nth(names, at).cast()) };
+        let schema = Name::from_server(&take_part(0));
+        let operator = Sql::quoted(take_part(1));
         sql!("OPERATOR({schema}.{operator})", schema, operator).write(to);
     }
 }

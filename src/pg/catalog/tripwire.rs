@@ -29,17 +29,20 @@ thread_local!(static IS_ARMED: Cell<bool> = const { Cell::new(false) });
 
 /// Runs utility commands as the superuser, behind the tripwire. The caller decides who may have this done.
 pub fn with_borrowed_rights<T>(work: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
+    struct Restore {
+        was_armed: bool,
+    }
     impl Drop for Restore {
         fn drop(&mut self) {
-            IS_ARMED.set(self.0);
+            IS_ARMED.set(self.was_armed);
         }
     }
-    let _restore = Restore(IS_ARMED.replace(true));
+    let _restore = Restore { was_armed: IS_ARMED.replace(true) };
     SUPERUSER.run(PLAIN, work)
 }
 
-/// How to run a utility command of sbp's. A subcommand fires no event trigger, whose function would get the rights.
+/// The context in which to run a utility command of sbp's. Under borrowed rights it runs as a subcommand, because that
+/// fires no event trigger, whose function would get the rights.
 pub(in crate::pg) fn utility_context() -> ProcessUtilityContext::Type {
     if IS_ARMED.get() {
         ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND
@@ -48,27 +51,30 @@ pub(in crate::pg) fn utility_context() -> ProcessUtilityContext::Type {
     }
 }
 
-/// For each statement that is planned or started, and each command that is no subcommand. It stops a function that
-/// the server had looked up before the tripwire was armed.
+/// Raises an error if the tripwire is armed. The hooks call this for each statement that is planned or started, and
+/// each command that is not a subcommand. That stops a function which the server had looked up before the tripwire was
+/// armed.
 pub(in crate::pg) fn before_statement() {
     if IS_ARMED.get() {
         trip("a statement")
     }
 }
 
-/// For each function that the server is about to look up, inline or call.
+/// Raises an error if the tripwire is armed and the function is not harmless. The hooks call this for each function
+/// that the server is about to look up, inline or call.
 pub(in crate::pg) fn before_call(function: Oid) {
     if IS_ARMED.get() && !is_harmless(function) {
         trip(&Object::new(system::PROCEDURE, function).description())
     }
 }
 
-/// Only a superuser can declare a function in C. One of an extension's may have to read a type's modifier.
+/// Whether a function is immutable and written in C, as only a superuser can declare it to be. Functions of extensions
+/// count too, since one may have to read a type's modifier.
 fn is_harmless(function: Oid) -> bool {
-    let is_it = |entry: &system::Entry| {
+    let is_immutable_c = |entry: &system::Entry| {
         COMPILED_LANGUAGES.contains(&entry.oid(c"prolang").to_u32()) && entry.letter(c"provolatile") == b'i'
     };
-    system::PROCEDURE.one(function, is_it) == Some(true)
+    system::PROCEDURE.one(function, is_immutable_c) == Some(true)
 }
 
 fn trip(what: &str) -> ! {

@@ -12,11 +12,14 @@ impl Type {
         Operator(self.operators().eq_opr)
     }
 
-    /// Whether it is no array, range or composite. Reading one of those could run the checks of a domain inside it.
+    /// Whether the type is not an array, a range or a composite. Reading one of those could run the checks of a domain
+    /// inside it.
     pub fn is_scalar(self) -> bool {
-        let is_it = |entry: &system::Entry| {
-            b"be".contains(&entry.letter(c"typtype")) && entry.oid(c"typarray") != Oid::INVALID
+        let is_scalar = |entry: &system::Entry| {
+            let is_base_or_enum = matches!(entry.letter(c"typtype"), b'b' | b'e');
+            // An array is a base type too, but has no array type of its own.
+            is_base_or_enum && entry.oid(c"typarray") != Oid::INVALID
         };
-        system::TYPE.one(self.oid, is_it) == Some(true)
+        system::TYPE.one(self.oid, is_scalar) == Some(true)
     }
 }
