@@ -10,22 +10,27 @@ use pgrx::pg_sys::{self, Oid, ResultRelInfo, Trigger};
 use crate::pg::catalog::objects::{internal_function, is_internal_function};
 use crate::pg::catalog::system;
 
-/// Which of the user's triggers fire. Those of foreign keys, deferred constraints and the key directory do anyway.
+/// Which of the user's triggers fire. The triggers of foreign keys, deferred constraints and the key directory fire
+/// whichever is chosen.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Fire {
+    /// Every trigger that would fire for the application's own statement.
     All,
-    /// For a user's table: only the ENABLE ALWAYS triggers that were put on one partition, and on a plain table those
-    /// that call an extension's function. A partition that rows are routed to must be one that the statement does
-    /// not prune.
+    /// The choice for a user's table: only the ENABLE ALWAYS triggers that were put on one partition, and on a plain
+    /// table those that call an extension's function. A partition that rows are routed to must be one that the
+    /// statement does not prune.
     Constraints,
-    /// For a table of sbp's: every ENABLE ALWAYS trigger.
+    /// The choice for a table of sbp's: every ENABLE ALWAYS trigger.
     Always,
 }
 
+/// Which triggers fire for one write, both the user's and the others.
 #[derive(Clone, Copy)]
 pub(in crate::pg) struct Firing {
     pub fire: Fire,
+    /// Whether the triggers that maintain the key directory fire.
     pub keeps_keys: bool,
+    /// Whether the server's internal triggers fire, which are those of foreign keys and deferred constraints.
     pub fires_constraints: bool,
 }
 
@@ -34,8 +39,8 @@ impl Firing {
         Self { fire, keeps_keys: true, fires_constraints: true }
     }
 
-    /// Turns off the other triggers of a table. The executor has its own copy of them, so this touches no other
-    /// statement.
+    /// Turns off the triggers of a table that are not to fire. The executor has its own copy of them, so this touches
+    /// no other statement.
     ///
     /// # Safety
     /// The table is open.
@@ -56,6 +61,7 @@ impl Firing {
         }
     }
 
+    /// Whether one of the user's triggers fires although not all of them do.
     fn fires_anyway(self, trigger: &Trigger, table: &pg_sys::FormData_pg_class) -> bool {
         let is_own_of_table = !trigger.tgisclone && table.relkind as u8 != b'p';
         trigger.tgenabled as u8 == pg_sys::TRIGGER_FIRES_ALWAYS
@@ -65,6 +71,8 @@ impl Firing {
     }
 }
 
+/// The executor's copy of a table's triggers.
+///
 /// # Safety
 /// The triggers last as long as the result is used.
 pub(in crate::pg) unsafe fn triggers_of<'a>(table: &ResultRelInfo) -> &'a mut [Trigger] {
@@ -75,6 +83,6 @@ pub(in crate::pg) unsafe fn triggers_of<'a>(table: &ResultRelInfo) -> &'a mut [T
 }
 
 fn belongs_to_extension(function: Oid) -> bool {
-    // SAFETY: a catalog lookup.
+    // SAFETY: this is a catalog lookup.
     unsafe { pg_sys::getExtensionOfObject(system::PROCEDURE.class(), function) != Oid::INVALID }
 }

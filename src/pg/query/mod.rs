@@ -4,4 +4,5 @@
 
 pub mod firing;
 pub mod own;
+mod receiver;
 pub mod statement;
