@@ -2,40 +2,50 @@
 
 use pgrx::pg_sys::Oid;
 
+use super::catalog::columns::Attribute;
 use super::catalog::indexes::Index;
 use super::catalog::relation::Table;
 use crate::pg::copy::IndexCopy;
 use crate::pg::objects::{access_method_name, schema_name};
 use crate::pg::{Literal, Name, Object, Role, Sql, memory, sql, system};
 
-/// A table's access method and storage parameters, those of its TOAST table included.
+// Values of `pg_class.relreplident`.
+const IDENTITY_FULL: u8 = b'f';
+const IDENTITY_NOTHING: u8 = b'n';
+
+/// The clauses of CREATE TABLE for a table's access method and storage parameters, with those of its TOAST table.
 pub fn storage(table: &Table) -> Sql {
-    let options_of =
-        |relation: Oid| system::CLASS.one(relation, |entry| entry.options(c"reloptions")).unwrap_or_default();
-    let (method, toast) =
-        system::CLASS.one(table.oid, |it| (it.oid(c"relam"), it.oid(c"reltoastrelid"))).unwrap_or_default();
-    let of_toast = options_of(toast).into_iter().map(|it| sql!("toast.{it}", it = option(&it)));
-    let options: Vec<_> = options_of(table.oid).iter().map(option).chain(of_toast).collect();
-    sql!(
-        "{method} {options}",
-        method = access_method_name(method).map(|method| sql!("USING {method}", method)),
-        options =
-            (!options.is_empty()).then(|| sql!("WITH ({options})", options = Sql::join(&options, ", ")))
-    )
+    let (method, toast) = system::CLASS
+        .one(table.oid, |entry| (entry.oid(c"relam"), entry.oid(c"reltoastrelid")))
+        .unwrap_or_default();
+
+    let mut parameters = storage_parameters(table.oid);
+    for parameter in storage_parameters(toast) {
+        parameters.push(sql!("toast.{parameter}", parameter));
+    }
+
+    let using = access_method_name(method).map(|method| sql!("USING {method}", method));
+    let with = (!parameters.is_empty()).then(|| sql!("WITH ({list})", list = Sql::join(&parameters, ", ")));
+    sql!("{using} {with}", using, with)
 }
 
-fn option((name, value): &(String, String)) -> Sql {
-    sql!("{name} = {value}", name = Name::new(name), value = Literal::new(value))
+fn storage_parameters(relation: Oid) -> Vec<Sql> {
+    let options = system::CLASS.one(relation, |entry| entry.options(c"reloptions")).unwrap_or_default();
+    options.iter().map(|(name, value)| assignment(name, value)).collect()
 }
 
-/// Gives another table the same index, with the statistics targets of its expressions.
+fn assignment(option: &str, value: &str) -> Sql {
+    sql!("{option} = {value}", option = Name::new(option), value = Literal::new(value))
+}
+
+/// Gives another table the same index, with the statistics targets of its expressions. Returns the new index.
 pub fn copy_index(index: &Index, table: &Table, adjust: impl FnOnce(&mut IndexCopy)) -> Table {
     let copy = Table::get(memory::in_scratch(|| {
         let mut copy = IndexCopy::new(index.relation.oid, table.oid);
         adjust(&mut copy);
         copy.create()
     }));
-    for column in index.relation.columns().iter().filter(|column| column.statistics_target >= 0) {
+    for column in index.relation.columns().iter().filter(|column| column.has_statistics_target()) {
         sql!(
             "ALTER INDEX {copy} ALTER {column} SET STATISTICS {target}",
             copy,
@@ -47,17 +57,65 @@ pub fn copy_index(index: &Index, table: &Table, adjust: impl FnOnce(&mut IndexCo
     copy
 }
 
+/// Gives a table that was made LIKE another what LIKE leaves out: statistics targets, column options, and a
+/// replica identity that needs no index.
+pub fn copy_tuning(from: &Table, to: &Table) {
+    let mut changes: Vec<_> = from.columns().iter().flat_map(|column| column_tuning(column, to)).collect();
+    match system::CLASS.one(from.oid, |entry| entry.letter(c"relreplident")) {
+        Some(IDENTITY_FULL) => changes.push(sql!("REPLICA IDENTITY FULL")),
+        Some(IDENTITY_NOTHING) => changes.push(sql!("REPLICA IDENTITY NOTHING")),
+        _ => {}
+    }
+    if !changes.is_empty() {
+        to.alter(Sql::join(changes, ", "));
+    }
+
+    for (original, copy) in Statistics::all_of(from).iter().zip(Statistics::all_of(to)) {
+        if original.target >= 0 {
+            copy.alter(sql!("SET STATISTICS {target}", target = original.target));
+        }
+    }
+}
+
+/// The subcommands of ALTER TABLE that give the like-named column of `to` this one's statistics target and options.
+///
+/// The planner reads only `n_distinct_inherited` of a partitioned table. So such a table gets `n_distinct` under
+/// both names, and any other table gets no `n_distinct_inherited` that merely repeats it.
+fn column_tuning(column: &Attribute, to: &Table) -> Vec<Sql> {
+    let name = &column.name;
+    let set = |option, value| sql!("ALTER {name} SET ({setting})", name, setting = assignment(option, value));
+    let n_distinct = column.options.iter().find(|(option, _)| option == "n_distinct").map(|(_, value)| value);
+
+    let mut changes = Vec::new();
+    if column.has_statistics_target() {
+        changes.push(sql!("ALTER {name} SET STATISTICS {target}", name, target = column.statistics_target));
+    }
+    for (option, value) in &column.options {
+        let repeats_n_distinct = option == "n_distinct_inherited" && n_distinct == Some(value);
+        if to.is_partitioned() || !repeats_n_distinct {
+            changes.push(set(option, value));
+        }
+    }
+    if to.is_partitioned()
+        && let Some(value) = n_distinct
+    {
+        changes.push(set("n_distinct_inherited", value));
+    }
+    changes
+}
+
 /// An extended statistics object.
 pub struct Statistics {
     pub oid: Oid,
     pub schema: Name,
     pub name: Name,
     pub owner: Role,
+    /// The statistics target, which is negative for the default.
     target: i64,
 }
 
 impl Statistics {
-    /// In the order in which LIKE copies them.
+    /// The statistics objects of a table, in the order in which LIKE copies them.
     pub fn all_of(table: &Table) -> Vec<Self> {
         let mut all = system::STATISTICS.all(&[table.oid], |entry| Self {
             oid: entry.oid(c"oid"),
@@ -66,7 +124,7 @@ impl Statistics {
             owner: Role(entry.oid(c"stxowner")),
             target: entry.number(c"stxstattarget"),
         });
-        all.sort_by_key(|it| it.oid.to_u32());
+        all.sort_by_key(|statistics| statistics.oid.to_u32());
         all
     }
 
@@ -86,44 +144,5 @@ impl Statistics {
     pub fn alter(&self, change: Sql) {
         sql!("ALTER STATISTICS {schema}.{name} {change}", schema = self.schema, name = self.name, change)
             .run();
-    }
-}
-
-/// Gives a table that was made LIKE another what that leaves out: statistics targets, column options, and a
-/// replica identity that needs no index.
-pub fn copy_tuning(from: &Table, to: &Table) {
-    let mut changes = Vec::new();
-    for column in from.columns() {
-        let (name, target) = (&column.name, column.statistics_target);
-        changes.extend((target >= 0).then(|| sql!("ALTER {name} SET STATISTICS {target}", name, target)));
-        // The planner reads only the inherited figure of a partitioned table.
-        let inherited = column.options.iter().find(|it| it.0 == "n_distinct" && to.is_partitioned());
-        let inherited = inherited.map(|it| ("n_distinct_inherited".to_owned(), it.1.clone()));
-        let is_echo = |it: &&(String, String)| {
-            it.0 == "n_distinct_inherited"
-                && !to.is_partitioned()
-                && column.options.contains(&("n_distinct".into(), it.1.clone()))
-        };
-        changes.extend(
-            column
-                .options
-                .iter()
-                .filter(|it| !is_echo(it))
-                .chain(&inherited)
-                .map(|it| sql!("ALTER {name} SET ({it})", name, it = option(it))),
-        );
-    }
-    match system::CLASS.one(from.oid, |entry| entry.letter(c"relreplident")) {
-        Some(b'f') => changes.push(sql!("REPLICA IDENTITY FULL")),
-        Some(b'n') => changes.push(sql!("REPLICA IDENTITY NOTHING")),
-        _ => {}
-    }
-    if !changes.is_empty() {
-        to.alter(Sql::join(changes, ", "));
-    }
-    for (original, copy) in
-        Statistics::all_of(from).iter().zip(Statistics::all_of(to)).filter(|it| it.0.target >= 0)
-    {
-        copy.alter(sql!("SET STATISTICS {target}", target = original.target));
     }
 }

@@ -1,22 +1,36 @@
 //! Marks: triggers that never fire, in which sbp stores what it knows of a table.
+//!
+//! A mark has the condition `WHEN (false)`, calls `sbp_internal.mark()`, and DEPENDS ON EXTENSION sbp, which is how
+//! it is found. Its name says what it means. It can hold one string as its argument, and a constraint trigger can
+//! name a second table in its FROM clause. A converted table has these marks:
+//!
+//! | Name | On | Kind | Says |
+//! |---|---|---|---|
+//! | `follow_parent_access` | its inbox | AFTER DELETE, for each statement | that its access is to be passed on |
+//! | `keys_of` | its key directory | constraint trigger, AFTER INSERT | FROM which table the keys are |
+//!
+//! `follow_parent_access` has an argument if a conversion has left one: see [`super::convert::undo`]. `keys_of` has
+//! none, and counts only while the directory and the table have the same owner.
 
 use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
 
+use super::catalog::dependencies::DEPENDS_ON_EXTENSION;
 use super::catalog::relation::Table;
 use crate::pg::cache::Cache;
 use crate::pg::{self, Literal, Name, objects, sql, system};
 
-/// The trigger that marks the inbox of a table whose grants and policies are followed, and which may have no layout.
+/// The name of the mark on the inbox of a table whose grants and policies are followed.
 pub const FOLLOWED: &str = "follow_parent_access";
 
-/// The trigger on a key directory that names its table.
+/// The name of the mark on a key directory that names its table.
 pub const KEYS_OF: &str = "keys_of";
 
 /// A trigger that DEPENDS ON EXTENSION sbp.
 pub struct Mark {
     pub oid: Oid,
+    /// The table that the trigger is on.
     pub table: Oid,
     pub name: Name,
     /// The table in the trigger's FROM clause, or 0.
@@ -33,32 +47,52 @@ pub fn all_marks() -> Rc<Vec<Mark>> {
 }
 
 fn read_marks(extension: Oid) -> Vec<Mark> {
-    let trigger_of = |dependency: &system::Entry| {
-        let is_mark =
-            dependency.oid(c"classid") == system::TRIGGER.class() && dependency.letter(c"deptype") == b'x';
+    let triggers = system::DEPENDENTS.all(&[system::EXTENSION.class(), extension], |dependency| {
+        let is_mark = dependency.oid(c"classid") == system::TRIGGER.class()
+            && dependency.letter(c"deptype") == DEPENDS_ON_EXTENSION;
         is_mark.then(|| dependency.oid(c"objid"))
-    };
-    let read = |oid| {
-        system::TRIGGER.one(oid, |entry| Mark {
-            oid,
-            table: entry.oid(c"tgrelid"),
-            name: entry.name(c"tgname"),
-            from: entry.oid(c"tgconstrrelid"),
-            arguments: entry.arguments(),
-        })
-    };
-    let triggers = system::DEPENDENTS.all(&[system::EXTENSION.class(), extension], trigger_of);
-    triggers.into_iter().flatten().filter_map(read).collect()
+    });
+    triggers.into_iter().flatten().filter_map(read_mark).collect()
 }
 
+fn read_mark(trigger: Oid) -> Option<Mark> {
+    system::TRIGGER.one(trigger, |entry| Mark {
+        oid: trigger,
+        table: entry.oid(c"tgrelid"),
+        name: entry.name(c"tgname"),
+        from: entry.oid(c"tgconstrrelid"),
+        arguments: entry.arguments(),
+    })
+}
+
+/// Puts a mark on `anchor`, as a constraint trigger.
 pub fn mark(anchor: &Table, name: &str, from: Option<&Table>, argument: Option<Literal>, comment: &str) {
     let definition = sql!(
-        "AFTER INSERT ON {anchor} {from} FOR EACH ROW WHEN (false) EXECUTE FUNCTION sbp_internal.mark({argument})",
+        "AFTER INSERT ON {anchor} {from} FOR EACH ROW WHEN (false)
+         EXECUTE FUNCTION sbp_internal.mark({argument})",
         anchor,
         from = from.map(|table| sql!("FROM {table}", table)),
         argument
     );
     pg::with_borrowed_rights(|| {
-        anchor.add_trigger(sql!("CONSTRAINT TRIGGER"), &Name::new(name), definition, comment)
+        anchor.add_trigger(sql!("CONSTRAINT TRIGGER"), &Name::new(name), definition, comment);
+    });
+}
+
+/// Puts the mark `keys_of` on the key directory of a table.
+pub fn mark_directory(store: &Table, table: &Table) {
+    mark(store, KEYS_OF, Some(table), None, "names the table whose keys these are");
+}
+
+/// Puts the mark `follow_parent_access` on an inbox, without an argument.
+pub fn mark_inbox(inbox: &Table) {
+    let definition = sql!(
+        "AFTER DELETE ON {inbox} FOR EACH STATEMENT WHEN (false) EXECUTE FUNCTION sbp_internal.mark()",
+        inbox
+    );
+    let comment = "has sbp keep the grants and policies of the partitions in step with those of their table";
+    // The inbox may be another role's.
+    pg::with_borrowed_rights(|| {
+        inbox.add_trigger(sql!("OR REPLACE TRIGGER"), &Name::new(FOLLOWED), definition, comment);
     });
 }

@@ -4,19 +4,22 @@ use std::cell::Cell;
 
 thread_local!(static IS_OWN: Cell<bool> = const { Cell::new(false) });
 
-/// Runs commands of sbp's own, which see to the directory themselves.
+/// Runs commands of sbp's own. They see to the key directory and to new partitions themselves, so the event triggers
+/// do not.
 pub fn unfollowed<T>(work: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
+    struct Restore {
+        was_own: bool,
+    }
     impl Drop for Restore {
         fn drop(&mut self) {
-            IS_OWN.set(self.0);
+            IS_OWN.set(self.was_own);
         }
     }
-    let _restore = Restore(IS_OWN.replace(true));
+    let _restore = Restore { was_own: IS_OWN.replace(true) };
     work()
 }
 
-/// Whether the running command is one of those.
+/// Whether the running command was started within [`unfollowed`].
 pub fn is_unfollowed() -> bool {
     IS_OWN.get()
 }

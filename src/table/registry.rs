@@ -11,39 +11,55 @@ use crate::pg::cache::Cache;
 /// The converted tables of this database.
 #[derive(Default)]
 pub struct TableRegistry {
-    /// The tables whose inbox is marked.
+    /// The tables whose inbox is marked, and whose access is therefore passed on.
     pub followed: Vec<Oid>,
-    /// Each converted table that has a key directory, with that directory.
-    pub directories: Vec<(Oid, Oid)>,
+    directories: Vec<DirectoryLink>,
+}
+
+/// A converted table and its key directory.
+struct DirectoryLink {
+    table: Oid,
+    directory: Oid,
 }
 
 impl TableRegistry {
+    fn read() -> Self {
+        let owner_of = |table| Table::find(table).map(|table| table.owner);
+        let mut registry = Self::default();
+        for mark in all_marks().iter() {
+            if mark.name.text == FOLLOWED
+                && let Some(table) = parent_of(mark.table)
+            {
+                registry.followed.push(table);
+            }
+            if mark.name.text == KEYS_OF && owner_of(mark.table) == owner_of(mark.from) {
+                registry.directories.push(DirectoryLink { table: mark.from, directory: mark.table });
+            }
+        }
+        registry
+    }
+
+    /// The key directory of a table. If several marks name the table, the last that was read counts.
     pub fn directory_of(&self, table: Oid) -> Option<Oid> {
-        self.directories.iter().rfind(|it| it.0 == table).map(|it| it.1)
+        self.directories.iter().rfind(|link| link.table == table).map(|link| link.directory)
     }
 
     pub fn table_of_directory(&self, directory: Oid) -> Option<Oid> {
-        self.directories.iter().find(|it| it.1 == directory).map(|it| it.0)
+        self.directories.iter().find(|link| link.directory == directory).map(|link| link.table)
+    }
+
+    pub fn has_directories(&self) -> bool {
+        !self.directories.is_empty()
     }
 }
 
+/// The registry, as of the last change to the catalogs that this session has heard of.
 pub fn table_registry() -> Rc<TableRegistry> {
     thread_local!(static CACHE: Cache<TableRegistry> = Cache::default());
-    CACHE.with(|cache| cache.get(Oid::INVALID, || Some(read_tables()))).unwrap_or_default()
-}
-
-fn read_tables() -> TableRegistry {
-    let marks = all_marks();
-    let named = |name: &'static str| marks.iter().filter(move |mark| mark.name.text == name);
-    let owner = |table| Table::find(table).map(|table| table.owner);
-    let directories = named(KEYS_OF).filter(|mark| owner(mark.table) == owner(mark.from));
-    TableRegistry {
-        followed: named(FOLLOWED).filter_map(|mark| parent_of(mark.table)).collect(),
-        directories: directories.map(|mark| (mark.from, mark.table)).collect(),
-    }
+    CACHE.with(|cache| cache.get(Oid::INVALID, || Some(TableRegistry::read()))).unwrap_or_default()
 }
 
 /// The converted tables that have a key directory.
 pub fn tables_with_directories() -> Vec<Oid> {
-    table_registry().directories.iter().map(|&(table, _)| table).collect()
+    table_registry().directories.iter().map(|link| link.table).collect()
 }

@@ -15,7 +15,7 @@ use crate::table::catalog::relation::{Table, children, parent_of};
 use crate::table::own_commands::is_unfollowed;
 use crate::table::registry::table_registry;
 
-/// The tables that are kept beside a table, such as those of a layout's state, and that follow its access.
+/// The state tables of one table, other than its key directory. They follow its access too.
 pub struct Companions {
     pub of: Oid,
     pub tables: Vec<Oid>,
@@ -27,9 +27,14 @@ pub struct Watched {
     before: Access,
     partitions: Vec<Oid>,
     /// The rights on each partition, if the command is a GRANT on all tables in a schema.
-    on_partitions: Vec<(Oid, Rights)>,
-    /// That of its layout, and its key directory.
+    on_partitions: Vec<PartitionRights>,
+    /// The table's companions and its key directory.
     state: Vec<Oid>,
+}
+
+struct PartitionRights {
+    partition: Oid,
+    rights: Rights,
 }
 
 /// Locks the tables that the command may change, and looks at them. The companions are read again after each lock.
@@ -47,6 +52,7 @@ pub fn command_starts(command: &Command, read_companions: impl Fn() -> Vec<Compa
     }
 }
 
+/// Passes on what the command has changed in the tables that [`command_starts`] looked at.
 pub fn command_ends(command: &Command, watched: &[Watched], read_companions: impl Fn() -> Vec<Companions>) {
     for table in watched {
         table.follow(command);
@@ -60,19 +66,46 @@ pub fn command_ends(command: &Command, watched: &[Watched], read_companions: imp
     }
 }
 
+/// Takes back the default privileges that a restore may have given a state table.
+pub fn state_is_restored(state: &Table) {
+    keep_only_passed(state);
+}
+
+/// Takes back the default privileges that a restore may have given the partitions of a table. The restore grants
+/// what they had of their own only afterwards.
+pub fn partitions_are_restored(table: &Table) {
+    let access = Access::of(table);
+    for partition in table.partitions() {
+        confine(&partition.table, &access.rights, &Rights::default());
+    }
+}
+
 /// The followed tables that the command may change, in the order in which they are locked. A command that its
 /// caller has no right to reaches none, and so locks none.
 fn reached_by(command: &Command, companions: &[Companions]) -> Vec<Table> {
-    let registry = table_registry();
     let mut followed: Vec<_> = companions.iter().map(|companions| companions.of).collect();
-    followed.extend(&registry.followed);
+    followed.extend(&table_registry().followed);
     followed.sort_by_key(|table| table.to_u32());
     followed.dedup();
     if followed.is_empty() {
         return Vec::new();
     }
+
     let reach = command.reach();
-    let is_reached = |&table: &Oid| match &reach {
+    let mut reached = Vec::new();
+    for oid in followed {
+        if is_reached(oid, command, &reach, companions)
+            && let Some(table) = Table::find(oid)
+            && caller_may_change(&table, command, &reach)
+        {
+            reached.push(table);
+        }
+    }
+    reached
+}
+
+fn is_reached(table: Oid, command: &Command, reach: &Reach, companions: &[Companions]) -> bool {
+    match reach {
         Reach::Tables(named) if command.changes_only_grants() => {
             let state = state_of(table, companions);
             named
@@ -81,27 +114,28 @@ fn reached_by(command: &Command, companions: &[Companions]) -> Vec<Table> {
         }
         Reach::Tables(named) => named.contains(&table),
         Reach::Schemas(schemas) => {
-            let mut family = [table]
-                .into_iter()
-                .chain(state_of(table, companions))
-                .chain(children(table))
-                .filter_map(Table::find);
-            family.any(|member| schemas.contains(&member.schema))
+            let family = [vec![table], state_of(table, companions), children(table)].concat();
+            family.into_iter().filter_map(Table::find).any(|member| schemas.contains(&member.schema))
         }
         Reach::Roles(roles) => Table::find(table).is_some_and(|table| mentions(&table, roles)),
-    };
-    let caller = Role::current();
-    let may_change = |table: &Table| match &reach {
-        _ if caller.inherits(table.owner) => true,
-        // DROP OWNED takes a role out of policies whoever owns their table.
-        Reach::Roles(roles) if has_policy_for(table, roles) => {
-            roles.iter().all(|&role| caller.inherits(role))
-        }
-        _ => command.changes_only_grants() && may_grant(caller, table),
-    };
-    followed.into_iter().filter(is_reached).filter_map(Table::find).filter(may_change).collect()
+    }
 }
 
+fn caller_may_change(table: &Table, command: &Command, reach: &Reach) -> bool {
+    let caller = Role::current();
+    if caller.inherits(table.owner) {
+        return true;
+    }
+    // DROP OWNED takes a role out of policies whoever owns their table.
+    if let Reach::Roles(roles) = reach
+        && has_policy_for(table, roles)
+    {
+        return roles.iter().all(|&role| caller.inherits(role));
+    }
+    command.changes_only_grants() && may_grant(caller, table)
+}
+
+/// Whether a grant or a policy of the table names one of these roles.
 fn mentions(table: &Table, roles: &[Role]) -> bool {
     let is_theirs = |grant: &Grant| roles.contains(&grant.to) || roles.contains(&grant.by);
     Grants::of(table.oid).all().any(is_theirs) || has_policy_for(table, roles)
@@ -117,21 +151,17 @@ fn may_grant(role: Role, table: &Table) -> bool {
 
 fn state_of(table: Oid, companions: &[Companions]) -> Vec<Oid> {
     let own = companions.iter().find(|companions| companions.of == table);
-    let mut state = own.map_or_else(Vec::new, |own| own.tables.clone());
-    state.extend(table_registry().directory_of(table));
-    state
+    passing::with_directory(table, own.map_or(&[], |own| &own.tables))
 }
 
 impl Watched {
     fn new(table: &Table, command: &Command, companions: &[Companions]) -> Self {
         let mut on_partitions = Vec::new();
         if command.is_grant() && matches!(command.reach(), Reach::Schemas(_)) {
-            on_partitions.extend(
-                table
-                    .partitions()
-                    .iter()
-                    .map(|partition| (partition.table.oid, Rights::of(&partition.table))),
-            );
+            for partition in table.partitions() {
+                let rights = Rights::of(&partition.table);
+                on_partitions.push(PartitionRights { partition: partition.table.oid, rights });
+            }
         }
         Self {
             table: table.oid,
@@ -148,6 +178,7 @@ impl Watched {
         let Some(table) = Table::find(self.table) else { return };
         let now = Access::of(&table);
         let state: Vec<_> = self.state.iter().filter_map(|&oid| Table::find(oid)).collect();
+
         if now != self.before {
             self.follow_changes(&table, &now, &state);
         }
@@ -156,21 +187,23 @@ impl Watched {
                 keep_only_passed(state);
             }
         }
-        // Such a grant is meant for the table. On a partition it would be a way round the table's triggers.
-        for (partition, before) in &self.on_partitions {
-            if let Some(partition) = Table::find(*partition) {
-                confine(&partition, &now.rights, before);
+        // A grant on all tables in a schema is meant for the table. On a partition it would be a way round the
+        // table's triggers.
+        for before in &self.on_partitions {
+            if let Some(partition) = Table::find(before.partition) {
+                confine(&partition, &now.rights, &before.rights);
             }
         }
-        if !is_unfollowed() && !is_restoring() {
+        if !is_unfollowed() && !is_restoring() && table.is_partitioned() {
             self.follow_new_partitions(&table, &now);
         }
     }
 
-    /// A restore brings the partitions' own grants and copies of policies, and would fail on finding them there.
-    /// So only what takes access away is passed on then.
+    /// Passes on the difference between the access before the command and now.
     fn follow_changes(&self, table: &Table, now: &Access, state: &[Table]) {
         let partitions: Vec<_> = table.partitions().into_iter().map(|partition| partition.table).collect();
+        // A restore brings the partitions' own grants and copies of policies, and would fail on finding them there.
+        // So only what takes access away is passed on then.
         if is_restoring() {
             let lost = self.before.rights.beyond(&now.rights);
             for follower in partitions.iter().chain(state) {
@@ -180,41 +213,26 @@ impl Watched {
             return;
         }
         for partition in &partitions {
-            now.follow(&self.before, partition, false);
+            now.update_partition(&self.before, partition);
         }
         for state in state {
-            now.follow(&self.before, state, true);
+            now.update_state(&self.before, state);
         }
     }
 
-    /// One that was made by hand has the default privileges, and none of the table's policies.
+    /// Gives the table's access to the partitions that the command has added. A partition that was made by hand has
+    /// the default privileges, and none of the table's policies.
     fn follow_new_partitions(&self, table: &Table, now: &Access) {
-        for oid in children(table.oid) {
-            if let Some(partition) =
-                Table::find(oid).filter(|_| table.is_partitioned() && !self.partitions.contains(&oid))
-            {
-                if confine(&partition, &now.rights, &Rights::default()) {
-                    Failure::remark(format!(
-                        "revoked the privileges on {partition} that {table} does not pass on"
-                    ))
+        let added = children(table.oid).into_iter().filter(|oid| !self.partitions.contains(oid));
+        for partition in added.filter_map(Table::find) {
+            let has_revoked = confine(&partition, &now.rights, &Rights::default());
+            if has_revoked {
+                let message = format!("revoked the privileges on {partition} that {table} does not pass on");
+                Failure::remark(message)
                     .hint("Have roles write to the table, or grant them privileges on the partition again.")
                     .notice();
-                }
-                now.give_to_partition(&partition);
             }
+            now.give_to_partition(&partition);
         }
-    }
-}
-
-/// A restore may have given a table of sbp's the default privileges.
-pub fn state_is_restored(state: &Table) {
-    keep_only_passed(state);
-}
-
-/// The same for the partitions of a table. It grants what they had of their own only afterwards.
-pub fn partitions_are_restored(table: &Table) {
-    let access = Access::of(table);
-    for partition in table.partitions() {
-        confine(&partition.table, &access.rights, &Rights::default());
     }
 }

@@ -1,23 +1,68 @@
 //! Row security: its policies, and their copies on partitions.
+//!
+//! The copy of a policy is named `<policy> (as parent)`, which leaves the policy's own name to the user. Where there
+//! is no room for that, the name is cut short and ends in ` <hash> (as parent)`: eight hex digits of the hash of the
+//! whole name tell apart those that begin alike. Any policy on a partition whose name ends so is taken for a copy.
 
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::{self, Expression, Lock, Name, Object, Role, Sql, Type, Value, copy, edit, sql, system};
+use crate::table::catalog::expressions::is_copied;
 use crate::table::catalog::relation::Table;
 use crate::table::key_hash::key_hash;
 
-const COPIED: &str = "sbp keeps this policy the same as that of the parent table";
-/// It marks the name of a copy, and leaves the policy's own name to the user.
-const ENDING: &str = " (as parent)";
+const ENDING_OF_COPY: &str = " (as parent)";
+const COMMENT_ON_COPY: &str = "sbp keeps this policy the same as that of the parent table";
 
+/// The two switches of a table's row security.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Security {
+    pub is_enabled: bool,
+    pub is_forced: bool,
+}
+
+impl Security {
+    pub const OFF: Self = Self { is_enabled: false, is_forced: false };
+
+    pub fn of(table: &Table) -> Self {
+        Self { is_enabled: table.has_row_security, is_forced: table.forces_row_security }
+    }
+
+    /// The switches that are on here or in `other`.
+    pub fn union(self, other: Self) -> Self {
+        Self { is_enabled: self.is_enabled || other.is_enabled, is_forced: self.is_forced || other.is_forced }
+    }
+
+    /// The switches that are on here, and off in `other`.
+    pub fn beyond(self, other: Self) -> Self {
+        Self {
+            is_enabled: self.is_enabled && !other.is_enabled,
+            is_forced: self.is_forced && !other.is_forced,
+        }
+    }
+
+    pub fn unforced(self) -> Self {
+        Self { is_forced: false, ..self }
+    }
+
+    pub fn set_on(self, table: &Table) {
+        if Self::of(&Table::get(table.oid)) != self {
+            edit::set_row_security(table.oid, self.is_enabled, self.is_forced);
+        }
+    }
+}
+
+/// A policy, as `pg_policy` has it.
 #[derive(PartialEq)]
 pub struct Policy {
     oid: Oid,
     pub name: Name,
+    /// The command that the policy applies to, as `polcmd` has it.
     command: u8,
     is_permissive: bool,
     roles: Vec<Oid>,
-    conditions: [Option<Expression>; 2],
+    using: Option<Expression>,
+    with_check: Option<Expression>,
 }
 
 impl Policy {
@@ -28,20 +73,9 @@ impl Policy {
             command: entry.letter(c"polcmd"),
             is_permissive: entry.flag(c"polpermissive"),
             roles: entry.oids(c"polroles"),
-            conditions: [c"polqual", c"polwithcheck"].map(|column| entry.expression(column, c"polrelid")),
+            using: entry.expression(c"polqual", c"polrelid"),
+            with_check: entry.expression(c"polwithcheck", c"polrelid"),
         })
-    }
-
-    fn object(&self) -> Object {
-        Object::new(system::POLICIES, self.oid)
-    }
-
-    /// Where there is no room for the ending, a hash tells apart the names that begin alike.
-    fn name_of_copy(&self) -> Name {
-        let hash = key_hash(Type::of(pg_sys::TEXTOID), Value::Bytes(self.name.as_bytes())) as u32;
-        let whole =
-            Some(self.name.ending_in(ENDING)).filter(|name| name.text == format!("{}{ENDING}", self.name));
-        whole.unwrap_or_else(|| self.name.ending_in(&format!(" {hash:08x}{ENDING}")))
     }
 
     pub fn names_any(&self, roles: &[Role]) -> bool {
@@ -49,25 +83,25 @@ impl Policy {
     }
 
     pub fn reads_own_table(&self) -> bool {
-        self.conditions.iter().flatten().any(Expression::reads_own_table)
+        self.using.iter().chain(&self.with_check).any(Expression::reads_own_table)
     }
 
-    fn is_copied_by(&self, copy: &Self) -> bool {
-        let same = |pair| match pair {
-            (Some(original), Some(copy)) => Expression::is_copied_by(original, copy),
-            (original, copy) => original == copy,
-        };
-        (self.name_of_copy(), self.command, self.is_permissive, &self.roles)
-            == (copy.name.clone(), copy.command, copy.is_permissive, &copy.roles)
-            && self
-                .conditions
-                .iter()
-                .map(Option::as_ref)
-                .zip(copy.conditions.iter().map(Option::as_ref))
-                .all(same)
+    /// Moves the policy to the successor of its table, with its name and its comment.
+    pub(super) fn move_to(&self, successor: &Table) {
+        let new = self.create_without_conditions(successor, &self.name);
+        copy::conditions(new.oid, successor.oid, self.conditions(), false);
+        new.object().set_comment(self.object().comment().as_ref());
+        self.object().remove();
     }
 
-    pub(super) fn copy_to(&self, table: &Table, is_partition: bool) {
+    fn copy_to_partition(&self, partition: &Table) {
+        let new = self.create_without_conditions(partition, &self.name_of_copy());
+        copy::conditions(new.oid, partition.oid, self.conditions(), true);
+        new.object().set_comment(Some(&Name::new(COMMENT_ON_COPY)));
+    }
+
+    /// Gives a table a policy of the same kind as this one, for the same command and roles.
+    fn create_without_conditions(&self, table: &Table, name: &Name) -> Self {
         let command = match self.command {
             b'r' => sql!("SELECT"),
             b'a' => sql!("INSERT"),
@@ -75,42 +109,66 @@ impl Policy {
             b'd' => sql!("DELETE"),
             _ => sql!("ALL"),
         };
-        let name = if is_partition { self.name_of_copy() } else { self.name.clone() };
-        let kind = if self.is_permissive { sql!("PERMISSIVE") } else { sql!("RESTRICTIVE") };
-        let roles = Sql::join(self.roles.iter().map(|&role| Role(role)), ", ");
-        sql!(
+        let create = sql!(
             "CREATE POLICY {name} ON {table} AS {kind} FOR {command} TO {roles}",
             name,
             table,
-            kind,
+            kind = if self.is_permissive { sql!("PERMISSIVE") } else { sql!("RESTRICTIVE") },
             command,
-            roles
-        )
-        .run();
-        let new = Self::all_of(table).into_iter().find(|it| it.name == name).expect("it was just made");
-        copy::conditions(new.oid, table.oid, self.conditions.each_ref().map(Option::as_ref), is_partition);
-        new.object().set_comment(
-            if is_partition { Some(Name::new(COPIED)) } else { self.object().comment() }.as_ref(),
+            roles = Sql::join(self.roles.iter().map(|&role| Role(role)), ", ")
         );
+        create.run();
+        Self::all_of(table).into_iter().find(|policy| policy.name == *name).expect("it was just made")
     }
 
-    pub(super) fn remove(&self) {
-        self.object().remove();
+    fn name_of_copy(&self) -> Name {
+        let name = self.name.ending_in(ENDING_OF_COPY);
+        let is_whole = name.text == format!("{}{ENDING_OF_COPY}", self.name);
+        if is_whole {
+            return name;
+        }
+        let hash = key_hash(Type::of(pg_sys::TEXTOID), Value::Bytes(self.name.as_bytes())) as u32;
+        self.name.ending_in(&format!(" {hash:08x}{ENDING_OF_COPY}"))
+    }
+
+    fn is_copied_by(&self, copy: &Self) -> bool {
+        self.name_of_copy() == copy.name
+            && self.command == copy.command
+            && self.is_permissive == copy.is_permissive
+            && self.roles == copy.roles
+            && is_copied(self.using.as_ref(), copy.using.as_ref())
+            && is_copied(self.with_check.as_ref(), copy.with_check.as_ref())
+    }
+
+    fn conditions(&self) -> [Option<&Expression>; 2] {
+        [self.using.as_ref(), self.with_check.as_ref()]
+    }
+
+    fn object(&self) -> Object {
+        Object::new(system::POLICIES, self.oid)
     }
 }
 
-/// The copies on a partition that are of none of these policies, and the policies that it has no copy of.
-fn differences<'a>(policies: &'a [Policy], partition: &Table) -> (Vec<Policy>, Vec<&'a Policy>) {
+/// How the copies on a partition differ from the policies of its table.
+struct Differences<'a> {
+    /// The copies that match none of the policies.
+    stale: Vec<Policy>,
+    /// The policies that have no copy, or only a stale one.
+    missing: Vec<&'a Policy>,
+}
+
+fn differences<'a>(policies: &'a [Policy], partition: &Table) -> Differences<'a> {
     let is_stale = |copy: &Policy| {
-        copy.name.text.ends_with(ENDING) && !policies.iter().any(|policy| policy.is_copied_by(copy))
+        copy.name.text.ends_with(ENDING_OF_COPY) && !policies.iter().any(|policy| policy.is_copied_by(copy))
     };
     let (stale, kept): (Vec<_>, Vec<_>) = Policy::all_of(partition).into_iter().partition(is_stale);
     let missing = policies.iter().filter(|policy| kept.iter().all(|copy| copy.name != policy.name_of_copy()));
-    (stale, missing.collect())
+    Differences { stale, missing: missing.collect() }
 }
 
+/// Whether a partition has copies of these policies, and no other copies.
 pub fn are_copied(policies: &[Policy], partition: &Table) -> bool {
-    let (stale, missing) = differences(policies, partition);
+    let Differences { stale, missing } = differences(policies, partition);
     stale.is_empty() && missing.is_empty()
 }
 
@@ -120,31 +178,18 @@ pub fn copy_all(policies: &[Policy], partition: &Table) {
         return;
     }
     let partition = Table::locked(partition.oid, Lock::AccessExclusive);
-    let (stale, missing) = differences(policies, &partition);
+    let Differences { stale, missing } = differences(policies, &partition);
     for copy in stale {
-        copy.remove();
+        copy.object().remove();
     }
     // The partition may be another role's, or in another schema.
     for policy in missing {
-        pg::with_borrowed_rights(|| policy.copy_to(&partition, true));
+        pg::with_borrowed_rights(|| policy.copy_to_partition(&partition));
     }
 }
 
 pub fn remove_copy(policy: &Policy, partition: &Table) {
     if let Some(copy) = Policy::all_of(partition).iter().find(|copy| copy.name == policy.name_of_copy()) {
-        copy.remove();
-    }
-}
-
-/// Whether row security is on, and whether it is forced.
-pub type Security = [bool; 2];
-
-pub fn security_of(table: &Table) -> Security {
-    [table.has_row_security, table.forces_row_security]
-}
-
-pub fn set_security(table: &Table, [is_on, is_forced]: Security) {
-    if security_of(&Table::get(table.oid)) != [is_on, is_forced] {
-        edit::set_row_security(table.oid, is_on, is_forced);
+        copy.object().remove();
     }
 }

@@ -2,18 +2,25 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::parts::Constraint;
+use super::columns::Attribute;
+use super::expressions::is_copied;
 use super::relation::{Table, parent_of};
+use crate::pg::objects::{self, free_name};
 use crate::pg::system::{self, Entry};
 use crate::pg::{Expression, Name, sql};
 
+/// The column number by which an expression refers to the whole row.
+const WHOLE_ROW: i64 = 0;
+
+/// An index, as `pg_index` has it.
 #[derive(Clone)]
 pub struct Index {
+    /// The index itself, as `pg_class` has it.
     pub relation: Table,
     pub table: Oid,
-    /// The numbers of its key's columns, with 0 for an expression.
+    /// The numbers of the key's columns, with 0 for an expression.
     pub key: Vec<i64>,
-    /// The operator class and the collation of each.
+    /// The operator class and the collation of each column of the key.
     pub classes: Vec<(Oid, Oid)>,
     pub expressions: Option<Expression>,
     pub predicate: Option<Expression>,
@@ -25,26 +32,8 @@ pub struct Index {
     pub is_exclusion: bool,
     pub is_clustered: bool,
     pub is_replica_identity: bool,
-    /// The partitioned index that it is part of.
+    /// The partitioned index that this one is part of.
     pub parent: Option<Oid>,
-}
-
-impl Table {
-    /// In the order in which they were made.
-    pub fn indexes(&self) -> Vec<Index> {
-        let mut all: Vec<_> = system::INDEXES.all(&[self.oid], Index::read).into_iter().flatten().collect();
-        all.sort_by_key(|index| index.relation.oid.to_u32());
-        all
-    }
-
-    /// With its constraint, if it has one.
-    pub fn drop_index(&self, index: &Index, cascades: bool) {
-        let (cascade, oid) = (cascades.then(|| sql!(" CASCADE")), index.relation.oid);
-        match self.constraints().iter().find(|it| it.index == oid && it.kind != b'f') {
-            Some(key) => self.alter(sql!("DROP CONSTRAINT {name}{cascade}", name = key.name, cascade)),
-            None => _ = sql!("DROP INDEX {index}{cascade}", index = Table::get(oid), cascade).run(),
-        }
-    }
 }
 
 impl Index {
@@ -69,59 +58,104 @@ impl Index {
     }
 
     pub fn is_initially_deferred(&self) -> bool {
-        let is_it =
-            |it: &Constraint| it.index == self.relation.oid && it.kind != b'f' && it.is_initially_deferred;
-        self.is_deferrable && Table::get(self.table).constraints().iter().any(is_it)
+        if !self.is_deferrable {
+            return false;
+        }
+        let constraint = Table::get(self.table).constraint_of_index(self.relation.oid);
+        constraint.is_some_and(|constraint| constraint.is_initially_deferred)
     }
 
-    /// `None` for an expression.
+    /// The names of the key's columns, with `None` for an expression.
     pub fn key_names(&self) -> Vec<Option<Name>> {
-        self.names(self.key.iter().copied())
+        self.column_names(self.key.iter().copied())
     }
 
-    /// Those that its key is made from.
+    /// The columns that the key is made from, including those in its expressions.
     pub fn columns_keyed(&self) -> Vec<Name> {
         let in_expressions = self.expressions.iter().flat_map(Expression::columns);
-        self.names(self.key.iter().copied().chain(in_expressions)).into_iter().flatten().collect()
+        self.column_names(self.key.iter().copied().chain(in_expressions)).into_iter().flatten().collect()
     }
 
-    /// Those of its key and of its predicate.
+    /// The columns that the predicate and the key read.
     pub fn columns_read(&self) -> Vec<Name> {
-        let in_predicate = self.names(self.predicate.iter().flat_map(Expression::columns));
+        let in_predicate = self.column_names(self.predicate.iter().flat_map(Expression::columns));
         in_predicate.into_iter().flatten().chain(self.columns_keyed()).collect()
     }
 
     pub fn reads_whole_row(&self) -> bool {
-        self.expressions.iter().chain(&self.predicate).any(|it| it.columns().contains(&0))
+        let mut expressions = self.expressions.iter().chain(&self.predicate);
+        expressions.any(|expression| expression.columns().contains(&WHOLE_ROW))
     }
 
-    fn names(&self, numbers: impl Iterator<Item = i64>) -> Vec<Option<Name>> {
-        let columns = Table::find(self.table).map_or_else(Vec::new, |table| table.columns());
-        numbers
-            .map(|number| columns.iter().find(|it| it.number == number).map(|it| it.name.clone()))
-            .collect()
-    }
-
-    /// Whether its key is this column after others.
+    /// Whether the key is this column after one or more others.
     pub fn ends_in(&self, column: &Name) -> bool {
         matches!(&self.key_names()[..], [_, .., Some(last)] if last == column)
     }
 
-    /// Whether it is another table's unique index with one more column at the end.
+    /// Whether the index is unique, and its key lacks this column. A table that is partitioned on the column
+    /// cannot have such an index.
+    pub fn is_unique_without(&self, column: &Name) -> bool {
+        self.is_unique && !self.key_names().contains(&Some(column.clone()))
+    }
+
+    /// Whether this unique index is `other`, which is another table's, with one more column at the end of its key.
     pub fn is_wider(&self, other: &Self, column: &Name) -> bool {
-        let (width, present) =
-            (other.key.len(), Table::find(self.table).map_or_else(Vec::new, |it| it.columns()));
-        let is_same = |mine: &Option<Expression>, its: &Option<Expression>| match (its, mine) {
-            (Some(its), Some(mine)) => its.is_copied_by(mine),
-            (its, mine) => its == mine,
-        };
+        let width = other.key.len();
+        let columns = self.columns_of_table();
+        let is_present = |name: &Name| columns.iter().any(|column| column.name == *name);
         self.key.len() == width + 1
-            && (self.nulls_are_equal, self.is_deferrable, self.is_primary)
-                == (other.nulls_are_equal, other.is_deferrable, other.is_primary)
+            && self.nulls_are_equal == other.nulls_are_equal
+            && self.is_deferrable == other.is_deferrable
+            && self.is_primary == other.is_primary
             && self.classes[..width] == other.classes
             && self.key_names() == [other.key_names(), vec![Some(column.clone())]].concat()
-            && other.columns_read().iter().all(|name| present.iter().any(|column| column.name == *name))
-            && is_same(&self.expressions, &other.expressions)
-            && is_same(&self.predicate, &other.predicate)
+            && other.columns_read().iter().all(is_present)
+            && is_copied(other.expressions.as_ref(), self.expressions.as_ref())
+            && is_copied(other.predicate.as_ref(), self.predicate.as_ref())
+    }
+
+    /// Frees the index's name for a replacement, by giving it an ending.
+    pub fn give_up_name(&self, ending: &str) {
+        let Table { oid, schema, name, .. } = &self.relation;
+        objects::rename(*oid, &free_name(*schema, name, ending), true);
+    }
+
+    fn column_names(&self, numbers: impl Iterator<Item = i64>) -> Vec<Option<Name>> {
+        let columns = self.columns_of_table();
+        let column_at = |number| columns.iter().find(|column| column.number == number);
+        numbers.map(|number| Some(column_at(number)?.name.clone())).collect()
+    }
+
+    /// The columns of the indexed table, or none if it was dropped.
+    fn columns_of_table(&self) -> Vec<Attribute> {
+        Table::find(self.table).map_or_else(Vec::new, |table| table.columns())
+    }
+}
+
+impl Table {
+    /// The table's indexes, in the order in which they were made.
+    pub fn indexes(&self) -> Vec<Index> {
+        let mut all: Vec<_> = system::INDEXES.all(&[self.oid], Index::read).into_iter().flatten().collect();
+        all.sort_by_key(|index| index.relation.oid.to_u32());
+        all
+    }
+
+    /// Drops one of the table's indexes, with its constraint if it has one.
+    pub fn drop_index(&self, index: &Index, cascades: bool) {
+        let oid = index.relation.oid;
+        let cascade = cascades.then(|| sql!(" CASCADE"));
+        if let Some(key) = self.constraint_of_index(oid) {
+            self.alter(sql!("DROP CONSTRAINT {name}{cascade}", name = key.name, cascade));
+        } else {
+            sql!("DROP INDEX {index}{cascade}", index = Table::get(oid), cascade).run();
+        }
+    }
+
+    /// Frees the names of the table and of its indexes for a replacement, by giving each an ending.
+    pub fn give_up_names(&self, ending: &str) {
+        for index in self.indexes() {
+            index.give_up_name(ending);
+        }
+        objects::rename(self.oid, &free_name(self.schema, &self.name, ending), false);
     }
 }

@@ -6,101 +6,130 @@ use pgrx::pg_sys::Oid;
 use crate::pg::successor::{self, Dependent};
 use crate::pg::system::{self, Catalog, Entry};
 use crate::pg::{self, Failure, Lock, Object};
+use crate::table::catalog::constraints::{FOREIGN_KEY, PRIMARY_KEY, UNIQUE};
+use crate::table::catalog::dependencies::{AUTOMATIC, INTERNAL, NORMAL};
 use crate::table::catalog::relation::{Table, children};
 use crate::table::problems::problem;
 
-/// Those that would stop the object from being dropped, each once.
-fn needing(catalog: Catalog, object: Oid) -> Vec<Object> {
-    let read = |entry: &Entry| {
-        let (class, id, column) =
-            (entry.oid(c"classid"), entry.oid(c"objid"), entry.number(c"objsubid") as i32);
-        (entry.letter(c"deptype") == b'n').then_some(Object { class, id, column })
-    };
-    system::DEPENDENTS.all(&[catalog.class(), object], read).into_iter().flatten().collect()
-}
-
-/// All but foreign keys, and the parts of the table and its partitions.
-fn of(table: &Table) -> Vec<Object> {
-    let own: Vec<_> = children(table.oid).into_iter().chain([table.oid]).collect();
-    let is_part = |object: &Object| {
-        let is_tie =
-            |it: &Entry| own.contains(&it.oid(c"refobjid")) && b"ai".contains(&it.letter(c"deptype"));
-        own.contains(&object.id)
-            || system::DEPENDENCIES.all(&[object.class, object.id], is_tie).contains(&true)
-    };
-    let is_foreign_key = |object: &Object| {
-        object.class == system::CONSTRAINT.class()
-            && system::CONSTRAINT.one(object.id, |entry| entry.letter(c"contype")) == Some(b'f')
-    };
-    let targets = [system::CLASS, system::TYPE, system::TYPE].into_iter().zip(pg::identities(table.oid));
-    let mut all: Vec<_> = targets.flat_map(|(catalog, oid)| needing(catalog, oid)).collect();
-    all.sort_by_key(|it| (it.class.to_u32(), it.id.to_u32(), it.column));
-    all.dedup();
-    all.retain(|object| !is_part(object) && !is_foreign_key(object));
-    all
-}
-
-/// Before the table, as a query on a view does.
+/// Locks the views and tables that a table's dependents are part of. Call it before locking the table, since a query
+/// on a view takes its locks in that order.
 pub fn lock(table: &Table) {
-    let dependents = of(table).into_iter().filter_map(|object| Dependent::new(object, table.oid));
-    dependents.filter_map(|it| it.relation).for_each(|relation| Lock::AccessExclusive.take(relation));
-}
-
-/// Those that cannot be handed over.
-pub fn obstacles(table: &Table) -> Vec<Failure> {
-    let (mut problems, again) =
-        (Vec::new(), "Drop what depends on the table, and create it again afterwards.");
-    let mut remains = |object: Object, why: &str, hint: &str| {
-        let found =
-            problem(ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, format!("{} {why}", describe(object)), hint);
-        problems.extend((!problems.contains(&found)).then_some(found));
-    };
-    for key in table.constraints().iter().filter(|it| it.kind == b'u') {
-        needing(system::CONSTRAINT, key.oid)
-            .into_iter()
-            .for_each(|it| remains(it, &format!("names \"{}\"", key.name), again));
-    }
-    for key in table.constraints().iter().filter(|it| it.kind == b'p') {
-        let hint = "Add to its GROUP BY the other columns that it selects, with CREATE OR REPLACE.";
-        needing(system::CONSTRAINT, key.oid)
-            .into_iter()
-            .for_each(|it| remains(it, "is grouped by its primary key", hint));
-    }
-    for object in of(table) {
-        match Dependent::new(object, table.oid) {
-            Some(dependent) if dependent.says_only => remains(object, "says ONLY of it", "Leave out ONLY."),
-            Some(_) => {}
-            None => remains(object, "depends on it", again),
+    for object in dependents_of(table) {
+        if let Some(dependent) = Dependent::new(object, table.oid)
+            && let Some(relation) = dependent.relation
+        {
+            Lock::AccessExclusive.take(relation);
         }
     }
-    let rules = system::RULES.all(&[table.oid], |rule| Object::new(system::RULE, rule.oid(c"oid")));
-    rules.into_iter().for_each(|rule| remains(rule, "depends on it", again));
+}
+
+/// The dependents of a table that cannot be handed over to its successor.
+pub fn obstacles(table: &Table) -> Vec<Failure> {
+    let create_again = "Drop what depends on the table, and create it again afterwards.";
+    let mut problems = Vec::new();
+    let mut report = |object: Object, why: &str, hint: &str| {
+        let message = format!("{} {why}", describe(object));
+        let found = problem(ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, message, hint);
+        if !problems.contains(&found) {
+            problems.push(found);
+        }
+    };
+
+    for key in table.constraints().iter().filter(|key| key.kind == UNIQUE) {
+        for object in needing(system::CONSTRAINT, key.oid) {
+            report(object, &format!("names \"{}\"", key.name), create_again);
+        }
+    }
+    for key in table.constraints().iter().filter(|key| key.kind == PRIMARY_KEY) {
+        let hint = "Add to its GROUP BY the other columns that it selects, with CREATE OR REPLACE.";
+        for object in needing(system::CONSTRAINT, key.oid) {
+            report(object, "is grouped by its primary key", hint);
+        }
+    }
+    for object in dependents_of(table) {
+        match Dependent::new(object, table.oid) {
+            Some(dependent) if dependent.says_only => report(object, "says ONLY of it", "Leave out ONLY."),
+            Some(_) => {}
+            None => report(object, "depends on it", create_again),
+        }
+    }
+    for rule in system::RULES.all(&[table.oid], |rule| Object::new(system::RULE, rule.oid(c"oid"))) {
+        report(rule, "depends on it", create_again);
+    }
     problems
 }
 
-/// A view in place of its rule.
-fn describe(object: Object) -> String {
-    let view = |rule: &Entry| {
-        (rule.name(c"rulename").text == "_RETURN").then(|| Object::new(system::CLASS, rule.oid(c"ev_class")))
-    };
-    let view =
-        (object.class == system::RULE.class()).then(|| system::RULE.one(object.id, view)).flatten().flatten();
-    view.unwrap_or(object).description()
-}
-
-/// Also hands over the constraint triggers that name the table, such as those of layouts.
+/// Has the dependents of a table refer to its successor. So too the constraint triggers, such as marks, that name
+/// the table in their FROM clause.
 pub fn hand_over(old: &Table, new: &Table) {
     lock(old);
-    of(old)
-        .into_iter()
-        .filter_map(|it| Dependent::new(it, old.oid))
-        .for_each(|it| it.hand_over(old.oid, new.oid));
-    let trigger =
-        |entry: &Entry| (entry.oid(c"classid") == system::TRIGGER.class()).then(|| entry.oid(c"objid"));
-    for trigger in system::DEPENDENTS.all(&[system::CLASS.class(), old.oid], trigger).into_iter().flatten() {
-        let mentions = |entry: &Entry| entry.oid(c"tgconstrrelid") == old.oid && !entry.flag(c"tgisinternal");
-        if system::TRIGGER.one(trigger, mentions) == Some(true) {
+    for object in dependents_of(old) {
+        if let Some(dependent) = Dependent::new(object, old.oid) {
+            dependent.hand_over(old.oid, new.oid);
+        }
+    }
+
+    let triggers = system::DEPENDENTS.all(&[system::CLASS.class(), old.oid], |entry| {
+        (entry.oid(c"classid") == system::TRIGGER.class()).then(|| entry.oid(c"objid"))
+    });
+    let is_from_old = |entry: &Entry| entry.oid(c"tgconstrrelid") == old.oid && !entry.flag(c"tgisinternal");
+    for trigger in triggers.into_iter().flatten() {
+        if system::TRIGGER.one(trigger, is_from_old) == Some(true) {
             successor::hand_over_mention(trigger, old.oid, new.oid);
         }
     }
+}
+
+/// The objects that need a table, its row type or arrays of that, each once. Foreign keys are left out, and so are
+/// the parts of the table and of its partitions.
+fn dependents_of(table: &Table) -> Vec<Object> {
+    let mut family = children(table.oid);
+    family.push(table.oid);
+
+    let [relation, row_type, array_type] = pg::identities(table.oid);
+    let mut all = needing(system::CLASS, relation);
+    all.extend(needing(system::TYPE, row_type));
+    all.extend(needing(system::TYPE, array_type));
+
+    all.sort_by_key(|object| (object.class.to_u32(), object.id.to_u32(), object.column));
+    all.dedup();
+    all.retain(|object| !is_part_of(object, &family) && !is_foreign_key(object));
+    all
+}
+
+/// The objects that would stop this one from being dropped.
+fn needing(catalog: Catalog, object: Oid) -> Vec<Object> {
+    let dependents = system::DEPENDENTS.all(&[catalog.class(), object], |entry| {
+        (entry.letter(c"deptype") == NORMAL).then(|| Object {
+            class: entry.oid(c"classid"),
+            id: entry.oid(c"objid"),
+            column: entry.number(c"objsubid") as i32,
+        })
+    });
+    dependents.into_iter().flatten().collect()
+}
+
+/// Whether an object is one of these tables, or would be dropped along with one.
+fn is_part_of(object: &Object, tables: &[Oid]) -> bool {
+    let is_tie = |entry: &Entry| {
+        tables.contains(&entry.oid(c"refobjid")) && matches!(entry.letter(c"deptype"), AUTOMATIC | INTERNAL)
+    };
+    tables.contains(&object.id)
+        || system::DEPENDENCIES.all(&[object.class, object.id], is_tie).contains(&true)
+}
+
+fn is_foreign_key(object: &Object) -> bool {
+    object.class == system::CONSTRAINT.class()
+        && system::CONSTRAINT.one(object.id, |entry| entry.letter(c"contype")) == Some(FOREIGN_KEY)
+}
+
+/// Describes an object for a message. The rule that defines a view is described as the view.
+fn describe(object: Object) -> String {
+    let view_of = |rule: &Entry| (rule.name(c"rulename").text == "_RETURN").then(|| rule.oid(c"ev_class"));
+    if object.class == system::RULE.class()
+        && let Some(view) = system::RULE.one(object.id, view_of).flatten()
+    {
+        return Object::new(system::CLASS, view).description();
+    }
+    object.description()
 }

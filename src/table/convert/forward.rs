@@ -1,77 +1,113 @@
-//! Replaces a plain table by a partitioned one.
+//! `sbp_convert_table`: a new partitioned table takes over a plain one, which becomes its inbox.
 
 use super::obstacles::Keys;
-use super::succession::{self, Maker, Succession};
+use super::succession::{Maker, Succession, copy_index_uses};
 use super::undo::Undo;
 use super::{bin_column, dependents, publications};
-use crate::pg::{self, Name, sql};
+use crate::pg::{Name, Sql, sql};
 use crate::table::access;
 use crate::table::catalog::indexes::Index;
 use crate::table::catalog::partitions::INBOX;
 use crate::table::catalog::relation::Table;
 use crate::table::keys::build::{self, Wanted};
 use crate::table::keys::{OwnKey, Referrer};
-use crate::table::marks::FOLLOWED;
 
-/// Returns the new table.
+/// An index of the old table, and the one that takes its place on the new table.
+struct TakenIndex {
+    original: Index,
+    copy: Table,
+    /// Whether the copy has the bin at the end of its key, as a unique index of a partitioned table must have it.
+    is_widened: bool,
+}
+
+/// Replaces a plain table by one that is partitioned by list on `bin`, and returns the new table.
 pub fn replace(old: &Table, bin: &Name, keys: Keys, maker: Maker) -> Table {
-    // Rows that have bins keep them, and wait in a default partition for the first run.
-    let bound = match bin_column::prepare(old, bin) {
-        true => sql!("DEFAULT"),
-        false => sql!("FOR VALUES IN ({inbox})", inbox = INBOX),
-    };
-    let is_narrow = |index: &Index| index.is_unique && !index.key_names().contains(&Some(bin.clone()));
+    let has_placed_rows = bin_column::prepare(old, bin);
     let indexes: Vec<_> = old.indexes().into_iter().filter(|index| index.is_valid).collect();
-    let mut undo =
-        Undo { key_had_bin: indexes.iter().any(|it| it.is_primary && !is_narrow(it)), ..Undo::default() };
+    let key_had_bin = indexes.iter().any(|index| index.is_primary && !index.is_unique_without(bin));
     let (own_referrers, referrers): (Vec<_>, Vec<_>) =
         Referrer::all_of(old).into_iter().partition(|referrer| referrer.key.table == old.oid);
     // PostgreSQL attaches no partition that its new parent references, so these are made again afterwards.
     let self_references: Vec<_> = own_referrers.iter().map(|referrer| OwnKey::take(&referrer.key)).collect();
 
+    // The new table takes over the definition.
     let succession = Succession::begin(old, "_inbox", maker, sql!("PARTITION BY LIST ({bin})", bin), false);
-    let (old, new) = (&succession.old, &succession.new);
-    let take =
-        |index: &Index| succession.take_index(index, |copy| _ = is_narrow(index).then(|| copy.widen(bin)));
-    let copies: Vec<_> = indexes.iter().map(take).collect();
+    let Succession { old, new } = &succession;
+    let indexes: Vec<_> = indexes.into_iter().map(|index| take_index(&succession, index, bin)).collect();
     succession.take_the_rest(&old.constraints());
 
+    // A foreign key that includes the bin can point at the new table. Any other must wait for the key directory.
+    let includes_bin = |referrer: &Referrer| referrer.targets.contains(bin);
     for referrer in &referrers {
-        if referrer.targets.contains(bin) {
+        if includes_bin(referrer) {
             referrer.point_at(new);
         } else {
             referrer.let_go();
         }
     }
-
-    // Attaching adopts the indexes that match, and builds the wider ones.
-    indexes.iter().filter(|index| is_narrow(index)).for_each(|index| old.drop_index(index, false));
-    new.alter(sql!("ATTACH PARTITION {old} {bound}", old, bound));
-    for part in old.indexes() {
-        let Some(at) = copies.iter().position(|copy| Some(copy.oid) == part.parent) else { continue };
-        succession::mark_like(&indexes[at], old, &part.relation);
-        succession::mark_like(&indexes[at], new, &copies[at]);
-    }
-    let is_global = |local: &Index| {
-        indexes.iter().zip(&copies).any(|it| it.1.oid == local.relation.oid && is_narrow(it.0))
+    attach_inbox(&succession, &indexes, inbox_bound(has_placed_rows));
+    let directory = match keys {
+        Keys::Global => create_directory(new, &indexes),
+        Keys::PerBin => None,
     };
-    let wanted: Vec<_> = new.indexes().into_iter().filter(is_global).map(Wanted::of).collect();
-    let directory = (keys == Keys::Global && !wanted.is_empty()).then(|| build::create(new, wanted));
-    let target_of =
-        |referrer: &Referrer| directory.as_ref().filter(|_| !referrer.targets.contains(bin)).unwrap_or(new);
-    for referrer in referrers.iter().filter(|referrer| !referrer.targets.contains(bin)) {
-        referrer.point_at(target_of(referrer));
+    let target_without_bin = directory.as_ref().unwrap_or(new);
+    for referrer in referrers.iter().filter(|referrer| !includes_bin(referrer)) {
+        referrer.point_at(target_without_bin);
     }
     for (key, referrer) in self_references.iter().zip(&own_referrers) {
-        key.add_to(new, Some(target_of(referrer).oid));
+        let target = if includes_bin(referrer) { new } else { target_without_bin };
+        key.add_to(new, Some(target.oid));
     }
+
+    let mut undo = Undo { key_had_bin, ..Undo::default() };
     dependents::hand_over(old, new);
     publications::convert(old, new, bin, &mut undo);
 
+    // Passing on the access puts the mark on the inbox, in which the undo record is then stored.
     let new = Table::get(new.oid);
     access::pass_on(&new, &[]);
-    for mark in old.triggers().iter().filter(|trigger| trigger.name.text == FOLLOWED) {
-        pg::copy::set_argument(mark.oid, &serde_json::to_string(&undo).expect("it is JSON"));
-    }
+    undo.store(old);
     new
+}
+
+fn take_index(succession: &Succession, original: Index, bin: &Name) -> TakenIndex {
+    let is_widened = original.is_unique_without(bin);
+    let copy = succession.take_index(&original, |copy| {
+        if is_widened {
+            copy.widen(bin);
+        }
+    });
+    TakenIndex { original, copy, is_widened }
+}
+
+/// The bound of the inbox. Rows that have bins keep them, and wait in a default partition until they are moved.
+fn inbox_bound(has_placed_rows: bool) -> Sql {
+    if has_placed_rows { sql!("DEFAULT") } else { sql!("FOR VALUES IN ({inbox})", inbox = INBOX) }
+}
+
+/// Makes the old table a partition of the new. That adopts the indexes which match, and builds the wider ones.
+fn attach_inbox(succession: &Succession, indexes: &[TakenIndex], bound: Sql) {
+    let Succession { old, new } = succession;
+    for taken in indexes.iter().filter(|taken| taken.is_widened) {
+        old.drop_index(&taken.original, false);
+    }
+    new.alter(sql!("ATTACH PARTITION {old} {bound}", old, bound));
+
+    for part in old.indexes() {
+        if let Some(taken) = indexes.iter().find(|taken| Some(taken.copy.oid) == part.parent) {
+            copy_index_uses(&taken.original, old, &part.relation);
+            copy_index_uses(&taken.original, new, &taken.copy);
+        }
+    }
+}
+
+/// Makes a key directory for the keys that were widened, if there are any. Returns its table.
+fn create_directory(table: &Table, indexes: &[TakenIndex]) -> Option<Table> {
+    let is_widened =
+        |local: &Index| indexes.iter().any(|taken| taken.is_widened && taken.copy.oid == local.relation.oid);
+    let wanted: Vec<_> = table.indexes().into_iter().filter(is_widened).map(Wanted::of).collect();
+    if wanted.is_empty() {
+        return None;
+    }
+    Some(build::create(table, wanted))
 }

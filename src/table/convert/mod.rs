@@ -1,5 +1,9 @@
-//! `sbp_convert_table`: a new partitioned table takes over a plain table's name and definition, and the old
-//! table becomes its first partition.
+//! Turns a plain table into a partitioned one, and back. A new table takes over the name and the definition of the
+//! old. In a conversion, the old table then becomes its first partition.
+//!
+//! Start at [`forward`], which does the work of `sbp_convert_table` once [`obstacles`] has found none. [`revert`] is
+//! the way back, with the help of the [`undo`] record. The steps that both share are in [`succession`],
+//! [`dependents`] and [`publications`].
 
 pub mod bin_column;
 pub mod dependents;

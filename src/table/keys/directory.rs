@@ -1,4 +1,15 @@
 //! A key directory, as the catalogs have it.
+//!
+//! The directory is a state table, `_sbp_<table>_keys`, which the mark `keys_of` ties to the converted table. It has
+//! an *entry* for each row: the columns that the unique keys read, under the same names and types, and then the bin.
+//!
+//! Each key is there twice: as a *global* index of the directory, which foreign keys point at, and as a *local* one
+//! of the table, which ends in the bin and serves queries and `ON CONFLICT`. They are paired by their definitions, so
+//! both may be renamed.
+//!
+//! The local index has the key's name, and the global one is made as `_sbp_<key>`. But the global index of a
+//! deferrable key has the key's name, for SET CONSTRAINTS, and the local one is made as `<key>_per_bin`. The global
+//! index also has the name once the table has shards, since its local indexes are then each partition's own.
 
 use std::rc::Rc;
 
@@ -6,43 +17,37 @@ use pgrx::pg_sys::Oid;
 
 use crate::pg::cache::Cache;
 use crate::pg::{self, Failure, Field, Lock, Name, RowWriter, Sql, sql};
+use crate::table::catalog::columns::Attribute;
 use crate::table::catalog::indexes::Index;
 use crate::table::catalog::partitions::INBOX;
-use crate::table::catalog::parts::Attribute;
-use crate::table::catalog::relation::Table;
+use crate::table::catalog::relation::{PARTITIONED_INDEX, Table};
 use crate::table::problems::not_ready;
 use crate::table::registry::table_registry;
 
 pub struct Directory {
-    /// The converted table, and the directory's own.
+    /// The converted table.
     pub table: Table,
+    /// The table that holds the entries.
     pub store: Table,
-    /// The directory's. They are named as the table's.
+    /// The columns of the store, which are named as those of the converted table.
     pub columns: Vec<Attribute>,
     pub bin: Name,
     pub keys: Vec<Key>,
 }
 
-pub struct Key {
-    pub global: Index,
-    /// Once the table has shards, this is the inbox's.
-    pub local: Option<Index>,
-    /// The numbers in the table of the columns that it is on. `None` for an expression.
-    pub columns: Vec<Option<i64>>,
-}
-
 impl Directory {
-    /// It takes no lock.
+    /// The directory of a converted table. This takes no lock.
     pub fn of(table: Oid) -> Option<Rc<Self>> {
         thread_local!(static CACHE: Cache<Directory> = Cache::default());
         CACHE.with(|cache| cache.get(table, || Self::read(table)))
     }
 
-    /// As it is once it is locked.
+    /// Locks the directory of a converted table, and then reads it.
     pub fn locked(table: Oid, lock: Lock) -> Option<Rc<Self>> {
         loop {
             let store = table_registry().directory_of(table)?;
             lock.take(store);
+            // The directory may have been replaced during the wait.
             if table_registry().directory_of(table) == Some(store) {
                 return Self::of(table);
             }
@@ -50,48 +55,56 @@ impl Directory {
     }
 
     fn read(table: Oid) -> Option<Self> {
-        let (store, table) = (Table::find(table_registry().directory_of(table)?)?, Table::find(table)?);
-        let (columns, bin, mut locals) = (store.columns(), table.list_key()?.name, local_indexes(&table));
-        let key = |global: Index| {
-            let local =
-                locals.iter().position(|local| local.is_wider(&global, &bin)).map(|at| locals.remove(at));
-            let number =
-                |name: Option<Name>| name.map(|name| table.column(&name.text).map_or(0, |it| it.number));
-            Key { columns: global.key_names().into_iter().map(number).collect(), global, local }
-        };
-        let keys =
-            store.indexes().into_iter().filter(|index| index.is_unique && index.is_valid).map(key).collect();
+        let store = Table::find(table_registry().directory_of(table)?)?;
+        let table = Table::find(table)?;
+        let columns = store.columns();
+        let bin = table.list_key()?.name;
+
+        let mut unpaired = local_indexes(&table);
+        let mut keys = Vec::new();
+        for global in store.indexes().into_iter().filter(|index| index.is_unique && index.is_valid) {
+            let position = unpaired.iter().position(|local| local.is_wider(&global, &bin));
+            let local = position.map(|at| unpaired.remove(at));
+            keys.push(Key::new(&table, global, local));
+        }
         Some(Self { table, store, columns, bin, keys })
     }
 
+    /// Opens the store, to write entries.
     pub fn writer(&self) -> RowWriter {
-        // An entry comes from a row of the table, so its columns must have the same types there.
-        self.fields_in(self.table.oid);
+        self.require_columns_in_table();
         RowWriter::new(self.store.oid, self.fields_in(self.store.oid))
     }
 
-    /// The columns of an entry, in the table or in a partition.
+    /// Raises an error unless the converted table has the columns of an entry, with the same types. An entry comes
+    /// from one of its rows.
+    pub fn require_columns_in_table(&self) {
+        self.fields_in(self.table.oid);
+    }
+
+    /// The columns of an entry, as they are in the converted table, a partition or the store. Raises an error if one
+    /// is missing or has another type.
     pub fn fields_in(&self, table: Oid) -> Vec<Field> {
         let field =
             |column: &Attribute| Field::find(table, &column.name).filter(|field| field.of == column.of);
-        let fields: Option<Vec<_>> = self.columns.iter().map(field).collect();
-        fields.filter(|_| self.bin_position().is_some()).unwrap_or_else(|| unusable(self.table.oid).raise())
+        match self.columns.iter().map(field).collect() {
+            Some(fields) if self.bin_position().is_some() => fields,
+            _ => unusable(self.table.oid).raise(),
+        }
     }
 
-    /// The directory's columns that are NOT NULL, as those of a primary key were, though the table's no longer are.
+    /// The store's columns that are NOT NULL, as those of a primary key were, though the table's no longer are.
     pub fn needlessly_required(&self) -> Vec<&Attribute> {
-        let is_nullable =
-            |name: &Name| self.table.column(&name.text).is_some_and(|column| !column.is_required);
-        let primary_key =
-            self.keys.iter().find(|key| key.global.is_primary).map_or(&[][..], |key| &key.global.key);
-        let mut columns = Vec::from_iter(&self.columns);
-        columns.retain(|column| {
-            column.is_required && !primary_key.contains(&column.number) && is_nullable(&column.name)
-        });
-        columns
+        let primary_key = self.keys.iter().find(|key| key.global.is_primary);
+        let is_needless = |column: &&Attribute| {
+            column.is_required
+                && primary_key.is_none_or(|key| !key.global.key.contains(&column.number))
+                && self.table.column(&column.name.text).is_some_and(|original| !original.is_required)
+        };
+        self.columns.iter().filter(is_needless).collect()
     }
 
-    /// Lets those columns hold nulls. The current role must have the owner's rights.
+    /// Lets the columns that are needlessly NOT NULL hold nulls. The current role must have the owner's rights.
     pub fn allow_nulls(&self) {
         for column in self.needlessly_required() {
             self.store.alter(sql!("ALTER {name} DROP NOT NULL", name = column.name));
@@ -107,33 +120,66 @@ impl Directory {
         Sql::join(self.columns.iter().map(|column| &column.name), ", ")
     }
 
-    /// An index that finds the entry of any row.
+    /// An index that finds the entry of any row: the primary key, or else the first that is not partial.
     pub fn locator(&self) -> Oid {
         let whole = self.keys.iter().map(|key| &key.global).filter(|index| index.predicate.is_none());
-        whole.min_by_key(|index| !index.is_primary).map(|index| index.relation.oid).unwrap_or_else(|| {
+        let Some(index) = whole.min_by_key(|index| !index.is_primary) else {
             let message = format!("rows of {} cannot be changed while it has no key", self.table);
             not_ready(message, "Give it a primary key, or call sbp_revert_table.").raise()
-        })
+        };
+        index.relation.oid
     }
+}
+
+/// A unique key that holds across bins.
+pub struct Key {
+    /// The key's index on the store.
+    pub global: Index,
+    /// The key's index on the converted table, or on its inbox once the table has shards.
+    pub local: Option<Index>,
+    /// The numbers that the key's columns have in the converted table, with `None` for an expression.
+    pub columns: Vec<Option<i64>>,
 }
 
 impl Key {
-    /// That which the user gave it.
+    fn new(table: &Table, global: Index, local: Option<Index>) -> Self {
+        let number_of = |name: Name| table.column(&name.text).map_or(0, |column| column.number);
+        let columns = global.key_names().into_iter().map(|name| name.map(number_of)).collect();
+        Self { global, local, columns }
+    }
+
+    /// The name that the user gave the key.
     pub fn name(&self) -> &Name {
-        let named = self.local.as_ref().filter(|local| local.relation.kind == b'I' && !local.is_deferrable);
-        &named.unwrap_or(&self.global).relation.name
+        match &self.local {
+            Some(local) if has_name_of_key(local) => &local.relation.name,
+            _ => &self.global.relation.name,
+        }
+    }
+
+    pub fn has_local_index(&self, index: Oid) -> bool {
+        self.local.as_ref().is_some_and(|local| local.relation.oid == index)
     }
 }
 
-/// The unique indexes that each partition has.
+/// Whether a local index has the name of its key. Otherwise the global index has it.
+pub fn has_name_of_key(local: &Index) -> bool {
+    local.relation.kind == PARTITIONED_INDEX && !local.is_deferrable
+}
+
+/// The unique indexes that each partition has: those of the table, or if it has none, those of its inbox.
 pub fn local_indexes(table: &Table) -> Vec<Index> {
-    let mut indexes: Vec<_> = table.indexes().into_iter().filter(|index| index.is_unique).collect();
-    if let Some(inbox) = indexes.is_empty().then(|| table.partition_of(Some(INBOX))).flatten() {
-        indexes.extend(inbox.table.indexes().into_iter().filter(|index| index.is_unique));
+    let unique_indexes =
+        |table: &Table| -> Vec<_> { table.indexes().into_iter().filter(|index| index.is_unique).collect() };
+    let indexes = unique_indexes(table);
+    if indexes.is_empty()
+        && let Some(inbox) = table.partition_of(Some(INBOX))
+    {
+        return unique_indexes(&inbox.table);
     }
     indexes
 }
 
+/// The error for a converted table whose directory cannot be used.
 pub fn unusable(table: Oid) -> Failure {
     let table = pg::relation_name(table);
     not_ready(
@@ -142,7 +188,7 @@ pub fn unusable(table: Oid) -> Failure {
     )
 }
 
-/// `SELECT` the entries that some rows need.
+/// A query for the entries that the rows of a table need.
 pub fn entries(columns: Sql, rows: &Table) -> Sql {
     sql!("SELECT {columns} FROM {rows}", columns, rows)
 }

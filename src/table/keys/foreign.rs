@@ -5,30 +5,33 @@ use pgrx::pg_sys::Oid;
 
 use crate::pg::foreign_key::{self, Target, TargetColumn};
 use crate::pg::{self, Command, Lock, Name, On, PLAIN, Role, Sql, sql};
+use crate::table::catalog::constraints::Constraint;
 use crate::table::catalog::indexes::Index;
-use crate::table::catalog::parts::Constraint;
 use crate::table::catalog::relation::Table;
 use crate::table::problems::problem;
 
 /// Whether the rows are to be checked against a foreign key that has a new target.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Check {
+    /// The rows are known to pass.
     Needless,
-    /// If they fail, it is NOT VALID.
+    /// If the rows fail, the key becomes NOT VALID, with a warning.
     Wanted,
+    /// If the rows fail, that is an error.
     Required,
 }
 
 /// A foreign key that points at a table. It may be any role's, so no SQL touches it or its table.
 pub struct Referrer {
     pub key: Constraint,
-    /// The columns that it points at, in its own order.
+    /// The columns that the key points at, in the key's own order.
     pub targets: Vec<Name>,
-    /// Whether those are the primary key. Another unique index may have the same columns.
+    /// Whether the key points at the primary key. Another unique index may have the same columns.
     is_to_primary_key: bool,
 }
 
 impl Referrer {
+    /// The foreign keys that point at a table.
     pub fn all_of(target: &Table) -> Vec<Self> {
         let columns = target.columns();
         let primary_key =
@@ -41,14 +44,15 @@ impl Referrer {
         target.referencing_keys().into_iter().map(read).collect()
     }
 
-    /// Lets the index that it rests on be dropped, ahead of [`Self::point_at`].
+    /// Lets the index that the key rests on be dropped, ahead of [`Self::point_at`].
     pub fn let_go(&self) {
         foreign_key::let_go_of_target(self.key.oid);
     }
 
-    /// Points it at the like-named columns of a table that has no partitions yet.
+    /// Points the key at the like-named columns of a table that has no partitions yet.
     pub fn point_at(&self, table: &Table) {
         let mut candidates = table.indexes();
+        // A key that pointed at the primary key prefers that, and any other key prefers another index.
         candidates.sort_by_key(|index| index.is_primary != self.is_to_primary_key);
         let Some(target) = candidates.iter().find_map(|index| self.target_in(table, index)) else {
             let referrer = pg::relation_name(self.key.table);
@@ -61,6 +65,7 @@ impl Referrer {
         foreign_key::point_at(self.key.oid, &target);
     }
 
+    /// The target that an index would be for the key, if it is a usable one on exactly the key's columns.
     fn target_in(&self, table: &Table, index: &Index) -> Option<Target> {
         let is_usable =
             index.is_unique && index.is_valid && !index.is_deferrable && index.predicate.is_none();
@@ -77,17 +82,24 @@ impl Referrer {
         Some(Target { table: table.oid, index: index.relation.oid, columns })
     }
 
+    /// Whether the referring table has any rows. Its writers are kept out until the transaction ends.
     pub fn has_rows(&self) -> bool {
         foreign_key::has_rows(self.key.oid)
     }
 
-    /// One that is NOT VALID is not checked.
+    /// Checks the referring rows against the key, unless it is NOT VALID.
     pub fn check(&self, check: Check) {
-        if check == Check::Needless || !self.key.is_valid {
+        if !self.key.is_valid {
             return;
-        } else if check == Check::Required {
-            return foreign_key::check(self.key.oid);
         }
+        match check {
+            Check::Needless => {}
+            Check::Wanted => self.check_or_mark_not_valid(),
+            Check::Required => foreign_key::check(self.key.oid),
+        }
+    }
+
+    fn check_or_mark_not_valid(&self) {
         let Err(cause) = pg::attempt(|| foreign_key::check(self.key.oid)) else { return };
         if !cause.is(ERRCODE_FOREIGN_KEY_VIOLATION) {
             cause.raise()
@@ -116,7 +128,7 @@ impl OwnKey {
         }
     }
 
-    /// Drops it from its table.
+    /// Reads a foreign key, and drops it from its table.
     pub fn take(key: &Constraint) -> Self {
         Lock::AccessExclusive.take(key.table);
         let own = Self::read(key);
@@ -124,7 +136,8 @@ impl OwnKey {
         own
     }
 
-    /// Adds it to a table of the current role without checking a row, pointing where it did or at another table.
+    /// Adds the key to a table of the current role, without checking a row. It points at `target`, or else where
+    /// it did.
     pub fn add_to(&self, table: &Table, target: Option<Oid>) {
         let name = &self.name;
         let command =
@@ -137,7 +150,9 @@ impl OwnKey {
                 key.skip_validation();
             }
         };
-        let (owner, referenced) = (Role::current(), Table::get(target.unwrap_or(self.references)));
+
+        let owner = Role::current();
+        let referenced = Table::get(target.unwrap_or(self.references));
         // The owner may have lost these rights since it made the key.
         if owner.may("REFERENCES", On::Table(referenced.oid))
             && owner.may("USAGE", On::Schema(referenced.schema))
@@ -146,6 +161,7 @@ impl OwnKey {
         } else {
             pg::with_borrowed_rights(|| Command::run(&command, adjust));
         }
+
         if let Some(made) = table.constraints().into_iter().find(|made| made.name == *name) {
             made.object().set_comment(self.comment.as_ref());
         }

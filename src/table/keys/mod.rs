@@ -1,22 +1,27 @@
 //! The key directory: a narrow table that makes the unique keys of a converted table hold across its bins.
 //!
-//! It has an *entry* for each row, with the bin and the columns that those keys read. Each key is there twice: as
-//! a *global* index of the directory, which foreign keys point at, and as a *local* one of the table, which ends
-//! in the bin and serves queries and `ON CONFLICT`. They are paired by their definitions, so both may be renamed.
+//! Start at [`directory`], which describes what it holds. The other files make it, and keep it true:
 //!
-//! The local index has the key's name, unless it is deferrable: then the global one has, for SET CONSTRAINTS.
+//! | File | Sees to |
+//! |---|---|
+//! | [`build`] | making a directory from the rows |
+//! | [`triggers`] | the triggers that tell sbp of each write |
+//! | [`upkeep`], [`leavers`] | INSERT, UPDATE and DELETE, and rows on their way between partitions |
+//! | [`truncate`] | TRUNCATE, and partitions that are dropped or detached |
+//! | [`migrations`], [`key_changes`] | `ALTER TABLE` and other DDL |
+//! | [`foreign`] | foreign keys, as a table or its directory is replaced |
+//! | [`mend`] | checking a directory against the rows |
 
 pub mod build;
 pub mod directory;
 pub mod foreign;
+mod key_changes;
+mod leavers;
 pub mod mend;
 pub mod migrations;
 pub mod triggers;
 pub mod truncate;
 pub mod upkeep;
 
-pub use directory::Directory;
-pub use directory::Key;
-pub use directory::local_indexes;
-pub use foreign::OwnKey;
-pub use foreign::Referrer;
+pub use directory::{Directory, Key, local_indexes};
+pub use foreign::{OwnKey, Referrer};

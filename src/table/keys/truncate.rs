@@ -7,7 +7,8 @@ use pgrx::pg_sys::Oid;
 
 use super::directory::Directory;
 use super::foreign::{Check, Referrer};
-use crate::pg::{Fire, Lock, PLAIN, Snapshot, Sql, Truncate, sql};
+use crate::packing::read::in_bins;
+use crate::pg::{Fire, Lock, PLAIN, Snapshot, Sql, Truncate, objects, sql};
 use crate::table::catalog::partitions::Partition;
 use crate::table::catalog::relation::{Table, parent_of};
 use crate::table::problems::problem;
@@ -20,65 +21,90 @@ thread_local! {
 
 /// Adds to a TRUNCATE the directory of each table that it reaches, so that PostgreSQL sees to the foreign keys.
 pub fn widen(command: &mut Truncate) {
-    let (registry, mut added) = (table_registry(), Vec::new());
-    let (mut reached, mut done) =
-        (if registry.directories.is_empty() { Vec::new() } else { command.tables() }, 0);
-    while let Some(&table) = reached.get(done) {
-        let directory = registry.directory_of(table);
-        let referrers = Table::find(table).filter(|_| command.cascades()).map(|it| it.referencing_keys());
-        added.extend(directory.into_iter().flat_map(|directory| [table, directory]));
-        for next in directory.into_iter().chain(referrers.into_iter().flatten().map(|key| key.table)) {
-            reached.extend((!reached.contains(&next)).then_some(next));
-        }
-        done += 1;
+    let added = tables_to_add(command);
+    for &table in &added {
+        command.add(table);
     }
-    // A table that only a foreign key reaches would need the privilege on each partition too.
-    added.iter().for_each(|&table| command.add(table));
     ADDED.set(added);
 }
 
-/// For a directory's guard, once.
-pub fn goes_with_its_table(store: Oid) -> bool {
-    ADDED.with_borrow_mut(|added| added.extract_if(.., |it| *it == store).count() > 0)
+/// The converted tables that a TRUNCATE reaches, by name or by CASCADE, each followed by its directory.
+fn tables_to_add(command: &Truncate) -> Vec<Oid> {
+    let registry = table_registry();
+    if !registry.has_directories() {
+        return Vec::new();
+    }
+
+    let mut added = Vec::new();
+    let mut reached = command.tables();
+    let mut done = 0;
+    while let Some(&table) = reached.get(done) {
+        let mut emptied_too = Vec::new();
+        if let Some(directory) = registry.directory_of(table) {
+            // The table is added too. If only a foreign key reached it, each partition would need the privilege.
+            added.extend([table, directory]);
+            emptied_too.push(directory);
+        }
+        if command.cascades()
+            && let Some(table) = Table::find(table)
+        {
+            emptied_too.extend(table.referencing_keys().iter().map(|key| key.table));
+        }
+        for other in emptied_too {
+            if !reached.contains(&other) {
+                reached.push(other);
+            }
+        }
+        done += 1;
+    }
+    added
 }
 
-/// After a TRUNCATE of the table or of a partition. Unless that was widened, its entries are still there.
+/// Whether [`widen`] has added a directory to the running TRUNCATE, so that its guard is to let that pass. The
+/// answer is yes only once.
+pub fn goes_with_its_table(store: Oid) -> bool {
+    ADDED.with_borrow_mut(|added| {
+        let was_added = added.contains(&store);
+        added.retain(|&table| table != store);
+        was_added
+    })
+}
+
+/// Deletes the entries of a converted table or a partition that was just truncated. They are still there unless the
+/// command was widened.
 pub fn truncated(relation: Oid) {
     let partition = Partition::find(relation);
-    let table = partition.as_ref().and_then(|_| parent_of(relation)).unwrap_or(relation);
+    let table = if partition.is_some() { parent_of(relation).unwrap_or(relation) } else { relation };
     if let Some(directory) = Directory::locked(table, Lock::RowExclusive) {
         forget(&directory, partition.as_ref());
     }
 }
 
-/// Deletes the entries of a partition that is empty or gone, or all. No foreign key acts on that: it
-/// fails if a row references one.
+/// Deletes the entries of a partition that is empty or gone, or with `None`, all entries. No foreign key acts on
+/// that: it fails if a row references one of them.
 pub fn forget(directory: &Directory, partition: Option<&Partition>) {
-    let (store, table, bin) = (&directory.store, &directory.table, &directory.bin);
-    let others =
-        || table.partitions().into_iter().filter(|it| Some(it.table.oid) != partition.map(|it| it.table.oid));
-    let among = |bins: Vec<i32>| crate::packing::read::in_bins(bin, bins.into_iter().map(Some));
-    let taken = || among(others().flat_map(|it| Vec::from_iter(it.bins())).collect());
-    let condition: Sql = match partition {
+    let Directory { table, store, .. } = directory;
+    let condition = match partition {
+        Some(partition) => is_entry_of(partition, directory),
         None => sql!("true"),
-        Some(it) if it.bound.is_default => sql!("NOT {taken}", taken = taken()),
-        Some(it) => sql!("{own} AND NOT {taken}", own = among(it.bins().collect()), taken = taken()),
     };
     let any_entry = sql!("SELECT FROM {store} WHERE {condition} LIMIT 1", store, condition);
-    if crate::pg::objects::pages(store.oid) == 0 || store.owner.run_unforced(PLAIN, || any_entry.run()) == 0 {
+    if objects::pages(store.oid) == 0 || store.owner.run_unforced(PLAIN, || any_entry.run()) == 0 {
         return;
     }
+
     Lock::Exclusive.take(store.oid);
     let mut referrers = Referrer::all_of(store);
     referrers.retain(Referrer::has_rows);
-    if let Some(referrer) = referrers.first().filter(|_| partition.is_none()) {
-        let message = format!(
-            "cannot truncate {table} while rows of {} may reference it",
-            Table::get(referrer.key.table)
-        );
+    if partition.is_none()
+        && let Some(referrer) = referrers.first()
+    {
+        let referring = Table::get(referrer.key.table);
+        let message = format!("cannot truncate {table} while rows of {referring} may reference it");
         let hint = "Name that table too. For CASCADE, have sbp in session_preload_libraries.";
         problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, hint).raise()
     }
+
     let delete = sql!("DELETE FROM {store} WHERE {condition}", store, condition);
     store.owner.run_unforced(PLAIN, || {
         delete.under(Snapshot::Latest).firing(Fire::Always).without_foreign_keys().run();
@@ -86,4 +112,16 @@ pub fn forget(directory: &Directory, partition: Option<&Partition>) {
             referrer.check(Check::Required);
         }
     });
+}
+
+/// A condition that an entry is in a bin which this partition takes, and which no other partition lists.
+fn is_entry_of(partition: &Partition, directory: &Directory) -> Sql {
+    let mut others = directory.table.partitions();
+    others.retain(|other| other.table.oid != partition.table.oid);
+    let in_others = in_bins(&directory.bin, others.iter().flat_map(Partition::bins).map(Some));
+    if partition.bound.is_default {
+        return sql!("NOT {in_others}", in_others);
+    }
+    let in_own = in_bins(&directory.bin, partition.bins().map(Some));
+    sql!("{in_own} AND NOT {in_others}", in_own, in_others)
 }

@@ -1,100 +1,103 @@
 //! Changes the entry of a row as the row is written.
 //!
-//! A change of bin reaches this as a DELETE and then an INSERT. Deleting the entry would cascade, so the first is
-//! only noted, and the second updates it.
+//! The conditions of the key triggers call [`written_at`] and [`written_whole`] for every row, so this is a hot path.
+//! A row that changes its bin is written twice, and waits in [`leavers`] in between.
 
-use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use pgrx::pg_sys::Oid;
 
 use super::directory::{Directory, Key, entries, unusable};
+use super::leavers;
+pub use super::leavers::note_inserter;
 use crate::pg::violation::{self, Violated};
 use crate::pg::{
-    self, Call, Conflict, Field, Fields, Lock, Owned, Role, Row, RowWriter, Snapshot, Sql, WritingCommand,
-    Written, cache, sql, system,
+    Call, Conflict, Field, Fields, Lock, Owned, Role, Row, RowWriter, Snapshot, Sql, WritingCommand, Written,
+    cache, objects, settings, sql, system,
 };
-use crate::table::catalog::partitions::Partition;
-use crate::table::catalog::relation::{Table, parent_of};
+use crate::table::catalog::relation::{FOREIGN_TABLE, Table, parent_of};
 use crate::table::problems::problem;
 use crate::table::registry::table_registry;
 
-/// A row that has left its partition, and not yet reached another.
-struct Leaver {
-    table: Oid,
-    moment: WritingCommand,
-    entry: Fields,
-    /// Another row has left since, so a trigger has discarded this one.
-    is_lost: bool,
+/// Keeps the entry of a row in a local partition, and says whether the trigger is to fire, which it does only to
+/// call [`bury_lost_rows`]. Returns `None` for a foreign partition, which leaves the row to [`written_whole`].
+pub fn written_at(call: &Call) -> Option<bool> {
+    let keeper = Keeper::of(call)?;
+    if keeper.is_foreign {
+        return None;
+    }
+    let Some(written) = call.written_at(&keeper.fields) else { return Some(false) };
+    Some(keeper.keep(written, |_| {}))
 }
 
-thread_local! {
-    static LEAVERS: RefCell<Vec<Leaver>> = const { RefCell::new(Vec::new()) };
-    /// The latest statement to insert new rows, unless that runs within one whose row is between bins.
-    static INSERTER: Cell<Option<WritingCommand>> = const { Cell::new(None) };
-}
-
-/// For a statement that inserts rows, and may move others too.
-pub fn note_inserter() {
-    if !LEAVERS
-        .with_borrow(|all| all.iter().any(|it| it.moment.is_current() && Some(it.moment) == INSERTER.get()))
-    {
-        INSERTER.set(Some(WritingCommand::of_caller()));
+/// Keeps the entry of a row in a foreign partition, and says whether the trigger is to fire. A new key can commit on
+/// its shard and fail here, so `doubt` gets the partition before the first such key is entered.
+pub fn written_whole(call: &Call, doubt: impl FnOnce(Oid)) -> bool {
+    match Keeper::of(call) {
+        Some(keeper) if keeper.is_foreign => {
+            let written = call.written_rows(keeper.directory.table.oid, &keeper.fields);
+            keeper.keep(written, doubt)
+        }
+        _ => false,
     }
 }
 
-/// For the rows that one statement writes in one partition.
+/// Keeps the entries of the rows that one statement writes in one partition.
 struct Keeper {
     partition: Oid,
     directory: Rc<Directory>,
+    /// The columns of an entry, as they are in the rows that the triggers get.
     fields: Vec<Field>,
     writer: RowWriter,
     is_foreign: bool,
+    /// Whether the owner is restoring a dump, which may have brought the entries already.
     is_restoring: bool,
+    /// Whether a row has left the partition, and so the trigger is already set to fire.
     has_leavers: bool,
+    /// Whether `doubt` was called.
     is_in_doubt: bool,
 }
 
-/// The condition of the triggers, for a local partition. `None` for a foreign one. It says whether the trigger
-/// is to fire, which it does only to call [`bury_lost_rows`].
-pub fn written_at(call: &Call) -> Option<bool> {
-    let keeper = Keeper::of(call)?;
-    (!keeper.is_foreign)
-        .then(|| call.written_at(&keeper.fields).is_some_and(|written| keeper.keep(written, |_| {})))
+/// What a trigger's condition remembers from one row to the next.
+#[derive(Default)]
+struct Memo {
+    /// What the keeper was made for. It is `None` while one is being made, since that may fail.
+    made_for: Option<Circumstances>,
+    keeper: Option<Keeper>,
 }
 
-/// The same for a foreign partition. A new key can commit on its shard and fail here, so `doubt` gets the partition
-/// before the first such key is entered.
-pub fn written_whole(call: &Call, doubt: impl FnOnce(Oid)) -> bool {
-    let keeper = Keeper::of(call).filter(|keeper| keeper.is_foreign);
-    keeper.is_some_and(|keeper| {
-        keeper.keep(call.written_rows(keeper.directory.table.oid, &keeper.fields), doubt)
-    })
+#[derive(PartialEq)]
+struct Circumstances {
+    cache_generation: u64,
+    partition: Oid,
 }
 
 impl Keeper {
-    /// `None` for the partitioned table itself.
+    /// The keeper for the partition that a trigger's condition is called for. The partitioned table itself has none.
     fn of<'a>(call: &Call) -> Option<&'a mut Self> {
-        let ((made_for, kept), now) =
-            (call.memo(|| (None, None::<Self>)), (cache::generation(), call.written_table()));
-        if *made_for != Some(now) {
-            *made_for = None;
-            kept.take().into_iter().for_each(|old| old.writer.free());
-            *kept = call.lasting(|| Self::new(now.1));
-            *made_for = Some((cache::generation(), now.1));
+        let memo = call.memo(Memo::default);
+        let cache_generation = cache::generation();
+        let partition = call.written_table();
+        if memo.made_for != Some(Circumstances { cache_generation, partition }) {
+            memo.made_for = None;
+            if let Some(outdated) = memo.keeper.take() {
+                outdated.writer.free();
+            }
+            memo.keeper = call.lasting(|| Self::new(partition));
+            // Making the keeper takes locks, which may bring news of changes.
+            memo.made_for = Some(Circumstances { cache_generation: cache::generation(), partition });
         }
-        kept.as_mut()
+        memo.keeper.as_mut()
     }
 
     fn new(partition: Oid) -> Option<Self> {
-        let (table, is_foreign) = (parent_of(partition)?, pg::objects::kind_of(partition) == b'f');
-        let directory =
-            Directory::locked(table, Lock::RowExclusive).unwrap_or_else(|| unusable(table).raise());
+        let table = parent_of(partition)?;
+        let is_foreign = objects::kind_of(partition) == FOREIGN_TABLE;
+        let Some(directory) = Directory::locked(table, Lock::RowExclusive) else { unusable(table).raise() };
         // Any role can take the settings of a restore, but only the owner can restore the entries.
         let is_owner = |role: Role| role.inherits(directory.table.owner);
-        let is_restoring =
-            pg::settings::is_restoring() && is_owner(Role::current()) && is_owner(Role::outer());
+        let is_restoring = settings::is_restoring() && is_owner(Role::current()) && is_owner(Role::outer());
         Some(Self {
             partition,
             fields: directory.fields_in(if is_foreign { table } else { partition }),
@@ -107,49 +110,73 @@ impl Keeper {
         })
     }
 
-    fn keep(&mut self, Written { old, new, moment, is_leaving }: Written, doubt: impl FnOnce(Oid)) -> bool {
+    /// Has the directory follow one written row. Says whether the trigger is to fire when the statement ends.
+    fn keep(&mut self, written: Written, doubt: impl FnOnce(Oid)) -> bool {
+        let Written { mut old, new, moment, is_leaving } = written;
         name_keys();
-        let table = self.directory.table.oid;
-        let is_under_way = |it: &Leaver| (it.table, it.moment, it.is_lost) == (table, moment, false);
-        let arrival = || {
-            LEAVERS.with_borrow_mut(|all| all.iter().rposition(is_under_way).map(|at| all.remove(at).entry))
-        };
-        let old = old.or_else(|| arrival().inspect(|left| self.require_same_row(left, new.as_ref(), moment)));
-        if self.is_foreign && new.is_some() && old != new && !std::mem::replace(&mut self.is_in_doubt, true) {
+
+        // An inserted row may come from another partition, and then has an entry already.
+        if old.is_none()
+            && let Some(left) = leavers::arrive(self.directory.table.oid, moment)
+        {
+            self.require_same_row(&left, new.as_ref(), moment);
+            old = Some(left);
+        }
+
+        // The doubt must come before the directory's write, which may fail.
+        if self.is_foreign && !self.is_in_doubt && new.is_some() && old != new {
+            self.is_in_doubt = true;
             doubt(self.partition);
         }
-        match (old, new) {
-            (Some(entry), _) if is_leaving => {
-                LEAVERS.with_borrow_mut(|all| {
-                    all.pop_if(|it| !it.moment.is_current());
-                    all.last_mut().filter(|it| is_under_way(it)).into_iter().for_each(|it| it.is_lost = true);
-                    all.push(Leaver { table, moment, entry, is_lost: false });
-                });
-                return !std::mem::replace(&mut self.has_leavers, true);
-            }
-            (old, new) if old == new => {}
-            (Some(old), new) => _ = self.writer.change(self.directory.locator(), &old, new.as_ref(), moment),
-            (None, Some(new)) if !self.was_restored(&new) => self.writer.insert(&new, moment),
-            (None, _) => {}
+
+        match old {
+            Some(entry) if is_leaving => return self.note_leaver(entry, moment),
+            Some(entry) => self.change_entry(&entry, new.as_ref(), moment),
+            None => self.add_entry(new.as_ref(), moment),
         }
         false
     }
 
-    /// Where a trigger may discard a row on its way, the next to be inserted by the same statement could be another.
+    /// Leaves a row's entry as it is until the row arrives. Says whether the row is the first to leave the partition,
+    /// since the trigger need fire only once.
+    fn note_leaver(&mut self, entry: Fields, moment: WritingCommand) -> bool {
+        leavers::leave(self.directory.table.oid, moment, entry);
+        let is_first = !self.has_leavers;
+        self.has_leavers = true;
+        is_first
+    }
+
+    /// Updates an entry that has changed, or deletes it if there is no new one.
+    fn change_entry(&mut self, old: &Fields, new: Option<&Fields>, moment: WritingCommand) {
+        if new != Some(old) {
+            self.writer.change(self.directory.locator(), old, new, moment);
+        }
+    }
+
+    fn add_entry(&mut self, new: Option<&Fields>, moment: WritingCommand) {
+        if let Some(entry) = new
+            && !self.was_restored(entry)
+        {
+            self.writer.insert(entry, moment);
+        }
+    }
+
+    /// Whether the running restore has brought this entry already, as a restore of data alone does.
+    fn was_restored(&mut self, entry: &Fields) -> bool {
+        if !self.is_restoring {
+            return false;
+        }
+        let conflict = self.writer.conflict(self.directory.locator(), entry);
+        matches!(conflict, Some(Conflict::Row { fields, .. }) if fields == *entry)
+    }
+
+    /// Raises an error unless the row that has arrived is surely the one that left. Where a trigger may discard a
+    /// row on its way, the next to be inserted by the same statement could be another.
     fn require_same_row(&self, left: &Fields, arrived: Option<&Fields>, moment: WritingCommand) {
-        let (table, bin) = (&self.directory.table, self.directory.bin_position());
-        let differs = |(at, (left, arrived))| Some(at) != bin && left != arrived;
-        let may_discard = |it: &Partition| {
-            it.table.triggers().iter().any(|it| {
-                it.is_for_rows
-                    && it.is_on_insert
-                    && it.is_before
-                    && !pg::objects::is_internal_function(it.function)
-            })
-        };
-        if INSERTER.get() == Some(moment)
-            && left.iter().zip(arrived.into_iter().flatten()).enumerate().any(differs)
-            && table.partitions().iter().any(may_discard)
+        let table = &self.directory.table;
+        if leavers::is_inserter(moment)
+            && arrived.is_some_and(|arrived| self.have_different_keys(left, arrived))
+            && table.partitions().iter().any(|partition| may_discard_rows(&partition.table))
         {
             let message = format!("cannot tell a row that moves in {table} from one that is new");
             let hint =
@@ -158,59 +185,82 @@ impl Keeper {
         }
     }
 
-    /// A restore of data alone brings the entries too.
-    fn was_restored(&mut self, entry: &Fields) -> bool {
-        let conflict =
-            self.is_restoring.then(|| self.writer.conflict(self.directory.locator(), entry)).flatten();
-        matches!(conflict, Some(Conflict::Row { fields, .. }) if fields == *entry)
+    /// Whether two entries differ in more than their bins.
+    fn have_different_keys(&self, one: &Fields, other: &Fields) -> bool {
+        let bin = self.directory.bin_position();
+        one.iter().zip(other).enumerate().any(|(at, (one, other))| Some(at) != bin && one != other)
     }
+}
+
+/// Whether a partition has a BEFORE INSERT row trigger that is not sbp's.
+fn may_discard_rows(partition: &Table) -> bool {
+    partition.triggers().iter().any(|trigger| {
+        trigger.is_for_rows
+            && trigger.is_on_insert
+            && trigger.is_before
+            && !objects::is_internal_function(trigger.function)
+    })
 }
 
 /// When a statement ends, deletes the entries of the rows that it took from their partitions and put in no other.
 pub fn bury_lost_rows(partition: Oid, moment: WritingCommand) {
     let Some(table) = parent_of(partition) else { return };
-    let is_its_own = |it: &mut Leaver| (it.table, it.moment) == (table, moment);
-    let lost: Vec<_> = LEAVERS.with_borrow_mut(|all| all.extract_if(.., is_its_own).collect());
-    if let Some(directory) = Directory::locked(table, Lock::RowExclusive).filter(|_| !lost.is_empty()) {
-        let mut writer = directory.writer();
-        lost.iter().for_each(|it| _ = writer.change(directory.locator(), &it.entry, None, moment));
-        writer.free();
+    let lost = leavers::take_lost(table, moment);
+    let Some(directory) = Directory::locked(table, Lock::RowExclusive) else { return };
+    if lost.is_empty() {
+        return;
     }
+    let mut writer = directory.writer();
+    for entry in &lost {
+        writer.change(directory.locator(), entry, None, moment);
+    }
+    writer.free();
 }
 
-/// Gives some rows' entries another bin, for a move that copies them.
+/// Gives another bin to the entries of the rows in `source` that meet a condition, for a move that copies them.
 pub fn rebin(table: Oid, source: &Table, condition: &Sql, bin: i32) {
     let Some(directory) = Directory::locked(table, Lock::RowExclusive) else { return };
-    let (_, at) = (directory.fields_in(table), directory.bin_position().unwrap_or_default());
+    directory.require_columns_in_table();
+    let bin_position = directory.bin_position().unwrap_or_default();
     let query =
         sql!("{entries} WHERE {condition}", entries = entries(directory.column_list(), source), condition);
-    let old = query.under(Snapshot::Latest).rows(|row: &mut Row| row.fields());
+    let old_entries = query.under(Snapshot::Latest).rows(|row: &mut Row| row.fields());
+
     let moment = WritingCommand::next();
     directory.writer().in_statement(|writer| {
-        for old in old {
+        for old in old_entries {
             let mut new = old.clone();
-            new[at] = Some(Owned::Word(bin.into()));
+            new[bin_position] = Some(Owned::Word(bin.into()));
             writer.change(directory.locator(), &old, Some(&new), moment);
         }
     });
 }
 
-/// For the rest of this statement, a duplicate is reported under the name of its key, whichever index finds it.
+/// For the rest of this statement, has a duplicate reported under the name of its key, whichever index finds it.
 pub fn name_keys() {
-    violation::rename_with(|index| {
-        let owner = system::INDEX.one(index, |entry| entry.oid(c"indrelid"))?;
-        let table = table_registry().table_of_directory(owner).or_else(|| parent_of(owner))?;
-        let (directory, shared) = (Directory::of(table)?, parent_of(index).unwrap_or(index));
-        let is_it = |key: &&Key| {
-            let is_local = key.local.as_ref().is_some_and(|local| local.relation.oid == shared);
-            let is_alike = || {
-                let found = Table::get(owner).indexes().into_iter().find(|it| it.relation.oid == index);
-                found.is_some_and(|it| it.parent.is_none() && it.is_wider(&key.global, &directory.bin))
-            };
-            key.global.relation.oid == index || is_local || is_alike()
-        };
-        let key = directory.keys.iter().find(is_it)?;
-        let without = (key.global.relation.oid != index).then(|| directory.bin.clone());
-        Some(Violated { table: directory.table.name.clone(), index: key.name().clone(), without })
-    });
+    violation::rename_with(violated_key);
+}
+
+/// What to say of a duplicate in an index, if that is the global index of a key or a partition's local one.
+fn violated_key(index: Oid) -> Option<Violated> {
+    let indexed = system::INDEX.one(index, |entry| entry.oid(c"indrelid"))?;
+    let table = table_registry().table_of_directory(indexed).or_else(|| parent_of(indexed))?;
+    let directory = Directory::of(table)?;
+    let local = parent_of(index).unwrap_or(index);
+
+    let is_global = |key: &Key| key.global.relation.oid == index;
+    // Once the table has shards, each partition has an index of its own, which only its definition ties to the key.
+    let is_partitions_own = |key: &Key| {
+        let found = Table::get(indexed).indexes().into_iter().find(|found| found.relation.oid == index);
+        found.is_some_and(|found| found.parent.is_none() && found.is_wider(&key.global, &directory.bin))
+    };
+    let key = directory
+        .keys
+        .iter()
+        .find(|key| is_global(key) || key.has_local_index(local) || is_partitions_own(key))?;
+    Some(Violated {
+        table: directory.table.name.clone(),
+        index: key.name().clone(),
+        without: (!is_global(key)).then(|| directory.bin.clone()),
+    })
 }
