@@ -1,154 +1,112 @@
-//! The last step of a run, and how it says what it did.
+//! Ends a run: records its outcome, releases its locks, and tells the caller.
 
-use pgrx::PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE;
-
-use super::Run;
-use super::plan::{Plan, Tally};
-use super::step::{Halt, Step, is_about_locks};
-use crate::layout::Layout;
+use super::context::Run;
+use super::halt::{GAVE_WAY, Halt, is_about_locks};
+use super::setbacks::Setbacks;
 use crate::packing::wording::some_of;
-use crate::pg::{self, Failure, Lock, Sql, sql};
-use crate::shards;
-use crate::table::INBOX;
+use crate::pg::Failure;
 
-const GAVE_WAY: &str = "gave way at lock_timeout to another session's lock";
-/// A run analyzes the table once one row in so many has moved.
-const MUCH: u64 = 5;
-
+/// How a run ends.
 pub enum Ending {
+    /// The run went through all its phases. This says what it did.
     Done(String),
+    /// The run reached `max_duration`.
     Stopped,
-    GaveWay,
+    /// Another session's lock held up the run, or a piece of it. This is the run's message.
+    GaveWay(String),
     Failed(Failure),
-}
-
-impl From<Halt> for Failure {
-    fn from(halt: Halt) -> Self {
-        match halt {
-            Halt::Locked => Self::new(ERRCODE_LOCK_NOT_AVAILABLE, GAVE_WAY),
-            Halt::Refused(failure) | Halt::Fatal(failure) => failure,
-        }
-    }
 }
 
 impl From<Halt> for Ending {
     fn from(halt: Halt) -> Self {
-        Some(Failure::from(halt))
-            .filter(|failure| !is_about_locks(failure))
-            .map_or(Self::GaveWay, Self::Failed)
+        let failure = Failure::from(halt);
+        if is_about_locks(&failure) { Self::GaveWay(GAVE_WAY.into()) } else { Self::Failed(failure) }
     }
 }
 
-impl Run<'_> {
-    /// `planned` is how the rows lie if every move was made.
-    pub fn finish(&mut self, planned: Option<Tally>, held: &[Failure]) -> Result<Ending, Halt> {
-        let tally = self.insist(Step::Tally, Some(Lock::AccessShare), |layout, progress| {
-            shards::drop_spare_tables(layout);
-            let quietly = [(c"client_min_messages", "warning")];
-            let tally =
-                planned.clone().unwrap_or_else(|| pg::with_settings(&quietly, || Plan::tally(layout)));
-            layout.set_weights(tally.weights(), true);
-            let rows = tally.unplaced + tally.loads.values().map(|load| load.rows).sum::<u64>();
-            if layout.rows_moved_lately() * MUCH >= rows.max(1) {
-                analyze(layout);
+impl Ending {
+    /// The ending, once the pieces that were not done on the way are taken into account.
+    fn after(self, setbacks: &Setbacks) -> Self {
+        match (self, setbacks.failure()) {
+            (Self::Failed(failure), _) | (_, Some(failure)) => Self::Failed(failure),
+            (Self::Done(message), None) if !setbacks.blocked.is_empty() => {
+                Self::GaveWay(format!("{GAVE_WAY}; {message}"))
             }
-            progress.score = Some(tally.score);
-            tally
-        })?;
-        Ok(Ending::Done(
-            [self.summary(&tally, held.is_empty())]
-                .into_iter()
-                .chain(held.iter().map(Failure::summary))
-                .collect::<Vec<_>>()
-                .join("; "),
-        ))
-    }
-
-    fn summary(&self, tally: &Tally, is_whole: bool) -> String {
-        let counted = |count: u64, what: &str| (count > 0).then(|| format!("{count} {what}"));
-        let wrong = [
-            counted(tally.overfull().count() as u64, "bins are over their capacity"),
-            counted(tally.unplaced, "rows wait in the inbox"),
-        ];
-        let wrong = Some(wrong.into_iter().flatten().collect::<Vec<_>>().join(" and "))
-            .filter(|wrong| !wrong.is_empty());
-        let has_budget = self.record.definition.options.contains_key("max_moved");
-        match wrong {
-            wrong if self.progress.planned > Some(0) => {
-                let skipped = counted(self.progress.skipped, "changed after planning and were left alone");
-                [format!("moved {} rows", self.progress.moved)]
-                    .into_iter()
-                    .chain(skipped)
-                    .chain(wrong)
-                    .collect::<Vec<_>>()
-                    .join("; ")
-            }
-            None if !is_whole => "nothing moved".into(),
-            None if tally.loads.is_empty() => "nothing to move: the table has no leaves".into(),
-            None => "nothing to move: every row is placed and no bin is over its capacity".into(),
-            Some(wrong) if has_budget => format!("nothing moved, though {wrong}: max_moved allows no move"),
-            Some(wrong) => format!("nothing moved, though {wrong}: no safe move was found"),
+            (ending, None) => ending,
         }
     }
 
-    /// Records how it ended, and lets the next one start. An error fails the call.
-    pub fn end(mut self, ending: Ending) -> Result<(), Failure> {
-        self.undone.iter().for_each(|undone| self.warn(undone));
-        let waiting =
-            (!self.locked_out.is_empty()).then(|| some_of(self.locked_out.iter(), |piece| piece.1.clone()));
-        let left: Vec<_> = waiting.iter().cloned().chain(self.undone.iter().map(Failure::summary)).collect();
-        let left = Some(left.join("; ")).filter(|left| !left.is_empty());
-        let refused = self.failed.take().map(|(first, more)| match more {
-            0 => first,
-            more => first.reworded(format!("{}, and {more} more", first.summary())),
-        });
-        let (moved, planned) = (self.progress.moved, self.progress.planned.unwrap_or(0));
-        let (outcome, message, failure) = match (ending, refused) {
-            (Ending::Failed(failure), _) | (_, Some(failure)) => ("failed", failure.summary(), Some(failure)),
-            (Ending::Stopped, _) => {
-                ("stopped", format!("stopped at max_duration after {moved} of {planned} rows"), None)
-            }
-            (Ending::GaveWay, _) => ("gave way", GAVE_WAY.into(), None),
-            (Ending::Done(message), _) if waiting.is_some() => {
-                ("gave way", format!("{GAVE_WAY}; {message}"), None)
-            }
-            (Ending::Done(message), _) => ("done", message, None),
-        };
-        if let Some(&(step, _)) = self.locked_out.first().filter(|_| outcome == "gave way") {
-            self.enter(step)?;
+    /// The `outcome` that the run's history shows.
+    fn outcome(&self) -> &'static str {
+        match self {
+            Self::Done(_) => "done",
+            Self::Stopped => "stopped",
+            Self::GaveWay(_) => "gave way",
+            Self::Failed(_) => "failed",
         }
-        let record = || self.record.again().record_end(self.started, outcome, &message, left.as_deref());
-        let recorded = self.procedure.transaction(record).flatten();
-        failure.map_or(recorded, Err)?;
-        let left = left.map_or(String::new(), |left| format!("; {left}"));
-        if outcome == "gave way" {
-            // The locks of a transfer may be held too.
-            self.procedure.abort();
-            self.notice(format!("{message}{left}; the next run goes on from here"));
-        } else {
-            self.record.run_lock().release();
-            self.notice(format!("{message}{left}"));
+    }
+
+    fn message(&self, run: &Run) -> String {
+        match self {
+            Self::Done(message) | Self::GaveWay(message) => message.clone(),
+            Self::Stopped => {
+                format!(
+                    "stopped at max_duration after {} of {} rows",
+                    run.progress().moved,
+                    run.rows_planned()
+                )
+            }
+            Self::Failed(failure) => failure.summary(),
         }
-        Ok(())
     }
 }
 
-/// Autovacuum never analyzes a partitioned table. With shards only the local partitions are, because
-/// postgres_fdw may fetch a whole table for its sample.
-fn analyze(layout: &Layout) {
-    let partitions = layout.table.partitions();
-    let local: Vec<_> = partitions.iter().map(|it| &it.table).filter(|table| !table.is_foreign()).collect();
-    let tables = if local.len() == partitions.len() { vec![&layout.table] } else { local };
-    sql!("ANALYZE (SKIP_LOCKED) {tables}", tables = Sql::join(tables, ", ")).run();
-    let emptied = layout.table.partition_of(Some(INBOX)).map_or(layout.table.clone(), |inbox| inbox.table);
-    Failure::remark(format!(
-        "{}: analyzed {}; the rows that moved still take up their old space in \
-        {emptied}",
-        **layout, layout.table
-    ))
-    .hint(format!(
-        "VACUUM {emptied} and REINDEX TABLE CONCURRENTLY {emptied} reclaim it. So does VACUUM \
-            FULL, under a lock."
-    ))
-    .notice();
+/// Records how a run ended, and lets the next one start.
+///
+/// An error is to fail the call. The run's locks may then still be held, so the caller must abort.
+pub fn end(mut run: Run, ending: Ending) -> Result<(), Failure> {
+    for failure in &run.setbacks.harmless {
+        run.warn(failure);
+    }
+    let left_undone = left_undone(&run.setbacks);
+    let ending = ending.after(&run.setbacks);
+    let message = ending.message(&run);
+
+    // The history shows the phase in which the run was held up.
+    let gave_way = matches!(ending, Ending::GaveWay(_));
+    if gave_way && let Some(first) = run.setbacks.blocked.first() {
+        run.enter(first.step)?;
+    }
+    let recorded = run.as_caller(|| {
+        run.record.again().record_end(run.started, ending.outcome(), &message, left_undone.as_deref());
+    });
+    // The run's own failure counts for more than a failure to record it.
+    if let Ending::Failed(failure) = ending {
+        return Err(failure);
+    }
+    recorded?;
+
+    let report = match left_undone {
+        Some(left_undone) => format!("{message}; {left_undone}"),
+        None => message,
+    };
+    if gave_way {
+        // The locks of a transfer may be held too.
+        run.procedure.abort();
+        run.notice(&format!("{report}; the next run goes on from here"));
+    } else {
+        run.record.run_lock().release();
+        run.notice(&report);
+    }
+    Ok(())
+}
+
+/// Lists the pieces that were held up, and those that failed without harm.
+fn left_undone(setbacks: &Setbacks) -> Option<String> {
+    let mut clauses = Vec::new();
+    if !setbacks.blocked.is_empty() {
+        clauses.push(some_of(setbacks.blocked.iter(), |piece| piece.description.clone()));
+    }
+    clauses.extend(setbacks.harmless.iter().map(Failure::summary));
+    if clauses.is_empty() { None } else { Some(clauses.join("; ")) }
 }

@@ -1,105 +1,154 @@
-//! Which tablespace or server each bin is to be in.
+//! Chooses the tablespace or the server that each bin is to be in.
 
 use std::cmp::Reverse;
 
 use sbp_core::Weight;
-use sbp_core::decimal::Round;
 
 use super::plan::Plan;
 use crate::layout::Layout;
-use crate::layout::definition::decimal;
 use crate::layout::state::bins::{Bins, Place};
 use crate::pg::Failure;
 use crate::table::Partition;
 
+/// A bin moves only to a site that is lighter than its own by at least this many times its weight.
+///
+/// A move takes twice the bin's weight off the gap, so a gap of 1.25 becomes one of 0.75 the other way. Each move
+/// thus narrows the gap by at least half the bin's weight. Otherwise bins would move to and fro as they grow.
+const MIN_GAP: f64 = 1.25;
+
 /// One of the layout's `tablespaces` and `servers`.
 struct Site {
     place: Place,
-    /// Each with its weight, and whether it is free to move.
-    bins: Vec<(i32, Weight, bool)>,
+    residents: Vec<Resident>,
+}
+
+/// A bin at a site.
+struct Resident {
+    bin: i32,
+    weight: Weight,
+    may_move: bool,
 }
 
 impl Site {
     fn load(&self) -> Weight {
-        self.bins.iter().map(|bin| bin.1).sum()
+        self.residents.iter().map(|resident| resident.weight).sum()
     }
 }
 
-/// Gives each bin that is about to be opened the least loaded place, heaviest first, and balances the others
-/// if asked to.
+/// A new place for a bin.
+struct Choice {
+    bin: i32,
+    place: Place,
+}
+
+/// The move of a bin between two sites, which are given by their positions.
+struct SiteChange {
+    from: usize,
+    /// The bin's position among the residents of its old site.
+    resident: usize,
+    to: usize,
+}
+
+/// Gives each bin that is about to be opened the least loaded place, and balances the others if the layout asks
+/// for that. Stores the choices, both in `bins` and in the layout's table.
 pub fn choose<'a>(
     layout: &Layout,
     plan: &Plan,
     bins: &mut Bins,
-    home: impl Fn(i32) -> Option<&'a Partition>,
+    own_partition: impl Fn(i32) -> Option<&'a Partition>,
 ) {
     let settings = layout.definition.settings();
     let tablespaces = settings.tablespaces().into_iter().map(Place::Tablespace);
     let places = tablespaces.chain(settings.servers().into_iter().map(Place::Server));
-    let mut sites: Vec<_> = places.map(|place| Site { place, bins: Vec::new() }).collect();
-    let next = |id: i32| bins.get(&id).and_then(|bin| bin.next.clone());
-    let mut in_use: Vec<_> = (plan.after.loads.iter())
-        .map(|(&id, load)| (next(id).or_else(|| home(id).map(Partition::place)), id, load.weight))
-        .collect();
-    in_use.sort_by_key(|(place, id, weight)| (place.is_none(), Reverse(*weight), *id));
-    let mut chosen = Vec::new();
-    for (place, id, weight) in in_use {
+    let mut sites: Vec<_> = places.map(|place| Site { place, residents: Vec::new() }).collect();
+
+    let mut choices = populate(&mut sites, plan, bins, own_partition);
+    if settings.balance.0 {
+        choices.extend(balance(&mut sites, plan.spare_budget));
+    } else if best_move(&sites, Weight::MAX).is_some() {
+        for site in sites.iter().filter(|site| site.residents.is_empty()) {
+            idle_remark(layout, &site.place).notice();
+        }
+    }
+
+    for Choice { bin, place } in choices {
+        let stored = bins.entry(bin).or_default();
+        stored.next = Some(place);
+        layout.set_bin(bin, stored);
+    }
+}
+
+/// Adds to the sites each bin that has rows after the plan, and returns the places of those that had none.
+///
+/// The bins that have a place come first. Then each of the others goes to the least loaded site, heaviest first.
+fn populate<'a>(
+    sites: &mut [Site],
+    plan: &Plan,
+    bins: &Bins,
+    own_partition: impl Fn(i32) -> Option<&'a Partition>,
+) -> Vec<Choice> {
+    let mut arrivals = Vec::new();
+    for (&bin, load) in &plan.after.loads {
+        let next_place = bins.get(&bin).and_then(|stored| stored.next.clone());
+        let own = own_partition(bin);
+        let may_move = next_place.is_none() && own.is_some_and(|own| own.bound.values.len() == 1);
+        let place = next_place.or_else(|| own.map(Partition::place));
+        arrivals.push((place, Resident { bin, weight: load.weight, may_move }));
+    }
+    arrivals.sort_by_key(|(place, resident)| (place.is_none(), Reverse(resident.weight), resident.bin));
+
+    let mut choices = Vec::new();
+    for (place, resident) in arrivals {
         let candidates =
             sites.iter_mut().filter(|site| place.as_ref().is_none_or(|place| *place == site.place));
-        let Some(site) = candidates.min_by_key(|site| (site.load(), site.bins.len())) else { continue };
-        let is_free = next(id).is_none() && home(id).is_some_and(|it| it.bound.values.len() == 1);
-        site.bins.push((id, weight, is_free));
-        chosen.extend(place.is_none().then(|| (id, site.place.clone())));
+        let Some(site) = candidates.min_by_key(|site| (site.load(), site.residents.len())) else { continue };
+        if place.is_none() {
+            choices.push(Choice { bin: resident.bin, place: site.place.clone() });
+        }
+        site.residents.push(resident);
     }
-    if settings.balance.0 {
-        chosen.extend(balance(&mut sites, budget(layout, plan)));
-    } else if best_move(&sites, Weight::MAX).is_some() {
-        sites.iter().filter(|site| site.bins.is_empty()).for_each(|site| idle(layout, &site.place).notice());
-    }
-    for (id, place) in chosen {
-        let bin = bins.entry(id).or_default();
-        bin.next = Some(place);
-        layout.set_bin(id, bin);
-    }
+    choices
 }
 
-/// What the plan's own moves leave of `max_moved`.
-fn budget(layout: &Layout, plan: &Plan) -> Weight {
-    let Some(most) = layout.definition.options.get("max_moved") else { return Weight::MAX };
-    let most = decimal(&most.as_str().map_or_else(|| most.to_string(), str::to_owned));
-    plan.after.unit.count(most, Round::Down).saturating_sub(plan.weight_moved)
-}
-
-/// Moves bins, each at most once, for as long as that evens the loads.
-fn balance(sites: &mut [Site], mut budget: Weight) -> Vec<(i32, Place)> {
-    let mut moves = Vec::new();
-    while let Some((from, at, to)) = best_move(sites, budget) {
-        let (id, weight, _) = sites[from].bins.swap_remove(at);
-        sites[to].bins.push((id, weight, false));
-        moves.push((id, sites[to].place.clone()));
-        budget -= weight;
+/// Moves bins, each at most once, for as long as that evens the loads and their weight fits the budget.
+fn balance(sites: &mut [Site], mut budget: Weight) -> Vec<Choice> {
+    let mut choices = Vec::new();
+    while let Some(SiteChange { from, resident, to }) = best_move(sites, budget) {
+        let resident = sites[from].residents.swap_remove(resident);
+        budget -= resident.weight;
+        choices.push(Choice { bin: resident.bin, place: sites[to].place.clone() });
+        sites[to].residents.push(Resident { may_move: false, ..resident });
     }
-    moves
+    choices
 }
 
-/// The site, the position there and the new site of the bin whose move most lowers the sum of the loads' squares.
-/// It must close the gap between the two by half its weight, or bins would move to and fro as they grow.
-fn best_move(sites: &[Site], budget: Weight) -> Option<(usize, usize, usize)> {
+/// The move to the least loaded site that most lowers the sum of the squares of the loads. Of equally good moves
+/// it is the last.
+fn best_move(sites: &[Site], budget: Weight) -> Option<SiteChange> {
     let loads: Vec<_> = sites.iter().map(|site| site.load() as f64).collect();
     let to = (0..sites.len()).min_by(|&a, &b| loads[a].total_cmp(&loads[b]))?;
-    let all = sites
-        .iter()
-        .enumerate()
-        .flat_map(|(from, site)| (0..).zip(&site.bins).map(move |(at, bin)| (from, at, bin)));
-    let gain = |(from, at, &(_, weight, is_free)): (usize, usize, &(i32, Weight, bool))| {
-        let (gap, size) = (loads[from] - loads[to], weight as f64);
-        (is_free && (1..=budget).contains(&weight) && gap >= 1.25 * size)
-            .then_some((size * (gap - size), (from, at, to)))
-    };
-    all.filter_map(gain).max_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)
+
+    let mut best = None;
+    let mut best_gain = f64::NEG_INFINITY;
+    for (from, site) in sites.iter().enumerate() {
+        let gap = loads[from] - loads[to];
+        for (position, resident) in site.residents.iter().enumerate() {
+            let weight = resident.weight as f64;
+            if !resident.may_move || !(1..=budget).contains(&resident.weight) || gap < MIN_GAP * weight {
+                continue;
+            }
+            // The sum of the squares falls by twice this.
+            let gain = weight * (gap - weight);
+            if gain >= best_gain {
+                best_gain = gain;
+                best = Some(SiteChange { from, resident: position, to });
+            }
+        }
+    }
+    best
 }
 
-fn idle(layout: &Layout, place: &Place) -> Failure {
+fn idle_remark(layout: &Layout, place: &Place) -> Failure {
     let place = match place {
         Place::Tablespace(name) => format!("tablespace \"{name}\""),
         Place::Server(name) => format!("server \"{name}\""),
