@@ -10,6 +10,7 @@ use crate::pg::{self, Failure, Write};
 use crate::table::children;
 use crate::table::keys::Directory;
 
+/// Has each comparison of a `ctid` tell the partition too, or raises an error where that cannot be done.
 pub fn pair_or_refuse(query: &mut Query) {
     if query.is_own || !query.reads_ctids(has_several_bins) {
         return;
@@ -19,13 +20,16 @@ pub fn pair_or_refuse(query: &mut Query) {
     }
 }
 
-/// For a write that was planned without [`pair_or_refuse`]. Raising an error undoes it.
+/// Refuses a write by `ctid` that was planned without [`pair_or_refuse`]. Raising the error undoes it.
 pub fn refuse_unchecked(write: &Write) {
     if let Some(&table) = write.unchecked_ctids.iter().find(|&&table| has_several_bins(table)) {
         // Its plan may be cached.
         pg::cache::discard_own_plans();
         ambiguous(table)
-            .hint("Compare tableoid along with ctid, or use a key. sbp adds it to the usual forms in sessions that preload it.")
+            .hint(
+                "Compare tableoid along with ctid, or use a key. \
+                 sbp adds it to the usual forms in sessions that preload it.",
+            )
             .raise()
     }
 }
@@ -34,6 +38,7 @@ fn has_several_bins(table: Oid) -> bool {
     is_in_bins(table) && children(table).len() > 1
 }
 
+/// The columns that tell the partition of a row, if the table has several bins.
 fn locators(table: Oid) -> Option<Locators> {
     let partition_key = pg::list_key(table).filter(|_| has_several_bins(table))?;
     let mut unique_columns = Vec::new();

@@ -1,13 +1,20 @@
 //! Has a scan whose keys or parents are known only as it starts, as in a join, pass over the other partitions.
 
+#![allow(
+    clippy::disallowed_methods,
+    clippy::disallowed_names,
+    clippy::needless_for_each,
+    reason = "a scan node is to replace this file"
+)]
+
 use std::cell::OnceCell;
 use std::rc::Rc;
 
 use foldhash::HashMap;
 
-use super::IS_PRUNING;
-use super::facts::Fact;
-use super::lookup::{Lookup, trusted_layout};
+use super::lookup::{Choice, Lookup, trusted_layout};
+use super::notes;
+use super::setting::pruning_is_enabled;
 use crate::layout::lookups::CachedLayout;
 use crate::pg::planning::Probes;
 use crate::pg::{self, Execution, Fork, Prepared};
@@ -28,11 +35,12 @@ struct Gate {
 /// The planner takes it that each probe of a join reads every partition.
 pub fn price(probes: &mut Probes) {
     let Some(cached) = CachedLayout::of(probes.table) else { return };
-    let Some((lookup, _)) = Lookup::choose(&cached, &Vec::from_iter(&probes.conditions), None) else {
+    let Some(Choice { lookup, .. }) = Lookup::choose(&cached, &Vec::from_iter(&probes.conditions), None)
+    else {
         return;
     };
     if lookup.arguments.iter().all(|it| !it.is_list) && trusted_layout(probes.table).is_some() {
-        probes.reads_only(if lookup.index.is_some() { 1.0 } else { 1.5 });
+        probes.reads_only(if lookup.is_by_key() { 1.0 } else { 1.5 });
     }
 }
 
@@ -41,10 +49,10 @@ pub fn install(execution: &mut Execution) {
     let is_measured = execution.is_measured();
     let tables = execution.partitioned_tables().filter(|&table| !is_measured || pg::sees_all_of(table));
     let layouts: Vec<_> = tables.filter_map(CachedLayout::of).collect();
-    if layouts.is_empty() || execution.is_own || !IS_PRUNING.get() {
+    if layouts.is_empty() || execution.is_own || !pruning_is_enabled() {
         return;
     }
-    let is_narrowed = execution.notes().iter().any(Fact::is_narrowed);
+    let is_narrowed = execution.notes().iter().any(notes::is_narrowed);
     for fork in execution.forks().into_iter().filter(|fork| fork.branches.len() > 2) {
         let (gates, count) = (gates_of(&fork, &layouts, is_narrowed), fork.branches.len());
         if !gates.is_empty() {
@@ -73,7 +81,9 @@ fn gates_of(fork: &Fork, layouts: &[Rc<CachedLayout>], is_narrowed: bool) -> Vec
         let usable = conditions
             .iter()
             .filter(|it| it.term.is_fixed_for_a_scan() && !(is_pruned && it.term.is_constant()));
-        let Some((lookup, _)) = Lookup::choose(cached, &Vec::from_iter(usable), None) else { continue };
+        let Some(Choice { lookup, .. }) = Lookup::choose(cached, &Vec::from_iter(usable), None) else {
+            continue;
+        };
         let position =
             gates.iter().position(|gate| Rc::ptr_eq(&gate.cached, cached) && gate.lookup == lookup);
         let position = position.unwrap_or_else(|| {

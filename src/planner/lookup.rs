@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
 
-use super::IS_PRUNING;
+use super::setting::pruning_is_enabled;
 use crate::layout::lookups::CachedLayout;
 use crate::layout::state::routes::{IN_DOUBT, Route};
 use crate::pg::planning::{Condition, Scan, Term, Values};
@@ -16,95 +16,187 @@ use crate::table::{INBOX, key_hash};
 /// With more combinations of values than this, looking up each is not worth it.
 const MOST_KEYS: usize = 20_000;
 
+/// A way to find the bins of a scan's rows from the values in its conditions.
 #[derive(Clone, PartialEq)]
 pub struct Lookup {
-    /// The global index of a key, or `None` for the parent.
-    pub index: Option<Oid>,
-    /// One for each column.
+    pub by: By,
+    /// One argument for each column of the key, or one for the parent.
     pub arguments: Vec<Argument>,
 }
 
+/// What a lookup knows of the rows that it is to find.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum By {
+    /// A unique key, which is looked up in this global index of the key directory.
+    Key { index: Oid },
+    /// The parent column, which is looked up in the routes.
+    Parent,
+}
+
+/// What a condition compares a column with.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Argument {
     pub term: Term,
+    /// Whether the term is an array, as in `= ANY`.
     pub is_list: bool,
-    /// The type that the operator takes it as.
-    pub taken: Oid,
+    /// The type that the operator takes the term as.
+    pub taken_as: Oid,
 }
 
-/// That of a table whose bins may be looked up for the calling statement.
+/// The values of an argument, and the type that the operator takes them as.
+pub type ArgumentValues = (Values, Oid);
+
+/// A lookup, and the condition that each of its arguments comes from.
+pub struct Choice<'a> {
+    pub lookup: Lookup,
+    pub conditions: Vec<&'a Condition>,
+}
+
+impl<'a> Choice<'a> {
+    fn new(by: By, conditions: Vec<&'a Condition>) -> Self {
+        let argument = |condition: &&Condition| {
+            let [_, taken_as] = condition.types;
+            Argument { term: condition.term, is_list: condition.is_list, taken_as }
+        };
+        Self { lookup: Lookup { by, arguments: conditions.iter().map(argument).collect() }, conditions }
+    }
+}
+
+/// The layout of a table, if its bins may be looked up for the calling statement.
 pub fn trusted_layout(table: Oid) -> Option<Rc<CachedLayout>> {
-    CachedLayout::of(table).filter(|_| IS_PRUNING.get())?;
-    CachedLayout::trusted(table)
+    if CachedLayout::of(table).is_some() && pruning_is_enabled() {
+        CachedLayout::trusted(table)
+    } else {
+        None
+    }
 }
 
 impl Lookup {
-    /// By a key if there is one, with the conditions that it is made from. With a scan, also by one that is
-    /// partial or on expressions.
+    /// Chooses a lookup by a key if the conditions name one, or else by the parent. A key that is partial or on
+    /// expressions counts only if there is a `scan` to match it with.
     pub fn choose<'a>(
         cached: &CachedLayout,
         conditions: &[&'a Condition],
         scan: Option<&Scan>,
-    ) -> Option<(Self, Vec<&'a Condition>)> {
-        let keys = cached.directory.iter().flat_map(|directory| &directory.keys);
-        let mut by_keys =
-            keys.filter_map(|key| Some((Some(key.global.relation.oid), for_key(key, conditions, scan)?)));
-        let by_parent = || conditions.iter().find(|it| is_on_parent(cached, it)).map(|&it| (None, vec![it]));
-        let (index, used) = by_keys.next().or_else(by_parent)?;
-        let argument = |it: &&Condition| Argument { term: it.term, is_list: it.is_list, taken: it.types[1] };
-        Some((Self { index, arguments: used.iter().map(argument).collect() }, used))
-    }
-
-    pub fn values(&self, mut of: impl FnMut(&Argument) -> Option<Values>) -> Option<Vec<(Values, Oid)>> {
-        let all: Vec<_> = self.arguments.iter().map(|it| Some((of(it)?, it.taken))).collect::<Option<_>>()?;
-        let combinations = all.iter().fold(1usize, |count, values| count.saturating_mul(values.0.all.len()));
-        (self.index.is_none() || combinations <= MOST_KEYS).then_some(all)
-    }
-
-    /// Where the rows with these values can be, if that can be told. A route from node 0 stands for any.
-    ///
-    /// A writer who finds its route in place writes none, so reading routes is no substitute for the predicate
-    /// locks that SERIALIZABLE takes on the rows.
-    pub fn routes(&self, cached: &CachedLayout, values: &[(Values, Oid)]) -> Option<BTreeSet<Route>> {
-        let any = |bin| Route { node: 0, bin };
-        let Some(index) = self.index else {
-            let nodes = values[0].0.all.iter().map(|node| key_hash(cached.layout.parent.of, node.value()));
-            let routes = (!transaction::is_serializable()).then(|| cached.routes_from(nodes.collect()))?;
-            return Some(routes.into_iter().chain([any(Some(INBOX))]).collect());
-        };
-        let entries = cached.has_key(index).then(|| cached.entries(index, values, Visibility::Caller))?;
-        let mut routes: BTreeSet<_> = entries.iter().map(|it| any(it.bin)).collect();
-        if cached.has_shards && entries.len() < values.iter().map(|it| it.0.all.len()).product() {
-            routes.extend(cached.routes_from(vec![IN_DOUBT]).iter().map(|it| any(it.bin)));
+    ) -> Option<Choice<'a>> {
+        for key in cached.directory.iter().flat_map(|directory| &directory.keys) {
+            if let Some(on_key) = conditions_on_key(key, conditions, scan) {
+                return Some(Choice::new(By::Key { index: key.global.relation.oid }, on_key));
+            }
         }
-        // A key that is not there yet will most likely arrive in the inbox.
-        Some(if routes.is_empty() { BTreeSet::from([any(Some(INBOX))]) } else { routes })
+        let on_parent = conditions.iter().find(|condition| is_on_parent(cached, condition))?;
+        Some(Choice::new(By::Parent, vec![*on_parent]))
+    }
+
+    pub fn is_by_key(&self) -> bool {
+        matches!(self.by, By::Key { .. })
+    }
+
+    /// The values of each argument. `None` if `evaluate` fails for one, or if they make too many keys.
+    pub fn values(
+        &self,
+        mut evaluate: impl FnMut(&Argument) -> Option<Values>,
+    ) -> Option<Vec<ArgumentValues>> {
+        let mut all = Vec::new();
+        let mut combinations = 1usize;
+        for argument in &self.arguments {
+            let values = evaluate(argument)?;
+            combinations = combinations.saturating_mul(values.all.len());
+            all.push((values, argument.taken_as));
+        }
+        if self.is_by_key() && combinations > MOST_KEYS { None } else { Some(all) }
+    }
+
+    /// The [values](Self::values) of the arguments, if all are constants.
+    pub fn constants(&self) -> Option<Vec<ArgumentValues>> {
+        self.values(|argument| argument.term.constant(argument.is_list))
+    }
+
+    /// Where the rows with these values can be, if that can be told. A route from node 0 stands for any node.
+    pub fn routes(&self, cached: &CachedLayout, values: &[ArgumentValues]) -> Option<BTreeSet<Route>> {
+        match self.by {
+            By::Key { index } => routes_of_keys(cached, index, values),
+            By::Parent => {
+                let (parents, _) = &values[0];
+                routes_of_parents(cached, parents)
+            }
+        }
     }
 }
 
-fn for_key<'a>(key: &Key, conditions: &[&'a Condition], scan: Option<&Scan>) -> Option<Vec<&'a Condition>> {
-    let (index, mut expressions) = (&key.global, 0..);
-    let for_column = |(&number, &(class, collation)): (&Option<i64>, &(Oid, Oid))| {
-        let expression = number.is_none().then(|| expressions.next()).flatten();
-        let is_about = |it: &Condition| match expression.zip(index.expressions.as_ref()) {
-            Some((at, all)) => it.column.is_none() && scan.is_some_and(|scan| scan.is_about(it, all, at)),
-            None => number.is_some() && it.column == number,
-        };
-        conditions
-            .iter()
-            .copied()
-            .filter(|it| is_about(it) && it.is_equality(class, collation))
-            .min_by_key(|it| it.is_list)
-    };
-    let used: Vec<_> = key.columns.iter().zip(&index.classes).map(for_column).collect::<Option<_>>()?;
-    index.predicate.as_ref().is_none_or(|it| scan.is_some_and(|scan| scan.implies(it))).then_some(used)
+fn routes_of_keys(cached: &CachedLayout, index: Oid, values: &[ArgumentValues]) -> Option<BTreeSet<Route>> {
+    if !cached.has_key(index) {
+        return None;
+    }
+    let entries = cached.entries(index, values, Visibility::Caller);
+    let mut routes: BTreeSet<_> = entries.iter().map(|entry| from_any_node(entry.bin)).collect();
+    // A key without an entry may have been committed on a shard all the same.
+    if cached.has_shards && entries.len() < values.iter().map(|(column, _)| column.all.len()).product() {
+        routes.extend(cached.routes_from(vec![IN_DOUBT]).iter().map(|route| from_any_node(route.bin)));
+    }
+    // A key that is not there yet will most likely arrive in the inbox.
+    if routes.is_empty() {
+        routes.insert(from_any_node(Some(INBOX)));
+    }
+    Some(routes)
 }
 
-/// Routes know a node by a hash, which values of another type may not share.
+fn routes_of_parents(cached: &CachedLayout, parents: &Values) -> Option<BTreeSet<Route>> {
+    // A writer who finds its route in place writes none, so reading routes is no substitute for the predicate
+    // locks that SERIALIZABLE takes on the rows.
+    if transaction::is_serializable() {
+        return None;
+    }
+    let nodes = parents.all.iter().map(|parent| key_hash(cached.layout.parent.of, parent.value()));
+    let routes = cached.routes_from(nodes.collect());
+    Some(routes.into_iter().chain([from_any_node(Some(INBOX))]).collect())
+}
+
+fn from_any_node(bin: Option<i32>) -> Route {
+    Route { node: 0, bin }
+}
+
+/// An equality for each column or expression of a key, if the conditions have them all and imply its predicate.
+fn conditions_on_key<'a>(
+    key: &Key,
+    conditions: &[&'a Condition],
+    scan: Option<&Scan>,
+) -> Option<Vec<&'a Condition>> {
+    let index = &key.global;
+    let mut equalities = Vec::new();
+    let mut expressions_before = 0;
+    for (&column, &(class, collation)) in key.columns.iter().zip(&index.classes) {
+        let has_subject = |condition: &Condition| match (column, &index.expressions, scan) {
+            (Some(_), _, _) => condition.column == column,
+            (None, Some(expressions), Some(scan)) => {
+                condition.column.is_none() && scan.is_about(condition, expressions, expressions_before)
+            }
+            (None, _, _) => false,
+        };
+        let candidates = conditions
+            .iter()
+            .filter(|condition| has_subject(condition) && condition.is_equality(class, collation));
+        // A single value is better than a list.
+        equalities.push(*candidates.min_by_key(|condition| condition.is_list)?);
+        if column.is_none() {
+            expressions_before += 1;
+        }
+    }
+    if let Some(predicate) = &index.predicate
+        && !scan.is_some_and(|scan| scan.implies(predicate))
+    {
+        return None;
+    }
+    Some(equalities)
+}
+
+/// Whether a condition is an equality on the parent column that the routes can answer. They know a node by a hash,
+/// which values of another type may not share.
 fn is_on_parent(cached: &CachedLayout, condition: &Condition) -> bool {
-    let (parent, [own, taken]) = (&cached.layout.parent, condition.types);
+    let parent = &cached.layout.parent;
+    let [subject_type, term_type] = condition.types;
     condition.column == Some(parent.number)
-        && (own == taken || parent.of.kind == Kind::Integer)
+        && (subject_type == term_type || parent.of.kind == Kind::Integer)
         && cached.parent_class != Oid::INVALID
         && condition.is_equality(cached.parent_class, parent.of.collation)
 }

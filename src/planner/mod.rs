@@ -1,24 +1,47 @@
 //! What is done to the application's own statements, in sessions that have loaded the library.
 //!
-//! - [`pruning`] has a scan by constants open only the partitions that can have its rows.
-//! - [`gates`] does the same for each value of a join or a parameter, as the plan runs.
-//! - [`subtree`] puts a query in the place of `sbp_subtree`, and constants in that of other lookups.
-//! - [`facts`] checks what those have assumed, once a plan has its snapshot.
+//! Start at [`HANDLERS`], which lists what each of the server's hooks calls. The hooks run for every statement
+//! on every table, so a handler leaves as soon as it can tell that it has nothing to do.
+//!
+//! Reading fewer bins:
+//!
+//! - [`lookup`] picks the conditions of a scan that tell the bins of its rows, and finds those bins.
+//! - [`pruning`] uses a lookup by constants while a scan is planned.
+//! - [`gates`] uses a lookup by each value of a join or a parameter, as the plan runs.
+//! - [`subtree`] puts a query in the place of `sbp_subtree`, and constants in the place of other calls.
+//! - [`facts`] lists what a plan may assume. [`notes`] keeps that in the plan, and checks it at each start.
+//! - [`setting`] has `sbp.enable_pruning`.
+//!
+//! Keeping statements right:
+//!
 //! - [`shards`] hides the copies of rows that are crossing between servers, and has shards do what they can.
 //! - [`ctids`] has a `ctid` reach no row in another bin.
 //! - [`writers`] and [`upsert`] have writes find a row that is in another bin, or on its way there.
+//!
+//! # Adding a kind of pruning
+//!
+//! If another kind of condition tells the bins, add a variant to [`lookup::By`]. Recognize the condition in
+//! [`Lookup::choose`](lookup::Lookup::choose), find its bins in [`Lookup::routes`](lookup::Lookup::routes), and
+//! encode it in [`notes`]. Both [`pruning`] and [`gates`] then use it, and cached plans are checked.
+//!
+//! If the query must be rewritten instead, add a file like [`subtree`], and call it from [`rewrite`]. Whatever
+//! the new plan assumes about the contents of tables must be noted as a [`Fact`](facts::Fact), because a plan
+//! outlives its snapshot.
 
 mod ctids;
 mod facts;
 mod gates;
 mod lookup;
+mod notes;
 mod pruning;
+mod setting;
 mod shards;
-pub mod subtree;
+mod subtree;
 mod upsert;
 mod writers;
 
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+pub use setting::define_setting;
+pub use subtree::fold_call;
 
 use crate::layout::lookups::CachedLayout;
 use crate::layout::{guards, record};
@@ -27,8 +50,7 @@ use crate::pg::planning::Query;
 use crate::pg::{Execution, ExecutorStart, Write, transaction};
 use crate::table::keys::truncate;
 
-static IS_PRUNING: GucSetting<bool> = GucSetting::<bool>::new(true);
-
+/// What the server's hooks call, in the order in which a statement meets them.
 pub static HANDLERS: Handlers = Handlers {
     prepare,
     rewrite,
@@ -42,18 +64,8 @@ pub static HANDLERS: Handlers = Handlers {
     truncate: truncate::widen,
 };
 
-pub fn define_setting() {
-    GucRegistry::define_bool_guc(
-        c"sbp.enable_pruning",
-        c"Enables reading only the bins that can hold the rows of a query.",
-        c"",
-        &IS_PRUNING,
-        GucContext::Userset,
-        GucFlags::EXPLAIN,
-    );
-}
-
-/// Says whether the query may read a layout's table.
+/// Makes the changes that a query needs to be right on a converted table, and says whether it may read a
+/// layout's table. Only then is it rewritten and pruned.
 fn prepare(query: &mut Query) -> bool {
     upsert::widen_targets(query);
     ctids::pair_or_refuse(query);
@@ -62,28 +74,32 @@ fn prepare(query: &mut Query) -> bool {
         && query.may_read(|table| CachedLayout::of(table).is_some(), record::exist)
 }
 
+/// Makes the changes that let a query read less, before it is planned.
 fn rewrite(query: &mut Query) {
     subtree::inline(query);
     shards::split_totals(query);
 }
 
+/// Readies a plan that has notes for the snapshot that it is about to run under.
 fn start(start: &mut ExecutorStart) {
-    let notes = start.notes();
-    writers::wait_for_moves(start, &notes);
-    if !facts::hold(start, &notes) {
+    let plan_notes = start.notes();
+    writers::wait_for_moves(start, &plan_notes);
+    if !notes::all_hold(start, &plan_notes) {
         start.plan_again();
     }
 }
 
+/// Checks and adjusts the nodes of a plan whose executor has started.
 fn execute(execution: &mut Execution) {
     shards::check_snapshots(execution);
     upsert::intercept(execution);
     gates::install(execution);
 }
 
+/// Checks a write, even one that was planned before the library was loaded.
 fn written(write: &Write) {
     ctids::refuse_unchecked(write);
-    for write in &write.to_partitions {
-        guards::check_write_to_partition(write.partition, write.event, write.role);
+    for direct in &write.to_partitions {
+        guards::check_write_to_partition(direct.partition, direct.event, direct.role);
     }
 }

@@ -10,53 +10,70 @@ use foldhash::HashMap;
 use pgrx::pg_sys::Oid;
 
 use super::facts::Fact;
-use super::lookup::{Lookup, trusted_layout};
+use super::lookup::{By, Choice, Lookup, trusted_layout};
+use super::notes;
 use crate::layout::lookups::CachedLayout;
 use crate::layout::state::routes::Route;
 use crate::pg::planning::{self, Condition, Scan, Term, Values};
 use crate::table::{INBOX, key_hash};
 
-/// What starting the scan of one partition costs, in the planner's units. It counts none.
+/// What starting the scan of one partition costs, in the planner's units. The planner itself counts nothing for it.
 const START_COST: f64 = 10.0;
 
+/// Prunes the scan of a partitioned table that is being planned, if it has a layout and its conditions allow.
 pub fn prune(scan: &mut Scan) {
-    let Some(cached) = CachedLayout::of(scan.table) else { return };
+    let table = scan.table;
+    let Some(cached) = CachedLayout::of(table) else { return };
     let conditions = scan.conditions();
-    let choose = |is_wanted: fn(&Term) -> bool| {
-        Lookup::choose(
-            &cached,
-            &Vec::from_iter(conditions.iter().filter(|it| is_wanted(&it.term))),
-            Some(scan),
-        )
+    let choose_among = |is_usable: fn(&Term) -> bool| {
+        let usable: Vec<_> = conditions.iter().filter(|condition| is_usable(&condition.term)).collect();
+        Lookup::choose(&cached, &usable, Some(scan))
     };
-    let (Some((fixed, _)), table) = (choose(Term::is_fixed), scan.table) else { return };
-    // A cursor is left to the gates, but for one over shards, which has no current row to update.
-    let constant = choose(Term::is_constant).filter(|_| cached.has_shards || !scan.is_of_cursor());
-    if fixed.arguments.iter().any(|it| it.term.has_parameters()) {
+    let Some(Choice { lookup: by_fixed_terms, .. }) = choose_among(Term::is_fixed) else { return };
+    let by_constants = choose_among(Term::is_constant);
+
+    // A generic plan starts every partition, so the plan cache should prefer one for the values at hand.
+    if by_fixed_terms.arguments.iter().any(|argument| argument.term.has_parameters()) {
         planning::surcharge(START_COST * cached.weight());
     }
-    if scan.is_written && fixed.index.is_some() {
-        Fact::Writes { table, lookup: fixed }.note();
+    if scan.is_written && by_fixed_terms.is_by_key() {
+        notes::add(&Fact::Writes { table, lookup: by_fixed_terms });
     }
-    // So is a scan whose plan would tell of rows that the caller may not see.
-    let constant = constant.filter(|(_, used)| scan.may_reveal(used));
-    let Some(((lookup, used), cached)) =
-        constant.zip(trusted_layout(table).filter(|it| Rc::ptr_eq(it, &cached)))
-    else {
-        return;
-    };
-    let Some(mut values) = lookup.values(|it| it.term.constant(it.is_list)) else { return };
+
+    let by_constants = by_constants.filter(|choice| may_prune(scan, &cached, choice));
+    let is_trusted = trusted_layout(table).is_some_and(|trusted| Rc::ptr_eq(&trusted, &cached));
+    if is_trusted && let Some(choice) = by_constants {
+        keep_only_bins_of(scan, cached, choice);
+    }
+}
+
+/// Whether a scan may be pruned while it is planned. Otherwise it is left to the gates.
+fn may_prune(scan: &Scan, cached: &CachedLayout, choice: &Choice) -> bool {
+    // A cursor may have its current row updated, but one over shards has no such row.
+    if !cached.has_shards && scan.is_of_cursor() {
+        return false;
+    }
+    // The plan must not tell of rows that the caller may not see.
+    scan.may_reveal(&choice.conditions)
+}
+
+/// Leaves out of a scan the partitions that a lookup by constants does not lead to, and notes that assumption.
+fn keep_only_bins_of(scan: &mut Scan, cached: Rc<CachedLayout>, Choice { lookup, conditions }: Choice) {
+    let Some(mut values) = lookup.constants() else { return };
     let Some(routes) = lookup.routes(&cached, &values) else { return };
     let Some(bins) = routes.iter().map(|route| route.bin).collect::<Option<BTreeSet<_>>>() else { return };
     scan.keep_only(bins.iter().copied());
-    let is_narrowed = lookup.index.is_none() && used[0].is_list && bins.len() > 2 && scan.is_read_once();
+
+    let is_narrowed =
+        lookup.by == By::Parent && conditions[0].is_list && bins.len() > 2 && scan.is_read_once();
     if is_narrowed {
-        narrow(scan, used[0], cached, values.remove(0).0, &routes);
+        let (nodes, _) = values.remove(0);
+        narrow(scan, conditions[0], cached, nodes, &routes);
     }
-    Fact::Lies { table, lookup, is_narrowed, routes }.note();
+    notes::add(&Fact::InBins { table: scan.table, lookup, is_narrowed, routes });
 }
 
-/// Gives each partition only the nodes that it has rows under. Each would weigh and hash the whole list.
+/// Gives each partition only the nodes that it has rows under. Otherwise each would weigh and hash the whole list.
 ///
 /// A shard gets them all, since in its own snapshot a row may have passed from one of them to another.
 fn narrow(
@@ -66,18 +83,19 @@ fn narrow(
     nodes: Values,
     routes: &BTreeSet<Route>,
 ) {
-    let mut by_bin = HashMap::<_, Vec<usize>>::default();
-    for (at, node) in nodes.all.iter().map(|node| key_hash(cached.layout.parent.of, node.value())).enumerate()
-    {
-        let own = routes.range(Route { node, bin: None }..).take_while(|route| route.node == node);
-        own.for_each(|route| by_bin.entry(route.bin).or_default().push(at));
+    let mut positions_by_bin = HashMap::<_, Vec<usize>>::default();
+    for (position, key) in nodes.all.iter().enumerate() {
+        let node = key_hash(cached.layout.parent.of, key.value());
+        for route in routes.range(Route { node, bin: None }..).take_while(|route| route.node == node) {
+            positions_by_bin.entry(route.bin).or_default().push(position);
+        }
     }
     scan.narrow(condition, move |partition: Oid| {
-        let partition = cached
-            .partitions
-            .get(&partition)
-            .filter(|it| it.remote.is_none() && !it.bound.is_default && !it.names(Some(INBOX)))?;
-        let own = partition.bins().filter_map(|bin| by_bin.get(&Some(bin))).flatten();
-        Term::of_list(nodes.of, own.map(|&at| nodes.all[at].value()))
+        let partition = cached.partitions.get(&partition)?;
+        if partition.remote.is_some() || partition.bound.is_default || partition.names(Some(INBOX)) {
+            return None;
+        }
+        let positions = partition.bins().filter_map(|bin| positions_by_bin.get(&Some(bin))).flatten();
+        Term::of_list(nodes.of, positions.map(|&position| nodes.all[position].value()))
     });
 }

@@ -2,40 +2,48 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::IS_PRUNING;
+use super::setting::pruning_is_enabled;
 use crate::layout::lookups::CachedLayout;
 use crate::layout::record;
 use crate::pg::planning::{PartitionScan, Query};
 use crate::pg::{Execution, Field, Sql};
 use crate::shards::watch::{self, ShardedPartition};
 
+/// Filters the scan of a partition that may have copies of rows which are crossing between servers.
 pub fn hide_copies(scan: &mut PartitionScan) {
-    if let Some(key) =
-        ShardedPartition::of(scan.partition).and_then(|watch| watch.filtered_column(scan.is_written()))
+    if let Some(partition) = ShardedPartition::of(scan.partition)
+        && let Some(key) = partition.filtered_column(scan.is_written())
     {
         scan.require(watch::filter_function(), key);
     }
 }
 
+/// Splits the aggregates over a table with shards by bin, so that each shard can compute its own part.
 pub fn split_totals(query: &mut Query) {
-    let sharded = |table| CachedLayout::of(table).filter(|cached| cached.has_shards && IS_PRUNING.get());
+    let sharded = |table| CachedLayout::of(table).filter(|cached| cached.has_shards && pruning_is_enabled());
     for (totals, table) in query.totals(|table| sharded(table).is_some()) {
-        if let Some(bin) = sharded(table).and_then(|cached| Field::find(table, &cached.layout.bin.name)) {
+        if let Some(cached) = sharded(table)
+            && let Some(bin) = Field::find(table, &cached.layout.bin.name)
+        {
             totals.split(bin);
         }
     }
 }
 
-pub fn is_remote(partition: Oid) -> bool {
-    IS_PRUNING.get() && ShardedPartition::of(partition).is_some_and(|watch| watch.is_remote())
+/// Whether the planner is to treat a table as a bin on a shard.
+pub fn is_remote(table: Oid) -> bool {
+    pruning_is_enabled() && ShardedPartition::of(table).is_some_and(|partition| partition.is_remote())
 }
 
+/// Raises an error unless a statement that is starting will see each partition as its snapshot expects.
 pub fn check_snapshots(execution: &mut Execution) {
     if execution.is_in_worker() || !record::have_shards() {
         return;
     }
     for (table, scan) in execution.tables() {
-        let gives_row = scan.map(|scan| move |query: &Sql| scan.gives_row(query));
-        ShardedPartition::of(table).inspect(|watch| watch.check(execution.writes(), gives_row));
+        if let Some(partition) = ShardedPartition::of(table) {
+            let gives_row = scan.map(|scan| move |query: &Sql| scan.gives_row(query));
+            partition.check(execution.writes(), gives_row);
+        }
     }
 }

@@ -16,70 +16,92 @@ use crate::pg::{
 };
 use crate::table::keys::{Directory, Key};
 
-/// Adds the bin to a target that names a key, which makes it that of the key's local index.
+/// Adds the bin column to each conflict target that names a key, so that it matches the key's local index.
 pub fn widen_targets(query: &mut Query) {
     for mut target in query.conflict_targets() {
         let Some(directory) = Directory::of(target.table) else { continue };
-        let (numbers, columns) = (target.columns(), directory.table.columns());
-        let named: BTreeSet<_> =
-            columns.into_iter().filter(|it| numbers.contains(&it.number)).map(|it| it.name).collect();
-        if directory.keys.iter().any(|key| named == key.global.columns_keyed().into_iter().collect()) {
-            Field::find(target.table, &directory.bin).into_iter().for_each(|bin| target.add(bin));
+        let numbers = target.columns();
+        let columns = directory.table.columns().into_iter().filter(|column| numbers.contains(&column.number));
+        let names: BTreeSet<_> = columns.map(|column| column.name).collect();
+        let is_named = |key: &Key| names == key.global.columns_keyed().into_iter().collect();
+        if directory.keys.iter().any(is_named)
+            && let Some(bin) = Field::find(target.table, &directory.bin)
+        {
+            target.add(bin);
         }
     }
 }
 
+/// Has an [`Arbiter`] see each row of an upsert on a table with a key directory, before the row is inserted.
 pub fn intercept(execution: &mut Execution) {
     for upsert in execution.upserts() {
         let Some(mut arbiter) = Arbiter::new(&upsert) else { continue };
         upsert.intercept(move |row| {
-            arbiter.claims.drain(..).for_each(HeldLock::release);
-            row.is_some_and(|row| arbiter.admits(row))
+            arbiter.release_claims();
+            match row {
+                Some(row) => arbiter.admits(row),
+                None => false,
+            }
         });
     }
 }
 
+/// Looks for the conflicts of one upsert in the key directory.
 struct Arbiter {
     directory: Rc<Directory>,
     /// The global indexes in which a conflict counts.
     indexes: Vec<Oid>,
+    /// Whether the action is DO UPDATE, and not DO NOTHING.
     updates: bool,
+    /// The table's columns that make up an entry of the directory.
     fields: Vec<Field>,
-    reader: RowWriter,
-    /// On the keys of the row that is on its way in. Without them two upserts could put one key in two bins.
+    /// The directory's table, which is only searched here.
+    store: RowWriter,
+    /// The locks on the keys of the row that is on its way in. Without them two upserts could put one key in two
+    /// bins.
     claims: Vec<HeldLock>,
 }
 
 impl Arbiter {
+    /// `None` if the table has no directory, or no key of it can decide a conflict of this upsert.
     fn new(upsert: &Upsert) -> Option<Self> {
         let directory = Directory::locked(upsert.table, Lock::RowExclusive)?;
-        let counts = |key: &&Key| {
+        let mut indexes = Vec::new();
+        for key in &directory.keys {
             let is_named =
                 key.local.as_ref().is_some_and(|local| upsert.arbiters.contains(&local.relation.oid));
-            !key.global.is_deferrable && (is_named || upsert.arbiters.is_empty())
-        };
-        let indexes: Vec<_> =
-            directory.keys.iter().filter(counts).map(|key| key.global.relation.oid).collect();
-        (!indexes.is_empty()).then(|| Self {
+            if !key.global.is_deferrable && (is_named || upsert.arbiters.is_empty()) {
+                indexes.push(key.global.relation.oid);
+            }
+        }
+        if indexes.is_empty() {
+            return None;
+        }
+        Some(Self {
             indexes,
             updates: upsert.updates,
             fields: directory.fields_in(upsert.table),
-            reader: upsert.lasting(|| directory.writer()),
+            store: upsert.lasting(|| directory.writer()),
             directory,
             claims: Vec::new(),
         })
     }
 
-    /// Whether the row is to go on to its partition, which this may change.
+    /// Says whether the row is to go on to its partition, which this may change.
     fn admits(&mut self, row: &mut Candidate) -> bool {
-        let (entry, at, mut tried) =
-            (row.fields(&self.fields), self.directory.bin_position().unwrap_or_default(), None);
-        let send_to_bin_of = |row: &mut Candidate, entry: &Fields, bin: Field| {
-            entry[at].iter().for_each(|value| row.set(bin, value.value().word()))
+        let entry = row.fields(&self.fields);
+        let bin_position = self.directory.bin_position().unwrap_or_default();
+        let bin_column = self.fields[bin_position];
+        let send_to_bin_of = |row: &mut Candidate, entry: &Fields| {
+            if let Some(bin) = &entry[bin_position] {
+                row.set(bin_column, bin.value().word());
+            }
         };
+
+        let mut last_tried = None;
         loop {
-            send_to_bin_of(row, &entry, self.fields[at]);
-            match self.conflict(&entry) {
+            send_to_bin_of(row, &entry);
+            match self.claim_or_find_conflict(&entry) {
                 None => return true,
                 Some(Conflict::Pending(writer)) => writer.wait_out(),
                 Some(Conflict::Row { is_too_new, .. }) if !self.updates => {
@@ -91,27 +113,37 @@ impl Arbiter {
                     return false;
                 }
                 Some(Conflict::Row { fields, place, .. }) => {
-                    send_to_bin_of(row, &fields, self.fields[at]);
-                    // An entry that is still the same has no row, and will refuse this one.
-                    if row.lock_conflict() || tried.replace(place) == Some(place) {
+                    send_to_bin_of(row, &fields);
+                    if row.lock_conflict() {
                         return true;
                     }
+                    // An entry that is still the same has no row, and will refuse this one.
+                    if last_tried == Some(place) {
+                        return true;
+                    }
+                    last_tried = Some(place);
                 }
             }
         }
     }
 
-    /// If there is none, the row's keys are claimed. No claim is held during a wait.
-    fn conflict(&mut self, entry: &Fields) -> Option<Conflict> {
+    /// Finds what is in the way of an entry. If nothing is, its keys stay claimed. Otherwise none does, so that no
+    /// claim is held during a wait.
+    fn claim_or_find_conflict(&mut self, entry: &Fields) -> Option<Conflict> {
         for &index in &self.indexes {
-            self.claims.push(
-                InternalLock::new(LockPurpose::Upsert, index, self.reader.hash(index, entry)).take_briefly(),
-            );
-            if let Some(conflict) = self.reader.conflict(index, entry) {
-                self.claims.drain(..).for_each(HeldLock::release);
+            let lock = InternalLock::new(LockPurpose::Upsert, index, self.store.hash(index, entry));
+            self.claims.push(lock.take_briefly());
+            if let Some(conflict) = self.store.conflict(index, entry) {
+                self.release_claims();
                 return Some(conflict);
             }
         }
         None
+    }
+
+    fn release_claims(&mut self) {
+        for claim in self.claims.drain(..) {
+            claim.release();
+        }
     }
 }
