@@ -4,7 +4,7 @@ use pgrx::PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE;
 use pgrx::pg_sys::Oid;
 use serde::Deserialize;
 
-use super::{advice, define};
+use super::{advice, validation};
 use crate::layout::{Record, routing};
 use crate::packing::resolve::Given;
 use crate::pg::{Failure, Lock, Name};
@@ -22,45 +22,67 @@ struct Options {
     keys: Keys,
 }
 
-pub fn convert(table: Option<Oid>, bin_col: Option<&str>, options: Given) {
+/// Replaces a table by one that is partitioned by bin. One that is converted already gets its key directory
+/// made or mended.
+pub fn convert_table(table: Option<Oid>, bin_col: Option<&str>, options: Given) {
     let Options { keys } = options.read(&[("keys", "\"global\" or \"per_bin\"")]);
     let old = ownership::own_table(table, Lock::AccessShare);
-    let Some(bin) = bin_col.filter(|name| !name.is_empty()).map(|name| Name::new(name).ending_in("")) else {
-        Failure::invalid("bin_col must be a column name").hint("Leave it out to use \"bin_id\".").raise()
-    };
+    let bin = bin_column_name(bin_col);
     let subject = format!("cannot convert table {old}");
     if keys == Keys::Global && is_converted(&old) {
-        return add_directory(&ownership::own_table(table, Lock::ShareRowExclusive), &subject);
+        provide_directory(&ownership::own_table(table, Lock::ShareRowExclusive), &subject);
+        return;
     }
     refuse(&subject, obstacles::of_kind(&old).as_slice());
+
+    // The table may have changed by the time that it is locked, so it is read and checked again.
     dependents::lock(&old);
     let old = ownership::own_table(table, Lock::AccessExclusive);
     refuse(&subject, obstacles::of_kind(&old).as_slice());
-    let own_layout = Record::on_table(old.oid).map(|record| record.idle());
+    let record = Record::on_table(old.oid).map(|record| record.idle());
     refuse(&subject, &obstacles::find(&old, &bin, keys));
-    let (for_layouts, for_subscribers) = (advice::for_layouts(&old, &bin), publications::advice(&old, &bin));
 
-    let takeover = advice::takeover(&old, &bin);
+    let obstacles_to_layouts = advice::obstacles_to_layouts(&old, &bin);
+    let advice_for_subscribers = publications::advice(&old, &bin);
+    let takeover = advice::takeover_warning(&old, &bin);
+
     let maker = Maker::of(&old);
     let new = as_owner(&old, || replace(&old, &bin, keys, maker));
-    own_layout.into_iter().for_each(|record| drop(define::validate(record.again())));
+    if let Some(record) = record {
+        validation::check_and_prepare(&record.again());
+    }
+
     if let Some(takeover) = takeover {
         takeover.warning();
     }
-    for problem in for_layouts {
-        problem
-            .reworded(format!("no layout can be created on {new} yet, because {}", problem.message))
-            .warning();
+    for obstacle in obstacles_to_layouts {
+        let message = format!("no layout can be created on {new} yet, because {}", obstacle.message);
+        obstacle.reworded(message).warning();
     }
-    for_subscribers.into_iter().for_each(Failure::warning);
-    advice::announce(&new, &bin);
+    for advice in advice_for_subscribers {
+        advice.warning();
+    }
+    advice::announce_conversion(&new, &bin);
 }
 
-/// For a table whose keys hold within each bin only, or whose directory is lost or wrong.
-fn add_directory(table: &Table, subject: &str) {
+/// The argument `bin_col`, cut to the length of an identifier.
+fn bin_column_name(bin_col: Option<&str>) -> Name {
+    match bin_col {
+        Some(name) if !name.is_empty() => Name::new(name).ending_in(""),
+        _ => {
+            Failure::invalid("bin_col must be a column name").hint("Leave it out to use \"bin_id\".").raise()
+        }
+    }
+}
+
+/// Gives a key directory to a converted table whose keys hold within each bin only, or whose directory is lost
+/// or wrong.
+fn provide_directory(table: &Table, subject: &str) {
     let record = Record::on_table(table.oid).map(|record| record.idle());
     as_owner(table, || {
-        record.iter().for_each(shards::finish_now);
+        if let Some(record) = &record {
+            shards::finish_now(record);
+        }
         if triggers::exist(table) || Directory::of(table.oid).is_some() {
             routing::mend_directory(table);
         } else if build::add(table, false).is_some() {
@@ -69,7 +91,9 @@ fn add_directory(table: &Table, subject: &str) {
             let hint = "To get a key directory it needs a primary key that ends in its bin column.";
             problem(ERRCODE_WRONG_OBJECT_TYPE, format!("{subject}: it is partitioned already"), hint).raise()
         }
-        Directory::of(table.oid).inspect(|_| triggers::install(table));
+        if Directory::of(table.oid).is_some() {
+            triggers::install(table);
+        }
         access::pass_on(table, &record.as_ref().map_or_else(Vec::new, Record::state_tables));
     });
     Failure::remark(format!("{table} is partitioned already; its key directory is now up to date")).notice();

@@ -1,28 +1,32 @@
 //! `sbp_plan`.
 
 use crate::layout::Record;
-use crate::pg::{Cell, Failure, Lock, ResultSet};
+use crate::pg::{Cell, Lock, ResultSet};
 use crate::run::plan::Plan;
 use crate::shards;
 use crate::table::not_ready;
 
-/// `sbp_plan`.
-pub fn show(record: &Record, rows: &mut ResultSet) {
+/// Lists the moves that a run would make now, and warns of what it would leave out.
+pub fn list_moves(record: &Record, rows: &mut ResultSet) {
     record.as_owner(|| {
         let layout = shards::runnable(record);
         Lock::AccessShare.take(layout.table.oid);
         if shards::unfinished(&layout).is_some() && !record.run_lock().is_held() {
-            not_ready(
-                format!("{record} has an unfinished move"),
-                "Run sbp_maintain, which finishes it first.",
-            )
-            .raise()
+            let hint = "Run sbp_maintain, which finishes it first.";
+            not_ready(format!("{record} has an unfinished move"), hint).raise()
         }
+
         let mut plan = Plan::new(&layout);
-        plan.held.into_iter().for_each(Failure::warning);
-        while let Some(it) = plan.moves.pop() {
-            let weight = Cell::Decimal(plan.before.unit.times(it.weight));
-            rows.push([Cell::Typed(layout.id.of, it.key()), it.from.into(), Some(it.to).into(), weight]);
+        for left_out in plan.held {
+            left_out.warning();
+        }
+        while let Some(planned) = plan.moves.pop() {
+            rows.push([
+                Cell::Typed(layout.id.of, planned.key()),
+                planned.from.into(),
+                Cell::Integer(planned.to.into()),
+                Cell::Decimal(plan.before.unit.times(planned.weight)),
+            ]);
         }
     });
 }

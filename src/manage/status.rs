@@ -1,21 +1,190 @@
-//! The rows of the three status views, for the caller's layouts.
+//! The rows of the three status views, for the caller's layouts. Their columns are declared in `sql/layouts.sql`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use pgrx::pg_sys::{self, Oid};
 use serde_json::Value as Json;
 
 use crate::layout::state::bins::Place;
+use crate::layout::state::runs::Entry;
 use crate::layout::{Part, Record};
-use crate::pg::{self, Cell, Failure, ResultSet, Type, Value};
+use crate::pg::{self, Cell, Failure, Name, ResultSet, Type, Value};
 use crate::shards;
 use crate::table::Table;
 
+/// Lists the rows of `sbp_run_history`.
+pub fn runs(rows: &mut ResultSet) {
+    for record in Record::of_caller() {
+        for run in read_or_warn(&record, Record::history) {
+            let figures = RunFigures::of(Some(&run));
+            rows.push([
+                Cell::Text(&record.definition.name),
+                figures.started_at,
+                figures.finished_at,
+                Cell::Text(&run.outcome),
+                text(&run.phase),
+                figures.rows_planned,
+                figures.rows_moved,
+                figures.rows_skipped,
+                figures.weight_moved,
+                figures.dispersal,
+                figures.lower_bound,
+                text(&run.message),
+            ]);
+        }
+    }
+}
+
+/// Lists the rows of `sbp_layout_status`.
+pub fn layouts(rows: &mut ResultSet) {
+    for record in Record::of_caller() {
+        push_layout(rows, &record);
+    }
+}
+
+fn push_layout(rows: &mut ResultSet, record: &Record) {
+    let latest_run = pg::attempt(|| record.latest_run());
+    let why_broken = why_broken(record, latest_run.as_ref().err());
+    let run = latest_run.as_ref().ok().and_then(Option::as_ref);
+    let bins = pg::attempt(|| record.bins()).unwrap_or_default();
+
+    let state = match run {
+        _ if why_broken.is_some() => "broken",
+        Some(run) => &run.outcome,
+        None => "new",
+    };
+    // The message of a run that has failed is its error.
+    let (message, run_error) = match run {
+        Some(run) if run.outcome == "failed" => (Cell::Null, text(&run.message)),
+        Some(run) => (text(&run.message), text(&run.left_undone)),
+        None => (Cell::Null, Cell::Null),
+    };
+    let definition = &record.definition;
+    let figures = RunFigures::of(run);
+    rows.push([
+        Cell::Text(&definition.name),
+        Cell::Text(state),
+        Cell::Text(&record.owner.name().text),
+        regclass(record.part(Part::Tree)),
+        regclass(record.part(Part::LeafTable)),
+        text(&definition.weight_col),
+        text(&definition.capacity),
+        Cell::Text(&definition.algo),
+        Cell::Text(&Json::Object(definition.options_with_defaults()).to_string()),
+        Cell::Integer(bins.values().filter(|bin| bin.weight.digits > 0).count() as i64),
+        figures.started_at,
+        figures.finished_at,
+        run.map_or(Cell::Null, |run| text(&run.phase)),
+        figures.rows_planned,
+        figures.rows_moved,
+        figures.dispersal,
+        figures.lower_bound,
+        message,
+        why_broken.as_deref().map_or(run_error, Cell::Text),
+    ]);
+}
+
+/// All that keeps a layout from running, on one line. `unreadable_runs` is the error of reading its runs, if any.
+fn why_broken(record: &Record, unreadable_runs: Option<&Failure>) -> Option<String> {
+    let problems = match pg::attempt(|| shards::try_runnable(record).err()) {
+        Ok(problems) => problems.unwrap_or_default(),
+        Err(cause) => vec![cause],
+    };
+    let summaries: Vec<_> = problems.iter().chain(unreadable_runs).map(Failure::summary).collect();
+    let line = summaries.join("; ");
+    if line.is_empty() { None } else { Some(line) }
+}
+
+/// Lists the rows of `sbp_bin_status`: one for each bin that has settings, a weight or a partition.
+pub fn bins(rows: &mut ResultSet) {
+    for record in Record::of_caller() {
+        push_bins(rows, &record);
+    }
+}
+
+fn push_bins(rows: &mut ResultSet, record: &Record) {
+    let bins = read_or_warn(record, Record::bins);
+    let table = record.part(Part::LeafTable).and_then(Table::find);
+    let partitions = table.map_or_else(Vec::new, |table| table.partitions());
+    let mut partition_by_bin = BTreeMap::new();
+    for partition in &partitions {
+        for id in partition.bins() {
+            partition_by_bin.insert(id, partition);
+        }
+    }
+
+    let ids: BTreeSet<_> = bins.keys().chain(partition_by_bin.keys()).copied().collect();
+    for id in ids {
+        let bin = bins.get(&id).cloned().unwrap_or_default();
+        let partition = partition_by_bin.get(&id);
+        let place = partition.map(|partition| partition.place());
+        let capacity = record.capacity_of(id, &bins);
+        // The inbox has neither a weight nor a capacity.
+        let is_packed = id >= 0;
+        rows.push([
+            Cell::Text(&record.definition.name),
+            Cell::Integer(id.into()),
+            regclass(partition.map(|partition| partition.table.oid)),
+            name(place.as_ref().and_then(Place::tablespace)),
+            name(place.as_ref().and_then(Place::server)),
+            if is_packed { Cell::Decimal(bin.weight) } else { Cell::Null },
+            if is_packed { text(&capacity) } else { Cell::Null },
+            word(pg_sys::BOOLOID, Some(record.is_closed(id, &bins).into())),
+            name(bin.next.as_ref().and_then(Place::tablespace)),
+            name(bin.next.as_ref().and_then(Place::server)),
+        ]);
+    }
+}
+
+/// The times and the numbers of a run, as cells.
+struct RunFigures<'a> {
+    started_at: Cell<'a>,
+    finished_at: Cell<'a>,
+    rows_planned: Cell<'a>,
+    rows_moved: Cell<'a>,
+    rows_skipped: Cell<'a>,
+    weight_moved: Cell<'a>,
+    dispersal: Cell<'a>,
+    lower_bound: Cell<'a>,
+}
+
+impl<'a> RunFigures<'a> {
+    /// Without a run, all the cells are NULL.
+    fn of(run: Option<&'a Entry>) -> Self {
+        let [started_at, finished_at] = run.map_or([None; 2], |run| run.times);
+        let [rows_planned, rows_moved, rows_skipped, weight_moved, dispersal, lower_bound] =
+            run.map_or([Cell::Null; 6], |run| run.numbers.each_ref().map(text));
+        Self {
+            started_at: word(pg_sys::TIMESTAMPTZOID, started_at),
+            finished_at: word(pg_sys::TIMESTAMPTZOID, finished_at),
+            rows_planned,
+            rows_moved,
+            rows_skipped,
+            weight_moved,
+            dispersal,
+            lower_bound,
+        }
+    }
+}
+
+/// Reads some state of a layout, or else warns and gives none. A layout whose state cannot be read must not take
+/// the rows of the others with it.
+fn read_or_warn<T: Default>(record: &Record, read: fn(&Record) -> T) -> T {
+    match pg::attempt(|| read(record)) {
+        Ok(state) => state,
+        Err(cause) => {
+            cause.reworded(format!("the state of {record} cannot be read: {}", cause.summary())).warning();
+            T::default()
+        }
+    }
+}
+
+/// A cell of a type that is passed by value.
 fn word(of: Oid, word: Option<i64>) -> Cell<'static> {
     word.map_or(Cell::Null, |word| Cell::Typed(Type::of(of), Value::Word(word)))
 }
 
-fn relation(oid: Option<Oid>) -> Cell<'static> {
+fn regclass(oid: Option<Oid>) -> Cell<'static> {
     word(pg_sys::REGCLASSOID, oid.map(|oid| oid.to_u32().into()))
 }
 
@@ -23,94 +192,6 @@ fn text(text: &Option<String>) -> Cell<'_> {
     text.as_deref().into()
 }
 
-/// A layout whose state cannot be read must not take the rows of the others with it.
-fn or_warn<T: Default>(record: &Record, read: fn(&Record) -> T) -> T {
-    let warn = |cause: Failure| {
-        cause.reworded(format!("the state of {record} cannot be read: {}", cause.summary())).warning()
-    };
-    pg::attempt(|| read(record)).map_err(warn).unwrap_or_default()
-}
-
-pub fn runs(rows: &mut ResultSet) {
-    for record in Record::of_caller() {
-        for run in or_warn(&record, Record::history) {
-            let [started, finished] = run.times.map(|time| word(pg_sys::TIMESTAMPTZOID, time));
-            let [planned, moved, skipped, weight, dispersal, bound] = run.numbers.each_ref().map(text);
-            let (name, outcome) = (Cell::Text(&record.definition.name), Cell::Text(&run.outcome));
-            let (phase, message) = (text(&run.phase), text(&run.message));
-            rows.push([
-                name, started, finished, outcome, phase, planned, moved, skipped, weight, dispersal, bound,
-                message,
-            ]);
-        }
-    }
-}
-
-pub fn layouts(rows: &mut ResultSet) {
-    for record in Record::of_caller() {
-        let (definition, run) = (&record.definition, pg::attempt(|| record.latest_run()));
-        let problems = pg::attempt(|| shards::try_runnable(&record).err().unwrap_or_default())
-            .unwrap_or_else(|cause| vec![cause]);
-        let broken: Vec<_> = problems.iter().chain(run.as_ref().err()).map(Failure::summary).collect();
-        let (broken, run) = (Some(broken.join("; ")).filter(|all| !all.is_empty()), run.ok().flatten());
-        let bins = pg::attempt(|| record.bins()).unwrap_or_default();
-        let (run, has_failed) = (run.as_ref(), run.as_ref().is_some_and(|run| run.outcome == "failed"));
-        let [started, finished] =
-            run.map_or([None; 2], |run| run.times).map(|time| word(pg_sys::TIMESTAMPTZOID, time));
-        let [planned, moved, _, _, dispersal, bound] =
-            run.map_or([Cell::Null; 6], |run| run.numbers.each_ref().map(text));
-        let error =
-            run.and_then(|run| if has_failed { run.message.clone() } else { run.left_undone.clone() });
-        rows.push([
-            Cell::Text(&definition.name),
-            Cell::Text(if broken.is_some() { "broken" } else { run.map_or("new", |run| &run.outcome) }),
-            Cell::Text(&record.owner.name().text),
-            relation(record.part(Part::Tree)),
-            relation(record.part(Part::LeafTable)),
-            text(&definition.weight_col),
-            text(&definition.capacity),
-            Cell::Text(&definition.algo),
-            Cell::Text(&Json::Object(definition.options_with_defaults()).to_string()),
-            Cell::Integer(bins.values().filter(|bin| bin.weight.digits > 0).count() as i64),
-            started,
-            finished,
-            run.map_or(Cell::Null, |run| text(&run.phase)),
-            planned,
-            moved,
-            dispersal,
-            bound,
-            run.filter(|_| !has_failed).map_or(Cell::Null, |run| text(&run.message)),
-            text(&broken.or(error)),
-        ]);
-    }
-}
-
-pub fn bins(rows: &mut ResultSet) {
-    for record in Record::of_caller() {
-        let (bins, table) =
-            (or_warn(&record, Record::bins), record.part(Part::LeafTable).and_then(Table::find));
-        let partitions = table.map_or_else(Vec::new, |table| table.partitions());
-        let homes: std::collections::BTreeMap<_, _> =
-            partitions.iter().flat_map(|it| it.bins().map(move |id| (id, it))).collect();
-        for &id in bins.keys().chain(homes.keys()).collect::<BTreeSet<_>>() {
-            let (bin, home) = (bins.get(&id).cloned().unwrap_or_default(), homes.get(&id));
-            let [[tablespace, server], [next_tablespace, next_server]] =
-                [home.map(|home| home.place()), bin.next].map(|place| {
-                    [Place::tablespace, Place::server]
-                        .map(|part| place.as_ref().and_then(part).map(|name| name.text.clone()))
-                });
-            rows.push([
-                Cell::Text(&record.definition.name),
-                Cell::Integer(id.into()),
-                relation(home.map(|home| home.table.oid)),
-                text(&tablespace),
-                text(&server),
-                if id >= 0 { Cell::Decimal(bin.weight) } else { Cell::Null },
-                text(&record.capacity_of(id, &bins).filter(|_| id >= 0)),
-                word(pg_sys::BOOLOID, Some(record.is_closed(id, &bins).into())),
-                text(&next_tablespace),
-                text(&next_server),
-            ]);
-        }
-    }
+fn name(name: Option<&Name>) -> Cell<'_> {
+    name.map_or(Cell::Null, |name| Cell::Text(&name.text))
 }
