@@ -11,20 +11,35 @@ const MOVE_SHARE: f64 = 0.1;
 
 sql_function!(sbp_leaf_rows, |call| pg::support_rows(call, leaves));
 
-sql_function!(sbp_node_rows, |call| {
-    pg::support_rows(call, |tree, leaves| Some(rows(tree)? * if leaves.is_some() { 1.0 } else { NODE_SHARE }))
-});
+sql_function!(sbp_node_rows, |call| pg::support_rows(call, nodes));
 
-sql_function!(sbp_move_rows, |call| pg::support_rows(call, |tree, table| Some(
-    leaves(tree, table)? * MOVE_SHARE
-)));
+sql_function!(sbp_move_rows, |call| pg::support_rows(call, moves));
 
 fn leaves(tree: Oid, leaf_table: Option<Oid>) -> Option<f64> {
-    leaf_table.map_or_else(|| Some(rows(tree)? * (1.0 - NODE_SHARE)), rows)
+    match leaf_table {
+        Some(leaf_table) => rows(leaf_table),
+        None => Some(rows(tree)? * (1.0 - NODE_SHARE)),
+    }
 }
 
+fn nodes(tree: Oid, leaf_table: Option<Oid>) -> Option<f64> {
+    match leaf_table {
+        Some(_) => rows(tree),
+        None => Some(rows(tree)? * NODE_SHARE),
+    }
+}
+
+fn moves(tree: Oid, leaf_table: Option<Oid>) -> Option<f64> {
+    Some(leaves(tree, leaf_table)? * MOVE_SHARE)
+}
+
+/// The planner's estimate of the rows in a relation.
+///
 /// Planning a view evaluates its constants, and tells what its tables hold, so that takes the right to read it.
 fn rows(relation: Oid) -> Option<f64> {
-    let entry = pg::relation_entry(relation).filter(|entry| entry.has_rows)?;
-    Role::current().may("SELECT", On::AnyColumn(relation)).then(|| pg::expected_rows(&entry.sql))
+    let entry = pg::relation_entry(relation)?;
+    if !entry.has_rows || !Role::current().may("SELECT", On::AnyColumn(relation)) {
+        return None;
+    }
+    Some(pg::expected_rows(&entry.sql))
 }

@@ -2,6 +2,8 @@
 
 use std::cell::RefCell;
 
+use pgrx::pg_sys::Oid;
+
 use crate::layout::record::{companions, registry};
 use crate::layout::{Part, Record, guards, routing};
 use crate::pg::{self, Command, Event, Name, Role, sql, system};
@@ -14,9 +16,10 @@ use crate::table::own_tables::{self, GUARD};
 use crate::table::registry::table_registry;
 use crate::table::{Table, TriggerEntry, parent_of};
 
-/// How many commands that have started are remembered. Those that fail never end.
-const NESTING: usize = 16;
+/// How many earlier commands are remembered when one starts. There must be a limit, since one that fails never ends.
+const MOST_NESTED: usize = 16;
 
+/// What was found at the start of a command, for its end to compare with.
 struct Started {
     id: usize,
     access: Vec<Watched>,
@@ -25,46 +28,53 @@ struct Started {
     unrouted: Option<Record>,
 }
 
-thread_local!(static STARTED: RefCell<Vec<Started>> = const { RefCell::new(Vec::new()) });
+thread_local! {
+    /// The commands that have started and not ended, oldest first.
+    static STARTED: RefCell<Vec<Started>> = const { RefCell::new(Vec::new()) };
+}
 
+impl Started {
+    fn remember(self) {
+        STARTED.with_borrow_mut(|all| {
+            all.retain(|started| started.id != self.id);
+            all.drain(..all.len().saturating_sub(MOST_NESTED));
+            all.push(self);
+        });
+    }
+
+    fn take(id: usize) -> Option<Self> {
+        STARTED.with_borrow_mut(|all| {
+            let position = all.iter().position(|started| started.id == id)?;
+            Some(all.remove(position))
+        })
+    }
+}
+
+/// Handles `ddl_command_start`.
 pub fn command_starts(Event { id, mut command, .. }: Event) {
     guard_shards(&command);
     let keys = command.changing(migrations::command_starts);
-    let started = Started {
-        id,
-        access: follow::command_starts(&command, companions),
-        keys,
-        unrouted: make_way(&command),
-    };
-    STARTED.with_borrow_mut(|all| {
-        all.retain(|it| it.id != id);
-        all.drain(..all.len().saturating_sub(NESTING));
-        all.push(started);
-    });
+    let access = follow::command_starts(&command, companions);
+    let unrouted = unroute_for_new_type(&command);
+    Started { id, access, keys, unrouted }.remember();
 }
 
+/// Handles `ddl_command_end`.
 pub fn command_ends(Event { id, tag, command, .. }: Event) {
     if tag.ends_with(" TRIGGER") {
-        for (table, trigger) in triggers_of_command() {
-            if tag == "ALTER TRIGGER" {
-                trigger_is_marked(&table, &trigger);
-            } else {
-                guards::check_new_trigger(&table, &trigger);
-                triggers::tie(&table);
-            }
-        }
+        trigger_command_ends(&tag);
         return;
     }
-    let Some(started) = STARTED.with_borrow_mut(|all| all.extract_if(.., |it| it.id == id).next()) else {
-        return;
-    };
+    let Some(started) = Started::take(id) else { return };
     follow::command_ends(&command, &started.access, companions);
     for before in started.keys {
         if let Some(rebuilt) = before.command_ends(&command) {
             routing::directory_is_rebuilt(rebuilt);
         }
     }
-    if let Some(layout) = started.unrouted.and_then(|record| record.again().try_open().ok()) {
+    if let Some(record) = started.unrouted
+        && let Ok(layout) = record.again().try_open()
+    {
         layout.as_owner(|| {
             layout.install_triggers();
             layout.route_if_possible();
@@ -72,45 +82,76 @@ pub fn command_ends(Event { id, tag, command, .. }: Event) {
     }
 }
 
-/// The record of an unfinished move goes with the extension, and it alone tells copies from rows.
+/// Refuses to drop the extension during an unfinished move. The record of that move would go with it, and it alone
+/// tells copies from rows.
 fn guard_shards(command: &Command) {
-    let schema = pg::objects::schema_of_extension(c"sbp").map(pg::objects::schema_name);
-    if schema.is_some_and(|schema| command.drops(&Name::new("sbp"), &schema)) {
-        for record in &registry().records {
-            shards::refuse_unfinished(record, "drop extension sbp");
-            let table = record.part(Part::LeafTable).and_then(Table::find);
-            table.iter().flat_map(Table::partitions).for_each(|it| partition_setup::tie(&it.table));
+    let Some(schema) = pg::objects::schema_of_extension(c"sbp").map(pg::objects::schema_name) else { return };
+    if !command.drops(&Name::new("sbp"), &schema) {
+        return;
+    }
+    for record in &registry().records {
+        shards::refuse_unfinished(record, "drop extension sbp");
+        if let Some(table) = record.part(Part::LeafTable).and_then(Table::find) {
+            for partition in table.partitions() {
+                partition_setup::tie(&partition.table);
+            }
         }
     }
 }
 
+/// Removes a layout's routing triggers if the command retypes its parent column, and returns that layout.
+///
 /// PostgreSQL changes the type of no column that a trigger's condition reads, and fires none for a new expression.
-fn make_way(command: &Command) -> Option<Record> {
-    let retyped = Some(command.retyped_columns()).filter(|columns| !columns.is_empty())?;
+fn unroute_for_new_type(command: &Command) -> Option<Record> {
+    let retyped = command.retyped_columns();
+    if retyped.is_empty() {
+        return None;
+    }
     let table = command.altered_table()?;
-    let layout = Record::on_table(table).or_else(|| Record::above(table))?.try_open().ok()?;
+    let record = Record::on_table(table).or_else(|| Record::above(table))?;
+    let layout = record.try_open().ok()?;
     let is_in_the_way = retyped.contains(&layout.parent.name) && layout.table.is_partitioned();
-    (is_in_the_way && Role::current().can_become(layout.owner)).then(|| {
-        routing::remove_triggers(&layout.table);
-        layout.again()
-    })
+    if !is_in_the_way || !Role::current().can_become(layout.owner) {
+        return None;
+    }
+    routing::remove_triggers(&layout.table);
+    Some(layout.again())
+}
+
+/// Handles the end of a command on triggers, such as CREATE TRIGGER.
+fn trigger_command_ends(tag: &str) {
+    for (table, trigger) in triggers_of_command() {
+        if tag == "ALTER TRIGGER" {
+            trigger_is_marked(&table, &trigger);
+        } else {
+            guards::check_new_trigger(&table, &trigger);
+            triggers::tie(&table);
+        }
+    }
 }
 
 /// The triggers that the command which is ending has made or altered, each with its table.
 fn triggers_of_command() -> Vec<(Table, TriggerEntry)> {
     let query = sql!("SELECT classid, objid FROM @pg_event_trigger_ddl_commands()");
-    let objects = query.rows(|row| (row.oid(0), row.oid(1)));
-    let find = |(class, oid)| {
-        let table = system::TRIGGER
-            .one(oid, |entry| entry.oid(c"tgrelid"))
-            .filter(|_| class == system::TRIGGER.class())?;
-        let table = Table::find(table)?;
-        let trigger = table.triggers().into_iter().find(|trigger| trigger.oid == oid)?;
-        Some((table, trigger))
-    };
-    objects.into_iter().filter_map(find).collect()
+    let mut found = Vec::new();
+    for (class, oid) in query.rows(|row| (row.oid(0), row.oid(1))) {
+        if class == system::TRIGGER.class()
+            && let Some(trigger) = find_trigger(oid)
+        {
+            found.push(trigger);
+        }
+    }
+    found
 }
 
+fn find_trigger(oid: Oid) -> Option<(Table, TriggerEntry)> {
+    let table = Table::find(system::TRIGGER.one(oid, |entry| entry.oid(c"tgrelid"))?)?;
+    let trigger = table.triggers().into_iter().find(|trigger| trigger.oid == oid)?;
+    Some((table, trigger))
+}
+
+/// Finishes the restore of a table, when ALTER TRIGGER marks one of sbp's triggers on it.
+///
 /// A restore makes sbp's triggers once their tables are full, and then marks most. It may have given those tables
 /// default privileges, and ties nothing to the extension.
 fn trigger_is_marked(table: &Table, trigger: &TriggerEntry) {

@@ -3,6 +3,7 @@
 use pgrx::pg_sys::Datum;
 use sbp_core::interrupt::Polled;
 
+use super::key_types;
 use crate::packing::read::Dataset;
 use crate::packing::resolve::{Purpose, Request};
 use crate::packing::solve;
@@ -10,16 +11,17 @@ use crate::pg::{Call, Cell, sql_function};
 
 sql_function!(sbp_rebalance, |call| {
     let request = Request::new(call, 0, Purpose::Rebalance);
-    super::require_integer_keys(&request, "sbp_rebalance");
+    key_types::require_integer_keys(&request, "sbp_rebalance");
     moves(call, &request)
 });
 
 sql_function!(sbp_rebalance_as, |call| {
     let request = Request::new(call, 1, Purpose::Rebalance);
-    super::require_id_type(&request, "sbp_rebalance", call.type_of(0));
+    key_types::require_id_type(&request, "sbp_rebalance", call.type_of(0));
     moves(call, &request)
 });
 
+/// Returns each leaf that is to move, with its old bin, its new bin and its weight.
 fn moves(call: &mut Call, request: &Request) -> Datum {
     let data = Dataset::read(request);
     let moves = solve::moves(request, &data);

@@ -1,4 +1,6 @@
-//! The functions that sbp's triggers and event triggers call.
+//! The functions that sbp's triggers and event triggers call, as their bodies or in their conditions.
+//!
+//! `sql/layouts.sql` declares them, some under other names, with a comment on each.
 
 use pgrx::pg_sys::Datum;
 
@@ -10,6 +12,7 @@ use crate::shards::watch::{self, CopyFilter};
 use crate::table::keys::{truncate, upkeep};
 use crate::table::own_tables;
 
+// For triggers that only record something in the catalogs.
 sql_function!(sbp_mark, |_| Datum::null());
 
 sql_function!(sbp_guard_state, |call| {
@@ -21,12 +24,18 @@ sql_function!(sbp_guard_state, |call| {
     Datum::null()
 });
 
-sql_function!(sbp_keep_keys_at, |call| upkeep::written_at(call).map_or_else(|| call.null(), Into::into));
+sql_function!(sbp_keep_keys_at, |call| match upkeep::written_at(call) {
+    Some(is_to_fire) => is_to_fire.into(),
+    None => call.null(),
+});
 
 sql_function!(sbp_keep_keys_of, |call| upkeep::written_whole(call, routing::doubt_keys).into());
 
 sql_function!(sbp_watch_statement, |call| {
-    (call.boolean(0) == Some(true)).then(upkeep::note_inserter);
+    let inserts = call.boolean(0) == Some(true);
+    if inserts {
+        upkeep::note_inserter();
+    }
     upkeep::name_keys();
     false.into()
 });
@@ -41,6 +50,8 @@ sql_function!(sbp_keep_keys, |call| {
     Datum::null()
 });
 
+// The body of the routing triggers. Their condition, `sbp_keep_route`, does the work and is false, so only a trigger
+// of an earlier release gets here. The memo has routing turned off once for each statement.
 sql_function!(sbp_note_route, |call| {
     let trigger = Trigger::new(call);
     trigger.memo(|| routing::turn_off(trigger.relation()));
@@ -52,6 +63,7 @@ sql_function!(sbp_keep_route, |call| {
     false.into()
 });
 
+// For the triggers in a dump of 0.1.0.
 sql_function!(sbp_proceed, |call| Trigger::new(call).proceed());
 
 sql_function!(sbp_refuse_stale_key, |call| {
@@ -65,14 +77,22 @@ sql_function!(sbp_note_change, |call| {
     Datum::null()
 });
 
+// The filter that the planner adds to scans. It is false for the copy of a row that is crossing between servers.
 sql_function!(sbp_is_true_row, |call| {
-    let (partition, is_written) = (call.oid(1).unwrap_or_default(), call.boolean(3) == Some(true));
-    let (filter, of) = (call.memo(|| CopyFilter::new(partition, is_written)), call.type_of(2));
-    filter.as_mut().zip(call.value(2, of)).is_none_or(|(filter, key)| filter.passes(key)).into()
+    let partition = call.oid(1).unwrap_or_default();
+    let is_written = call.boolean(3) == Some(true);
+    let filter = call.memo(|| CopyFilter::new(partition, is_written));
+    let key_type = call.type_of(2);
+    match (filter, call.value(2, key_type)) {
+        (Some(filter), Some(key)) => filter.passes(key).into(),
+        _ => true.into(),
+    }
 });
 
+// Calling it loads the library, which is all that it is for.
 sql_function!(sbp_load, |_| true.into());
 
+// The body of the event triggers.
 sql_function!(sbp_follow_access, |call| {
     match call.event() {
         Some(event) if event.is_start => events::command_starts(event),

@@ -1,4 +1,6 @@
 //! The aggregate `sbp_dispersal`. Its state is the rows it has seen; the work is in the final function.
+//!
+//! Start with the aggregate's functions here. [`state`] keeps the rows, and [`score`] builds their tree.
 
 mod score;
 mod state;
@@ -18,8 +20,8 @@ sql_function!(sbp_dispersal_step, |call| {
 });
 
 sql_function!(sbp_dispersal_combine, |call| {
-    let (state, other) = (call.state::<State>(0), call.state::<State>(1));
-    let Some(other) = other else { return state.map_or_else(|| call.null(), pointer) };
+    let state = call.state::<State>(0);
+    let Some(other) = call.state::<State>(1) else { return state.map_or_else(|| call.null(), pointer) };
     let state = state.unwrap_or_else(|| call.keep(State::new(other.ids.of, other.bins.values().of), true));
     state.absorb(other);
     pointer(state)
@@ -31,22 +33,20 @@ sql_function!(sbp_dispersal_serialize, |call| match call.state::<State>(0) {
 });
 
 sql_function!(sbp_dispersal_deserialize, |call| {
-    match call.value(0, Type::of(pg_sys::BYTEAOID)).map(|bytes| State::deserialize(bytes.bytes())) {
-        Some(state) => pointer(call.keep(state, false)),
-        None => call.null(),
-    }
+    let Some(serialized) = call.value(0, Type::of(pg_sys::BYTEAOID)) else { return call.null() };
+    let state = State::deserialize(serialized.bytes());
+    pointer(call.keep(state, false))
 });
 
-sql_function!(sbp_dispersal_final, |call| match call.state::<State>(0) {
-    Some(state) => {
-        let mut phase = Phase::start();
-        let dispersal = score::dispersal(state);
-        phase.done("score", state.has_id.len());
-        dispersal.into()
-    }
-    None => call.null(),
+sql_function!(sbp_dispersal_final, |call| {
+    let Some(state) = call.state::<State>(0) else { return call.null() };
+    let mut phase = Phase::start();
+    let dispersal = score::dispersal(state);
+    phase.done("score", state.has_id.len());
+    dispersal.into()
 });
 
+/// A state as a value of type `internal`.
 fn pointer(state: &mut State) -> Datum {
     std::ptr::from_mut(state).into()
 }

@@ -1,4 +1,14 @@
 //! The rows that the aggregate has seen, and their form between parallel workers.
+//!
+//! That form is never stored. It is made of words of 8 bytes, in the machine's byte order, and has in turn:
+//!
+//! 1. the type and the collation of the keys, and then those of the bins;
+//! 2. the ids, as a list of keys;
+//! 3. the number of rows, and one byte for each that says whether it has an id;
+//! 4. for the parents and then the bins: their distinct values as a list of keys, and 4 bytes for each row with the
+//!    number of its value.
+//!
+//! A list of keys is its length, and then each key: a word, or the number of its bytes followed by those bytes.
 
 use pgrx::PgSqlErrorCode::ERRCODE_UNDEFINED_FUNCTION;
 use pgrx::pg_sys::Oid;
@@ -8,7 +18,7 @@ use crate::packing::read::{Keys, Numbered, footprint};
 use crate::pg::{Failure, Type, Value, memory};
 
 pub struct State {
-    /// Of the rows that have one.
+    /// The ids of the rows that have one.
     pub ids: Keys,
     pub has_id: Vec<bool>,
     pub parents: Numbered,
@@ -18,12 +28,10 @@ pub struct State {
 impl State {
     pub fn new(keys: Type, bins: Type) -> Self {
         if let Some(bad) = [keys, bins].into_iter().find(|of| !of.has_equality()) {
-            Failure::new(
-                ERRCODE_UNDEFINED_FUNCTION,
-                format!("could not identify an equality operator for type {}", bad.name()),
-            )
-            .hint("Cast the argument of sbp_dispersal to text.")
-            .raise()
+            let message = format!("could not identify an equality operator for type {}", bad.name());
+            Failure::new(ERRCODE_UNDEFINED_FUNCTION, message)
+                .hint("Cast the argument of sbp_dispersal to text.")
+                .raise()
         }
         // Each group has a state, so very many small ones must meet the limit too.
         memory::check();
@@ -47,72 +55,100 @@ impl State {
         }
     }
 
+    /// Raises an error if scoring the rows so far would take too much memory.
     fn admit(&self) {
         footprint::admit(self.has_id.len(), self.parents.values().len(), None);
     }
 
+    /// Adds the rows of another state.
     pub fn absorb(&mut self, other: &mut Self) {
-        other.ids.iter().for_each(|id| self.ids.push(id));
-        self.has_id.extend_from_slice(&other.has_id);
-        for (ours, (numbers, values)) in
-            [(&mut self.parents, other.parents.parts()), (&mut self.bins, other.bins.parts())]
-        {
-            ours.extend(numbers.iter().copied(), values);
+        for id in other.ids.iter() {
+            self.ids.push(id);
         }
+        self.has_id.extend_from_slice(&other.has_id);
+        let (parent_numbers, parent_values) = other.parents.parts();
+        let (bin_numbers, bin_values) = other.bins.parts();
+        self.parents.extend(parent_numbers.iter().copied(), parent_values);
+        self.bins.extend(bin_numbers.iter().copied(), bin_values);
         self.admit();
     }
 
-    /// The two types, then each column after its length. It is never stored.
     pub fn serialize(&mut self) -> Vec<u8> {
-        let mut out = Vec::new();
-        for of in [self.ids.of, self.bins.values().of] {
-            out.extend(
-                [of.oid, of.collation].into_iter().flat_map(|oid| i64::from(oid.to_u32()).to_ne_bytes()),
-            );
-        }
-        let write_keys = |out: &mut Vec<u8>, keys: &Keys| {
-            out.extend(keys.len().to_ne_bytes());
-            for key in keys.iter() {
-                out.extend(
-                    if keys.of.is_word() { key.word() } else { key.bytes().len() as i64 }.to_ne_bytes(),
-                );
-                out.extend_from_slice(key.bytes());
-            }
-        };
-        write_keys(&mut out, &self.ids);
-        out.extend(self.has_id.len().to_ne_bytes());
-        out.extend(self.has_id.iter().map(|&has_id| u8::from(has_id)));
-        for (numbers, values) in [self.parents.parts(), self.bins.parts()] {
-            write_keys(&mut out, values);
-            numbers.iter().polled().for_each(|number| out.extend(number.to_ne_bytes()));
-        }
-        out
+        let mut output = Output::default();
+        output.key_type(self.ids.of);
+        output.key_type(self.bins.values().of);
+        output.keys(&self.ids);
+        output.word(self.has_id.len() as i64);
+        output.bytes.extend(self.has_id.iter().map(|&has_id| u8::from(has_id)));
+        output.column(&mut self.parents);
+        output.column(&mut self.bins);
+        output.bytes
     }
 
     pub fn deserialize(bytes: &[u8]) -> Self {
-        let mut input = Input(bytes);
-        let [keys, bins] =
-            [(); 2].map(|()| Type::new(Oid::from(input.word() as u32), Oid::from(input.word() as u32)));
+        let mut input = Input { rest: bytes };
+        let keys = input.key_type();
+        let bins = input.key_type();
         let mut state = Self { ids: input.keys(keys), ..Self::new(keys, bins) };
         let rows = input.word() as usize;
         state.has_id.extend(input.take(rows).iter().map(|&byte| byte != 0));
-        for (column, of) in [(&mut state.parents, keys), (&mut state.bins, bins)] {
-            let (values, (numbers, _)) = (input.keys(of), input.take(4 * rows).as_chunks());
-            column.extend(numbers.iter().map(|&number| u32::from_ne_bytes(number)), &values);
-        }
+        input.column(&mut state.parents, keys, rows);
+        input.column(&mut state.bins, bins, rows);
         state
     }
 }
 
-struct Input<'a>(&'a [u8]);
+/// Writes a serialized state.
+#[derive(Default)]
+struct Output {
+    bytes: Vec<u8>,
+}
+
+impl Output {
+    fn word(&mut self, word: i64) {
+        self.bytes.extend(word.to_ne_bytes());
+    }
+
+    fn key_type(&mut self, of: Type) {
+        self.word(of.oid.to_u32().into());
+        self.word(of.collation.to_u32().into());
+    }
+
+    fn keys(&mut self, keys: &Keys) {
+        self.word(keys.len() as i64);
+        for key in keys.iter() {
+            self.word(if keys.of.is_word() { key.word() } else { key.bytes().len() as i64 });
+            self.bytes.extend_from_slice(key.bytes());
+        }
+    }
+
+    fn column(&mut self, column: &mut Numbered) {
+        let (numbers, values) = column.parts();
+        self.keys(values);
+        for number in numbers.iter().polled() {
+            self.bytes.extend(number.to_ne_bytes());
+        }
+    }
+}
+
+/// Reads a serialized state.
+struct Input<'a> {
+    rest: &'a [u8],
+}
 
 impl<'a> Input<'a> {
     fn take(&mut self, len: usize) -> &'a [u8] {
-        self.0.split_off(..len).expect("a serialized state is whole")
+        self.rest.split_off(..len).expect("a serialized state is whole")
     }
 
     fn word(&mut self) -> i64 {
         i64::from_ne_bytes(self.take(8).try_into().expect("eight bytes were taken"))
+    }
+
+    fn key_type(&mut self) -> Type {
+        let oid = Oid::from(self.word() as u32);
+        let collation = Oid::from(self.word() as u32);
+        Type::new(oid, collation)
     }
 
     fn keys(&mut self, of: Type) -> Keys {
@@ -122,5 +158,11 @@ impl<'a> Input<'a> {
             keys.push(if of.is_word() { Value::Word(word) } else { Value::Bytes(self.take(word as usize)) });
         }
         keys
+    }
+
+    fn column(&mut self, column: &mut Numbered, of: Type, rows: usize) {
+        let values = self.keys(of);
+        let (numbers, _) = self.take(size_of::<u32>() * rows).as_chunks();
+        column.extend(numbers.iter().map(|&number| u32::from_ne_bytes(number)), &values);
     }
 }
