@@ -13,14 +13,25 @@ fn require(holds: bool, promise: Promise, bin: u32) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Error::Broken { promise, bin }) }
 }
 
-/// A leaf above every capacity may have any bin to itself.
-fn fits(bins: &Bins, number: u32, load: Weight, leaves: u64) -> Result<(), Error> {
+/// What is in one bin.
+#[derive(Clone, Copy, Default)]
+struct Contents {
+    load: Weight,
+    leaves: u64,
+}
+
+/// The contents of each bin of a placement.
+fn contents_by_bin(tree: &Tree, placement: &Placement) -> Vec<Contents> {
+    let loads = placement.loads(tree).into_iter();
+    loads.zip(placement.sizes()).map(|(load, leaves)| Contents { load, leaves }).collect()
+}
+
+/// Checks that the bin of this number exists and holds the contents. A leaf above every capacity may have any
+/// bin to itself.
+fn fits(bins: &Bins, number: u32, Contents { load, leaves }: Contents) -> Result<(), Error> {
     let size = bins.size(number).ok_or(Error::Broken { promise: Promise::Bins, bin: number })?;
-    require(
-        load <= size.capacity || (leaves == 1 && load > bins.largest().capacity),
-        Promise::Capacity,
-        number,
-    )
+    let holds = load <= size.capacity || (leaves == 1 && load > bins.largest().capacity);
+    require(holds, Promise::Capacity, number)
 }
 
 /// Checks a placement that was put together outside the core.
@@ -32,14 +43,19 @@ pub fn verify(tree: &Tree, problem: &Problem, placement: &Placement, numbers: &[
 pub fn packing(units: &Units, bins: &Bins, placement: &Placement, numbers: &[u32]) -> Result<(), Error> {
     let placed = placement.bins.iter().polled().filter(|bin| bin.index() < numbers.len()).count();
     require(placed == units.leaves.leaf_count(), Promise::Bins, 0)?;
-    let (loads, sizes) = (placement.loads(units.leaves), placement.sizes());
+
+    let contents = contents_by_bin(units.leaves, placement);
     let mut used = 0;
-    for bin in (0..placement.bin_count).polled().filter(|&bin| sizes[bin] > 0) {
+    for bin in (0..placement.bin_count).polled().filter(|&bin| contents[bin].leaves > 0) {
         require(bin == 0 || numbers[bin - 1] < numbers[bin], Promise::Bins, numbers[bin])?;
-        fits(bins, numbers[bin], loads[bin], sizes[bin])?;
+        fits(bins, numbers[bin], contents[bin])?;
         used += 1;
     }
-    require(!matches!(*bins, Bins::Exactly(count, _) if count != used && placed > 0), Promise::Bins, 0)?;
+    if let Bins::Exactly(count, _) = *bins
+        && placed > 0
+    {
+        require(used == count, Promise::Bins, 0)?;
+    }
     rules(units, &placement.bins, numbers)
 }
 
@@ -47,6 +63,7 @@ pub fn packing(units: &Units, bins: &Bins, placement: &Placement, numbers: &[u32
 pub struct Limits<'a> {
     /// The numbers of bins that may be given nothing.
     pub closed: &'a [u32],
+    /// The most weight to move, not counting leaves that had no bin.
     pub max_moved: Option<Weight>,
 }
 
@@ -59,47 +76,62 @@ pub fn plan(
     limits: Limits,
     complete: bool,
 ) -> Result<(), Error> {
-    let (mut numbers, weights) = (numbers.to_vec(), units.leaves.weights());
+    let mut numbers = numbers.to_vec();
     let mut ids: BTreeMap<u32, BinId> = numbers.iter().copied().zip((0..).map(BinId)).polled().collect();
-    let mut contents: Vec<_> = placement.loads(units.leaves).into_iter().zip(placement.sizes()).collect();
-    contents.resize(numbers.len(), (0, 0));
-    let (closed, mut moved): (BTreeSet<_>, _) = (limits.closed.iter().collect(), 0);
+    let mut contents = contents_by_bin(units.leaves, &placement);
+    contents.resize(numbers.len(), Contents::default());
+    let closed: BTreeSet<_> = limits.closed.iter().collect();
+
+    let mut moved = 0;
     for &(leaf, number) in moves.iter().polled() {
+        let weight = units.leaves.weights()[leaf];
+        let from = placement.bins[leaf];
         let to = *ids.entry(number).or_insert(BinId::new(numbers.len()));
         if to.index() == numbers.len() {
             numbers.push(number);
-            contents.push((0, 0));
+            contents.push(Contents::default());
         }
-        if let Some(from) = contents.get_mut(std::mem::replace(&mut placement.bins[leaf], to).index()) {
-            (*from, moved) = ((from.0 - weights[leaf], from.1 - 1), moved + weights[leaf]);
+        if let Some(source) = contents.get_mut(from.index()) {
+            source.load -= weight;
+            source.leaves -= 1;
+            moved += weight;
         }
-        contents[to] = (contents[to].0 + weights[leaf], contents[to].1 + 1);
+        placement.bins[leaf] = to;
+        contents[to].load += weight;
+        contents[to].leaves += 1;
+
         require(!closed.contains(&number), Promise::Bins, number)?;
-        fits(bins, number, contents[to].0, contents[to].1)?;
+        fits(bins, number, contents[to])?;
         require(limits.max_moved.is_none_or(|most| moved <= most), Promise::MaxMoved, number)?;
     }
     require(placement.bins.iter().polled().all(|bin| bin.is_some()), Promise::Bins, 0)?;
     if !complete {
         return Ok(());
     }
-    for (&number, &(load, leaves)) in numbers.iter().zip(&contents).polled().filter(|bin| bin.1.1 > 0) {
-        require(!closed.contains(&number), Promise::Bins, number)?;
-        fits(bins, number, load, leaves)?;
+
+    for (&number, &held) in numbers.iter().zip(&contents).polled() {
+        if held.leaves > 0 {
+            require(!closed.contains(&number), Promise::Bins, number)?;
+            fits(bins, number, held)?;
+        }
     }
     rules(units, &placement.bins, &numbers)
 }
 
+/// Checks that each unit is in one bin, that this is the bin of its pin, and that no bin holds two zones.
 fn rules(units: &Units, bins: &[BinId], numbers: &[u32]) -> Result<(), Error> {
     if units.tree.leaf_count() == bins.len() && units.pins.is_empty() && units.zone_tops.len() == 1 {
         return Ok(());
     }
-    let mut zones = filled(None, numbers.len());
+    let mut zone_of_bin = filled(None, numbers.len());
     for unit in units.tree.leaf_ids() {
-        let (of_leaves, zone) = (&bins[units.leaves_of(unit)], units.zone(unit));
-        let (bin, number) = (of_leaves[0], numbers[of_leaves[0]]);
-        require(of_leaves.iter().polled().all(|&other| other == bin), Promise::KeepTogether, number)?;
+        let bins_of_leaves = &bins[units.leaves_of(unit)];
+        let bin = bins_of_leaves[0];
+        let number = numbers[bin];
+        let zone = units.zone(unit);
+        require(bins_of_leaves.iter().polled().all(|&other| other == bin), Promise::KeepTogether, number)?;
         require(units.pin(unit).is_none_or(|pin| pin == number), Promise::Pin, number)?;
-        require(*zones[bin].get_or_insert(zone) == zone, Promise::Isolate, number)?;
+        require(*zone_of_bin[bin].get_or_insert(zone) == zone, Promise::Isolate, number)?;
     }
     Ok(())
 }
@@ -107,10 +139,13 @@ fn rules(units: &Units, bins: &[BinId], numbers: &[u32]) -> Result<(), Error> {
 /// No algorithm makes these answers, so only here can they be seen to be refused.
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::{Child, NodeId, RowId, Size};
+    use crate::units::Units;
+    use crate::{
+        BinId, Bins, Child, Error, LeafId, NodeId, Placement, Problem, Promise, RowId, Size, Tree, Weight,
+    };
 
-    /// Leaves of 4, 4 and 4, of which the first two are under node 1, in bins of 10.
+    /// The promises that a placement breaks, and that moves from it break. The leaves weigh 4, 4 and 4, the
+    /// first two are under node 1, and the bins hold 10.
     fn check(
         change: fn(&mut Problem),
         before: [u32; 3],
@@ -118,18 +153,19 @@ mod tests {
         most: Weight,
     ) -> [Option<Promise>; 2] {
         let parents = [RowId::NONE, RowId(0), RowId(0), RowId::NONE];
-        let tree = Tree::build(&parents, |row| (row.0 > 0).then_some(4)).unwrap();
+        let tree = Tree::build(&parents, |row| (row.index() > 0).then_some(4)).unwrap();
         let mut problem = Problem::new(Bins::Open(Size::full(10)));
         change(&mut problem);
         let units = Units::new(&tree, &problem).unwrap();
-        let (placement, numbers) = (Placement::new(before.map(|number| BinId(number - 1)).into()), [1, 2]);
+        let placement = Placement::new(before.map(|number| BinId(number - 1)).into());
+        let numbers = [1, 2];
         let moves: Vec<_> = moves.iter().map(|&(leaf, to)| (LeafId(leaf), to)).collect();
-        let limits = Limits { closed: &[9], max_moved: Some(most) };
+        let limits = crate::check::Limits { closed: &[9], max_moved: Some(most) };
         let broken =
             |result| if let Err(Error::Broken { promise, .. }) = result { Some(promise) } else { None };
         [
-            broken(packing(&units, &problem.bins, &placement, &numbers)),
-            broken(plan(&units, &problem.bins, (placement, &numbers), &moves, limits, true)),
+            broken(crate::check::packing(&units, &problem.bins, &placement, &numbers)),
+            broken(crate::check::plan(&units, &problem.bins, (placement, &numbers), &moves, limits, true)),
         ]
     }
 
@@ -143,14 +179,20 @@ mod tests {
         assert_eq!(check(|_| (), [1, 1, 2], &[(0, 3)], 3), [None, Some(Promise::MaxMoved)]);
         assert_eq!(check(|_| (), [1, 1, 2], &[(0, 9)], 4), [None, Some(Promise::Bins)]);
         assert_eq!(
-            check(|it| it.bins = Bins::Listed(vec![Size::full(10)]), [1, 1, 2], &[], 0),
+            check(|problem| problem.bins = Bins::Listed(vec![Size::full(10)]), [1, 1, 2], &[], 0),
             both(Promise::Bins)
         );
         assert_eq!(
-            check(|it| it.rules.keep_together.push(FAMILY), [1, 2, 2], &[], 0),
+            check(|problem| problem.rules.keep_together.push(FAMILY), [1, 2, 2], &[], 0),
             both(Promise::KeepTogether)
         );
-        assert_eq!(check(|it| it.rules.isolate.push(FAMILY), [1, 2, 2], &[], 0), both(Promise::Isolate));
-        assert_eq!(check(|it| it.rules.pins.push((FAMILY, 2)), [1, 1, 2], &[], 0), both(Promise::Pin));
+        assert_eq!(
+            check(|problem| problem.rules.isolate.push(FAMILY), [1, 2, 2], &[], 0),
+            both(Promise::Isolate)
+        );
+        assert_eq!(
+            check(|problem| problem.rules.pins.push((FAMILY, 2)), [1, 1, 2], &[], 0),
+            both(Promise::Pin)
+        );
     }
 }

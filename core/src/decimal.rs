@@ -5,6 +5,7 @@ use std::fmt;
 
 use crate::interrupt::Polled;
 
+/// Which way to round a number that cannot be held exactly.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Round {
     Down,
@@ -33,22 +34,29 @@ impl Decimal {
             None => (text, 0),
         };
         let mut value = Self { digits: 0, exponent: exponent.into() };
-        let (mut in_fraction, mut lost) = (false, false);
+        let mut in_fraction = false;
+        let mut lost_digits = false;
         for &byte in mantissa {
             match byte {
                 b'.' if !in_fraction => in_fraction = true,
                 b'0'..=b'9' if value.digits < 10u128.pow(36) => {
                     value.digits = value.digits * 10 + u128::from(byte - b'0');
-                    value.exponent -= i32::from(in_fraction);
+                    if in_fraction {
+                        value.exponent -= 1;
+                    }
                 }
                 b'0'..=b'9' => {
-                    lost |= byte != b'0';
-                    value.exponent += i32::from(!in_fraction);
+                    lost_digits |= byte != b'0';
+                    if !in_fraction {
+                        value.exponent += 1;
+                    }
                 }
                 _ => return None,
             }
         }
-        value.digits += u128::from(lost && round == Round::Up);
+        if lost_digits && round == Round::Up {
+            value.digits += 1;
+        }
         mantissa.iter().any(u8::is_ascii_digit).then_some(value)
     }
 
@@ -66,7 +74,8 @@ impl Decimal {
 
     /// The product, rounded down.
     pub fn times(self, other: Self) -> Self {
-        let (a, b) = (self.shortened(Round::Down), other.shortened(Round::Down));
+        let a = self.shortened(Round::Down);
+        let b = other.shortened(Round::Down);
         Self { digits: a.digits * b.digits, exponent: a.exponent + b.exponent }
     }
 
@@ -116,9 +125,11 @@ impl fmt::Display for Decimal {
         let places = self.exponent.unsigned_abs() as usize;
         if self.digits == 0 {
             return out.write_str("0");
-        } else if self.exponent >= 0 {
+        }
+        if self.exponent >= 0 {
             return write!(out, "{}{}", self.digits, "0".repeat(places));
         }
+
         let digits = self.digits.to_string();
         let text = "0".repeat((places + 1).saturating_sub(digits.len())) + &digits;
         let (whole, fraction) = text.split_at(text.len() - places);
@@ -133,7 +144,7 @@ impl fmt::Display for Decimal {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Unit {
     pub exponent: i32,
-    /// No number had to be rounded up to a whole unit.
+    /// Whether every number is a whole count of units, so that none had to be rounded up.
     pub exact: bool,
 }
 

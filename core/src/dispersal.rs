@@ -14,7 +14,8 @@ pub fn for_each_stretch(tree: &Tree, placement: &Placement, mut visit: impl FnMu
     for leaf in tree.leaf_ids() {
         let bin = placement.bins[leaf];
         if bin.is_some() {
-            let (from, to) = (tree.leaf_parents()[leaf], path.meet(leaf, previous[bin]));
+            let from = tree.leaf_parents()[leaf];
+            let to = path.meet(leaf, previous[bin]);
             previous[bin] = leaf;
             if from != to {
                 visit(bin, from, to);
@@ -32,6 +33,8 @@ pub fn total(tree: &Tree, placement: &Placement) -> Cost {
 
 /// The number of bins under each node.
 pub fn by_node(tree: &Tree, placement: &Placement) -> Vec<u32> {
+    // A stretch adds 1 at its first node and takes 1 away just above its last, so the sum over a subtree is
+    // the count of its top. Until they are summed, counts may be negative, and so they wrap.
     let mut counts = filled(0u32, tree.nodes().len());
     for_each_stretch(tree, placement, |_, from, to| {
         counts[from] = counts[from].wrapping_add(1);

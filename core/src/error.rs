@@ -1,17 +1,8 @@
 //! What can go wrong, as data. The host words it.
 
-use crate::{Child, LeafId, RowId, Weight};
+use crate::{Child, LeafId, Weight};
 
-/// Why rows do not make a tree.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum TreeError {
-    /// Each of these rows is the child of the next, and the last is the child of the first.
-    Cycle(Vec<RowId>),
-    /// The weights add up to more than [`crate::MAX_TOTAL_WEIGHT`].
-    TotalWeight,
-}
-
-/// Why a tree cannot be packed as asked. Up to `NoPacking` they are proofs that it is impossible.
+/// Why a tree cannot be packed as asked. The variants up to `NoPacking` are proofs that it is impossible.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Error {
     /// The algorithm needs equal weights, and these two leaves differ.
@@ -34,7 +25,7 @@ pub enum Error {
     TooFewBins { needed: usize, bins: usize },
     /// At most `possible` bins can be given something.
     TooManyBins { possible: usize, bins: usize },
-    /// Every packing was tried.
+    /// Every packing was tried, and none is allowed.
     NoPacking,
     /// The search found no packing, though there may be one.
     NotFound,

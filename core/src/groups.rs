@@ -8,20 +8,21 @@
 use crate::interrupt::{Polled, poll};
 use crate::{Bins, Weight};
 
-/// A slice is about this share of the smallest bin, unless that makes more than so many.
+/// The smallest bin holds about this many slices, unless that makes more than [`MOST_ITEMS`] in all.
 const SLICES_PER_BIN: u64 = 1024;
+/// About the most slices or chunks that are packed at once.
 pub const MOST_ITEMS: u64 = 200_000;
-/// A group of fewer slices stays whole. It also is the fewest slices or chunks to a bin.
+/// A group of up to this many slices stays whole. A bin also holds at least this many slices or chunks.
 const FEW: u64 = 4;
-/// A group above this share of a bin gets fine slices too.
+/// A group that weighs at least a bin's limit divided by this gets fine slices too.
 const LARGE: u64 = 16;
 
-/// Some rows.
+/// The totals of some rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Sum {
     pub rows: u64,
     pub weight: Weight,
-    /// No row is heavier.
+    /// A weight that no row exceeds.
     pub heaviest: Weight,
 }
 
@@ -41,8 +42,11 @@ impl Sum {
     }
 }
 
+/// Divides groups into slices of a size that suits the bins.
 pub struct Slicer {
+    /// The limit of the largest bin.
     limit: Weight,
+    /// The weight of a usual slice.
     grain: Weight,
 }
 
@@ -53,36 +57,46 @@ impl Slicer {
         Self { limit, grain: (smallest / SLICES_PER_BIN).max(total / MOST_ITEMS).min(limit / FEW) }
     }
 
-    /// Slices that add up to the group. But for its heaviest row, all its rows are taken to weigh the same.
+    /// Emits slices that add up to the group. Except for its heaviest row, all its rows are taken to weigh
+    /// the same.
     pub fn slice(&self, mut group: Sum, mut emit: impl FnMut(Sum)) {
         if group.rows <= 1 || group.weight <= FEW * self.grain {
-            return emit(group);
-        } else if !group.has_equal_rows() {
-            emit(Sum::of_row(group.heaviest));
-            (group.rows, group.weight) = (group.rows - 1, group.weight.saturating_sub(group.heaviest));
+            emit(group);
+            return;
         }
-        let share = |of: u64, part: u64, whole: u64| {
-            (u128::from(of) * u128::from(part) / u128::from(whole.max(1))).min(of.into()) as u64
-        };
-        let rows_for = |weight: Weight| share(group.rows, weight.max(1), group.weight).max(1);
-        let (per_bin, per_slice) = (rows_for(self.limit), rows_for(self.grain));
+        if !group.has_equal_rows() {
+            emit(Sum::of_row(group.heaviest));
+            group.rows -= 1;
+            group.weight = group.weight.saturating_sub(group.heaviest);
+        }
+
+        let rows_for = |weight: Weight| share_of(group.rows, weight.max(1), group.weight).max(1);
+        let weight_of = |rows: u64| share_of(group.weight, rows, group.rows);
+        let rows_per_bin = rows_for(self.limit);
+        let rows_per_slice = rows_for(self.grain);
         let mut done = 0;
         while done < group.rows {
             poll();
             // Each bin's worth ends in ever smaller slices, with which a bin can be filled to the row.
-            let left = (per_bin - done % per_bin).min(group.rows - done);
-            let is_tail = left <= per_slice && group.weight >= self.limit / LARGE;
-            let rows = if is_tail { left.div_ceil(2) } else { left.min(per_slice) };
-            let weight = share(group.weight, done + rows, group.rows) - share(group.weight, done, group.rows);
+            let left = (rows_per_bin - done % rows_per_bin).min(group.rows - done);
+            let is_tail = left <= rows_per_slice && group.weight >= self.limit / LARGE;
+            let rows = if is_tail { left.div_ceil(2) } else { left.min(rows_per_slice) };
+            let weight = weight_of(done + rows) - weight_of(done);
             emit(Sum { rows, weight, heaviest: group.heaviest.min(weight) });
             done += rows;
         }
     }
 
-    /// For a group that is to be cut where the weight of its rows so far reaches each of `marks`, ascending.
+    /// The cutter for a group that is to be cut where the weight of its rows so far reaches each of `marks`,
+    /// which ascend.
     pub fn cutter(&self, marks: Vec<Weight>) -> Cutter {
         Cutter { marks, ..Cutter::even(self.limit / FEW, u64::MAX) }
     }
+}
+
+/// `total` × `part` / `whole`, rounded down, and at most `total`.
+fn share_of(total: u64, part: u64, whole: u64) -> u64 {
+    (u128::from(total) * u128::from(part) / u128::from(whole.max(1))).min(total.into()) as u64
 }
 
 /// Divides a group's rows, as they come, into chunks that get smaller towards each mark, down to one row.
@@ -90,14 +104,16 @@ pub struct Cutter {
     marks: Vec<Weight>,
     most_weight: Weight,
     most_rows: u64,
-    /// The weight of the rows so far, and what it may grow to within the current chunk.
+    /// The weight of the rows so far.
     position: Weight,
+    /// What `position` may grow to within the current chunk.
     end: Weight,
+    /// How many more rows the current chunk may take.
     rows_left: u64,
 }
 
 impl Cutter {
-    /// Chunks of up to this weight and this many rows. A heavier row is a chunk by itself.
+    /// A cutter for chunks of up to this weight and this many rows. A heavier row is a chunk by itself.
     pub fn even(most_weight: Weight, most_rows: u64) -> Self {
         Self { marks: Vec::new(), most_weight, most_rows, position: 0, end: 0, rows_left: 0 }
     }
@@ -108,18 +124,27 @@ impl Cutter {
         let after = self.position.saturating_add(weight);
         let starts = self.rows_left == 0 || after > self.end;
         if starts {
-            let (passed, ahead) =
-                self.marks.split_at(self.marks.partition_point(|&mark| mark <= self.position));
-            let near = [
-                passed.last().map(|mark| self.position - mark),
-                ahead.first().map(|mark| (mark - self.position) / 2),
-            ];
-            self.end =
-                self.position.saturating_add(near.into_iter().flatten().fold(self.most_weight, Weight::min));
+            self.end = self.position.saturating_add(self.next_chunk_weight());
             self.rows_left = self.most_rows;
         }
-        (self.position, self.rows_left) = (after, self.rows_left - 1);
+        self.position = after;
+        self.rows_left -= 1;
         starts
+    }
+
+    /// The most that a chunk which starts here may weigh: no more than the distance from the last mark, nor
+    /// than half of that to the next.
+    #[inline]
+    fn next_chunk_weight(&self) -> Weight {
+        let (passed, ahead) = self.marks.split_at(self.marks.partition_point(|&mark| mark <= self.position));
+        let mut weight = self.most_weight;
+        if let Some(mark) = passed.last() {
+            weight = weight.min(self.position - mark);
+        }
+        if let Some(mark) = ahead.first() {
+            weight = weight.min((mark - self.position) / 2);
+        }
+        weight
     }
 }
 
@@ -130,19 +155,31 @@ pub struct Portion {
     pub spare: i128,
 }
 
-/// Gives each portion a run of the chunks, and returns the portion of each. One that must stop short of
-/// its weight leaves the rest to those after it, so the last may get more than it has room for.
+impl Portion {
+    fn holds(self, weight: i128) -> bool {
+        weight <= i128::from(self.weight) + self.spare
+    }
+}
+
+/// Gives each portion a run of the chunks, and returns the portion of each chunk. A portion that must stop
+/// short of its weight leaves the rest to those after it, so the last may get more than it has room for.
 pub fn deal(chunks: impl Iterator<Item = Weight>, portions: &[Portion]) -> Vec<usize> {
-    let (mut current, mut taken, mut owed) = (0, 0, i128::from(portions[0].weight));
-    let give = |chunk: Weight| {
-        let fits =
-            |portion: Portion, taken| taken + i128::from(chunk) <= i128::from(portion.weight) + portion.spare;
-        while current + 1 < portions.len() && !(owed > 0 && fits(portions[current], taken)) {
-            (current, taken) = (current + 1, 0);
+    let (least_count, _) = chunks.size_hint();
+    let mut dealt = Vec::with_capacity(least_count);
+    let mut current = 0;
+    // What the current portion has got.
+    let mut taken = 0;
+    // What the portions up to the current one still lack.
+    let mut owed = i128::from(portions[0].weight);
+    for chunk in chunks.polled().map(i128::from) {
+        while current + 1 < portions.len() && (owed <= 0 || !portions[current].holds(taken + chunk)) {
+            current += 1;
+            taken = 0;
             owed += i128::from(portions[current].weight);
         }
-        (taken, owed) = (taken + i128::from(chunk), owed - i128::from(chunk));
-        current
-    };
-    chunks.polled().map(give).collect()
+        taken += chunk;
+        owed -= chunk;
+        dealt.push(current);
+    }
+    dealt
 }

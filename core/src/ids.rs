@@ -6,6 +6,7 @@ pub type Weight = u64;
 /// Dispersal, with each node counted as often as its cost says.
 pub type Cost = u64;
 
+/// Defines an id: a `u32` of its own type, which can index a slice or a vector.
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
@@ -13,7 +14,7 @@ macro_rules! id {
         pub struct $name(pub u32);
 
         impl $name {
-            /// No such thing. It sorts after every real id.
+            /// Stands for no id at all. It sorts after every real id.
             pub const NONE: Self = Self(u32::MAX);
 
             #[inline]
@@ -30,6 +31,11 @@ macro_rules! id {
             #[inline]
             pub fn is_some(self) -> bool {
                 self != Self::NONE
+            }
+
+            #[inline]
+            pub fn is_none(self) -> bool {
+                self == Self::NONE
             }
         }
 

@@ -6,7 +6,7 @@ use std::cmp::Ordering;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// Steps between calls of the hook.
+/// The number of steps between calls of the hook.
 const PERIOD: u32 = 1024;
 
 static HOOK: OnceLock<fn()> = OnceLock::new();
@@ -60,6 +60,7 @@ pub fn sort_by<T>(items: &mut [T], compare: impl Fn(&T, &T) -> Ordering) {
     if items.windows(2).polled().all(|pair| compare(&pair[0], &pair[1]).is_le()) {
         return;
     }
+
     let mut pieces = vec![items];
     while let Some(piece) = pieces.pop() {
         check();
@@ -86,9 +87,10 @@ pub fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
 
 /// An interruptible `vec![value; len]`: touching fresh memory is slow enough to matter.
 pub fn filled<T: Clone>(value: T, len: usize) -> Vec<T> {
+    const ITEMS_BETWEEN_CHECKS: usize = 1 << 18;
     let mut items = Vec::with_capacity(len);
     while items.len() < len {
-        items.resize(len.min(items.len() + (1 << 18)), value.clone());
+        items.resize(len.min(items.len() + ITEMS_BETWEEN_CHECKS), value.clone());
         if items.len() < len {
             check();
         }

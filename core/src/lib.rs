@@ -2,6 +2,10 @@
 //!
 //! Everything works on flat arrays of integers, without recursion, so no shape of tree can overflow
 //! the stack. Every long loop calls the host through [`interrupt`].
+//!
+//! Start with [`Tree`], [`Problem`] and [`Placement`], which are the input and the output. Then [`algo`] has
+//! the plain algorithms, [`auto`] the one that obeys every rule, and [`rebalance`] mends a placement that
+//! exists.
 
 #![forbid(unsafe_code)]
 
@@ -25,8 +29,8 @@ pub mod treemap;
 mod units;
 
 pub use check::verify;
-pub use error::{Error, Promise, TreeError};
+pub use error::{Error, Promise};
 pub use ids::{BinId, Cost, LeafId, NodeId, RowId, Weight};
 pub use placement::Placement;
 pub use problem::{Bins, Effort, Problem, Rules, Size};
-pub use tree::{Child, MAX_TOTAL_WEIGHT, Node, Path, Tree};
+pub use tree::{Child, MAX_TOTAL_WEIGHT, Node, Path, Tree, TreeError};

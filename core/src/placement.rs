@@ -3,17 +3,19 @@
 use crate::interrupt::{Polled, filled};
 use crate::{BinId, Tree, Weight};
 
+/// An assignment of leaves to bins.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Placement {
-    /// By leaf. `NONE` means not placed.
+    /// The bin of each leaf, or `NONE` for a leaf that is not placed.
     pub bins: Vec<BinId>,
-    /// Every bin id is below this. Some may be unused.
+    /// The number of bins, which is above every bin id. Some bins may be unused.
     pub bin_count: usize,
 }
 
 impl Placement {
     pub fn new(bins: Vec<BinId>) -> Self {
-        let bin_count = bins.iter().polled().map(|bin| bin.0.wrapping_add(1)).max().unwrap_or(0) as usize;
+        // `NONE` wraps around to 0, and so counts for nothing.
+        let bin_count = bins.iter().polled().map(|&BinId(id)| id.wrapping_add(1)).max().unwrap_or(0) as usize;
         Self { bins, bin_count }
     }
 
@@ -22,7 +24,7 @@ impl Placement {
         let mut numbers = filled(BinId::NONE, self.bin_count);
         self.bin_count = 0;
         for bin in self.bins.iter_mut().polled().filter(|bin| bin.is_some()) {
-            if !numbers[*bin].is_some() {
+            if numbers[*bin].is_none() {
                 numbers[*bin] = BinId::new(self.bin_count);
                 self.bin_count += 1;
             }

@@ -2,32 +2,37 @@
 
 use crate::{Child, Tree, Weight};
 
+/// How much a bin holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size {
-    /// Never exceeded, but by a leaf that is heavier than every capacity, alone in its bin.
+    /// The most that the bin may hold. Only a leaf that is heavier than every capacity exceeds it, alone in
+    /// its bin.
     pub capacity: Weight,
-    /// What to fill to. Exceeded only where a large leaf or a fixed set of bins leaves no other way.
+    /// The weight to fill the bin to. It is exceeded only where a large leaf or a fixed set of bins leaves no
+    /// other way.
     pub limit: Weight,
 }
 
 impl Size {
+    /// The size of a bin that is filled to its capacity.
     pub fn full(capacity: Weight) -> Self {
         Self { capacity, limit: capacity }
     }
 }
 
-/// The bins there are. Their numbers count from 1.
+/// The bins that a packing may use. Their numbers count from 1.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Bins {
-    /// As many as needed.
+    /// As many bins as are needed.
     Open(Size),
-    /// This many, none empty.
+    /// This many bins, none of them empty.
     Exactly(u32, Size),
-    /// These and no others.
+    /// Bins of these sizes, and no others.
     Listed(Vec<Size>),
 }
 
 impl Bins {
+    /// The number of bins, if it is fixed.
     pub fn count(&self) -> Option<u32> {
         match self {
             Self::Open(_) => None,
@@ -67,6 +72,7 @@ impl Bins {
     }
 }
 
+/// Constraints on where subtrees go.
 #[derive(Clone, Debug, Default)]
 pub struct Rules {
     /// Subtrees that are never split.
@@ -85,19 +91,22 @@ pub enum Effort {
     Thorough,
 }
 
+/// Everything that a packing depends on, except the tree.
 #[derive(Clone, Debug)]
 pub struct Problem {
     pub bins: Bins,
     pub rules: Rules,
     pub effort: Effort,
     /// With [`Bins::Exactly`]: no bin should hold less than half the mean, whatever dispersal that costs.
-    /// The capacity only stands for "not far above the mean", and an overfull bin goes back to about the mean.
+    /// The capacity only stands for "not far above the mean", and an overfull bin goes back to about the
+    /// mean.
     pub even: bool,
-    /// The weights were rounded up, by less than 1 each. Proofs must allow for it.
+    /// Whether the weights were rounded up, by less than 1 each. Proofs must allow for it.
     pub rounded: bool,
 }
 
 impl Problem {
+    /// A problem with no rules, at normal effort.
     pub fn new(bins: Bins) -> Self {
         Self { bins, rules: Rules::default(), effort: Effort::Normal, even: false, rounded: false }
     }

@@ -7,14 +7,17 @@ use crate::{BinId, NodeId, Placement, Tree};
 /// The dispersal to expect from putting each leaf in one of `bins` bins at random.
 pub fn hash_dispersal(tree: &Tree, bins: usize) -> f64 {
     let bins = bins.max(1) as f64;
-    let miss = (-1.0 / bins).ln_1p();
-    let touched = |leaves: usize| if leaves == 0 { 0.0 } else { -bins * (leaves as f64 * miss).exp_m1() };
+    // The logarithm of the chance that one leaf misses a given bin.
+    let log_of_miss = (-1.0 / bins).ln_1p();
+    let touched =
+        |leaves: usize| if leaves == 0 { 0.0 } else { -bins * (leaves as f64 * log_of_miss).exp_m1() };
     tree.top_down().map(|node| tree.cost(node) as f64 * touched(tree.nodes()[node].leaves().len())).sum()
 }
 
 /// The nodes that count, parents first.
 pub fn internal_nodes(tree: &Tree) -> impl Iterator<Item = NodeId> {
-    tree.top_down().skip(usize::from(!tree.root_counts()))
+    let skipped = if tree.root_counts() { 0 } else { 1 };
+    tree.top_down().skip(skipped)
 }
 
 /// How many ancestors that count each node has.
@@ -38,19 +41,22 @@ pub fn most_split(tree: &Tree, dispersal: &[u32], most: usize) -> Vec<NodeId> {
 
 /// The bins under each node. It takes memory in proportion to their number over all nodes.
 pub struct BinsByNode {
+    /// For each node, where its bins end in `bins`. They start where the previous node's end.
     ends: Vec<usize>,
     bins: Vec<BinId>,
 }
 
 impl BinsByNode {
-    /// `counts` is [`crate::dispersal::by_node`].
+    /// Lists the bins of every node. `counts` is the result of [`crate::dispersal::by_node`].
     pub fn new(tree: &Tree, placement: &Placement, counts: &[u32]) -> Self {
+        // Each end begins at the start of its node's bins, and advances as they are written.
+        let mut ends = Vec::with_capacity(counts.len());
         let mut total = 0;
-        let start = |count: u32| {
+        for &count in counts.iter().polled() {
+            ends.push(total);
             total += count as usize;
-            total - count as usize
-        };
-        let mut ends: Vec<_> = counts.iter().copied().polled().map(start).collect();
+        }
+
         let mut bins = filled(BinId::NONE, total);
         for_each_stretch(tree, placement, |bin, mut node, above| {
             while node != above {
@@ -63,7 +69,7 @@ impl BinsByNode {
         Self { ends, bins }
     }
 
-    /// In ascending order.
+    /// The bins under a node, in ascending order.
     pub fn of(&mut self, node: NodeId) -> &[BinId] {
         let start = node.index().checked_sub(1).map_or(0, |before| self.ends[before]);
         let bins = &mut self.bins[start..self.ends[node]];

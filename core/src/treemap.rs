@@ -8,8 +8,10 @@ use std::collections::{BTreeMap, VecDeque};
 use crate::interrupt::{Polled, sort_by};
 use crate::{BinId, Child, LeafId, NodeId, Placement, Tree, Weight};
 
-/// No tile is made for less than this share of the picture, but for one remainder in each frame.
+/// No tile is made for less than this share of the picture, except for one remainder in each frame.
 const LEAST_SHARE: f64 = 1.0 / 6000.0;
+/// A node gets a frame only if it has the area of this many of the least tiles.
+const LEAST_TILES_PER_FRAME: f64 = 4.0;
 const MOST_FRAMES: usize = 1500;
 const MOST_LEVELS: u32 = 24;
 
@@ -29,15 +31,16 @@ pub struct Frame {
     pub level: u32,
 }
 
-/// One leaf, or some small things under one node.
+/// The area of one leaf, or of some small subtrees under one node.
 pub struct Tile {
     pub rect: Rect,
     pub contents: Contents,
 }
 
+/// The leaves that a tile stands for.
 #[derive(Clone, Copy)]
 pub struct Contents {
-    /// `None` for a remainder in several bins.
+    /// The bin of the leaves, or `None` for a remainder in several bins.
     pub bin: Option<BinId>,
     pub weight: Weight,
     pub leaves: usize,
@@ -46,73 +49,48 @@ pub struct Contents {
 
 #[derive(Default)]
 pub struct Treemap {
-    /// Outer ones first.
+    /// The frames, outer ones first.
     pub frames: Vec<Frame>,
     pub tiles: Vec<Tile>,
 }
 
-enum Item {
-    Node(NodeId),
+/// Something that gets a part of a frame.
+struct Item {
+    size: f64,
+    kind: ItemKind,
+}
+
+enum ItemKind {
+    Frame(NodeId),
     Tile(Contents),
 }
 
 impl Treemap {
-    /// If nothing weighs anything, every leaf gets the same area.
+    /// Lays out a placement on the canvas. If nothing weighs anything, every leaf gets the same area.
     pub fn new(tree: &Tree, placement: &Placement, canvas: Rect) -> Self {
-        let size = |weight: Weight, leaves: usize| {
-            if tree.total_weight() > 0 { weight as f64 } else { leaves as f64 }
-        };
-        let least = size(tree.total_weight(), tree.leaf_count()) * LEAST_SHARE;
         let mut map = Self::default();
+        if tree.leaf_count() == 0 {
+            return map;
+        }
+        let divider = Divider::new(tree, placement);
         let top = crate::report::internal_nodes(tree).next().unwrap_or(NodeId::ROOT);
-        let mut queue = VecDeque::from_iter((tree.leaf_count() > 0).then_some((top, canvas, 0)));
-        while let Some((top, rect, level)) = queue.pop_front() {
-            map.frames.push(Frame { rect, node: top, level });
-            // A chain of only children is one frame.
-            let node = tree.holder(Child::Node(top));
-            let (mut items, mut small) = (Vec::new(), BTreeMap::<BinId, Contents>::new());
-            let mut frames_left = if level < MOST_LEVELS {
+        let mut queue = VecDeque::from([Frame { rect: canvas, node: top, level: 0 }]);
+        while let Some(frame) = queue.pop_front() {
+            let Frame { rect, node, level } = frame;
+            map.frames.push(frame);
+            let frames_left = if level < MOST_LEVELS {
                 MOST_FRAMES.saturating_sub(map.frames.len() + queue.len())
             } else {
                 0
             };
-            for child in tree.children(node) {
-                let (leaves, size) =
-                    (tree.leaves_of(child), size(tree.weight_of(child), tree.leaves_of(child).len()));
-                let of_leaf = |leaf: LeafId| Contents {
-                    bin: Some(placement.bins[leaf]),
-                    weight: tree.weights()[leaf],
-                    leaves: 1,
-                    first: leaf,
-                };
-                match child {
-                    Child::Node(child) if size >= 4.0 * least && frames_left > 0 => {
-                        frames_left -= 1;
-                        items.push((size, Item::Node(child)));
-                    }
-                    _ if leaves.len() == 1 && size >= least => {
-                        items.push((size, Item::Tile(of_leaf(LeafId::new(leaves.start)))))
-                    }
-                    _ => leaves.map(LeafId::new).polled().for_each(|leaf| {
-                        small
-                            .entry(placement.bins[leaf])
-                            .and_modify(|sum| *sum = sum.plus(of_leaf(leaf)))
-                            .or_insert(of_leaf(leaf));
-                    }),
-                }
-            }
-            let (seen, rest): (Vec<_>, Vec<_>) =
-                small.into_values().polled().partition(|sum| size(sum.weight, sum.leaves) >= least);
-            let merged = seen.into_iter().chain(rest.into_iter().reduce(Contents::plus));
-            items.extend(
-                merged.map(|sum| (size(sum.weight, sum.leaves), Item::Tile(sum))).filter(|item| item.0 > 0.0),
-            );
-            sort_by(&mut items, |a, b| b.0.total_cmp(&a.0));
-            let sizes: Vec<_> = items.iter().map(|item| item.0).collect();
-            for ((_, item), rect) in items.into_iter().zip(squarify(&sizes, rect)) {
-                match item {
-                    Item::Node(child) => queue.push_back((child, rect, level + 1)),
-                    Item::Tile(contents) => map.tiles.push(Tile { rect, contents }),
+
+            // A chain of only children is one frame.
+            let items = divider.items(tree.holder(Child::Node(node)), frames_left);
+            let sizes: Vec<_> = items.iter().map(|item| item.size).collect();
+            for (item, rect) in items.into_iter().zip(squarify(&sizes, rect)) {
+                match item.kind {
+                    ItemKind::Frame(node) => queue.push_back(Frame { rect, node, level: level + 1 }),
+                    ItemKind::Tile(contents) => map.tiles.push(Tile { rect, contents }),
                 }
             }
         }
@@ -120,9 +98,76 @@ impl Treemap {
     }
 }
 
+/// Decides which frames and tiles a node is divided into.
+struct Divider<'a> {
+    tree: &'a Tree,
+    placement: &'a Placement,
+    /// The size that [`LEAST_SHARE`] comes to.
+    least: f64,
+}
+
+impl<'a> Divider<'a> {
+    fn new(tree: &'a Tree, placement: &'a Placement) -> Self {
+        let least = size_of_leaves(tree, tree.total_weight(), tree.leaf_count()) * LEAST_SHARE;
+        Self { tree, placement, least }
+    }
+
+    /// The items inside a node, largest first. At most `frames_left` of them are frames.
+    fn items(&self, node: NodeId, mut frames_left: usize) -> Vec<Item> {
+        let mut items = Vec::new();
+        let mut small_by_bin = BTreeMap::<BinId, Contents>::new();
+        for child in self.tree.children(node) {
+            let leaves = self.tree.leaves_of(child);
+            let size = size_of_leaves(self.tree, self.tree.weight_of(child), leaves.len());
+            if let Child::Node(child) = child
+                && size >= LEAST_TILES_PER_FRAME * self.least
+                && frames_left > 0
+            {
+                frames_left -= 1;
+                items.push(Item { size, kind: ItemKind::Frame(child) });
+            } else if leaves.len() == 1 && size >= self.least {
+                items.push(Item { size, kind: ItemKind::Tile(self.contents_of(LeafId::new(leaves.start))) });
+            } else {
+                for leaf in leaves.map(LeafId::new).polled() {
+                    let contents = self.contents_of(leaf);
+                    let entry = small_by_bin.entry(self.placement.bins[leaf]);
+                    entry.and_modify(|sum| *sum = sum.plus(contents)).or_insert(contents);
+                }
+            }
+        }
+
+        let size_of = |sum: &Contents| size_of_leaves(self.tree, sum.weight, sum.leaves);
+        let (visible, too_small): (Vec<_>, Vec<_>) =
+            small_by_bin.into_values().polled().partition(|sum| size_of(sum) >= self.least);
+        let remainder = too_small.into_iter().reduce(Contents::plus);
+        for sum in visible.into_iter().chain(remainder) {
+            let size = size_of(&sum);
+            if size > 0.0 {
+                items.push(Item { size, kind: ItemKind::Tile(sum) });
+            }
+        }
+        sort_by(&mut items, |a, b| b.size.total_cmp(&a.size));
+        items
+    }
+
+    fn contents_of(&self, leaf: LeafId) -> Contents {
+        Contents {
+            bin: Some(self.placement.bins[leaf]),
+            weight: self.tree.weights()[leaf],
+            leaves: 1,
+            first: leaf,
+        }
+    }
+}
+
+/// What the area of some leaves is in proportion to: their weight, or in a weightless tree their number.
+fn size_of_leaves(tree: &Tree, weight: Weight, leaves: usize) -> f64 {
+    if tree.total_weight() > 0 { weight as f64 } else { leaves as f64 }
+}
+
 impl Contents {
     fn plus(self, other: Self) -> Self {
-        let bin = self.bin.filter(|_| self.bin == other.bin);
+        let bin = if self.bin == other.bin { self.bin } else { None };
         Self { bin, weight: self.weight + other.weight, leaves: self.leaves + other.leaves, ..self }
     }
 }
@@ -132,30 +177,39 @@ fn squarify(mut sizes: &[f64], mut rect: Rect) -> Vec<Rect> {
     let mut rects = Vec::with_capacity(sizes.len());
     while !sizes.is_empty() {
         let scale = rect.width * rect.height / sizes.iter().sum::<f64>();
-        let (wide, side) = (rect.width >= rect.height, rect.width.min(rect.height));
+        let is_wide = rect.width >= rect.height;
+        let side = rect.width.min(rect.height);
+
+        // A strip along the shorter side takes sizes for as long as its worst aspect ratio gets no worse.
         let worst_ratio = |sum: f64, last: f64| {
             let thickness = sum * scale / side;
             (sizes[0] * scale / (thickness * thickness)).max(thickness * thickness / (last * scale))
         };
-        let (mut count, mut sum) = (1, sizes[0]);
-        while sizes
-            .get(count)
-            .is_some_and(|&next| worst_ratio(sum + next, next) <= worst_ratio(sum, sizes[count - 1]))
+        let mut count = 1;
+        let mut sum = sizes[0];
+        while let Some(&next) = sizes.get(count)
+            && worst_ratio(sum + next, next) <= worst_ratio(sum, sizes[count - 1])
         {
-            (count, sum) = (count + 1, sum + sizes[count]);
+            count += 1;
+            sum += next;
         }
-        let (thickness, mut along) = (if side > 0.0 { sum * scale / side } else { 0.0 }, 0.0);
+
+        let thickness = if side > 0.0 { sum * scale / side } else { 0.0 };
+        let mut along = 0.0;
         for size in &sizes[..count] {
             let length = side * size / sum;
-            rects.push(match wide {
-                true => Rect { y: rect.y + along, width: thickness, height: length, ..rect },
-                false => Rect { x: rect.x + along, width: length, height: thickness, ..rect },
+            rects.push(if is_wide {
+                Rect { y: rect.y + along, width: thickness, height: length, ..rect }
+            } else {
+                Rect { x: rect.x + along, width: length, height: thickness, ..rect }
             });
             along += length;
         }
-        rect = match wide {
-            true => Rect { x: rect.x + thickness, width: (rect.width - thickness).max(0.0), ..rect },
-            false => Rect { y: rect.y + thickness, height: (rect.height - thickness).max(0.0), ..rect },
+
+        rect = if is_wide {
+            Rect { x: rect.x + thickness, width: (rect.width - thickness).max(0.0), ..rect }
+        } else {
+            Rect { y: rect.y + thickness, height: (rect.height - thickness).max(0.0), ..rect }
         };
         sizes = &sizes[count..];
     }

@@ -14,13 +14,15 @@ use crate::{Bins, Child, Cost, Error, LeafId, NodeId, Problem, Tree, Weight};
 /// The zone of the leaves that no isolated subtree holds.
 pub const COMMON: u32 = 0;
 
+/// A tree whose leaves are units, with the pin and the zone of each.
 pub struct Units<'a> {
+    /// The original tree.
     pub leaves: &'a Tree,
-    /// Its leaves are the units.
+    /// The tree whose leaves are the units. It is the original one where no rule makes a unit.
     pub tree: Cow<'a, Tree>,
-    /// Units and the numbers of their bins, from left to right.
+    /// The pinned units and the numbers of their bins, from left to right.
     pub pins: Vec<(LeafId, u32)>,
-    /// By unit. Empty if nothing is isolated.
+    /// The zone of each unit. Empty if nothing is isolated.
     zones: Vec<u32>,
     /// For each zone, a node above all of it.
     pub zone_tops: Vec<NodeId>,
@@ -30,47 +32,68 @@ pub struct Units<'a> {
     pub allowance: Weight,
 }
 
-/// The bin that some units are pinned to.
+/// What is pinned to one bin.
 #[derive(Clone, Copy)]
 pub struct Pinned {
     pub weight: Weight,
     pub zone: u32,
 }
 
+/// A rule that puts a subtree in the bin of this number.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct PinRule {
+    bin: u32,
+    subtree: Child,
+}
+
+/// A subtree that a rule names, with its run of leaves.
 #[derive(Clone)]
 struct Span {
     leaves: Range<usize>,
     subtree: Child,
-    pin: Option<(u32, Child)>,
+    /// A pin on the subtree, or on something inside it.
+    pin: Option<PinRule>,
+}
+
+/// A zone that a walk over the units has entered and not yet left.
+struct OpenZone {
+    zone: u32,
+    /// The first unit after it.
+    end: LeafId,
 }
 
 impl<'a> Units<'a> {
+    /// Applies a problem's rules to a tree. Fails if they contradict each other or the bins.
     pub fn new(leaves: &'a Tree, problem: &Problem) -> Result<Self, Error> {
         let rules = &problem.rules;
         let kept = rules.keep_together.iter().map(|&subtree| (subtree, None));
-        let pinned = rules.pins.iter().map(|&(subtree, bin)| (subtree, Some((bin, subtree))));
-        let spans = outermost(spans(leaves, kept.chain(pinned)))?;
-        let mut fences = self::spans(leaves, rules.isolate.iter().map(|&subtree| (subtree, None)));
-        fences.dedup_by_key(|fence| fence.leaves.clone());
-        check_spans(leaves, &spans, &fences, problem)?;
+        let pinned = rules.pins.iter().map(|&(subtree, bin)| (subtree, Some(PinRule { bin, subtree })));
+        let wholes = outermost(sorted_spans(leaves, kept.chain(pinned)))?;
+        let mut isolated = sorted_spans(leaves, rules.isolate.iter().map(|&subtree| (subtree, None)));
+        isolated.dedup_by_key(|span| span.leaves.clone());
+        check_weights(leaves, &wholes, problem)?;
+        check_isolation(&wholes, &isolated)?;
 
-        let tree =
-            if spans.is_empty() { Cow::Borrowed(leaves) } else { Cow::Owned(contract(leaves, &spans)) };
-        let all_costs = |tree: &Tree| tree.top_down().map(|node| tree.cost(node)).sum::<Cost>();
-        let inner_cost = if spans.is_empty() { 0 } else { all_costs(leaves) - all_costs(&tree) };
         let mut units = Self {
             leaves,
-            tree,
+            tree: Cow::Borrowed(leaves),
             pins: Vec::new(),
             zones: Vec::new(),
             zone_tops: vec![NodeId::ROOT],
-            inner_cost,
+            inner_cost: 0,
             allowance: problem.allowance(leaves),
         };
-        units.pins =
-            spans.iter().filter_map(|span| Some((units.unit_at(span.leaves.start), span.pin?.0))).collect();
-        units.fence_in(&fences);
-        units.check_pins(&spans, &problem.bins)?;
+        if !wholes.is_empty() {
+            units.tree = Cow::Owned(contract(leaves, &wholes));
+            units.inner_cost = sum_of_costs(leaves) - sum_of_costs(&units.tree);
+        }
+        for whole in &wholes {
+            if let Some(pin) = whole.pin {
+                units.pins.push((units.unit_at(whole.leaves.start), pin.bin));
+            }
+        }
+        units.assign_zones(&isolated);
+        units.check_pins(&wholes, &problem.bins)?;
         Ok(units)
     }
 
@@ -78,16 +101,19 @@ impl<'a> Units<'a> {
         self.zones.get(unit.index()).copied().unwrap_or(COMMON)
     }
 
+    /// The number of the bin that a unit is pinned to.
     pub fn pin(&self, unit: LeafId) -> Option<u32> {
-        self.pins.binary_search_by_key(&unit, |pin| pin.0).ok().map(|at| self.pins[at].1)
+        let position = self.pins.binary_search_by_key(&unit, |&(pinned, _)| pinned).ok()?;
+        let (_, number) = self.pins[position];
+        Some(number)
     }
 
     /// The bins that have pins, by number.
     pub fn pinned_bins(&self) -> BTreeMap<u32, Pinned> {
         let mut bins = BTreeMap::new();
         for &(unit, number) in &self.pins {
-            bins.entry(number).or_insert(Pinned { weight: 0, zone: self.zone(unit) }).weight +=
-                self.tree.weights()[unit];
+            let pinned = bins.entry(number).or_insert(Pinned { weight: 0, zone: self.zone(unit) });
+            pinned.weight += self.tree.weights()[unit];
         }
         bins
     }
@@ -99,26 +125,23 @@ impl<'a> Units<'a> {
         tree.origin(unit).index()..end
     }
 
-    /// From a value for each unit to one for each leaf of the original tree.
+    /// Turns a value for each unit into a value for each leaf of the original tree.
     pub fn expand<T: Copy>(&self, by_unit: Vec<T>) -> Vec<T> {
-        match self.tree {
-            Cow::Borrowed(_) => by_unit,
-            Cow::Owned(_) => self
-                .tree
-                .leaf_ids()
-                .flat_map(|unit| self.leaves_of(unit).polled().map(move |_| unit))
-                .map(|unit| by_unit[unit])
-                .collect(),
+        let Cow::Owned(tree) = &self.tree else { return by_unit };
+        let mut by_leaf = Vec::with_capacity(self.leaves.leaf_count());
+        for unit in tree.leaf_ids() {
+            by_leaf.extend(self.leaves_of(unit).polled().map(|_| by_unit[unit]));
         }
+        by_leaf
     }
 
     /// The unit that a leaf of the original tree is part of.
     #[inline]
     pub fn unit_of(&self, leaf: LeafId) -> LeafId {
-        LeafId(self.unit_at(leaf.index() + 1).0 - 1)
+        LeafId::new(self.unit_at(leaf.index() + 1).index() - 1)
     }
 
-    /// The unit that starts at this leaf of the original tree, or the end.
+    /// The first unit that starts at or after this leaf of the original tree, or else the end of the units.
     fn unit_at(&self, leaf: usize) -> LeafId {
         match &self.tree {
             Cow::Borrowed(_) => LeafId::new(leaf),
@@ -126,36 +149,48 @@ impl<'a> Units<'a> {
         }
     }
 
-    fn fence_in(&mut self, fences: &[Span]) {
-        if fences.is_empty() {
-            return;
-        }
-        let mut inside = vec![(COMMON, LeafId::NONE)];
-        let mut fences = fences.iter().peekable();
-        for unit in self.tree.leaf_ids() {
-            while inside.pop_if(|(_, end)| *end <= unit).is_some() {}
-            while let Some(fence) = fences.next_if(|fence| fence.leaves.start == self.leaves_of(unit).start) {
-                inside.push((self.zone_tops.len() as u32, self.unit_at(fence.leaves.end)));
-                let holder = self.leaves.holder(fence.subtree);
-                self.zone_tops.push(match &self.tree {
-                    Cow::Borrowed(_) => holder,
-                    Cow::Owned(tree) => NodeId::new(tree.node_rows().partition_point(|row| row.0 < holder.0)),
-                });
+    /// The first node of the units' tree that comes from this node of the original tree or from a later one.
+    fn node_at(&self, node: NodeId) -> NodeId {
+        match &self.tree {
+            Cow::Borrowed(_) => node,
+            Cow::Owned(tree) => {
+                NodeId::new(tree.node_rows().partition_point(|row| row.index() < node.index()))
             }
-            self.zones.push(inside[inside.len() - 1].0);
         }
     }
 
-    fn check_pins(&self, spans: &[Span], bins: &Bins) -> Result<(), Error> {
-        let mut first = BTreeMap::new();
-        for (&(unit, bin), (_, subtree)) in self.pins.iter().zip(spans.iter().filter_map(|span| span.pin)) {
-            let (zone, other) = *first.entry(bin).or_insert((self.zone(unit), subtree));
+    /// Makes a zone of each isolated subtree, and puts each unit in the innermost zone around it.
+    fn assign_zones(&mut self, isolated: &[Span]) {
+        if isolated.is_empty() {
+            return;
+        }
+        let mut isolated = isolated.iter().peekable();
+        let mut open: Vec<OpenZone> = Vec::new();
+        for unit in self.tree.leaf_ids() {
+            while open.last().is_some_and(|innermost| innermost.end <= unit) {
+                open.pop();
+            }
+            while let Some(span) = isolated.next_if(|span| span.leaves.start == self.leaves_of(unit).start) {
+                open.push(OpenZone { zone: self.zone_tops.len() as u32, end: self.unit_at(span.leaves.end) });
+                self.zone_tops.push(self.node_at(self.leaves.holder(span.subtree)));
+            }
+            self.zones.push(open.last().map_or(COMMON, |innermost| innermost.zone));
+        }
+    }
+
+    /// Checks that each bin with pins gets only one zone, exists, and holds what is pinned to it.
+    fn check_pins(&self, wholes: &[Span], bins: &Bins) -> Result<(), Error> {
+        let pin_rules = wholes.iter().filter_map(|whole| whole.pin);
+        let mut first_pins = BTreeMap::new();
+        for (&(unit, bin), PinRule { subtree, .. }) in self.pins.iter().zip(pin_rules) {
+            let (zone, other) = *first_pins.entry(bin).or_insert((self.zone(unit), subtree));
             if zone != self.zone(unit) {
                 return Err(Error::PinsAcrossIsolation { bin, subtrees: [other, subtree] });
             }
         }
+
         for (bin, Pinned { weight, .. }) in self.pinned_bins() {
-            let subtree = first[&bin].1;
+            let (_, subtree) = first_pins[&bin];
             let capacity = bins.size(bin).ok_or(Error::NoSuchBin { bin, subtree })?.capacity;
             if weight > capacity {
                 let proof = Error::PinnedTooHeavy { bin, subtree, weight, capacity };
@@ -166,60 +201,82 @@ impl<'a> Units<'a> {
     }
 }
 
-/// Outer subtrees come before those inside them.
-fn spans(tree: &Tree, subtrees: impl Iterator<Item = (Child, Option<(u32, Child)>)>) -> Vec<Span> {
+/// The spans of some subtrees, from left to right. Outer subtrees come before those inside them.
+fn sorted_spans(tree: &Tree, subtrees: impl Iterator<Item = (Child, Option<PinRule>)>) -> Vec<Span> {
     let mut spans: Vec<_> =
         subtrees.map(|(subtree, pin)| Span { leaves: tree.leaves_of(subtree), subtree, pin }).collect();
     sort_by_key(&mut spans, |span| (span.leaves.start, Reverse(span.leaves.end), span.subtree, span.pin));
     spans
 }
 
-/// A pin anywhere inside a span pins all of it.
+/// The sorted spans that are inside no other. A pin anywhere inside a span pins all of it.
 fn outermost(spans: Vec<Span>) -> Result<Vec<Span>, Error> {
     let mut outer: Vec<Span> = Vec::new();
     for span in spans {
-        match outer.last_mut().filter(|last| span.leaves.start < last.leaves.end) {
-            None => outer.push(span),
-            Some(last) => match (last.pin, span.pin) {
-                (Some(a), Some(b)) if a.0 != b.0 => {
-                    return Err(Error::TwoPins { whole: last.subtree, pins: [a, b] });
-                }
-                (pin, other) => last.pin = pin.or(other),
-            },
+        let Some(around) = outer.last_mut().filter(|last| span.leaves.start < last.leaves.end) else {
+            outer.push(span);
+            continue;
+        };
+        if let (Some(first), Some(second)) = (around.pin, span.pin)
+            && first.bin != second.bin
+        {
+            let pins = [(first.bin, first.subtree), (second.bin, second.subtree)];
+            return Err(Error::TwoPins { whole: around.subtree, pins });
         }
+        around.pin = around.pin.or(span.pin);
     }
     Ok(outer)
 }
 
-fn check_spans(tree: &Tree, spans: &[Span], fences: &[Span], problem: &Problem) -> Result<(), Error> {
+/// Checks that each subtree of several leaves that is kept together, and has no pin, fits in the largest bin.
+fn check_weights(tree: &Tree, wholes: &[Span], problem: &Problem) -> Result<(), Error> {
     let capacity = problem.bins.largest().capacity;
-    for span in spans.iter().filter(|span| span.pin.is_none() && span.leaves.len() > 1) {
-        if let excess @ 1.. = tree.weight_of(span.subtree).saturating_sub(capacity) {
-            let proof = Error::KeptTooHeavy { subtree: span.subtree, capacity };
-            return Err(unless_rounding(proof, span.subtree, excess, problem.allowance(tree)));
-        }
-    }
-    for fence in fences {
-        let around = spans[..spans.partition_point(|span| span.leaves.start <= fence.leaves.start)].last();
-        if let Some(span) =
-            around.filter(|span| span.leaves.end >= fence.leaves.end && span.leaves != fence.leaves)
-        {
-            return Err(Error::IsolatedInsideWhole { isolated: fence.subtree, whole: span.subtree });
+    for whole in wholes.iter().filter(|whole| whole.pin.is_none() && whole.leaves.len() > 1) {
+        let weight = tree.weight_of(whole.subtree);
+        if weight > capacity {
+            let proof = Error::KeptTooHeavy { subtree: whole.subtree, capacity };
+            return Err(unless_rounding(proof, whole.subtree, weight - capacity, problem.allowance(tree)));
         }
     }
     Ok(())
 }
 
+/// Checks that no isolated subtree is only a part of one that must be in one bin.
+fn check_isolation(wholes: &[Span], isolated: &[Span]) -> Result<(), Error> {
+    for span in isolated {
+        let started = wholes.partition_point(|whole| whole.leaves.start <= span.leaves.start);
+        if let Some(whole) = wholes[..started].last()
+            && whole.leaves.end >= span.leaves.end
+            && whole.leaves != span.leaves
+        {
+            return Err(Error::IsolatedInsideWhole { isolated: span.subtree, whole: whole.subtree });
+        }
+    }
+    Ok(())
+}
+
+/// The `proof` that a subtree is too heavy, unless rounding alone may account for the excess.
 fn unless_rounding(proof: Error, subtree: Child, excess: Weight, allowance: Weight) -> Error {
     if excess > allowance { proof } else { Error::TooCloseToTell { subtree } }
 }
 
-fn contract(tree: &Tree, spans: &[Span]) -> Tree {
-    let (mut spans, mut next) = (spans.iter().peekable(), 0);
+fn sum_of_costs(tree: &Tree) -> Cost {
+    tree.top_down().map(|node| tree.cost(node)).sum()
+}
+
+/// The tree in which each of `wholes` is one leaf.
+fn contract(tree: &Tree, wholes: &[Span]) -> Tree {
+    let mut wholes = wholes.iter().peekable();
+    let mut next = 0;
     let units = std::iter::from_fn(|| {
-        let leaf = (next < tree.leaf_count()).then(|| LeafId::new(next))?;
-        let subtree =
-            spans.next_if(|span| span.leaves.start == next).map_or(Child::Leaf(leaf), |span| span.subtree);
+        if next >= tree.leaf_count() {
+            return None;
+        }
+        let leaf = LeafId::new(next);
+        let subtree = match wholes.next_if(|whole| whole.leaves.start == next) {
+            Some(whole) => whole.subtree,
+            None => Child::Leaf(leaf),
+        };
         next = tree.leaves_of(subtree).end;
         Some((leaf, tree.holder(subtree), tree.weight_of(subtree)))
     });

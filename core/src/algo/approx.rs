@@ -8,16 +8,24 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use crate::interrupt::{Polled, filled, sort_by_key};
+use crate::interrupt::{Polled, filled, poll, sort_by_key};
 use crate::{BinId, Child, NodeId, Placement, Tree, Weight};
 
 /// Sets of leaves, by the room left in them.
 type Sets = BTreeSet<(Weight, BinId)>;
 
+/// Something that a node packs as a whole.
+#[derive(Clone, Copy)]
+struct Item {
+    weight: Weight,
+    leaves: Leaves,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Item {
-    /// The leaves from the first up to the second.
-    Run(u32, u32),
+enum Leaves {
+    /// The leaves of a child that fits in a bin.
+    Run { start: u32, end: u32 },
+    /// A set that a heavy child has packed.
     Set(BinId),
 }
 
@@ -27,20 +35,29 @@ pub fn approx(tree: &Tree, capacity: Weight) -> Placement {
     // The sets of finished nodes. Going backwards in preorder leaves a node's children on top.
     let mut finished: Vec<Sets> = Vec::new();
     let mut items = Vec::new();
-    for node in tree.bottom_up().filter(|&node| tree.nodes()[node].weight > capacity || node == NodeId::ROOT)
-    {
+    let needs_packing = |&node: &NodeId| tree.nodes()[node].weight > capacity || node == NodeId::ROOT;
+    for node in tree.bottom_up().filter(needs_packing) {
         let mut sets = Sets::new();
         for child in tree.children(node) {
-            let (weight, leaves) = (tree.weight_of(child), tree.leaves_of(child));
-            let run = Item::Run(leaves.start as u32, leaves.end as u32);
+            let weight = tree.weight_of(child);
+            if weight <= capacity {
+                let run = tree.leaves_of(child);
+                items.push(Item {
+                    weight,
+                    leaves: Leaves::Run { start: run.start as u32, end: run.end as u32 },
+                });
+                continue;
+            }
             match child {
-                _ if weight <= capacity => items.push((weight, run)),
                 Child::Leaf(leaf) => packer.set_of[leaf] = packer.open(),
                 Child::Node(_) => {
                     let mut below = finished.pop().expect("a heavy child is finished before its parent");
-                    if let Some(&(room, set)) = below.last().filter(|&&(room, _)| capacity - room <= room) {
+                    // Only the child's lightest set can be at most half full, and so has to be packed again.
+                    if let Some(&(room, set)) = below.last()
+                        && capacity - room <= room
+                    {
                         below.pop_last();
-                        items.push((capacity - room, Item::Set(set)));
+                        items.push(Item { weight: capacity - room, leaves: Leaves::Set(set) });
                     }
                     if below.len() > sets.len() {
                         std::mem::swap(&mut below, &mut sets);
@@ -49,7 +66,7 @@ pub fn approx(tree: &Tree, capacity: Weight) -> Placement {
                 }
             }
         }
-        sort_by_key(&mut items, |&(weight, item)| (Reverse(weight), item));
+        sort_by_key(&mut items, |item| (Reverse(item.weight), item.leaves));
         packer.best_fit(&items, &mut sets);
         items.clear();
         finished.push(sets);
@@ -57,6 +74,7 @@ pub fn approx(tree: &Tree, capacity: Weight) -> Placement {
     packer.finish()
 }
 
+/// Keeps track of which set each leaf is in.
 struct Packer {
     capacity: Weight,
     /// The first set that each leaf was put in.
@@ -66,33 +84,40 @@ struct Packer {
 }
 
 impl Packer {
+    /// Starts an empty set.
     fn open(&mut self) -> BinId {
         self.merged_into.push(BinId::NONE);
         BinId::new(self.merged_into.len() - 1)
     }
 
-    fn best_fit(&mut self, items: &[(Weight, Item)], sets: &mut Sets) {
+    /// Puts each item, heaviest first, in the fullest set that has room for it, or else in a new one.
+    fn best_fit(&mut self, items: &[Item], sets: &mut Sets) {
         // The best set for one item is the best for the next of that weight, as long as it fits.
-        for mut equal in items.chunk_by(|a, b| a.0 == b.0).polled() {
-            while let Some(&(weight, _)) = equal.first() {
-                let best = sets.range((weight, BinId(0))..).next().copied();
-                let (room, set) =
-                    best.and_then(|best| sets.take(&best)).unwrap_or_else(|| (self.capacity, self.open()));
+        for mut equal in items.chunk_by(|a, b| a.weight == b.weight).polled() {
+            while let Some(&Item { weight, .. }) = equal.first() {
+                let (room, set) = match sets.range((weight, BinId(0))..).next() {
+                    Some(&best) => {
+                        sets.remove(&best);
+                        best
+                    }
+                    None => (self.capacity, self.open()),
+                };
                 let count = room.checked_div(weight).unwrap_or(u64::MAX).min(equal.len() as u64);
                 let (fitting, rest) = equal.split_at(count as usize);
-                for &(_, item) in fitting.iter().polled() {
-                    match item {
-                        Item::Run(start, end) => self.set_of[start as usize..end as usize].fill(set),
-                        Item::Set(other) => self.merged_into[other] = set,
+                for item in fitting.iter().polled() {
+                    match item.leaves {
+                        Leaves::Run { start, end } => self.set_of[start as usize..end as usize].fill(set),
+                        Leaves::Set(other) => self.merged_into[other] = set,
                     }
                 }
                 sets.insert((room - count * weight, set));
                 equal = rest;
-                crate::interrupt::poll();
+                poll();
             }
         }
     }
 
+    /// Follows each leaf's set to the one that it ended up in, halving the paths on the way.
     fn finish(mut self) -> Placement {
         for set in self.set_of.iter_mut().polled() {
             while self.merged_into[*set].is_some() {

@@ -1,11 +1,12 @@
 //! The plain packing algorithms, one to a file.
 //!
 //! Each takes a capacity, gives a leaf that is heavier than it a bin of its own, and numbers the
-//! bins in tree order.
+//! bins in tree order. Start at `simple.rs`, the shortest; [`pack`] runs any of them and checks the result.
 
 mod approx;
 mod ffd;
 mod range;
+mod runs;
 mod simple;
 mod smart_simple;
 
@@ -17,7 +18,7 @@ pub use simple::simple;
 pub use smart_simple::smart_simple;
 
 use crate::units::Units;
-use crate::{BinId, Error, LeafId, Placement, Problem, Tree, Weight, check};
+use crate::{Error, Placement, Problem, Tree, Weight, check};
 
 /// Packs to the problem's limit with one of these algorithms, and checks the result. Bins count from 1.
 pub fn pack(
@@ -29,14 +30,4 @@ pub fn pack(
     let numbers: Vec<u32> = (1..=placement.bin_count as u32).collect();
     check::packing(&Units::new(tree, problem)?, &problem.bins, &placement, &numbers)?;
     Ok((placement, numbers))
-}
-
-/// The placement whose bins are runs of leaves. `starts_bin` is asked about each leaf in turn.
-fn runs(tree: &Tree, mut starts_bin: impl FnMut(LeafId) -> bool) -> Placement {
-    let mut bin_count = 0;
-    let bins = tree.leaf_ids().map(|leaf| {
-        bin_count += usize::from(starts_bin(leaf) || bin_count == 0);
-        BinId::new(bin_count - 1)
-    });
-    Placement { bins: bins.collect(), bin_count }
 }

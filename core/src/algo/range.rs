@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use super::runs::runs;
 use crate::interrupt::{filled, poll};
 use crate::{Cost, LeafId, Placement, Tree, Weight};
 
@@ -46,5 +47,5 @@ pub fn range(tree: &Tree, capacity: Weight) -> Placement {
         starts_bin[end] = true;
     }
     drop(previous);
-    super::runs(tree, |leaf| starts_bin[leaf])
+    runs(tree, |leaf| starts_bin[leaf])
 }

@@ -1,6 +1,6 @@
 //! Common ancestors, for a walk over the leaves from left to right.
 
-use super::Tree;
+use super::structure::Tree;
 use crate::interrupt::poll;
 use crate::{LeafId, NodeId};
 
@@ -16,18 +16,21 @@ impl<'a> Path<'a> {
     }
 
     /// Moves on to `leaf`, and returns its deepest common ancestor with an earlier leaf, or `NONE`
-    /// if `earlier` is.
+    /// if `earlier` is `NONE`.
     #[inline]
     pub fn meet(&mut self, leaf: LeafId, earlier: LeafId) -> NodeId {
         let nodes = self.tree.nodes();
         let parent = self.tree.leaf_parents()[leaf];
-        if !earlier.is_some() {
+        if earlier.is_none() {
             return NodeId::NONE;
         }
         if nodes[parent].first_leaf <= earlier {
             return parent;
         }
-        while self.nodes.pop_if(|&mut top| !nodes[top].holds(leaf)).is_some() {
+
+        // Climb to a node that holds the leaf, then extend the path down to the leaf's parent.
+        while self.nodes.last().is_some_and(|&deepest| !nodes[deepest].holds(leaf)) {
+            self.nodes.pop();
             poll();
         }
         let kept = self.nodes.len();
@@ -38,6 +41,7 @@ impl<'a> Path<'a> {
             node = nodes[node].parent;
         }
         self.nodes[kept..].reverse();
+
         self.nodes[self.nodes.partition_point(|&node| nodes[node].first_leaf <= earlier) - 1]
     }
 }

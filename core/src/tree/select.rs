@@ -1,6 +1,6 @@
 //! Trees made from part of another.
 
-use super::Tree;
+use super::structure::Tree;
 use crate::interrupt::{Polled, poll};
 use crate::{LeafId, NodeId, RowId, Weight};
 
@@ -9,26 +9,29 @@ impl Tree {
     /// node to hang it under and its weight. Paths cost what they do here. The new tree's rows are
     /// this tree's ids: see [`Self::origin`].
     pub fn select(&self, top: NodeId, leaves: impl Iterator<Item = (LeafId, NodeId, Weight)>) -> Self {
-        let (mut tree, mut weights) = (Self::default(), Vec::new());
-        let open = |tree: &mut Self, parent, old: NodeId| {
-            let new = tree.open(parent, RowId(old.0));
-            tree.nodes[new].path_cost = self.nodes[old].path_cost;
-            new
-        };
-        let mut node = open(&mut tree, NodeId::NONE, top);
-        let mut way_down = Vec::new();
+        let mut tree = Self::default();
+        let mut weights = Vec::new();
+        let mut node = tree.open_copy(NodeId::NONE, self, top);
+        let mut way_up = Vec::new();
         for (leaf, parent, weight) in leaves.polled() {
-            let old = |tree: &Self, node: NodeId| NodeId(tree.node_rows[node].0);
-            while !(old(&tree, node)..self.nodes[old(&tree, node)].end).contains(&parent) {
+            // Close nodes until the open one is at or above the leaf's parent.
+            let mut original = tree.node_origin(node);
+            while !(original..self.nodes[original].end).contains(&parent) {
                 node = tree.close(node);
+                original = tree.node_origin(node);
                 poll();
             }
-            let above = std::iter::successors(Some(parent), |&node| Some(self.nodes[node].parent));
-            way_down.extend(above.take_while(|&above| above != old(&tree, node)).polled());
-            node = way_down.drain(..).rev().polled().fold(node, |parent, old| open(&mut tree, parent, old));
-            tree.add_leaf(node, RowId(leaf.0));
+
+            // Open the nodes from there down to the parent.
+            let ancestors = std::iter::successors(Some(parent), |&below| Some(self.nodes[below].parent));
+            way_up.extend(ancestors.take_while(|&ancestor| ancestor != original).polled());
+            for ancestor in way_up.drain(..).rev().polled() {
+                node = tree.open_copy(node, self, ancestor);
+            }
+            tree.add_leaf(node, RowId::new(leaf.index()));
             weights.push(weight);
         }
+
         while node.is_some() {
             node = tree.close(node);
             poll();
@@ -39,19 +42,18 @@ impl Tree {
 
     /// For a tree from [`Self::select`], the leaf that this one was given as.
     pub fn origin(&self, leaf: LeafId) -> LeafId {
-        LeafId(self.leaf_rows[leaf].0)
+        LeafId::new(self.leaf_rows[leaf].index())
     }
 
-    /// The deepest node that holds all of a subtree's leaves.
-    pub fn holder(&self, subtree: super::Child) -> NodeId {
-        match subtree {
-            super::Child::Leaf(leaf) => self.leaf_parents[leaf],
-            super::Child::Node(top) => {
-                let chain = self.nodes[top.index()..]
-                    .iter()
-                    .take_while(|node| node.leaves() == self.nodes[top].leaves());
-                NodeId::new(top.index() + chain.polled().count() - 1)
-            }
-        }
+    /// For a tree from [`Self::select`], the node that this one is a copy of.
+    fn node_origin(&self, node: NodeId) -> NodeId {
+        NodeId::new(self.node_rows[node].index())
+    }
+
+    /// Starts a node under `parent` that stands for the node `original` of `source`.
+    fn open_copy(&mut self, parent: NodeId, source: &Self, original: NodeId) -> NodeId {
+        let copy = self.open(parent, RowId::new(original.index()));
+        self.nodes[copy].path_cost = source.nodes[original].path_cost;
+        copy
     }
 }
