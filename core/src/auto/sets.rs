@@ -2,10 +2,11 @@
 
 use std::ops::Add;
 
-use super::numbering::Slots;
+use super::slots::Slots;
 use crate::units::Units;
 use crate::{BinId, Cost, LeafId, Path, Placement, Size, Weight};
 
+/// A set of units, with one bit for each.
 pub type Set = u128;
 
 /// How good a bin is, or a sum of bins. Less is better, and earlier fields decide.
@@ -34,13 +35,14 @@ impl Add for Merit {
     }
 }
 
+/// The tables from which any set of units is judged.
 pub struct Sets<'a> {
     pub slots: &'a Slots,
     pub weights: &'a [Weight],
     /// At `earlier * count + unit`, what the unit adds to a bin whose last unit is `earlier`, or to an
     /// empty one if that is the unit itself.
     added: Vec<Cost>,
-    /// By unit, those that it may share a bin with.
+    /// For each unit, the units that it may share a bin with.
     pub companions: Vec<Set>,
     /// The units that must stay where they are.
     pub pinned: Set,
@@ -57,18 +59,24 @@ pub fn set_of(units: impl Iterator<Item = usize>) -> Set {
 }
 
 impl<'a> Sets<'a> {
-    /// `None` if the units are too many.
+    /// Makes the tables, unless the units are too many for a [`Set`].
     pub fn new(units: &'a Units, slots: &'a Slots) -> Option<Self> {
         let tree = &*units.tree;
-        let count = Some(tree.leaf_count()).filter(|&count| count <= Set::BITS as usize)?;
-        let (mut path, mut added) = (Path::new(tree), vec![0; count * count]);
+        let count = tree.leaf_count();
+        if count > Set::BITS as usize {
+            return None;
+        }
+
+        let mut path = Path::new(tree);
+        let mut added = vec![0; count * count];
         for unit in tree.leaf_ids() {
-            for earlier in (0..=unit.0).map(LeafId) {
+            for earlier in (0..=unit.index()).map(LeafId::new) {
                 let shared = path.meet(unit, if earlier == unit { LeafId::NONE } else { earlier });
                 added[earlier.index() * count + unit.index()] =
                     tree.path_cost(tree.leaf_parents()[unit]) - tree.path_cost(shared);
             }
         }
+
         let may_share = |a: LeafId, b: LeafId| {
             a == b
                 || (units.zone(a) == units.zone(b) && !slots.is_loner(units, a) && !slots.is_loner(units, b))
@@ -76,40 +84,44 @@ impl<'a> Sets<'a> {
         let companions = |a| set_of(tree.leaf_ids().filter(|&b| may_share(a, b)).map(LeafId::index));
         Some(Self {
             companions: tree.leaf_ids().map(companions).collect(),
-            pinned: set_of(slots.pins.iter().map(|pin| pin.0.index())),
+            pinned: set_of(slots.pins.iter().map(|pin| pin.leaf.index())),
             weights: tree.weights(),
             slots,
             added,
         })
     }
 
+    /// The number of units.
     pub fn count(&self) -> usize {
         self.weights.len()
     }
 
+    /// The units that are pinned to a bin.
     pub fn pinned_to(&self, bin: BinId) -> Set {
-        set_of(self.slots.pins.iter().filter(|pin| pin.1 == bin).map(|pin| pin.0.index()))
+        set_of(self.slots.pins.iter().filter(|pin| pin.bin == bin).map(|pin| pin.leaf.index()))
     }
 
-    /// `None` if no bin may hold this set, whatever its size.
+    /// The merit of a bin that holds this set, or `None` if no bin may hold it, whatever its size.
     pub fn judge(&self, set: Set, size: Size, floor: Weight) -> Option<Merit> {
         let Some(mut earlier) = members(set).next() else {
-            return (!self.slots.none_empty).then(Merit::default);
+            return if self.slots.none_empty { None } else { Some(Merit::default()) };
         };
         if set & !self.companions[earlier] != 0 {
             return None;
         }
-        let (mut weight, mut cost) = (0, 0);
+
+        let mut weight = 0;
+        let mut cost = 0;
         for unit in members(set) {
             weight += self.weights[unit];
             cost += self.added[earlier * self.count() + unit];
             earlier = unit;
         }
-        let alone = set.is_power_of_two()
+        let is_lone_unit = set.is_power_of_two()
             && weight > self.slots.largest.limit
             && self.slots.holds_alone(size, weight);
         Some(Merit {
-            excess: if alone { 0 } else { weight.saturating_sub(size.limit) },
+            excess: if is_lone_unit { 0 } else { weight.saturating_sub(size.limit) },
             shortfall: floor.saturating_sub(weight),
             cost,
             tie: if self.slots.none_empty { u128::from(weight) * u128::from(weight) } else { 1 },
@@ -119,7 +131,11 @@ impl<'a> Sets<'a> {
     /// The placement in which each of these bins holds its set.
     pub fn placement(&self, contents: impl Iterator<Item = (BinId, Set)>) -> Placement {
         let mut bins = vec![BinId::NONE; self.count()];
-        contents.for_each(|(bin, set)| members(set).for_each(|unit| bins[unit] = bin));
+        for (bin, set) in contents {
+            for unit in members(set) {
+                bins[unit] = bin;
+            }
+        }
         let placement = Placement::new(bins);
         Placement { bin_count: placement.bin_count.max(self.slots.slots.len()), ..placement }
     }

@@ -4,12 +4,18 @@
 //! It takes the fullest subset of that node's children, then of each ancestor's, none of which
 //! adds a node to it. Only then does it pay to split a subtree, if it would waste too much room.
 
+use std::cmp::Reverse;
+use std::ops::Range;
+
 use fastrand::Rng;
 
+use super::close::Closer;
+use super::frontier::{Frontier, Splittable};
 use super::heap::{Heap, Slot};
-use super::parts::{Kind, PartId, Parts};
+use super::load::Load;
+use super::parts::{Kind, Parts};
 use super::style::Style;
-use super::subset::Subset;
+use super::subset::{Item, Subset};
 use crate::interrupt::poll;
 use crate::{BinId, Cost, Weight};
 
@@ -18,50 +24,33 @@ const CLOSING_TRIES: usize = 3;
 /// Among how many subtrees a bin chooses one to split.
 const SPLIT_CANDIDATES: usize = 4;
 
-/// A bin to fill.
-#[derive(Clone, Debug, Default)]
-pub struct Load {
-    pub size: Weight,
-    pub weight: Weight,
-    pub pieces: Vec<PartId>,
-    /// The bin does not exist. It holds what has not been fitted into the others yet, and comes after them.
-    pub is_overflow: bool,
-}
-
-impl Load {
-    pub fn of_size(size: Weight) -> Self {
-        Self { size, ..Self::default() }
-    }
-
-    pub fn room(&self) -> Weight {
-        self.size - self.weight
-    }
-
-    /// The weight, but above 0 for a bin that holds only weightless leaves.
-    pub fn presence(&self) -> i128 {
-        i128::from(self.weight) + i128::from(!self.pieces.is_empty())
-    }
-
-    /// What it adds to the overflow, and by how much it is below the floor.
-    pub fn faults(&self, floor: Weight) -> (i128, i128) {
-        if self.is_overflow { (self.presence(), 0) } else { (0, floor.saturating_sub(self.weight).into()) }
-    }
-}
-
+/// Fills bins from its heap. It keeps its buffers from one carving to the next.
 pub struct Carver {
     pub heap: Heap,
     pub rng: Rng,
     /// The least that a bin should hold.
     pub floor: Weight,
-    pub(super) subset: Subset,
-    pub(super) visitor: u32,
+    frontier: Frontier,
+    closer: Closer,
+    subset: Subset,
     /// The gaps that the current bin must not be left with.
-    awkward: std::ops::Range<Weight>,
-    pub(super) items: Vec<(Weight, Slot)>,
+    awkward: Range<Weight>,
+    /// The children of the current entry that the bin chooses among.
+    items: Vec<Item>,
+    /// The children of the current entry that have been chosen.
     chosen: Vec<Slot>,
-    pub(super) to_fill: Vec<Slot>,
-    /// Subtrees that the current bin could split, with the cost of the way down to them.
-    pub(super) frontier: Vec<(Cost, Slot)>,
+    /// The current node, and its sand and stripes, that the bin has yet to take from.
+    to_fill: Vec<Slot>,
+}
+
+/// A subtree to split, and what that is worth.
+#[derive(Clone, Copy)]
+struct Split {
+    slot: Slot,
+    /// What reaching the subtree would add to the bin's cost.
+    toll: Cost,
+    /// The cost for each unit of weight that the bin would gain.
+    rate: f64,
 }
 
 impl Carver {
@@ -70,13 +59,13 @@ impl Carver {
             heap: Heap::default(),
             rng: Rng::with_seed(seed),
             floor,
+            frontier: Frontier::default(),
+            closer: Closer::default(),
             subset: Subset::default(),
-            visitor: 0,
             awkward: 0..0,
             items: Vec::new(),
             chosen: Vec::new(),
             to_fill: Vec::new(),
-            frontier: Vec::new(),
         }
     }
 
@@ -94,20 +83,30 @@ impl Carver {
         let room = |loads: &[Load]| loads.iter().map(|load| i128::from(load.size)).sum::<i128>();
         let real = loads.partition_point(|load| !load.is_overflow);
         // The room that the real bins have to spare. It may go as far below 0 as the overflow bins hold.
-        let (mut spare, least_spare) = (room(&loads[..real]) - total, -room(&loads[real..]));
+        let mut spare = room(&loads[..real]) - total;
+        let least_spare = -room(&loads[real..]);
+
         self.take_pinned(parts, ids, loads);
         for (done, load) in loads.iter_mut().enumerate() {
             if spare < least_spare || load.weight > load.size || parts.work >= until {
                 return false;
             }
-            let (size, later) = (load.size, real.saturating_sub(done + 1) as u64);
+            // While it is carved, the bin is only as large as its share.
+            let size = load.size;
+            let later = real.saturating_sub(done + 1) as u64;
             load.size = self.share_of(load, later, style);
-            let allowed = ((spare as f64 / (later + 1) as f64 * style.waste) as i128)
-                .min(spare - i128::from(size - load.size))
-                .clamp(0, load.size.saturating_sub(self.floor).into());
-            self.carve_bin(parts, load, style, if load.is_overflow { size } else { allowed as Weight });
+            let allowed = if load.is_overflow {
+                size
+            } else {
+                let wanted = (spare as f64 / (later + 1) as f64 * style.waste) as i128;
+                let available = spare - i128::from(size - load.size);
+                wanted.min(available).clamp(0, load.size.saturating_sub(self.floor).into()) as Weight
+            };
+            self.carve_bin(parts, load, style, allowed);
             load.size = size;
-            spare -= if load.is_overflow { 0 } else { load.room().into() };
+            if !load.is_overflow {
+                spare -= i128::from(load.room());
+            }
         }
         self.heap.entries[Heap::ROOT].leaves == 0
     }
@@ -129,10 +128,13 @@ impl Carver {
         let root = self.heap.entries[Heap::ROOT];
         if root.leaves == 0 {
             return;
-        } else if root.weight <= load.room() {
+        }
+        if root.weight <= load.room() {
             load.weight += self.heap.take(parts, &[Heap::ROOT], &mut load.pieces);
             return;
         }
+
+        // At first the bin avoids gaps that are too large to waste and too small to fill.
         let mean = root.weight / u64::from(root.leaves);
         self.awkward = allowed.saturating_add(1)..(mean.saturating_sub(1) as f64 * style.patience) as Weight;
         self.fill_bin(parts, load, style, allowed);
@@ -142,34 +144,36 @@ impl Carver {
         }
     }
 
+    /// Moves each pinned leaf from the heap to its bin.
     fn take_pinned(&mut self, parts: &mut Parts, ids: &[BinId], loads: &mut [Load]) {
         for slot in (0..self.heap.entries.len()).map(Slot::new) {
             let pin = parts.all[self.heap.entries[slot].part].pin;
             if pin.is_some() {
-                let load = &mut loads
-                    [ids.iter().position(|&id| id == pin).expect("a pinned leaf's bin is carved with it")];
+                let at = ids.iter().position(|&id| id == pin).expect("a pinned leaf's bin is carved with it");
+                let load = &mut loads[at];
                 load.weight += self.heap.take(parts, &[slot], &mut load.pieces);
             }
         }
     }
 
+    /// Makes one attempt to fill a bin: upwards from the pieces that it has, or from a random node, and then
+    /// by splitting subtrees.
     fn fill_bin(&mut self, parts: &mut Parts, load: &mut Load, style: Style, allowed: Weight) {
-        self.visitor += 1;
-        self.frontier.clear();
+        self.frontier.reset();
         let mut starts: Vec<_> =
             load.pieces.iter().map(|&piece| self.heap.entries[self.heap.slot_of(piece)].parent).collect();
         if starts.is_empty() {
-            starts.push(self.start(parts, load.size));
+            starts.push(self.draw_start(parts, load.size));
         }
         for mut slot in starts {
-            while slot.is_some() && self.heap.entries[slot].visitor != self.visitor {
-                let level = self.frontier.len();
+            while slot.is_some() && self.heap.entries[slot].visitor != self.frontier.visitor {
+                let first_child = self.frontier.subtrees.len();
                 self.fill(parts, slot, load, style, 0);
-                let (left, gap) = (self.heap.entries[slot].weight, load.room());
-                // The weight that keeps this node from needing one bin less.
-                let over = left % parts.bin_size.max(1);
-                if left > over && 0 < over && over <= gap && style.thrift {
-                    self.split(parts, load, style, level, gap - over);
+                if style.thrift
+                    && let Some(over) = self.overhang(parts, slot)
+                    && over <= load.room()
+                {
+                    self.split(parts, load, style, first_child, load.room() - over);
                 }
                 if load.weight == load.size && load.size > 0 {
                     return;
@@ -177,8 +181,12 @@ impl Carver {
                 slot = self.heap.entries[slot].parent;
             }
         }
+
         for _ in 0..CLOSING_TRIES {
-            if load.room() <= allowed || self.close(parts, load, allowed, style.closing_steps) {
+            if load.room() <= allowed {
+                return;
+            }
+            if self.closer.close(&mut self.heap, parts, &self.frontier, load, allowed, style.closing_steps) {
                 return;
             }
             self.split(parts, load, Style { splits: 1, ..style }, 0, allowed);
@@ -186,8 +194,16 @@ impl Carver {
         self.split(parts, load, style, 0, allowed);
     }
 
+    /// For an entry that needs several bins, the weight that keeps it from needing one less, unless that is a
+    /// whole bin.
+    fn overhang(&self, parts: &Parts, slot: Slot) -> Option<Weight> {
+        let weight = self.heap.entries[slot].weight;
+        let over = weight % parts.bin_size.max(1);
+        (0 < over && over < weight).then_some(over)
+    }
+
     /// A random deepest node that is heavier than `size`.
-    fn start(&mut self, parts: &mut Parts, size: Weight) -> Slot {
+    fn draw_start(&mut self, parts: &mut Parts, size: Weight) -> Slot {
         let mut slot = Heap::ROOT;
         while self.heap.entries[slot].kind != Kind::Leaf {
             self.heap.open(parts, slot);
@@ -208,112 +224,135 @@ impl Carver {
     /// Takes what fits of a node's children, and of those of its sand and stripes. `toll` is what
     /// reaching the node would add to the bin.
     fn fill(&mut self, parts: &mut Parts, node: Slot, load: &mut Load, style: Style, toll: Cost) {
-        let (level, before) = (self.frontier.len(), load.pieces.len());
+        let first_child = self.frontier.subtrees.len();
+        let pieces_before = load.pieces.len();
         self.to_fill.push(node);
         while let Some(slot) = self.to_fill.pop() {
-            let (entry, mut gap) = (self.heap.entries[slot], load.room());
+            let entry = self.heap.entries[slot];
+            let gap = load.room();
             poll();
             if entry.leaves == 0 || (entry.weight > 0 && slot != node && parts.all[entry.part].grain > gap) {
                 continue;
-            } else if entry.weight <= gap && slot != node && !self.awkward.contains(&(gap - entry.weight)) {
+            }
+            if entry.weight <= gap && slot != node && !self.awkward.contains(&(gap - entry.weight)) {
                 load.weight += self.heap.take(parts, &[slot], &mut load.pieces);
                 continue;
             }
-            self.heap.entries[slot].visitor = self.visitor;
-            self.heap.open(parts, slot);
-            self.items.clear();
-            self.chosen.clear();
-            let free = self.to_fill.len();
-            for (child, entry) in self.heap.children(slot) {
-                parts.work += 1;
-                if entry.weight == 0 {
-                    self.chosen.push(child);
-                } else if entry.visitor == self.visitor && entry.weight > gap {
-                    continue;
-                } else if matches!(entry.kind, Kind::Sand | Kind::Stripe) {
-                    self.to_fill.push(child);
-                } else if entry.weight <= gap && self.rng.u8(..) >= style.blink {
-                    self.items.push((entry.weight, child));
-                }
-                if entry.kind == Kind::Node && entry.weight > 0 {
-                    self.frontier.push((0, child));
-                }
-            }
-            self.to_fill[free..].sort_unstable_by_key(|&child| (self.heap.entries[child].weight, child));
-            // Equal weights fall in a different order each time.
-            let salt = if style.random_start > 0 { self.rng.u32(..) } else { 0 };
-            self.items.sort_unstable_by_key(|&(weight, child)| (std::cmp::Reverse(weight), child.0 ^ salt));
-            if load.pieces.is_empty() && !self.items.is_empty() {
-                let first =
-                    if self.rng.u8(..) < style.random_start { self.rng.usize(..self.items.len()) } else { 0 };
-                let (weight, child) = self.items.remove(first);
-                gap -= weight;
-                self.chosen.push(child);
-            }
-            parts.work +=
-                (self.items.len() + self.subset.choose(&self.items, gap, style.subset_steps()) / 2) as u64;
-            if self.awkward.contains(&self.subset.gap) {
-                parts.work += self.subset.choose(&self.items, gap.saturating_sub(self.awkward.end), 0) as u64;
-            }
-            self.chosen.extend(self.subset.best.iter().map(|&at| self.items[at].1));
+            self.look_into(parts, slot, gap, style);
+            self.choose_items(parts, load, style);
             load.weight += self.heap.take(parts, &self.chosen, &mut load.pieces);
         }
-        if load.pieces.len() == before {
-            self.frontier[level..].iter_mut().for_each(|(way, _)| *way = toll);
+
+        // If the bin took nothing here, it has yet to pay for the way to this node.
+        if load.pieces.len() == pieces_before {
+            for subtree in &mut self.frontier.subtrees[first_child..] {
+                subtree.way = toll;
+            }
         }
     }
 
-    /// Splits subtrees of the frontier from `level` on, until the bin has at most `allowed` to spare.
-    fn split(&mut self, parts: &mut Parts, load: &mut Load, style: Style, level: usize, allowed: Weight) {
+    /// Sorts out the children of an entry. Weightless ones are chosen, sand and stripes are to be filled
+    /// from, and others that fit in `gap` are the items. Nodes also join the frontier.
+    fn look_into(&mut self, parts: &mut Parts, slot: Slot, gap: Weight, style: Style) {
+        self.heap.entries[slot].visitor = self.frontier.visitor;
+        self.heap.open(parts, slot);
+        self.items.clear();
+        self.chosen.clear();
+        let first_to_fill = self.to_fill.len();
+        for (child, entry) in self.heap.children(slot) {
+            parts.work += 1;
+            if entry.weight == 0 {
+                self.chosen.push(child);
+            } else if entry.visitor == self.frontier.visitor && entry.weight > gap {
+                continue;
+            } else if entry.kind.is_free_to_split() {
+                self.to_fill.push(child);
+            } else if entry.weight <= gap && self.rng.u8(..) >= style.skip {
+                self.items.push(Item { weight: entry.weight, slot: child });
+            }
+            if entry.kind == Kind::Node && entry.weight > 0 {
+                self.frontier.subtrees.push(Splittable { slot: child, way: 0 });
+            }
+        }
+        self.to_fill[first_to_fill..].sort_unstable_by_key(|&child| (self.heap.entries[child].weight, child));
+    }
+
+    /// Adds to the chosen the subset of the items that fills the bin best.
+    fn choose_items(&mut self, parts: &mut Parts, load: &Load, style: Style) {
+        // Equal weights fall in a different order each time.
+        let salt = if style.random_start > 0 { self.rng.u32(..) } else { 0 };
+        self.items.sort_unstable_by_key(|&Item { weight, slot: Slot(id) }| (Reverse(weight), id ^ salt));
+
+        let mut gap = load.room();
+        if load.pieces.is_empty() && !self.items.is_empty() {
+            let at =
+                if self.rng.u8(..) < style.random_start { self.rng.usize(..self.items.len()) } else { 0 };
+            let first = self.items.remove(at);
+            gap -= first.weight;
+            self.chosen.push(first.slot);
+        }
+
+        let steps = self.subset.choose(&self.items, gap, style.subset_steps());
+        parts.work += (self.items.len() + steps / 2) as u64;
+        if self.awkward.contains(&self.subset.gap) {
+            parts.work += self.subset.choose(&self.items, gap.saturating_sub(self.awkward.end), 0) as u64;
+        }
+        self.chosen.extend(self.subset.best.iter().map(|&at| self.items[at].slot));
+    }
+
+    /// Splits subtrees of the frontier from position `first` on, until the bin has at most `allowed` to
+    /// spare.
+    fn split(&mut self, parts: &mut Parts, load: &mut Load, style: Style, first: usize, allowed: Weight) {
         for _ in 0..style.splits {
-            let gap = load.room();
-            if gap <= allowed {
+            if load.room() <= allowed {
                 return;
             }
-            let mut best = None;
-            for _ in 0..SPLIT_CANDIDATES {
-                let Some(at) = self.draw(parts, level, gap) else { break };
-                let (way, slot) = self.frontier[at];
-                self.heap.open(parts, slot);
-                let entry = self.heap.entries[slot];
-                let gain = self.greedy_gain(parts, slot, gap).min(gap - allowed);
-                // A node that needs several bins anyway gives up what it has over for nothing.
-                let over = entry.weight % parts.bin_size.max(1);
-                let toll = way + parts.all[entry.part].cost;
-                let price = if entry.weight > over && 0 < over && over <= gain { way } else { toll };
-                let rate = (price as f64 + 0.1) / (gain as f64 + 0.01);
-                if best.is_none_or(|(least, _, _)| rate < least) {
-                    best = Some((rate, slot, toll));
-                }
-            }
-            let Some((_, slot, toll)) = best else { return };
-            self.fill(parts, slot, load, style, toll);
+            let Some(split) = self.choose_split(parts, first, load.room(), allowed) else { return };
+            self.fill(parts, split.slot, load, style, split.toll);
         }
     }
 
-    /// A random position in the frontier, from `level` on, of something that splitting could put in `gap`.
-    fn draw(&mut self, parts: &Parts, level: usize, gap: Weight) -> Option<usize> {
-        while level < self.frontier.len() {
-            let at = self.rng.usize(level..self.frontier.len());
-            let entry = &self.heap.entries[self.frontier[at].1];
-            if entry.leaves > 0 && entry.visitor != self.visitor && parts.all[entry.part].grain <= gap {
-                return Some(at);
+    /// Draws a few subtrees of the frontier from position `first` on, and returns the one with the lowest
+    /// rate.
+    fn choose_split(
+        &mut self,
+        parts: &mut Parts,
+        first: usize,
+        gap: Weight,
+        allowed: Weight,
+    ) -> Option<Split> {
+        let mut best: Option<Split> = None;
+        for _ in 0..SPLIT_CANDIDATES {
+            let drawn = self.frontier.draw(&mut self.rng, &self.heap, parts, first, gap);
+            let Some(Splittable { slot, way }) = drawn else { break };
+            self.heap.open(parts, slot);
+            let gain = self.greedy_gain(parts, slot, gap).min(gap - allowed);
+            let toll = way + parts.all[self.heap.entries[slot].part].cost;
+            // A node that needs several bins anyway gives up what it has over for nothing.
+            let is_free = self.overhang(parts, slot).is_some_and(|over| over <= gain);
+            let price = if is_free { way } else { toll };
+            let rate = (price as f64 + 0.1) / (gain as f64 + 0.01);
+            if best.is_none_or(|best| rate < best.rate) {
+                best = Some(Split { slot, toll, rate });
             }
-            self.frontier.swap_remove(at);
         }
-        None
+        best
     }
 
     /// A quick guess at how much of `gap` a node's children would fill.
     fn greedy_gain(&self, parts: &mut Parts, slot: Slot, gap: Weight) -> Weight {
-        let (mut whole, mut largest, mut sand) = (0, 0, 0);
+        let mut whole = 0;
+        let mut largest = 0;
+        let mut sand = 0;
         for (_, entry) in self.heap.children(slot) {
             parts.work += 1;
-            if matches!(entry.kind, Kind::Sand | Kind::Stripe) {
+            if entry.kind.is_free_to_split() {
                 sand += entry.weight;
             } else if entry.weight <= gap {
                 largest = largest.max(entry.weight);
-                whole += if whole + entry.weight <= gap { entry.weight } else { 0 };
+                if whole + entry.weight <= gap {
+                    whole += entry.weight;
+                }
             }
         }
         gap.min(whole.max(largest) + sand)

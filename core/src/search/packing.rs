@@ -2,10 +2,10 @@
 
 use fastrand::Rng;
 
-use super::Task;
-use super::carve::Load;
+use super::load::Load;
 use super::parts::Parts;
 use super::score::{Score, Scorer};
+use super::task::Task;
 use crate::interrupt::{Polled, filled};
 use crate::{BinId, Cost, Weight};
 
@@ -16,11 +16,13 @@ pub struct Rank {
     pub overflow: i128,
     /// What the bins lack to reach the floor.
     pub shortfall: i128,
-    /// Less what is prepaid.
+    /// The dispersal, less what is prepaid.
     pub cost: Cost,
+    /// The number of bins in use.
     pub bins: usize,
 }
 
+/// The bins and their scores, with a copy of the bins as they were at their best.
 pub struct Packing {
     pub loads: Vec<Load>,
     pub scores: Vec<Score>,
@@ -30,13 +32,16 @@ pub struct Packing {
     /// The size of further bins, if any may be opened.
     more: Option<Weight>,
     floor: Weight,
+    /// The position of the first overflow bin, or `usize::MAX` where further bins may be opened.
     first_overflow: usize,
+    /// The real bins that hold nothing.
     empty: Vec<BinId>,
     rank: Rank,
     best: Rank,
     best_loads: Vec<Load>,
     /// The bins that differ from `best_loads`.
     changed: Vec<BinId>,
+    /// For each bin, whether it is in `changed`.
     is_changed: Vec<bool>,
 }
 
@@ -47,12 +52,15 @@ impl Packing {
         let scores: Vec<_> = loads.iter().polled().map(|load| scorer.score(parts, &load.pieces)).collect();
         let mut owners = filled(BinId::NONE, parts.all.len());
         for (bin, load) in loads.iter().enumerate().polled() {
-            load.pieces.iter().for_each(|&piece| owners[piece] = BinId::new(bin));
+            for &piece in &load.pieces {
+                owners[piece] = BinId::new(bin);
+            }
         }
+
         let is_empty = |&bin: &usize| loads[bin].pieces.is_empty();
         let rank = Rank {
-            overflow: loads.iter().map(|load| load.faults(task.floor).0).sum(),
-            shortfall: loads.iter().map(|load| load.faults(task.floor).1).sum(),
+            overflow: loads.iter().map(Load::overflow).sum(),
+            shortfall: loads.iter().map(|load| load.shortfall(task.floor)).sum(),
             cost: scores.iter().map(|score| score.cost).sum(),
             bins: loads.len() - (0..loads.len()).filter(is_empty).count(),
         };
@@ -73,14 +81,19 @@ impl Packing {
         }
     }
 
+    /// The best rank that the packing has had.
     pub fn best(&self) -> Rank {
         self.best
     }
 
+    /// The real bins of the best packing, unless it had something in an overflow bin.
     pub fn into_best(self) -> Option<Vec<Load>> {
+        if self.best.overflow != 0 {
+            return None;
+        }
         let mut loads = self.best_loads;
         loads.truncate(self.first_overflow);
-        (self.best.overflow == 0).then_some(loads)
+        Some(loads)
     }
 
     pub fn overflows(&self) -> bool {
@@ -91,14 +104,20 @@ impl Packing {
         self.rank.shortfall > 0
     }
 
-    pub fn an_overflow(&self, rng: &mut Rng) -> Option<BinId> {
-        let mut bins =
-            self.overflows().then(|| rng.usize(self.first_overflow..self.loads.len()))?..self.loads.len();
-        bins.find(|&bin| !self.loads[bin].pieces.is_empty()).map(BinId::new)
+    /// The first overflow bin in use from a random one on, if there is any.
+    pub fn draw_overflow_bin(&self, rng: &mut Rng) -> Option<BinId> {
+        if !self.overflows() {
+            return None;
+        }
+        let first = rng.usize(self.first_overflow..self.loads.len());
+        (first..self.loads.len()).find(|&bin| !self.loads[bin].pieces.is_empty()).map(BinId::new)
     }
 
-    pub fn an_empty_bin(&mut self, rng: &mut Rng) -> Option<BinId> {
-        if let Some(size) = self.more.filter(|_| self.empty.is_empty()) {
+    /// A random empty bin. If there is none, one is opened where the task allows it.
+    pub fn draw_empty_bin(&mut self, rng: &mut Rng) -> Option<BinId> {
+        if self.empty.is_empty()
+            && let Some(size) = self.more
+        {
             self.empty.push(BinId::new(self.loads.len()));
             self.loads.push(Load::of_size(size));
             self.best_loads.push(Load::of_size(size));
@@ -112,34 +131,48 @@ impl Packing {
     pub fn replace(&mut self, parts: &mut Parts, bins: &[BinId], loads: &mut [Load], scores: &[Score]) {
         self.owners.resize(parts.all.len(), BinId::NONE);
         for &bin in bins {
-            self.loads[bin].pieces.iter().for_each(|&piece| self.owners[piece] = BinId::NONE);
+            for &piece in &self.loads[bin].pieces {
+                self.owners[piece] = BinId::NONE;
+            }
         }
         for ((&bin, new), &score) in bins.iter().zip(loads).zip(scores) {
-            new.pieces.iter().for_each(|&piece| self.owners[piece] = bin);
-            let (was_used, is_used) = (!self.loads[bin].pieces.is_empty(), !new.pieces.is_empty());
-            let (before, after) = (self.loads[bin].faults(self.floor), new.faults(self.floor));
-            self.rank.overflow += after.0 - before.0;
-            self.rank.shortfall += after.1 - before.1;
-            if is_used && !was_used {
-                parts.work += self.empty.len() as u64 / 16;
-                self.empty.retain(|&other| other != bin);
-            } else if was_used && !is_used && !new.is_overflow {
-                self.empty.push(bin);
-            }
-            self.rank.cost = self.rank.cost - self.scores[bin].cost + score.cost;
-            self.rank.bins = self.rank.bins + usize::from(is_used) - usize::from(was_used);
-            std::mem::swap(&mut self.loads[bin], new);
-            self.scores[bin] = score;
-            if !std::mem::replace(&mut self.is_changed[bin], true) {
-                self.changed.push(bin);
-            }
+            self.swap_bin(parts, bin, new, score);
         }
+
         if self.rank < self.best {
             self.best = self.rank;
             for bin in self.changed.drain(..) {
                 self.best_loads[bin].clone_from(&self.loads[bin]);
                 self.is_changed[bin] = false;
             }
+        }
+    }
+
+    /// Swaps the contents of one bin with `new`, whose score is given, and brings the rank up to date.
+    fn swap_bin(&mut self, parts: &mut Parts, bin: BinId, new: &mut Load, score: Score) {
+        for &piece in &new.pieces {
+            self.owners[piece] = bin;
+        }
+
+        let old = &self.loads[bin];
+        let was_used = !old.pieces.is_empty();
+        let is_used = !new.pieces.is_empty();
+        self.rank.overflow += new.overflow() - old.overflow();
+        self.rank.shortfall += new.shortfall(self.floor) - old.shortfall(self.floor);
+        self.rank.cost = self.rank.cost - self.scores[bin].cost + score.cost;
+        self.rank.bins = self.rank.bins + usize::from(is_used) - usize::from(was_used);
+        if is_used && !was_used {
+            parts.work += self.empty.len() as u64 / 16;
+            self.empty.retain(|&other| other != bin);
+        } else if was_used && !is_used && !new.is_overflow {
+            self.empty.push(bin);
+        }
+
+        std::mem::swap(&mut self.loads[bin], new);
+        self.scores[bin] = score;
+        if !self.is_changed[bin] {
+            self.is_changed[bin] = true;
+            self.changed.push(bin);
         }
     }
 }

@@ -7,14 +7,14 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use super::Task;
+use super::task::{Pin, Task};
 use crate::ids::id;
-use crate::interrupt::{Polled, filled, sort_by_key};
-use crate::{BinId, Child, Cost, LeafId, NodeId, Tree, Weight};
+use crate::interrupt::{Polled, filled, poll, sort_by_key};
+use crate::{BinId, Child, Cost, NodeId, Tree, Weight};
 
-/// A child is light below this share of its parent, or of a bin if that is less.
+/// A child is light up to its parent's weight divided by this, or a bin's size divided by it if that is less.
 const LIGHT: u64 = 16;
-/// Up to this many light children stay loose, and sand falls into this many heaps.
+/// Up to this many light children stay loose, and sand falls into this many piles.
 const LOOSE: usize = 4;
 /// More heavy children than this are dealt into stripes.
 const CROWD: usize = 96;
@@ -36,13 +36,21 @@ pub enum Kind {
     Stripe,
 }
 
+impl Kind {
+    /// Whether the part only gathers siblings, so that splitting it splits no node.
+    pub fn is_free_to_split(self) -> bool {
+        matches!(self, Self::Sand | Self::Stripe)
+    }
+}
+
+/// A subtree, or several sibling subtrees, that the search handles as one.
 #[derive(Clone, Debug)]
 pub struct Part {
     pub kind: Kind,
     pub parent: PartId,
     pub weight: Weight,
     pub leaves: u32,
-    /// Its lightest leaf that weighs anything: splitting it cannot fill a smaller gap.
+    /// The weight of the lightest leaf that weighs anything: splitting the part cannot fill a smaller gap.
     pub grain: Weight,
     /// What each bin that holds some of this part pays for it.
     pub cost: Cost,
@@ -50,24 +58,25 @@ pub struct Part {
     pub whole_cost: Cost,
     /// For a leaf, the bin it is pinned to.
     pub pin: BinId,
-    /// Its subtrees, as positions in [`Parts::members`].
+    /// The part's subtrees, as positions in [`Parts::members`].
     members: Range<u32>,
-    /// Empty until it is opened.
+    /// The ids of the part's children. Empty until it is opened.
     children: Range<u32>,
 }
 
+/// The parts that have been made so far, from the root down.
 pub struct Parts<'a> {
     pub tree: &'a Tree,
-    pins: &'a [(LeafId, BinId)],
+    pins: &'a [Pin],
     /// The size of the largest bin.
     pub bin_size: Weight,
     pub all: Vec<Part>,
     members: Vec<Child>,
-    /// The cost of the nodes before each, in preorder.
+    /// For each node, the cost of the nodes before it in preorder.
     cost_before: Vec<Cost>,
-    /// By node.
+    /// The [`Part::grain`] of each node.
     grains: Vec<Weight>,
-    /// Shuffles the siblings of equal weight, unless it is 0.
+    /// A multiplier that shuffles the siblings of equal weight, unless it is 0.
     salt: u64,
     /// The work done so far by everything that uses these parts.
     pub work: u64,
@@ -80,7 +89,10 @@ impl<'a> Parts<'a> {
         let tree = task.tree;
         let mut cost_before = Vec::with_capacity(tree.nodes().len() + 1);
         cost_before.push(0);
-        tree.top_down().for_each(|node| cost_before.push(cost_before[node] + tree.cost(node)));
+        for node in tree.top_down() {
+            cost_before.push(cost_before[node] + tree.cost(node));
+        }
+
         let mut grains = filled(Weight::MAX, tree.nodes().len());
         for (&parent, &weight) in tree.leaf_parents().iter().zip(tree.weights()).polled() {
             grains[parent] = grains[parent].min(grain(weight));
@@ -89,13 +101,13 @@ impl<'a> Parts<'a> {
             let parent = tree.nodes()[node].parent;
             grains[parent] = grains[parent].min(grains[node]);
         }
-        let members = vec![Child::Node(NodeId::ROOT)];
+
         let mut parts = Self {
             tree,
             pins: task.pins,
             bin_size: task.largest_bin(),
             all: Vec::new(),
-            members,
+            members: vec![Child::Node(NodeId::ROOT)],
             cost_before,
             grains,
             salt: seed.wrapping_mul(0x9e37_79b9_7f4a_7c15),
@@ -136,84 +148,102 @@ impl<'a> Parts<'a> {
         &self.members[range.start as usize..range.end as usize]
     }
 
+    /// The bin of the first pinned leaf in a run of leaves.
     fn pin_in(&self, run: Range<usize>) -> Option<BinId> {
-        let pin = self.pins.get(self.pins.partition_point(|pin| pin.0.index() < run.start))?;
-        (pin.0.index() < run.end).then_some(pin.1)
+        let pin = self.pins.get(self.pins.partition_point(|pin| pin.leaf.index() < run.start))?;
+        (pin.leaf.index() < run.end).then_some(pin.bin)
     }
 
-    /// Follows only children down.
+    /// The end of the chain of only children that starts at `child`.
     fn chain_end(&self, mut child: Child) -> Child {
         while let Child::Node(node) = child {
             let Some(first) = self.tree.children(node).next() else { break };
             if self.tree.leaves_of(first) != self.tree.leaves_of(child) {
                 break;
             }
-            crate::interrupt::poll();
+            poll();
             child = first;
         }
         child
     }
 
+    /// Makes a part of some members. `kind` counts only if they are several: one alone is a leaf or a node.
     fn add(&mut self, parent: PartId, members: Range<u32>, kind: Kind) {
-        let (mut weight, mut leaves, mut whole_cost, mut finest) = (0, 0, 0, Weight::MAX);
+        let mut part = Part {
+            kind,
+            parent,
+            weight: 0,
+            leaves: 0,
+            grain: Weight::MAX,
+            cost: 0,
+            whole_cost: 0,
+            pin: BinId::NONE,
+            members: members.clone(),
+            children: 0..0,
+        };
         for &child in self.members_of(&members).iter().polled() {
-            weight += self.tree.weight_of(child);
-            leaves += self.tree.leaves_of(child).len() as u32;
+            part.weight += self.tree.weight_of(child);
+            part.leaves += self.tree.leaves_of(child).len() as u32;
             if let Child::Node(node) = child {
-                whole_cost += self.cost_before[self.tree.nodes()[node].end] - self.cost_before[node];
-                finest = finest.min(self.grains[node]);
+                part.whole_cost += self.cost_before[self.tree.nodes()[node].end] - self.cost_before[node];
+                part.grain = part.grain.min(self.grains[node]);
             } else {
-                finest = finest.min(grain(self.tree.weight_of(child)));
+                part.grain = part.grain.min(grain(self.tree.weight_of(child)));
             }
         }
-        let (mut kind, mut cost, mut pin) = (kind, 0, BinId::NONE);
-        if let &[top] = self.members_of(&members) {
-            match (top, self.chain_end(top)) {
-                (Child::Node(top), Child::Node(end)) => {
-                    (kind, cost) = (Kind::Node, self.cost_before[end.index() + 1] - self.cost_before[top]);
-                }
-                _ => (kind, pin) = (Kind::Leaf, self.pin_in(self.tree.leaves_of(top)).unwrap_or(BinId::NONE)),
+
+        if let &[only] = self.members_of(&members) {
+            if let (Child::Node(top), Child::Node(end)) = (only, self.chain_end(only)) {
+                part.kind = Kind::Node;
+                part.cost = self.cost_before[end.index() + 1] - self.cost_before[top];
+            } else {
+                part.kind = Kind::Leaf;
+                part.pin = self.pin_in(self.tree.leaves_of(only)).unwrap_or(BinId::NONE);
             }
         }
         self.work += WORK_PER_PART + members.len() as u64 / 8;
-        self.all.push(Part {
-            kind,
-            parent,
-            weight,
-            leaves,
-            grain: finest,
-            cost,
-            whole_cost,
-            pin,
-            members,
-            children: 0..0,
-        });
+        self.all.push(part);
     }
 
+    /// Makes the children of a part: stripes for a crowd, and otherwise a part for each heavy member, and
+    /// sand.
     fn add_children(&mut self, part: PartId) {
-        let (tree, Part { kind, weight, mut members, .. }) = (self.tree, self.all[part].clone());
-        if let (Kind::Node, Child::Node(node)) = (kind, self.chain_end(self.members[members.start as usize]))
+        let Part { kind, weight, mut members, .. } = self.all[part].clone();
+        let end = self.chain_end(self.members[members.start as usize]);
+        if kind == Kind::Node
+            && let Child::Node(node) = end
         {
-            let start = self.members.len();
-            self.members.extend(tree.children(node));
-            let shuffled = |child| (tree.leaves_of(child).start as u64).wrapping_mul(self.salt);
-            sort_by_key(&mut self.members[start..], |&child| {
-                (Reverse(tree.weight_of(child)), shuffled(child), child)
-            });
-            members = start as u32..self.members.len() as u32;
+            members = self.add_members(node);
         }
+
         let light = weight.min(self.bin_size) / LIGHT;
-        let heavy = self.members_of(&members).partition_point(|&child| tree.weight_of(child) > light);
+        let heavy = self.members_of(&members).partition_point(|&child| self.tree.weight_of(child) > light);
         if heavy > CROWD {
-            return self.deal(part, members, heavy.div_ceil(CROWD).min(CROWD / 8));
+            self.deal(part, members, heavy.div_ceil(CROWD).min(CROWD / 8));
+            return;
         }
+
         let sand = members.start + heavy as u32..members.end;
-        (members.start..sand.start).for_each(|at| self.add(part, at..at + 1, Kind::Node));
-        let heap =
-            if kind == Kind::Sand || sand.len() <= LOOSE { sand.len().div_ceil(LOOSE) } else { sand.len() };
-        for start in sand.clone().step_by(heap.max(1)) {
-            self.add(part, start..sand.end.min(start + heap as u32), Kind::Sand);
+        for at in members.start..sand.start {
+            self.add(part, at..at + 1, Kind::Node);
         }
+        let per_pile =
+            if kind == Kind::Sand || sand.len() <= LOOSE { sand.len().div_ceil(LOOSE) } else { sand.len() };
+        for start in sand.clone().step_by(per_pile.max(1)) {
+            self.add(part, start..sand.end.min(start + per_pile as u32), Kind::Sand);
+        }
+    }
+
+    /// Appends a node's children to the members, heaviest first, and returns their positions.
+    fn add_members(&mut self, node: NodeId) -> Range<u32> {
+        let tree = self.tree;
+        let start = self.members.len();
+        self.members.extend(tree.children(node));
+        let shuffled = |child| (tree.leaves_of(child).start as u64).wrapping_mul(self.salt);
+        sort_by_key(&mut self.members[start..], |&child| {
+            (Reverse(tree.weight_of(child)), shuffled(child), child)
+        });
+        start as u32..self.members.len() as u32
     }
 
     /// Deals the members like cards, so that each stripe has the same mix of weights, still in order.
@@ -231,6 +261,7 @@ impl<'a> Parts<'a> {
     }
 }
 
+/// The [`Part::grain`] of one leaf. A weightless leaf fills no gap.
 fn grain(weight: Weight) -> Weight {
     if weight == 0 { Weight::MAX } else { weight }
 }

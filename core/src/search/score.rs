@@ -8,16 +8,26 @@ use crate::{Cost, Weight};
 pub struct Score {
     /// The bin's share of the dispersal.
     pub cost: Cost,
-    /// How evenly it shares its nodes with other bins. Dispersal is flat almost everywhere; lowering
+    /// How evenly the bin shares its nodes with other bins. Dispersal is flat almost everywhere; lowering
     /// this makes small shares smaller, until one vanishes and the dispersal drops.
     pub evenness: f64,
 }
 
+/// What is known so far of one bin's share of a part.
+#[derive(Clone, Copy, Default)]
+struct Pending {
+    /// How many of the part's children have yet to report their share.
+    children: u32,
+    /// The weight that the others have reported.
+    weight: Weight,
+}
+
+/// Scores bins, in time that follows the number of parts above their pieces.
 pub struct Scorer {
-    /// See [`super::Task::prepaid`].
+    /// See [`super::task::Task::prepaid`].
     prepaid: Cost,
-    /// For each part, the children still to report, and their weight so far. Zero between calls.
-    pending: Vec<(u32, Weight)>,
+    /// An entry for each part. All are zero between calls.
+    pending: Vec<Pending>,
 }
 
 impl Scorer {
@@ -25,35 +35,50 @@ impl Scorer {
         Self { prepaid, pending: Vec::new() }
     }
 
+    /// The score of a bin that holds these pieces.
     pub fn score(&mut self, parts: &mut Parts, pieces: &[PartId]) -> Score {
-        self.pending.resize(parts.all.len(), (0, 0));
+        self.count_children(parts, pieces);
+
+        // Each piece reports its weight upwards. A part is scored when its last child has reported.
+        let mut score = Score::default();
+        let scale = 1.0 / parts.bin_size.max(1) as f64;
         for &piece in pieces {
             let mut part = parts.all[piece].parent;
-            while let Some((waiting, _)) = self.pending.get_mut(part.index()) {
-                *waiting += 1;
-                part = if *waiting > 1 { PartId::NONE } else { parts.all[part].parent };
-                parts.work += 2;
-                poll();
-            }
-        }
-        let (mut score, scale) = (Score::default(), 1.0 / parts.bin_size.max(1) as f64);
-        for &piece in pieces {
-            let (mut part, mut weight) = (parts.all[piece].parent, parts.all[piece].weight);
+            let mut weight = parts.all[piece].weight;
             score.cost += parts.all[piece].whole_cost;
             while let Some(pending) = self.pending.get_mut(part.index()) {
-                *pending = (pending.0 - 1, pending.1 + weight);
-                if pending.0 > 0 {
+                pending.children -= 1;
+                pending.weight += weight;
+                if pending.children > 0 {
                     break;
                 }
-                weight = std::mem::take(&mut pending.1);
+                weight = std::mem::take(&mut pending.weight);
                 let above = &parts.all[part];
-                // Zero for a whole part, so that parts which were never opened need no term.
-                let (x, w) = (weight as f64 * scale, above.weight.min(parts.bin_size) as f64 * scale);
+                let held = weight as f64 * scale;
+                let most = above.weight.min(parts.bin_size) as f64 * scale;
                 score.cost += above.cost;
-                score.evenness += above.cost as f64 * x * (w - x);
+                // The term is zero for a whole part, so parts that were never opened need none.
+                score.evenness += above.cost as f64 * held * (most - held);
                 part = above.parent;
             }
         }
         Score { cost: score.cost.saturating_sub(self.prepaid), ..score }
+    }
+
+    /// Counts, for each part above the pieces, its children that are or hold a piece.
+    fn count_children(&mut self, parts: &mut Parts, pieces: &[PartId]) {
+        self.pending.resize(parts.all.len(), Pending::default());
+        for &piece in pieces {
+            let mut part = parts.all[piece].parent;
+            while let Some(pending) = self.pending.get_mut(part.index()) {
+                pending.children += 1;
+                parts.work += 2;
+                poll();
+                if pending.children > 1 {
+                    break;
+                }
+                part = parts.all[part].parent;
+            }
+        }
     }
 }

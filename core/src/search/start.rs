@@ -1,15 +1,22 @@
 //! First packings for the search to start from.
 
-use super::Task;
-use super::carve::{Carver, Load};
+use std::cmp::Reverse;
+
+use super::carve::Carver;
+use super::load::Load;
 use super::packing::Rank;
 use super::parts::{PartId, Parts};
 use super::style::Style;
+use super::task::{Pin, Task};
 use crate::algo::{approx, first_fit, range};
 use crate::interrupt::{Polled, filled, poll};
 use crate::{BinId, Cost, Placement, dispersal};
 
-pub struct Ranked(pub Rank, pub Placement);
+/// A placement, and how good it is.
+pub struct Ranked {
+    pub rank: Rank,
+    pub placement: Placement,
+}
 
 impl Ranked {
     pub fn new(task: &Task, placement: Placement) -> Self {
@@ -18,7 +25,15 @@ impl Ranked {
         loads.resize(task.sizes.len(), 0);
         let shortfall = loads.iter().map(|&load| i128::from(task.floor.saturating_sub(load))).sum();
         let cost = dispersal::total(task.tree, &placement) - task.prepaid * bins as Cost;
-        Self(Rank { overflow: 0, shortfall, cost, bins }, placement)
+        Self { rank: Rank { overflow: 0, shortfall, cost, bins }, placement }
+    }
+
+    /// The better of two placements, either of which may be missing. The first wins a tie.
+    pub fn better(first: Option<Self>, second: Option<Self>) -> Option<Self> {
+        match (first, second) {
+            (Some(first), Some(second)) if second.rank < first.rank => Some(second),
+            (first, second) => first.or(second),
+        }
     }
 }
 
@@ -30,19 +45,21 @@ pub fn plain(task: &Task, goal: Rank) -> Option<Ranked> {
     }
     let pack = |algorithm: fn(_, _) -> Placement| {
         let placement = algorithm(task.tree, size);
-        (task.more.is_some() || placement.bin_count <= task.sizes.len()).then(|| Ranked::new(task, placement))
+        let fits = task.more.is_some() || placement.bin_count <= task.sizes.len();
+        if fits { Some(Ranked::new(task, placement)) } else { None }
     };
     match pack(approx) {
-        Some(best) if best.0 <= goal => Some(best),
-        first => first.into_iter().chain(pack(range)).min_by_key(|ranked| ranked.0),
+        Some(best) if best.rank <= goal => Some(best),
+        first => Ranked::better(first, pack(range)),
     }
 }
 
-/// Poor dispersal, but it works at any size.
+/// Places the pinned leaves, and the others by first fit decreasing. The dispersal is poor, but it works on a
+/// tree of any size.
 pub fn first_fit_around_pins(task: &Task) -> Option<Placement> {
     let mut rooms: Vec<_> = (0..task.enough_bins()).polled().map(|bin| task.size(bin)).collect();
     let mut bins = filled(BinId::NONE, task.tree.leaf_count());
-    for &(leaf, bin) in task.pins {
+    for &Pin { leaf, bin } in task.pins {
         bins[leaf] = bin;
         rooms[bin] -= task.tree.weights()[leaf];
     }
@@ -64,23 +81,35 @@ pub fn carve(
     parts.work += 10 * count as u64;
     let pieces = cover(parts, until, |_, _| true)?;
     carver.heap.pour(parts, pieces.into_iter());
+
     let mut has_pins = filled(false, count);
-    task.pins.iter().for_each(|pin| has_pins[pin.1] = true);
+    for pin in task.pins {
+        has_pins[pin.bin] = true;
+    }
     let mut ids: Vec<_> = (0..count).map(BinId::new).collect();
-    ids[..task.sizes.len()].sort_by_key(|&bin| (!has_pins[bin], std::cmp::Reverse(task.sizes[bin])));
-    let mut carved: Vec<_> = ids.iter().polled().map(|bin| task.load(bin.index())).collect();
-    carver.carve(parts, &ids, &mut carved, style, until).then_some(())?;
+    ids[..task.sizes.len()].sort_by_key(|&bin| (!has_pins[bin], Reverse(task.sizes[bin])));
+    let mut carved: Vec<_> = ids.iter().polled().map(|bin| Load::for_bin(task, bin.index())).collect();
+    if !carver.carve(parts, &ids, &mut carved, style, until) {
+        return None;
+    }
+
     let mut loads = filled(Load::default(), count);
-    ids.iter().zip(carved).polled().for_each(|(&bin, load)| loads[bin] = load);
-    while loads.len() > task.sizes.len() && loads.pop_if(|load| load.pieces.is_empty()).is_some() {}
+    for (&bin, load) in ids.iter().zip(carved).polled() {
+        loads[bin] = load;
+    }
+    while loads.len() > task.sizes.len() && loads.last().is_some_and(|load| load.pieces.is_empty()) {
+        loads.pop();
+    }
     Some(loads)
 }
 
-/// A placement as pieces.
+/// Turns a placement into bins of pieces, unless the work reaches `until` first.
 pub fn adopt(task: &Task, parts: &mut Parts, placement: &Placement, until: u64) -> Option<Vec<Load>> {
-    let (bins, count) = (&placement.bins, placement.bin_count.max(task.sizes.len()));
+    let bins = &placement.bins;
+    let count = placement.bin_count.max(task.sizes.len());
     parts.work += 10 * count as u64;
-    // Where the run of leaves in one bin that each leaf belongs to ends.
+
+    // For each leaf, the first leaf after it that is in another bin.
     let mut run_ends = filled(bins.len() as u32, bins.len());
     for leaf in (1..bins.len()).rev().polled() {
         run_ends[leaf - 1] = if bins[leaf - 1] == bins[leaf] { run_ends[leaf] } else { leaf as u32 };
@@ -90,7 +119,8 @@ pub fn adopt(task: &Task, parts: &mut Parts, placement: &Placement, until: u64) 
         let bin = bin_of(parts, part);
         parts.runs(part).all(|run| bins[run.start] == bin && run_ends[run.start] as usize >= run.end)
     })?;
-    let mut loads: Vec<_> = (0..count).polled().map(|bin| task.load(bin)).collect();
+
+    let mut loads: Vec<_> = (0..count).polled().map(|bin| Load::for_bin(task, bin)).collect();
     for piece in pieces.into_iter().polled() {
         let load = &mut loads[bin_of(parts, piece)];
         load.weight += parts.all[piece].weight;
@@ -101,12 +131,14 @@ pub fn adopt(task: &Task, parts: &mut Parts, placement: &Placement, until: u64) 
 
 /// The largest parts for which `whole` holds and that hide no pin, or `None` if the work reaches `until`.
 fn cover(parts: &mut Parts, until: u64, whole: impl Fn(&Parts, PartId) -> bool) -> Option<Vec<PartId>> {
-    let (mut pieces, mut stack) = (Vec::new(), vec![Parts::ROOT]);
+    let mut pieces = Vec::new();
+    let mut stack = vec![Parts::ROOT];
     while let Some(part) = stack.pop() {
         poll();
         if parts.work >= until {
             return None;
-        } else if whole(parts, part) && !parts.must_open(part) {
+        }
+        if whole(parts, part) && !parts.must_open(part) {
             pieces.push(part);
         } else {
             stack.extend(parts.open(part));

@@ -1,41 +1,47 @@
-//! The bins as `auto` fills them, and the numbers that they end up with.
+//! *Slots*: the bins as `auto` fills them, and the numbers that they end up with.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use crate::interrupt::{Polled, filled, sort_by_key};
+use crate::search::Pin;
 use crate::units::{Pinned, Units};
 use crate::{BinId, Bins, LeafId, Placement, Size, Weight};
 
+/// A bin that exists before the packing does: one of a fixed set, or one with pins.
 #[derive(Clone, Copy)]
 pub struct Slot {
     pub size: Size,
     number: u32,
-    /// Set if it has pins.
+    /// What is pinned to the bin, if anything.
     pub pinned: Option<Pinned>,
 }
 
+/// The bins of a problem. Ids count the slots first, and then any further bins.
 pub struct Slots {
+    /// The slots, by ascending number.
     pub slots: Vec<Slot>,
     /// The size of further bins, if any may be opened.
     pub more: Option<Size>,
+    /// Whether every slot must be used.
     pub none_empty: bool,
     /// The least that each bin should hold.
     pub floor: Weight,
-    /// Units and their slots, from left to right.
-    pub pins: Vec<(LeafId, BinId)>,
+    /// The pinned units and their slots, from left to right.
+    pub pins: Vec<Pin>,
     /// The largest capacity, and the largest limit that pins did not raise.
     pub largest: Size,
 }
 
-/// The floor for some bins that share this weight: as wanted, or if they cannot all reach that, half their mean.
+/// The floor for some bins that share this weight: as wanted, or if they cannot all reach that, half their
+/// mean.
 pub fn floor_of(wanted: Weight, weight: Weight, bins: usize) -> Weight {
     let mean = weight / bins.max(1) as Weight;
     if mean >= wanted { wanted } else { mean.div_ceil(2) }
 }
 
 impl Slots {
-    pub fn new(units: &Units, bins: &Bins, even: bool) -> Self {
+    pub fn new(units: &Units, bins: &Bins) -> Self {
         let pinned = units.pinned_bins();
         let numbers: Vec<u32> = match bins.count() {
             Some(count) => (1..=count).polled().collect(),
@@ -43,28 +49,31 @@ impl Slots {
         };
         let largest = bins.largest();
         let slot = |&number: &u32| {
-            let (size, pinned) = (bins.size(number).unwrap_or(largest), pinned.get(&number));
-            Slot {
-                size: Size { limit: size.limit.max(pinned.map_or(0, |pinned| pinned.weight)), ..size },
-                number,
-                pinned: pinned.copied(),
+            let mut size = bins.size(number).unwrap_or(largest);
+            let pinned = pinned.get(&number).copied();
+            if let Some(pinned) = pinned {
+                size.limit = size.limit.max(pinned.weight);
             }
+            Slot { size, number, pinned }
         };
         let slot_of = |number| BinId::new(numbers.partition_point(|&other| other < number));
-        let mut slots = Self {
+        Self {
             slots: numbers.iter().polled().map(slot).collect(),
             more: bins.count().is_none().then_some(largest),
             none_empty: matches!(bins, Bins::Exactly(..)),
-            pins: units.pins.iter().map(|&(unit, number)| (unit, slot_of(number))).collect(),
+            pins: units.pins.iter().map(|&(leaf, number)| Pin { leaf, bin: slot_of(number) }).collect(),
             floor: 0,
             largest,
-        };
-        if even && slots.none_empty {
-            let (loners, rest) = slots.loners_and_rest(units);
-            let half_mean = units.tree.total_weight().div_ceil(2 * numbers.len() as Weight);
-            slots.floor = floor_of(half_mean, rest, numbers.len().saturating_sub(loners));
         }
-        slots
+    }
+
+    /// Asks each bin to hold half the mean load, if every slot must be used.
+    pub fn set_floor(&mut self, units: &Units) {
+        if self.none_empty {
+            let (loners, rest) = self.loners_and_rest(units);
+            let half_mean = units.tree.total_weight().div_ceil(2 * self.slots.len() as Weight);
+            self.floor = floor_of(half_mean, rest, self.slots.len().saturating_sub(loners));
+        }
     }
 
     /// The size of a slot, or of a further bin.
@@ -77,30 +86,36 @@ impl Slots {
         self.slots.iter().polled().filter(|slot| self.none_empty || slot.pinned.is_some()).count()
     }
 
-    /// The best bins for so many units, who cannot use more: those with pins, then the largest.
-    pub fn enough_for(&self, units: usize) -> Vec<(BinId, Size)> {
+    /// The best bins for so many units, which cannot use more: those with pins, then the largest.
+    pub fn enough_for(&self, units: usize) -> Vec<BinId> {
         let further = if self.more.is_some() { units } else { 0 };
         let mut bins: Vec<_> = (0..self.slots.len() + further).polled().map(BinId::new).collect();
         let is_free = |bin: BinId| self.slots.get(bin.index()).is_none_or(|slot| slot.pinned.is_none());
         sort_by_key(&mut bins, |&bin| (is_free(bin), Reverse(self.size(bin)), bin));
-        bins.into_iter().take(units).map(|bin| (bin, self.size(bin))).collect()
+        bins.truncate(units);
+        bins
     }
 
-    /// A *loner* is a unit above every limit. It gets a bin to itself.
+    /// Whether a unit is a *loner*: it is above every limit and has no pin, so it gets a bin to itself.
     pub fn is_loner(&self, units: &Units, unit: LeafId) -> bool {
         units.tree.weights()[unit] > self.largest.limit && units.pin(unit).is_none()
     }
 
     /// How many loners there are, and what the other units weigh.
     pub fn loners_and_rest(&self, units: &Units) -> (usize, Weight) {
-        let loners = units.tree.leaf_ids().filter(|&unit| self.is_loner(units, unit));
-        loners.fold((0, units.tree.total_weight()), |(count, rest), unit| {
-            (count + 1, rest - units.tree.weights()[unit])
-        })
+        let mut loners = 0;
+        let mut rest = units.tree.total_weight();
+        for unit in units.tree.leaf_ids().filter(|&unit| self.is_loner(units, unit)) {
+            loners += 1;
+            rest -= units.tree.weights()[unit];
+        }
+        (loners, rest)
     }
 
+    /// The slot that a unit is pinned to.
     pub fn pin(&self, unit: LeafId) -> Option<BinId> {
-        self.pins.binary_search_by_key(&unit, |pin| pin.0).ok().map(|at| self.pins[at].1)
+        let at = self.pins.binary_search_by_key(&unit, |pin| pin.leaf).ok()?;
+        Some(self.pins[at].bin)
     }
 
     /// Whether a unit that is too heavy to share a bin may have this one.
@@ -108,8 +123,23 @@ impl Slots {
         weight <= size.capacity || weight > self.largest.capacity
     }
 
-    /// From a placement in slots to one whose bins ascend by number, and those numbers.
+    /// Turns a placement in slots into one whose bins ascend by number, and returns it with those numbers.
     pub fn number(&self, mut placement: Placement) -> (Placement, Vec<u32>) {
+        let numbers = self.choose_numbers(&placement);
+        let mut used: Vec<u32> = numbers.iter().polled().copied().filter(|&number| number > 0).collect();
+        sort_by_key(&mut used, |&number| number);
+
+        let position = |number: u32| BinId::new(used.partition_point(|&other| other < number));
+        let new_ids: Vec<_> = numbers.into_iter().polled().map(position).collect();
+        for bin in placement.bins.iter_mut().polled() {
+            *bin = new_ids[*bin];
+        }
+        placement.bin_count = used.len();
+        (placement, used)
+    }
+
+    /// The number of each bin of a placement in slots, or 0 for a bin that is not used.
+    fn choose_numbers(&self, placement: &Placement) -> Vec<u32> {
         // Bins of one size are alike unless they have pins, so each takes the lowest such number left.
         let mut alike: BTreeMap<Size, Vec<u32>> = BTreeMap::new();
         for slot in self.slots.iter().rev().polled().filter(|slot| slot.pinned.is_none()) {
@@ -117,6 +147,7 @@ impl Slots {
         }
         let mut further =
             (1..).filter(|number| self.slots.binary_search_by_key(number, |slot| slot.number).is_err());
+
         let mut numbers = filled(0, placement.bin_count);
         for &bin in placement.bins.iter().polled() {
             if numbers[bin] == 0 {
@@ -128,13 +159,6 @@ impl Slots {
                 numbers[bin] = number.expect("there is a number for every slot");
             }
         }
-        let mut used: Vec<u32> = numbers.iter().polled().copied().filter(|&number| number > 0).collect();
-        sort_by_key(&mut used, |&number| number);
         numbers
-            .iter_mut()
-            .polled()
-            .for_each(|number| *number = used.partition_point(|other| other < number) as u32);
-        placement.bins.iter_mut().polled().for_each(|bin| *bin = BinId(numbers[*bin]));
-        (Placement { bins: placement.bins, bin_count: used.len() }, used)
     }
 }
