@@ -54,7 +54,9 @@ fn no_node_can_have_fewer_bins_than_its_bound() {
 #[test]
 fn a_child_that_must_be_split_is_in_the_bound() {
     let (mut rows, root) = Rows::with_root();
-    (0..30).for_each(|_| rows.family(root, shapes::units(6)));
+    for _ in 0..30 {
+        rows.family(root, shapes::units(6));
+    }
     // 18 bins hold the leaves, but each family wants a bin to itself.
     let bound = Bound::new(&rows.tree(), 10, &[], 0);
     assert_eq!((bound.of_nodes, bound.of_splits), (30 + 18, 12));

@@ -32,7 +32,9 @@ fn equal_leaves_under_one_root_are_shared_equally() {
 #[test]
 fn equal_families_are_shared_equally_and_stay_whole() {
     let (mut rows, root) = Rows::with_root();
-    (0..640).for_each(|_| rows.family(root, shapes::units(7)));
+    for _ in 0..640 {
+        rows.family(root, shapes::units(7));
+    }
     let (tree, problem) = (rows.tree(), even(&rows.tree(), 16, 10));
     assert_eq!(lightest_and_heaviest(&tree, &problem), (280, 280));
     assert_eq!(total(&tree, &solve(&tree, &problem).unwrap().placement), 640 + 16);

@@ -82,7 +82,9 @@ pub fn optimum(tree: &Tree, problem: &Problem, floor: Weight) -> Option<Cost> {
     for number in 1..=problem.bins.count().unwrap_or(last_pinned) {
         let mut next = vec![NONE; all + 1];
         for (set, cost) in judge.costs(number, floor).into_iter().enumerate().filter(|set| set.1 < NONE) {
-            subsets(all ^ set).for_each(|rest| next[rest | set] = next[rest | set].min(cost + best[rest]));
+            for rest in subsets(all ^ set) {
+                next[rest | set] = next[rest | set].min(cost + best[rest]);
+            }
         }
         best = next;
     }

@@ -45,7 +45,8 @@ fn mixed(seed: u64, leaves: usize) -> (Tree, Problem) {
     };
     problem.rules.keep_together = subtrees(&mut rng, true);
     problem.rules.isolate = subtrees(&mut rng, false);
-    problem.rules.pins = subtrees(&mut rng, true).into_iter().map(|it| (it, rng.u32(1..=count))).collect();
+    problem.rules.pins =
+        subtrees(&mut rng, true).into_iter().map(|subtree| (subtree, rng.u32(1..=count))).collect();
     (tree, problem)
 }
 
@@ -152,7 +153,9 @@ fn rounding_is_not_taken_for_a_proof() {
 
     // Rounding adds up over the leaves, however few units they make.
     let (mut rows, root) = Rows::with_root();
-    (0..2).for_each(|_| rows.family(root, [11; 5]));
+    for _ in 0..2 {
+        rows.family(root, [11; 5]);
+    }
     let (tree, mut problem) = (rows.tree(), Problem::new(Bins::Exactly(1, Size::full(102))));
     (problem.rounded, problem.rules.keep_together) = (true, tree.children(NodeId(1)).collect());
     assert_eq!(solve(&tree, &problem).err(), Some(Error::NotFound));

@@ -43,10 +43,9 @@ pub fn for_each_packing(tree: &Tree, capacity: Weight, visit: &mut dyn FnMut(&[B
 pub fn fewest_by_node(tree: &Tree, capacity: Weight) -> Vec<u32> {
     let mut fewest = vec![u32::MAX; tree.nodes().len()];
     for_each_packing(tree, capacity, &mut |bins| {
-        fewest
-            .iter_mut()
-            .zip(dispersal_by_node(tree, bins))
-            .for_each(|(least, count)| *least = count.min(*least));
+        for (least, count) in fewest.iter_mut().zip(dispersal_by_node(tree, bins)) {
+            *least = count.min(*least);
+        }
     });
     fewest
 }

@@ -24,9 +24,12 @@ pub fn random(seed: u64, most_leaves: usize) -> (Tree, Problem) {
         _ => Bins::Open(Size::full(capacity)),
     });
     let subtrees = |rng: &mut Rng| -> Vec<Child> {
-        let any = |rng: &mut Rng| match rng.bool() {
-            true => Child::Node(NodeId::new(rng.usize(tree.nodes().len() / 2..tree.nodes().len()))),
-            false => Child::Leaf(LeafId::new(rng.usize(..tree.leaf_count()))),
+        let any = |rng: &mut Rng| {
+            if rng.bool() {
+                Child::Node(NodeId::new(rng.usize(tree.nodes().len() / 2..tree.nodes().len())))
+            } else {
+                Child::Leaf(LeafId::new(rng.usize(..tree.leaf_count())))
+            }
         };
         (0..rng.usize(..6).saturating_sub(3)).map(|_| any(rng)).collect()
     };

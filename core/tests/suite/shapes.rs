@@ -70,22 +70,30 @@ pub fn small(seed: u64, most: usize) -> (Tree, Weight) {
 
 pub fn figure_1(k: u64, c: Weight) -> Tree {
     let (mut rows, root) = Rows::with_root();
-    (0..k).for_each(|_| rows.family(root, (0..4).map(|less| c / 4 - less)));
+    for _ in 0..k {
+        rows.family(root, (0..4).map(|less| c / 4 - less));
+    }
     rows.tree()
 }
 
 pub fn theorem_3(n: u64) -> Tree {
     let (mut rows, root) = Rows::with_root();
     let mut spine = vec![root];
-    (1..2 * n - 2).for_each(|level| spine.push(rows.node(spine[level as usize - 1])));
+    for level in 1..2 * n - 2 {
+        spine.push(rows.node(spine[level as usize - 1]));
+    }
     rows.family(spine[spine.len() - 1], units(2 * n + 1));
-    spine.iter().rev().for_each(|&z| rows.family(z, units(2 * n + 1)));
+    for &z in spine.iter().rev() {
+        rows.family(z, units(2 * n + 1));
+    }
     rows.tree()
 }
 
 pub fn figure_4(c: Weight) -> Tree {
     let (mut rows, root) = Rows::with_root();
-    (0..c).for_each(|_| rows.family(root, units(c - 1)));
+    for _ in 0..c {
+        rows.family(root, units(c - 1));
+    }
     rows.tree()
 }
 

@@ -17,7 +17,9 @@ fn the_worst_overload_is_mended_first() {
 #[test]
 fn a_unit_is_gathered_before_shedding_takes_its_room() {
     let (mut rows, root) = shapes::Rows::with_root();
-    [6, 6, 5].into_iter().for_each(|leaves| rows.family(root, shapes::units(leaves)));
+    for leaves in [6, 6, 5] {
+        rows.family(root, shapes::units(leaves));
+    }
     let (tree, mut problem) = (rows.tree(), Problem::new(Bins::Open(Size::full(10))));
     problem.rules.keep_together = tree.children(tree.nodes()[tree.leaf_parents()[0]].parent).collect();
     let mut numbers: Numbers = [&[1; 12][..], &[3], &[2; 4]].concat().into_iter().map(Some).collect();
@@ -53,7 +55,9 @@ fn weightless_leaves_take_no_quadratic_time() {
     const FAMILIES: usize = 30_000;
     for (weight, max_moved, undrained) in [(0, None, 0), (1, Some(100), FAMILIES - 100)] {
         let (mut rows, root) = shapes::Rows::with_root();
-        (0..FAMILIES).for_each(|_| rows.family(root, [weight, 0]));
+        for _ in 0..FAMILIES {
+            rows.family(root, [weight, 0]);
+        }
         let (tree, problem) = (rows.tree(), Problem::new(Bins::Open(Size::full(FAMILIES as Weight))));
         let mut numbers = vec![Some(1); 2 * FAMILIES];
         let wishes = Wishes { drain: vec![1], max_moved, ..Wishes::default() };
@@ -66,7 +70,9 @@ fn weightless_leaves_take_no_quadratic_time() {
 /// Families of six leaves under one root, of which only the first few leaves are in bin 1.
 fn families(count: usize, placed: usize) -> (Tree, Numbers) {
     let (mut rows, root) = shapes::Rows::with_root();
-    (0..count).for_each(|_| rows.family(root, shapes::units(6)));
+    for _ in 0..count {
+        rows.family(root, shapes::units(6));
+    }
     (rows.tree(), (0..6 * count).map(|leaf| (leaf < placed).then_some(1)).collect())
 }
 

@@ -25,10 +25,11 @@ fn plan(tree: &Tree, problem: &Problem, wishes: &Wishes, current: &Numbers) -> R
 
 fn loads(tree: &Tree, numbers: &Numbers) -> BTreeMap<u32, Weight> {
     let mut loads = BTreeMap::new();
-    numbers
-        .iter()
-        .zip(tree.weights())
-        .for_each(|(bin, weight)| bin.iter().for_each(|&bin| *loads.entry(bin).or_default() += weight));
+    for (bin, weight) in numbers.iter().zip(tree.weights()) {
+        if let Some(bin) = *bin {
+            *loads.entry(bin).or_default() += weight;
+        }
+    }
     loads
 }
 
@@ -97,9 +98,12 @@ fn tight(seed: u64, most_leaves: usize, most_bins: u32) -> (Tree, Problem, Wishe
     });
     problem.effort = Effort::Fast;
     let subtrees = |rng: &mut Rng| -> Vec<Child> {
-        let any = |rng: &mut Rng| match rng.bool() {
-            true => Child::Node(NodeId::new(rng.usize(tree.nodes().len() / 2..tree.nodes().len()))),
-            false => Child::Leaf(LeafId::new(rng.usize(..leaves))),
+        let any = |rng: &mut Rng| {
+            if rng.bool() {
+                Child::Node(NodeId::new(rng.usize(tree.nodes().len() / 2..tree.nodes().len())))
+            } else {
+                Child::Leaf(LeafId::new(rng.usize(..leaves)))
+            }
         };
         (0..rng.usize(..6).saturating_sub(3)).map(|_| any(rng)).collect()
     };
