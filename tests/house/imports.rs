@@ -164,6 +164,9 @@ impl Crate {
                 module.pop();
             } else if self.modules.contains_key(&child) {
                 module = child;
+            } else if position > 0 && module == from {
+                // A file names an item of its own, as an inline module may.
+                return None;
             } else if name != "self" {
                 if position > 0 && (alias.is_none() || !module.is_empty()) {
                     files.push(module.clone());
