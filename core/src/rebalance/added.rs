@@ -18,133 +18,205 @@ const TOLERANCE: Weight = 10;
 /// How many donors may have nothing suitable for one bin before it gives up.
 const MOST_REFUSALS: usize = 8;
 
-/// A bin that may give, with its load and its number of leaves when it was listed.
-type Donor = (Weight, usize, Reverse<BinId>);
-type Donors = BinaryHeap<Donor>;
-
-fn donor(state: &State, bin: BinId) -> Donor {
-    (state.roster[bin].load, state.roster[bin].members.len(), Reverse(bin))
+/// A bin that may give, as it was when it was listed. The fullest is the greatest.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Donor {
+    load: Weight,
+    leaves: usize,
+    bin: Reverse<BinId>,
 }
 
+impl Donor {
+    fn of(state: &State, bin: BinId) -> Self {
+        let entry = &state.roster[bin];
+        Self { load: entry.load, leaves: entry.members.len(), bin: Reverse(bin) }
+    }
+}
+
+/// Fills each bin that is too light. If the moves then have no safe order, it takes them all back.
 pub fn fill(state: &mut State) {
-    let is_light = |state: &State, bin: BinId| {
-        let even = state.mean.filter(|_| state.is_added(bin) && !state.roster[bin].closed);
-        // An empty bin that is reserved waits for its pinned leaves.
-        !(state.roster[bin].reserved && state.roster[bin].members.is_empty())
-            && (state.roster.wants_leaves(bin)
-                || even.is_some_and(|mean| state.roster[bin].load < mean - mean / TOLERANCE))
-    };
     let light: Vec<_> = state.roster.ids().filter(|&bin| is_light(state, bin)).collect();
     if light.is_empty() {
         return;
     }
-    let mark = state.journal.len();
+    let mark = state.mark();
     let open = state.roster.ids().filter(|&bin| !state.roster[bin].closed);
-    let mut donors: Donors = open.map(|bin| donor(state, bin)).collect();
+    let mut donors: BinaryHeap<_> = open.map(|bin| Donor::of(state, bin)).collect();
+
     for to in light.into_iter().polled() {
-        let mut asked = vec![to];
-        fill_one(state, to, &mut donors, &mut asked);
-        donors.extend(asked.into_iter().map(|bin| donor(state, bin)));
+        let mut filling = Filling { to, donors: &mut donors, to_relist: vec![to], refusals: 0 };
+        filling.run(state);
+        let to_relist = filling.to_relist;
+        donors.extend(to_relist.into_iter().map(|bin| Donor::of(state, bin)));
     }
-    if !order::order(state).stuck.is_empty() {
+    if !order::is_safe(state) {
         state.undo(mark);
     }
 }
 
-/// The donors that it takes from the heap, and that may be asked again, go in `asked`.
-fn fill_one(state: &mut State, to: BinId, donors: &mut Donors, asked: &mut Vec<BinId>) {
-    let (mark, mut halved) = (state.journal.len(), None);
-    let next_donor = |state: &State, donors: &mut Donors| {
-        let mut entries = std::iter::from_fn(|| donors.pop());
-        entries.find(|&entry| entry.2.0 != to && entry == donor(state, entry.2.0)).map(|entry| entry.2.0)
-    };
-    let is_too_light = |state: &State| {
-        state.roster.wants_leaves(to) || state.mean.is_some_and(|mean| state.roster[to].load < mean / 2)
-    };
-    let mut refusals = 0;
-    while is_too_light(state) && refusals < MOST_REFUSALS {
-        poll();
-        let Some(from) = next_donor(state, donors) else { break };
-        let was_empty = state.roster.wants_leaves(to);
-        if halve(state, from, to) {
-            asked.push(from);
-            halved = Some(from);
-            break;
-        } else if !was_empty {
-            // One that has nothing for an empty bin has nothing for any.
-            asked.push(from);
-            refusals += 1;
-        }
+/// Whether a bin should be given leaves.
+fn is_light(state: &State, bin: BinId) -> bool {
+    let entry = &state.roster[bin];
+    if entry.reserved && entry.members.is_empty() {
+        // The bin waits for its pinned leaves.
+        return false;
     }
-    let Some(mean) = state.mean else { return };
+    let is_below_mean = state.mean.is_some_and(|mean| entry.load < mean - mean / TOLERANCE);
+    state.roster.wants_leaves(bin) || (is_below_mean && state.is_added(bin) && !entry.closed)
+}
 
-    let (rise, load, moves) = (state.rise, state.roster[to].load, state.moves_since(mark));
-    state.undo(mark);
-    while state.roster[to].load < mean && refusals < MOST_REFUSALS {
-        let from = halved.take().or_else(|| next_donor(state, donors).inspect(|&from| asked.push(from)));
-        let Some(from) = from.filter(|&from| state.roster[from].load > mean) else { break };
-        let (before, need) =
-            (state.journal.len(), (state.roster[from].load - mean).min(mean - state.roster[to].load));
-        if !give(state, from, to, need) || state.rise > rise {
-            state.undo(before);
-            refusals += 1;
+/// The filling of one bin.
+struct Filling<'d> {
+    to: BinId,
+    donors: &'d mut BinaryHeap<Donor>,
+    /// The bins to put back among the donors afterwards, with the loads that they then have.
+    to_relist: Vec<BinId>,
+    refusals: usize,
+}
+
+impl Filling<'_> {
+    /// Halves a donor. Where loads should be even, it takes surpluses instead if they fill the bin further.
+    fn run(&mut self, state: &mut State) {
+        let mark = state.mark();
+        let halved = self.halve_a_donor(state);
+        let Some(mean) = state.mean else { return };
+
+        let rise_by_halving = state.rise;
+        let load_by_halving = state.roster[self.to].load;
+        let halving = state.moves_since(mark);
+        state.undo(mark);
+
+        self.take_surpluses(state, halved, mean, rise_by_halving);
+        if state.roster[self.to].load <= load_by_halving {
+            state.undo(mark);
+            state.redo(halving);
         }
     }
-    if state.roster[to].load <= load {
-        state.undo(mark);
-        state.redo(moves);
+
+    /// Takes the fullest donor from the heap. Entries that are out of date are dropped on the way.
+    fn next_donor(&mut self, state: &State) -> Option<BinId> {
+        while let Some(donor) = self.donors.pop() {
+            let Reverse(bin) = donor.bin;
+            if bin != self.to && donor == Donor::of(state, bin) {
+                return Some(bin);
+            }
+        }
+        None
+    }
+
+    /// If the bin is empty or below half the mean, halves the fullest donor that can give, and returns it.
+    fn halve_a_donor(&mut self, state: &mut State) -> Option<BinId> {
+        let to = self.to;
+        let is_too_light = |state: &State| {
+            state.roster.wants_leaves(to) || state.mean.is_some_and(|mean| state.roster[to].load < mean / 2)
+        };
+        while is_too_light(state) && self.refusals < MOST_REFUSALS {
+            poll();
+            let from = self.next_donor(state)?;
+            let was_empty = state.roster.wants_leaves(to);
+            if halve(state, from, to) {
+                self.to_relist.push(from);
+                return Some(from);
+            }
+            // A donor that has nothing for an empty bin has nothing for any, and is not asked again.
+            if !was_empty {
+                self.to_relist.push(from);
+                self.refusals += 1;
+            }
+        }
+        None
+    }
+
+    /// Takes what donors have above the mean, beginning with `first`, while the rise is within `most_rise`.
+    fn take_surpluses(&mut self, state: &mut State, mut first: Option<BinId>, mean: Weight, most_rise: i64) {
+        while state.roster[self.to].load < mean && self.refusals < MOST_REFUSALS {
+            let from = if let Some(from) = first.take() {
+                from
+            } else {
+                let Some(from) = self.next_donor(state) else { return };
+                self.to_relist.push(from);
+                from
+            };
+            if state.roster[from].load <= mean {
+                return;
+            }
+
+            let mark = state.mark();
+            let need = Weight::min(state.roster[from].load - mean, mean - state.roster[self.to].load);
+            let gave = give(state, from, self.to, need);
+            if !gave || state.rise > most_rise {
+                state.undo(mark);
+                self.refusals += 1;
+            }
+        }
     }
 }
 
 /// Evens out two bins; or at least, if `to` is empty, gives it something. Returns whether anything moved.
 fn halve(state: &mut State, from: BinId, to: BinId) -> bool {
-    if give(state, from, to, state.roster[from].load.saturating_sub(state.roster[to].load) / 2) {
+    let difference = state.roster[from].load.saturating_sub(state.roster[to].load);
+    if give(state, from, to, difference / 2) {
         return true;
-    } else if !state.roster.wants_leaves(to) {
+    }
+    if !state.roster.wants_leaves(to) {
         return false;
     }
-    let leaves = movable(state, from);
-    let atoms = leaves.chunk_by(|&a, &b| state.units.unit_of(a) == state.units.unit_of(b));
-    let mut atoms: Vec<_> = atoms.polled().map(|atom| (state.weigh(atom), atom)).collect();
-    sort_by_key(&mut atoms, |&(weight, atom)| (weight, !state.is_new(atom[0]), Reverse(atom[0])));
-    // Weightless units go by halves, so that many empty bins do not each search one large donor. Trimming
-    // leaves as few as are needed.
-    let count = (atoms.partition_point(|atom| atom.0 == 0) / 2).max(1);
-    let given: Vec<_> = atoms.iter().take(count).polled().flat_map(|atom| atom.1).copied().collect();
-    let price: Weight = given.iter().polled().map(|&leaf| state.price(leaf, to)).sum();
-    let possible =
-        (1..state.roster[from].members.len()).contains(&given.len()) && price <= state.budget_left();
-    if possible {
-        state.move_all(given, to);
-    }
-    possible
+    give_lightest(state, from, to)
 }
 
-/// Moves about `need`, of leaves that are moving anyway where they do as well. Returns whether that left
-/// the two bins more even; if not, nothing has moved.
+/// Moves the lightest atom of `from`, or half of its weightless ones, if the budget allows and `from`
+/// keeps something. Returns whether anything moved.
+fn give_lightest(state: &mut State, from: BinId, to: BinId) -> bool {
+    let leaves = movable(state, from);
+    let mut atoms: Vec<_> = state.atoms(&leaves).map(|atom| (state.weigh(atom), atom)).collect();
+    sort_by_key(&mut atoms, |&(weight, atom)| (weight, !state.is_new(atom[0]), Reverse(atom[0])));
+
+    // Weightless units go by halves, so that many empty bins do not each search one large donor. Trimming
+    // leaves as few as are needed.
+    let weightless = atoms.partition_point(|&(weight, _)| weight == 0);
+    let mut given = Vec::new();
+    for (_, atom) in atoms.iter().take((weightless / 2).max(1)).polled() {
+        given.extend_from_slice(atom);
+    }
+
+    let price: Weight = given.iter().polled().map(|&leaf| state.price(leaf, to)).sum();
+    if given.is_empty() || given.len() >= state.roster[from].members.len() || price > state.budget_left() {
+        return false;
+    }
+    state.move_all(given, to);
+    true
+}
+
+/// Moves about `need`, and prefers leaves that are moving anyway where they do as well. Returns whether
+/// that left the two bins more even; if not, nothing has moved.
 fn give(state: &mut State, from: BinId, to: BinId, need: Weight) -> bool {
-    let (mark, load) = (state.journal.len(), state.roster[to].load);
-    let shed_some = |state: &mut State, only_moving: bool| {
+    let mark = state.mark();
+    let load_before = state.roster[to].load;
+    let is_more_even =
+        |state: &State| state.roster[to].load > load_before && state.roster[from].load > load_before;
+    let shed_the_rest = |state: &mut State, leaves| {
+        let rest = (load_before + need).saturating_sub(state.roster[to].load);
+        shed(state, from, leaves, rest, Receivers::Only(to));
+    };
+
+    let any_leaves = |state: &mut State| {
+        let leaves = movable(state, from);
+        shed_the_rest(state, leaves);
+        is_more_even(state)
+    };
+    let moving_leaves_first = |state: &mut State| {
         let mut leaves = movable(state, from);
         leaves.retain(|&leaf| {
-            !only_moving
-                || (state.origins[leaf] != from
-                    && state.units.leaves_of(state.units.unit_of(leaf)).len() == 1)
+            state.origins[leaf] != from && state.units.leaves_of(state.units.unit_of(leaf)).len() == 1
         });
-        let need = (load + need).saturating_sub(state.roster[to].load);
-        shed(state, from, leaves, need, Receivers::Only(to));
-        state.roster[to].load > load && state.roster[from].load > load
+        shed_the_rest(state, leaves);
+        any_leaves(state)
     };
-    state.cheaper_of(
-        |state| {
-            shed_some(state, true);
-            shed_some(state, false)
-        },
-        |state| shed_some(state, false),
-    );
-    let evener = state.roster[to].load > load && state.roster[from].load > load;
-    if !evener {
+    state.cheaper_of(moving_leaves_first, any_leaves);
+
+    if !is_more_even(state) {
         state.undo(mark);
+        return false;
     }
-    evener
+    true
 }

@@ -10,10 +10,11 @@ use crate::{BinId, Weight};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Left {
     pub overfull_bins: usize,
-    /// Their weight above their capacities.
+    /// The weight that the overfull bins have above their capacities.
     pub overload: Weight,
-    /// Leaves in bins that should be empty, and their weight.
+    /// The leaves in bins that should be empty.
     pub undrained: usize,
+    /// The weight of the undrained leaves.
     pub undrained_weight: Weight,
     /// Leaves that are not where `pin`, `keep_together` or `isolate` wants them.
     pub against_rules: usize,
@@ -37,26 +38,33 @@ pub fn left(state: &State) -> Left {
     left
 }
 
+/// Whether a placement keeps to every capacity and rule, and has nothing in a closed bin.
+pub fn is_sound(state: &State) -> bool {
+    left(state) == Left::default()
+}
+
 /// A weight that any complete plan must move.
 pub fn least_to_move(state: &State) -> Weight {
-    let weights = state.tree.weights();
-    let of_bin = |bin: BinId| {
-        let entry = &state.roster[bin];
-        let heaviest = || entry.members.iter().polled().map(|&leaf| weights[leaf]).max();
-        let oversize = state
-            .roster
-            .is_overfull(bin)
-            .then(heaviest)
-            .flatten()
-            .filter(|&weight| weight > state.roster.largest.capacity);
-        let overload = if state.roster.is_overfull(bin) {
-            entry.load - oversize.unwrap_or(entry.size.capacity)
-        } else {
-            0
-        };
-        overload.max(intruders(state, bin).map(|leaf| weights[leaf]).sum())
-    };
-    state.roster.ids().map(of_bin).sum()
+    let mut least = 0;
+    for bin in state.roster.ids() {
+        let intruding: Weight = intruders(state, bin).map(|leaf| state.tree.weights()[leaf]).sum();
+        least += least_to_relieve(state, bin).max(intruding);
+    }
+    least
+}
+
+/// The weight that must leave a bin before it is no longer overfull.
+fn least_to_relieve(state: &State, bin: BinId) -> Weight {
+    if !state.roster.is_overfull(bin) {
+        return 0;
+    }
+    let entry = &state.roster[bin];
+    let heaviest = entry.members.iter().polled().map(|&leaf| state.tree.weights()[leaf]).max();
+    match heaviest {
+        // A leaf above every capacity may stay, if all the others go.
+        Some(weight) if weight > state.roster.largest.capacity => entry.load - weight,
+        _ => entry.load - entry.size.capacity,
+    }
 }
 
 /// How far a placement is from sound, the gravest thing first. No plan is made that does not lower it.
@@ -75,7 +83,7 @@ pub struct Faults {
 impl Faults {
     pub const UNPLACED: Self = Self { unplaced: true, weight: 0, leaves: 0, empty_bins: 0 };
 
-    /// For a state in which every leaf has a place.
+    /// The faults of a state in which every leaf has a place.
     pub fn of(state: &State) -> Self {
         let left = left(state);
         Self {

@@ -2,12 +2,18 @@
 
 use crate::{Bins, Error, Placement, Problem, Tree, auto};
 
-/// A placement, and the true numbers of its bins.
-pub type Target = (Placement, Vec<u32>);
+/// A fresh packing, which takes no account of where the leaves are.
+pub struct Target {
+    pub placement: Placement,
+    /// The numbers of the placement's bins, as the caller knows them.
+    pub numbers: Vec<u32>,
+}
 
+/// The problem that remains once the drained bins are gone.
 pub struct Remaining {
     /// The problem with the drained bins taken out, and the others renumbered to close the gaps.
     pub problem: Problem,
+    /// The numbers of the bins that were taken out, ascending.
     drain: Vec<u32>,
 }
 
@@ -17,6 +23,7 @@ impl Remaining {
             drain.iter().copied().filter(|&bin| bin > 0 && problem.bins.size(bin).is_some()).collect();
         drain.sort_unstable();
         drain.dedup();
+
         let mut problem = problem.clone();
         for (subtree, bin) in &mut problem.rules.pins {
             match drain.binary_search(bin) {
@@ -24,16 +31,13 @@ impl Remaining {
                 _ => return Err(Error::NoSuchBin { bin: *bin, subtree: *subtree }),
             }
         }
+
         match &mut problem.bins {
             Bins::Open(_) => {}
             Bins::Exactly(count, _) => *count -= drain.len() as u32,
             Bins::Listed(sizes) => {
-                *sizes = sizes
-                    .iter()
-                    .zip(1..)
-                    .filter(|(_, bin)| drain.binary_search(bin).is_err())
-                    .map(|(size, _)| *size)
-                    .collect();
+                let kept = (1..).zip(sizes.iter()).filter(|(number, _)| drain.binary_search(number).is_err());
+                *sizes = kept.map(|(_, &size)| size).collect();
             }
         }
         if problem.bins.count() == Some(0) {
@@ -42,6 +46,7 @@ impl Remaining {
         Ok(Self { problem, drain })
     }
 
+    /// Packs the tree, and gives the bins back the numbers that they have among the drained ones.
     pub fn pack(&self, tree: &Tree) -> Result<Target, Error> {
         let auto::Solution { placement, mut numbers, .. } = auto::solve(tree, &self.problem)?;
         let mut skipped = 0;
@@ -51,6 +56,6 @@ impl Remaining {
             }
             *number += skipped as u32;
         }
-        Ok((placement, numbers))
+        Ok(Target { placement, numbers })
     }
 }

@@ -6,6 +6,13 @@
 //! and what is left of the budget goes to [`tidy`].
 //! Bins that are within their capacity, and break no rule, give up nothing unless asked to, or unless
 //! no plan is found without them.
+//!
+//! Start at [`rebalance`] below. Then read [`state`], which every other file works on, and [`attempt`],
+//! which calls the means of mending in turn.
+//!
+//! Three words recur. A *unit* is a leaf, or a subtree that a rule holds together. An *atom* is what some
+//! list of leaves has of one unit, and moves as one. A *zone* is a set of leaves that shares no bin with
+//! the others, for the sake of `isolate`.
 
 mod added;
 mod attempt;
@@ -15,6 +22,7 @@ mod faults;
 mod fresh;
 mod lot;
 mod mend;
+mod moves;
 mod newcomers;
 mod order;
 mod repair;
@@ -25,6 +33,7 @@ mod shed;
 mod spread;
 mod state;
 mod step;
+mod tally;
 mod tidy;
 mod toward;
 mod trim;
@@ -39,8 +48,10 @@ use crate::units::Units;
 use crate::{Error, LeafId, Placement, Problem, Tree, auto, check};
 use attempt::Job;
 pub use faults::Left;
+use fresh::{Remaining, Target};
 pub use wishes::{Wishes, undrained};
 
+/// The moves that mend a placement, and what they leave unmended.
 #[derive(Debug, Default)]
 pub struct Plan {
     /// Leaves and the numbers of their new bins. Made one by one, none pushes a bin past its capacity.
@@ -48,7 +59,7 @@ pub struct Plan {
     pub left: Left,
 }
 
-/// `numbers` are those of the bins of `current`, ascending.
+/// Plans the moves that mend `current`, and checks them. `numbers` are the numbers of its bins, ascending.
 pub fn rebalance(
     tree: &Tree,
     problem: &Problem,
@@ -59,39 +70,41 @@ pub fn rebalance(
     if tree.leaf_count() == 0 {
         return Ok(Plan::default());
     }
-    let remaining = fresh::Remaining::new(problem, &wishes.drain)?;
+    let remaining = Remaining::new(problem, &wishes.drain)?;
     let units = Units::new(tree, problem)?;
+
     let plan = if numbers.is_empty() {
-        let (placement, numbers) = remaining.pack(tree)?;
-        let moves = tree.leaf_ids().zip(placement.bins).map(|(leaf, bin)| (leaf, numbers[bin])).collect();
-        Plan { moves, left: Left::default() }
+        plan_first_packing(tree, &remaining)?
     } else {
         auto::check_supply(&units, &remaining.problem)?;
         let job = Job { tree, units: &units, problem, wishes, remaining, target: OnceCell::new() };
-        plan(&job, current.clone(), numbers)?
+        plan_moves(&job, current.clone(), numbers)?
     };
+
     let limits = check::Limits { closed: &wishes.drain, max_moved: wishes.max_moved };
-    check::plan(
-        &units,
-        &problem.bins,
-        (current, numbers),
-        &plan.moves,
-        limits,
-        plan.left == Left::default(),
-    )?;
+    let is_complete = plan.left == Left::default();
+    check::plan(&units, &problem.bins, (current, numbers), &plan.moves, limits, is_complete)?;
     Ok(plan)
 }
 
-fn plan(job: &Job, current: Placement, numbers: &[u32]) -> Result<Plan, Error> {
+/// The plan for a tree of which no leaf has a bin yet.
+fn plan_first_packing(tree: &Tree, remaining: &Remaining) -> Result<Plan, Error> {
+    let Target { placement, numbers } = remaining.pack(tree)?;
+    let moves = tree.leaf_ids().zip(placement.bins).map(|(leaf, bin)| (leaf, numbers[bin])).collect();
+    Ok(Plan { moves, left: Left::default() })
+}
+
+/// The plan for a tree of which some leaves have bins.
+fn plan_moves(job: &Job, current: Placement, numbers: &[u32]) -> Result<Plan, Error> {
     let mut state = settle::settle(job, current, numbers)?;
-    if job.wishes.tidy > 0 && faults::left(&state) == Left::default() {
+    if job.wishes.tidy > 0 && faults::is_sound(&state) {
         tidy::tidy(&mut state, job.wishes.tidy, job.problem.effort, job.target().ok());
     }
     state.close_gaps();
 
-    let moves = order::complete(&state).into_iter().polled();
+    let leaves = order::complete(&state).into_iter().polled();
     Ok(Plan {
-        moves: moves.map(|leaf| (leaf, state.roster[state.bins[leaf]].number)).collect(),
+        moves: leaves.map(|leaf| (leaf, state.roster[state.bins[leaf]].number)).collect(),
         left: faults::left(&state),
     })
 }

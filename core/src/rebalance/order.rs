@@ -1,23 +1,35 @@
-//! An order of the moves in which none pushes a bin past its capacity.
+//! An order of the moves in which none pushes a bin past its capacity. Such an order is *safe*.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use super::moves::Departure;
 use super::state::State;
 use super::untangle::untangle;
 use crate::interrupt::{Polled, poll, sort_by_key};
 use crate::{BinId, LeafId, Weight};
 
-#[derive(Default)]
 pub struct Order {
+    /// The leaves that can move, in the order in which they can.
     pub safe: Vec<LeafId>,
-    /// Moves that wait for each other's room.
+    /// The leaves whose moves wait for each other's room.
     pub stuck: Vec<LeafId>,
 }
 
 /// Orders the moves of the leaves that had a bin. New leaves only add weight, so they can come last.
 pub fn order(state: &State) -> Order {
-    let order = order_among(state, state.journal.iter().polled().map(|&(leaf, _)| leaf));
-    if order.stuck.is_empty() { order } else { as_made(state).unwrap_or(order) }
+    let order = order_among(state, state.journaled_leaves());
+    if !order.stuck.is_empty()
+        && let Some(safe) = as_made(state)
+    {
+        return Order { safe, stuck: Vec::new() };
+    }
+    order
+}
+
+/// Whether a safe order is found for all the moves.
+pub fn is_safe(state: &State) -> bool {
+    order(state).stuck.is_empty()
 }
 
 /// All the leaves that move, in a safe order.
@@ -29,41 +41,57 @@ pub fn complete(state: &State) -> Vec<LeafId> {
 }
 
 /// The order in which the leaves first left their bins, if it is safe.
-fn as_made(state: &State) -> Option<Order> {
-    let (mut loads, mut made, mut order) = (BTreeMap::new(), BTreeSet::new(), Order::default());
-    for &(leaf, _) in state.journal.iter().polled() {
-        let (from, to, weight) = (state.origins[leaf], state.bins[leaf], state.tree.weights()[leaf]);
-        if from.is_some() && from != to && made.insert(leaf) {
-            let load = loads.entry(to).or_insert(state.first_load(to));
-            if !state.roster.admits(to, *load, weight) {
-                return None;
-            }
-            *load += weight;
-            *loads.entry(from).or_insert(state.first_load(from)) -= weight;
-            order.safe.push(leaf);
+fn as_made(state: &State) -> Option<Vec<LeafId>> {
+    let mut loads = BTreeMap::new();
+    let mut seen = BTreeSet::new();
+    let mut leaves = Vec::new();
+    for leaf in state.journaled_leaves() {
+        let from = state.origins[leaf];
+        let to = state.bins[leaf];
+        if !from.is_some() || from == to {
+            continue;
         }
+        let is_first_move = seen.insert(leaf);
+        if !is_first_move {
+            continue;
+        }
+
+        let weight = state.tree.weights()[leaf];
+        let load = loads.entry(to).or_insert(state.first_load(to));
+        if !state.roster.admits(to, *load, weight) {
+            return None;
+        }
+        *load += weight;
+        *loads.entry(from).or_insert(state.first_load(from)) -= weight;
+        leaves.push(leaf);
     }
-    Some(order)
+    Some(leaves)
 }
 
-/// Like [`order`], given leaves among which are all that have moved.
+/// Orders the moves of the placed leaves among `leaves`, which must include all that have moved.
 pub fn order_among(state: &State, leaves: impl Iterator<Item = LeafId>) -> Order {
-    let moves = leaves.map(|leaf| (leaf, state.origins[leaf])).filter(|(_, origin)| origin.is_some());
-    order_of(state, moves, |bin| state.first_load(bin))
+    let placed = leaves.filter(|&leaf| !state.is_new(leaf));
+    let departures = placed.map(|leaf| Departure { leaf, from: state.origins[leaf] });
+    order_of(state, departures, |bin| state.first_load(bin))
 }
 
-/// Whether the moves since the journal had this length can be put in a safe order among themselves.
+/// Whether the moves since a mark can be put in a safe order among themselves.
 pub fn is_safe_since(state: &State, mark: usize) -> bool {
-    let mut change: BTreeMap<BinId, i128> = BTreeMap::new();
-    let mut origins: BTreeMap<LeafId, BinId> = BTreeMap::new();
-    state.journal[mark..].iter().polled().for_each(|&(leaf, from)| _ = origins.entry(leaf).or_insert(from));
-    for (&leaf, &from) in &origins {
-        *change.entry(from).or_default() -= i128::from(state.tree.weights()[leaf]);
-        *change.entry(state.bins[leaf]).or_default() += i128::from(state.tree.weights()[leaf]);
+    let mut bins_at_mark: BTreeMap<LeafId, BinId> = BTreeMap::new();
+    for departure in state.journal[mark..].iter().polled() {
+        bins_at_mark.entry(departure.leaf).or_insert(departure.from);
     }
-    order_of(state, origins.into_iter(), |bin| (i128::from(state.roster[bin].load) - change[&bin]) as Weight)
-        .stuck
-        .is_empty()
+
+    let mut growth: BTreeMap<BinId, i128> = BTreeMap::new();
+    for (&leaf, &from) in &bins_at_mark {
+        let weight = i128::from(state.tree.weights()[leaf]);
+        *growth.entry(from).or_default() -= weight;
+        *growth.entry(state.bins[leaf]).or_default() += weight;
+    }
+
+    let departures = bins_at_mark.into_iter().map(|(leaf, from)| Departure { leaf, from });
+    let load_at_mark = |bin: BinId| (i128::from(state.roster[bin].load) - growth[&bin]) as Weight;
+    order_of(state, departures, load_at_mark).stuck.is_empty()
 }
 
 /// Takes back the moves that have no safe order.
@@ -73,73 +101,101 @@ pub fn drop_unsafe(state: &mut State) {
         if stuck.is_empty() {
             return;
         }
-        stuck.into_iter().for_each(|leaf| state.move_all([leaf], state.origins[leaf]));
+        state.move_to_origins(stuck);
     }
 }
 
-/// A bin's load, and the moves into it that are still to be made, the next one last.
-struct Queue {
-    load: Weight,
-    waiting: Vec<(LeafId, BinId)>,
-    awake: bool,
-}
-
+/// Orders the moves from these bins to those that the leaves are in. A leaf may be listed more than once.
 fn order_of(
     state: &State,
-    moves: impl Iterator<Item = (LeafId, BinId)>,
+    departures: impl Iterator<Item = Departure>,
     load_before: impl Fn(BinId) -> Weight,
 ) -> Order {
-    let weights = state.tree.weights();
-    let mut moves: Vec<_> = moves.filter(|&(leaf, from)| state.bins[leaf] != from).collect();
-    sort_by_key(&mut moves, |&(leaf, _)| std::cmp::Reverse(leaf));
+    let mut moves: Vec<_> = departures.filter(|&Departure { leaf, from }| state.bins[leaf] != from).collect();
+    sort_by_key(&mut moves, |departure| Reverse(departure.leaf));
     moves.dedup();
-    let mut queues: BTreeMap<BinId, Queue> = BTreeMap::new();
-    for &(leaf, from) in moves.iter().polled() {
-        let queue = |bin| Queue { load: load_before(bin), waiting: Vec::new(), awake: true };
-        queues.entry(from).or_insert_with(|| queue(from));
-        queues.entry(state.bins[leaf]).or_insert_with(|| queue(state.bins[leaf])).waiting.push((leaf, from));
-    }
 
-    // A bin with room for all that is coming takes it in tree order, so relatives travel together.
-    // The others take turns, lightest leaf first, as each move makes room for the next.
-    let mut order = Order::default();
-    let incoming =
-        |queue: &Queue| queue.waiting.iter().polled().map(|&(leaf, _)| weights[leaf]).sum::<Weight>();
-    let mut turns: VecDeque<(BinId, bool)> = VecDeque::new();
-    for (&bin, queue) in &mut queues {
-        let roomy = queue.load + incoming(queue) <= state.roster[bin].size.capacity;
-        if !roomy {
-            sort_by_key(&mut queue.waiting, |&(leaf, _)| std::cmp::Reverse((weights[leaf], leaf)));
-        }
-        turns.push_back((bin, roomy));
-    }
-    while let Some((bin, roomy)) = turns.pop_front() {
-        poll();
-        let queue = queues.get_mut(&bin).expect("every bin has a queue");
-        let Some((leaf, from)) =
-            queue.waiting.pop_if(|(leaf, _)| state.roster.admits(bin, queue.load, weights[*leaf]))
-        else {
-            queue.awake = false;
-            continue;
-        };
-        queue.load += weights[leaf];
-        order.safe.push(leaf);
-        if roomy {
-            turns.push_front((bin, true))
-        } else {
-            turns.push_back((bin, false))
-        }
-        let source = queues.get_mut(&from).expect("every bin has a queue");
-        source.load -= weights[leaf];
-        if !std::mem::replace(&mut source.awake, true) {
-            turns.push_back((from, false));
-        }
-    }
-    order.stuck = queues.into_values().flat_map(|queue| queue.waiting).map(|(leaf, _)| leaf).collect();
+    let order = take_turns(state, queue_up(state, &moves, &load_before));
     if !order.stuck.is_empty()
         && let Some(safe) = untangle(state, &moves, load_before)
     {
         return Order { safe, stuck: Vec::new() };
     }
     order
+}
+
+/// A bin while the moves are played through.
+struct Queue {
+    load: Weight,
+    /// The moves into the bin that are still to be made, the next one last.
+    waiting: Vec<Departure>,
+    /// Whether the bin has room for all of those moves from the start.
+    is_roomy: bool,
+    /// Whether the bin is in line for a turn. One that can take nothing drops out until a leaf leaves it.
+    is_in_line: bool,
+}
+
+/// A queue for each bin that gives or takes. `moves` have the last leaf first.
+///
+/// A bin with room for all that is coming takes it in tree order, so relatives travel together.
+/// The others take the lightest leaf first.
+fn queue_up(
+    state: &State,
+    moves: &[Departure],
+    load_before: impl Fn(BinId) -> Weight,
+) -> BTreeMap<BinId, Queue> {
+    let empty_queue = |&bin: &BinId| Queue {
+        load: load_before(bin),
+        waiting: Vec::new(),
+        is_roomy: false,
+        is_in_line: true,
+    };
+    let mut queues = BTreeMap::new();
+    for &departure in moves.iter().polled() {
+        queues.entry(departure.from).or_insert_with_key(empty_queue);
+        queues.entry(state.bins[departure.leaf]).or_insert_with_key(empty_queue).waiting.push(departure);
+    }
+
+    let weights = state.tree.weights();
+    for (&bin, queue) in &mut queues {
+        let incoming: Weight = queue.waiting.iter().polled().map(|departure| weights[departure.leaf]).sum();
+        queue.is_roomy = queue.load + incoming <= state.roster[bin].size.capacity;
+        if !queue.is_roomy {
+            sort_by_key(&mut queue.waiting, |&Departure { leaf, .. }| Reverse((weights[leaf], leaf)));
+        }
+    }
+    queues
+}
+
+/// Plays the moves through. A roomy bin takes all its leaves at once. The others take one in each turn,
+/// as each move makes room for the next.
+fn take_turns(state: &State, mut queues: BTreeMap<BinId, Queue>) -> Order {
+    let weights = state.tree.weights();
+    let mut safe = Vec::new();
+    let mut line: VecDeque<BinId> = queues.keys().copied().collect();
+    while let Some(bin) = line.pop_front() {
+        poll();
+        let queue = queues.get_mut(&bin).expect("every bin has a queue");
+        let admitted = queue.waiting.pop_if(|next| state.roster.admits(bin, queue.load, weights[next.leaf]));
+        let Some(Departure { leaf, from }) = admitted else {
+            queue.is_in_line = false;
+            continue;
+        };
+        safe.push(leaf);
+        queue.load += weights[leaf];
+        if queue.is_roomy {
+            line.push_front(bin);
+        } else {
+            line.push_back(bin);
+        }
+
+        let source = queues.get_mut(&from).expect("every bin has a queue");
+        source.load -= weights[leaf];
+        if !source.is_in_line {
+            source.is_in_line = true;
+            line.push_back(from);
+        }
+    }
+    let still_waiting = queues.into_values().flat_map(|queue| queue.waiting);
+    Order { safe, stuck: still_waiting.map(|departure| departure.leaf).collect() }
 }

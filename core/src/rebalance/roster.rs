@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::tally::Tally;
 use super::wishes::Wishes;
 use crate::interrupt::{Polled, sort_by_key};
 use crate::{BinId, Bins, LeafId, Size, Weight};
@@ -10,33 +11,59 @@ use crate::{BinId, Bins, LeafId, Size, Weight};
 pub struct Bin {
     pub number: u32,
     pub size: Size,
-    /// It is being drained, or is not among the bins there should be.
+    /// Whether the bin must end empty: it is being drained, or is not among the bins there should be.
     pub closed: bool,
-    /// The only zone that it may hold. An empty bin has none, unless it is reserved.
+    /// The only zone that the bin may hold. An empty bin has none, unless it is reserved.
     pub zone: Option<u32>,
-    /// It keeps its zone even while it is empty.
+    /// Whether the bin keeps its zone even while it is empty.
     pub reserved: bool,
     pub load: Weight,
     pub members: BTreeSet<LeafId>,
-    /// How many of them came from other bins, and their weight.
-    pub arrivals: usize,
-    pub arrived: Weight,
+    /// The members that came from other bins.
+    pub arrivals: Tally,
 }
 
-type Room = Reverse<[Weight; 2]>;
+/// A bin's place in the index by room: by zone, then from the most room to the least.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct RoomKey {
+    zone: Option<u32>,
+    below_limit: Reverse<Weight>,
+    below_capacity: Reverse<Weight>,
+    number: u32,
+    bin: BinId,
+}
+
+impl RoomKey {
+    fn of(bin: BinId, entry: &Bin) -> Self {
+        Self {
+            zone: entry.zone,
+            below_limit: Reverse(entry.size.limit.saturating_sub(entry.load)),
+            below_capacity: Reverse(entry.size.capacity.saturating_sub(entry.load)),
+            number: entry.number,
+            bin,
+        }
+    }
+
+    /// The lowest key that a bin of this zone can have.
+    fn first_in(zone: Option<u32>) -> Self {
+        let most = Reverse(Weight::MAX);
+        Self { zone, below_limit: most, below_capacity: most, number: 0, bin: BinId(0) }
+    }
+}
 
 pub struct Roster {
     pub all: Vec<Bin>,
     pub largest: Size,
-    /// The bins that hold something.
+    /// How many bins hold something.
     pub in_use: usize,
-    /// Whether further bins may be opened, and whether every bin must hold something.
-    pub more: bool,
-    pub none_empty: bool,
+    /// Whether further bins may be opened.
+    pub may_open: bool,
+    /// Whether every bin that is not closed must hold something.
+    pub forbids_empty: bool,
     by_number: BTreeMap<u32, BinId>,
-    /// The bins that are not closed: by zone, then from the most room below the limit to the least,
-    /// then likewise below the capacity.
-    by_room: BTreeSet<(Option<u32>, Room, u32, BinId)>,
+    /// The bins that are not closed.
+    by_room: BTreeSet<RoomKey>,
+    /// Every number from 1 to just below this one is taken.
     first_unused: u32,
 }
 
@@ -49,32 +76,34 @@ impl std::ops::Index<BinId> for Roster {
 }
 
 impl Roster {
-    /// Empty bins: those of `numbers` first, then any others that there should be.
+    /// A roster of empty bins: those of `numbers` first, then any others that there should be.
     pub fn new(bins: &Bins, wishes: &Wishes, numbers: &[u32]) -> Self {
         let mut roster = Self {
             all: Vec::new(),
             largest: bins.largest(),
             in_use: 0,
-            more: bins.count().is_none(),
-            none_empty: matches!(bins, Bins::Exactly(..)),
+            may_open: bins.count().is_none(),
+            forbids_empty: matches!(bins, Bins::Exactly(..)),
             by_number: BTreeMap::new(),
             by_room: BTreeSet::new(),
             first_unused: 1,
         };
         let drain: BTreeSet<_> = wishes.drain.iter().copied().collect();
-        for number in numbers.iter().chain(&drain).copied().chain(1..=bins.count().unwrap_or(0)).polled() {
-            roster.add(number, bins.size(number), drain.contains(&number));
+        let expected = 1..=bins.count().unwrap_or(0);
+        for number in numbers.iter().chain(&drain).copied().chain(expected).polled() {
+            let size = bins.size(number);
+            let closed = drain.contains(&number) || size.is_none();
+            roster.find_or_add(number, size.unwrap_or(roster.largest), closed);
         }
         roster
     }
 
-    fn add(&mut self, number: u32, size: Option<Size>, drained: bool) -> BinId {
-        if let Some(&bin) = self.by_number.get(&number) {
+    fn find_or_add(&mut self, number: u32, size: Size, closed: bool) -> BinId {
+        if let Some(bin) = self.find(number) {
             return bin;
         }
-        let (bin, closed, size) =
-            (BinId::new(self.all.len()), drained || size.is_none(), size.unwrap_or(self.largest));
-        self.all.push(Bin {
+        let bin = BinId::new(self.all.len());
+        let entry = Bin {
             number,
             size,
             closed,
@@ -82,57 +111,65 @@ impl Roster {
             reserved: false,
             load: 0,
             members: BTreeSet::new(),
-            arrivals: 0,
-            arrived: 0,
-        });
+            arrivals: Tally::default(),
+        };
+        if !closed {
+            self.by_room.insert(RoomKey::of(bin, &entry));
+        }
         self.by_number.insert(number, bin);
-        self.update(bin, |_| {});
+        self.all.push(entry);
         bin
     }
 
     /// The bin of this number, which is opened if there is none.
-    pub fn numbered(&mut self, number: u32) -> BinId {
-        self.add(number, Some(self.largest), false)
+    pub fn find_or_open(&mut self, number: u32) -> BinId {
+        self.find_or_add(number, self.largest, false)
     }
 
     pub fn find(&self, number: u32) -> Option<BinId> {
         self.by_number.get(&number).copied()
     }
 
+    /// The bins that there are at the time of the call. A loop over them may open others.
     pub fn ids(&self) -> impl Iterator<Item = BinId> + use<> {
         (0..self.all.len()).map(BinId::new).polled()
     }
 
+    /// Changes a bin, and keeps the index by room and the count of bins in use true.
     pub fn update(&mut self, bin: BinId, change: impl FnOnce(&mut Bin)) {
-        let room = |of: &Bin| [of.size.limit, of.size.capacity].map(|most| most.saturating_sub(of.load));
-        let key = |of: &Bin| (of.zone, Reverse(room(of)), of.number, bin);
         let entry = &mut self.all[bin];
-        self.by_room.remove(&key(entry));
+        self.by_room.remove(&RoomKey::of(bin, entry));
         self.in_use -= usize::from(!entry.members.is_empty());
+
         change(entry);
+
         self.in_use += usize::from(!entry.members.is_empty());
         if !entry.closed {
-            self.by_room.insert(key(entry));
+            self.by_room.insert(RoomKey::of(bin, entry));
         }
     }
 
     /// The open bins of a zone, the roomiest first. With `None`, the empty bins.
     pub fn roomiest(&self, zone: Option<u32>) -> impl Iterator<Item = BinId> {
-        let from = (zone, Reverse([Weight::MAX; 2]), 0, BinId(0));
-        self.by_room.range(from..).take_while(move |key| key.0 == zone).map(|key| key.3)
+        let from_zone = self.by_room.range(RoomKey::first_in(zone)..);
+        from_zone.take_while(move |key| key.zone == zone).map(|key| key.bin)
     }
 
-    /// The largest empty bin. If there is none, a new one with the lowest number that is free.
-    pub fn an_empty_bin(&mut self) -> Option<BinId> {
-        let listed = self.roomiest(None).next();
-        listed.or_else(|| self.more.then(|| self.open()))
+    /// The largest empty bin. If there is none, it opens one, if that is allowed.
+    pub fn find_or_open_empty(&mut self) -> Option<BinId> {
+        let empty = self.roomiest(None).next();
+        if empty.is_none() && self.may_open {
+            return Some(self.open());
+        }
+        empty
     }
 
+    /// Opens a bin with the lowest number that is free.
     pub fn open(&mut self) -> BinId {
         while self.by_number.contains_key(&self.first_unused) {
             self.first_unused += 1;
         }
-        self.numbered(self.first_unused)
+        self.find_or_open(self.first_unused)
     }
 
     /// Deals out the numbers of these bins again, the lowest to those that hold something.
@@ -150,7 +187,8 @@ impl Roster {
         self.would_overfill(bin, self.all[bin].load, self.all[bin].members.len())
     }
 
-    /// A leaf above every capacity does not overfill a bin that it has to itself.
+    /// Whether a bin would be overfull with this load in this many leaves. A leaf above every capacity
+    /// does not overfill a bin that it has to itself.
     pub fn would_overfill(&self, bin: BinId, load: Weight, leaves: usize) -> bool {
         load > self.all[bin].size.capacity && !(leaves == 1 && load > self.largest.capacity)
     }
@@ -162,6 +200,6 @@ impl Roster {
 
     /// Whether a bin is empty and should not be.
     pub fn wants_leaves(&self, bin: BinId) -> bool {
-        self.none_empty && !self.all[bin].closed && self.all[bin].members.is_empty()
+        self.forbids_empty && !self.all[bin].closed && self.all[bin].members.is_empty()
     }
 }

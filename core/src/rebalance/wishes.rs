@@ -19,5 +19,6 @@ pub struct Wishes {
 
 /// How many of the bins from 1 to `count` are not in `drain`.
 pub fn undrained(count: u32, drain: &[u32]) -> u32 {
-    count - drain.iter().filter(|bin| (1..=count).contains(bin)).collect::<BTreeSet<_>>().len() as u32
+    let drained: BTreeSet<_> = drain.iter().filter(|bin| (1..=count).contains(bin)).collect();
+    count - drained.len() as u32
 }
