@@ -1,54 +1,51 @@
-//! What a user has said of a layout.
+//! What a user has said of a layout: its [`Definition`], and among its options the [`Settings`].
+//!
+//! # The stored definition
+//!
+//! A [`Definition`] is stored as the JSON that serde derives for it, so a field may be added, with a default, but none
+//! may change. Its options are kept as the user gave them, and are parsed each time that they are needed.
+//!
+//! # Adding a layout option
+//!
+//! 1. Add a field with the option's name to [`Settings`]. [`option_values`](super::option_values) has the types
+//!    that parse and check a value.
+//! 2. Give it a default in `Settings::default`.
+//! 3. Add its name to [`SETTINGS`], with what it takes. Until then it is refused as unknown.
+//! 4. Read it from [`Definition::settings`], or in a run from the run's `settings`.
+//! 5. Add it to the table of options in docs/layouts.md.
+//!
+//! `sbp_create_layout` and `sbp_alter_layout` then accept, check and store it. An option that bears on the placement
+//! itself belongs in packing's [`Options`] instead, all of which a layout takes too.
 
 use std::time::Duration;
 
-use pgrx::pg_sys;
 use sbp_core::decimal::{Decimal, Round};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 
+use super::option_values::{BatchSize, Flag, Interval, LockTimeout, MaxDuration, Pause, Scalar};
 use crate::packing::resolve::{Given, Options};
-use crate::pg::{Fire, Name, Type, Value};
+use crate::pg::{Fire, Name};
 
-/// It is stored as JSON, so a field may be added, with a default, but none may change.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Definition {
-    pub name: String,
-    pub two_tables: bool,
-    pub weight_col: Option<String>,
-    pub capacity: Option<String>,
-    pub algo: String,
-    /// With the detected columns filled in, so that they outlive the keys they were detected from.
-    pub options: Map<String, Json>,
-    /// The creator's, for the triggers, policies and views that expect it.
-    pub search_path: String,
-}
-
-const NAMES: &str = "an array of names";
-
-/// Each field of [`Settings`], with what it takes.
-const SETTINGS: &[(&str, &str)] = &[
-    ("tablespaces", NAMES),
-    ("servers", NAMES),
-    ("batch_size", "a number of rows from 1 to 1000000"),
-    ("max_duration", "a positive interval such as 30min"),
-    ("pause", "an interval such as 200ms"),
-    ("lock_timeout", "an interval from 1ms to 1d such as 2s"),
-    ("allow_triggers", "true or false"),
-    ("balance", "true or false"),
-];
-
-/// The options that only layouts have.
+/// The options that only layouts have, parsed.
 #[derive(Deserialize)]
 #[serde(default)]
 pub struct Settings {
+    /// The tablespaces to put bins in.
     tablespaces: Vec<Scalar>,
+    /// The foreign servers to put bins on.
     servers: Vec<Scalar>,
+    /// How many rows are moved in one transaction.
     pub batch_size: BatchSize,
-    pub max_duration: Option<Time<1, { u64::MAX }, false>>,
-    pub pause: Time<0, { u64::MAX }, false>,
-    pub lock_timeout: Time<1000, 86_400_000_000, true>,
+    /// The time after which a run starts no further batch or partition.
+    pub max_duration: Option<MaxDuration>,
+    /// The rest between batches.
+    pub pause: Pause,
+    /// How long a run waits for a lock at a time.
+    pub lock_timeout: LockTimeout,
+    /// Whether moves fire all of the table's triggers.
     pub allow_triggers: Flag,
+    /// Whether whole bins are moved until the tablespaces and servers carry like loads.
     pub balance: Flag,
 }
 
@@ -59,52 +56,88 @@ impl Default for Settings {
             servers: Vec::new(),
             batch_size: BatchSize(5000),
             max_duration: None,
-            pause: Time(Duration::ZERO),
-            lock_timeout: Time(Duration::from_millis(500)),
+            pause: Interval(Duration::ZERO),
+            lock_timeout: Interval(Duration::from_millis(500)),
             allow_triggers: Flag(false),
             balance: Flag(false),
         }
     }
 }
 
+/// The name of each field of [`Settings`], and what it takes. The hint for a bad value has that after "Give".
+const SETTINGS: &[(&str, &str)] = &[
+    ("tablespaces", "an array of names"),
+    ("servers", "an array of names"),
+    ("batch_size", "a number of rows from 1 to 1000000"),
+    ("max_duration", "a positive interval such as 30min"),
+    ("pause", "an interval such as 200ms"),
+    ("lock_timeout", "an interval from 1ms to 1d such as 2s"),
+    ("allow_triggers", "true or false"),
+    ("balance", "true or false"),
+];
+
 impl Settings {
-    /// What a move fires.
+    /// Which triggers a move fires.
     pub fn fire(&self) -> Fire {
-        if self.allow_triggers.0 { Fire::All } else { Fire::Constraints }
+        match self.allow_triggers {
+            Flag(true) => Fire::All,
+            Flag(false) => Fire::Constraints,
+        }
     }
 
     pub fn tablespaces(&self) -> Vec<Name> {
-        self.tablespaces.iter().map(|name| Name::new(&name.0)).collect()
+        self.tablespaces.iter().map(Scalar::to_name).collect()
     }
 
     pub fn servers(&self) -> Vec<Name> {
-        self.servers.iter().map(|name| Name::new(&name.0)).collect()
+        self.servers.iter().map(Scalar::to_name).collect()
     }
 }
 
+/// The arguments that a layout was created with, as they have been altered since.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Definition {
+    pub name: String,
+    /// Whether the tree is a table apart from the leaf table.
+    pub two_tables: bool,
+    pub weight_col: Option<String>,
+    pub capacity: Option<String>,
+    pub algo: String,
+    /// The options, with the detected columns filled in, so that those outlive the keys they were detected from.
+    pub options: Map<String, Json>,
+    /// The creator's search path, for the triggers, policies and views that expect it.
+    pub search_path: String,
+}
+
 impl Definition {
+    /// The definition as it is stored.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("a definition is JSON")
+    }
+
+    /// The name of the column that an option such as `bin_col` gives.
     pub fn column(&self, option: &str) -> Option<&str> {
         self.options.get(option)?.as_str()
     }
 
-    /// That of the leaves.
+    /// The name of the leaf table's key column.
     pub fn key_column(&self) -> Option<&str> {
         self.column(if self.two_tables { "leaf_id_col" } else { "id_col" })
     }
 
     /// Replaces some options, and removes those that are given as null.
-    pub fn merge(&mut self, changes: Given) {
-        self.options.extend(changes.0);
+    pub fn merge(&mut self, Given(changes): Given) {
+        self.options.extend(changes);
         self.options.retain(|_, value| !value.is_null());
     }
 
-    /// Raises an error for a bad one, and for an option that is unknown.
+    /// Parses the settings. It raises an error for a bad one, and for an option that is unknown.
     pub fn settings(&self) -> Settings {
         let known: Vec<_> = Options::known().chain(SETTINGS.iter().copied()).collect();
         Given(self.options.clone()).read(&known)
     }
 
-    /// Unless it is told otherwise, a layout leaves room to grow, and makes room for the inbox's rows.
+    /// The options with a layout's own defaults: it leaves room to grow, and makes room for the inbox's rows.
     pub fn options_with_defaults(&self) -> Map<String, Json> {
         let mut options = self.options.clone();
         options.entry("make_room").or_insert(true.into());
@@ -114,10 +147,10 @@ impl Definition {
         options
     }
 
-    /// Those that a rebalance takes.
+    /// The options that a rebalance takes, which are all but the settings.
     pub fn packing_options(&self) -> Given {
         let mut options = self.options_with_defaults();
-        options.retain(|name, _| SETTINGS.iter().all(|setting| setting.0 != name));
+        options.retain(|name, _| SETTINGS.iter().all(|(setting, _)| setting != name));
         Given(options)
     }
 
@@ -127,99 +160,42 @@ impl Definition {
 
     /// How many bins there are to be, unless that is as many as needed.
     pub fn bin_count(&self) -> Option<i64> {
-        let listed = || Some(self.options.get("capacities")?.as_array()?.len() as i64);
-        self.options.get("bins").and_then(Json::as_f64).map(|count| count as i64).or_else(listed)
+        if let Some(count) = self.options.get("bins").and_then(Json::as_f64) {
+            return Some(count as i64);
+        }
+        let capacities = self.options.get("capacities")?.as_array()?;
+        Some(capacities.len() as i64)
     }
 
-    /// Whether the options leave no place for a bin.
+    /// Whether the options leave no place for a bin: it is to be drained, or its number is beyond the count.
     pub fn gives_up(&self, bin: i32) -> bool {
-        let drained = self.options.get("drain").map_or(&[][..], one_or_many);
-        bin >= 0
-            && (drained.iter().any(|it| it.as_f64() == Some(bin.into()))
-                || self.bin_count().is_some_and(|count| !(1..=count).contains(&bin.into())))
+        if bin < 0 {
+            return false;
+        }
+        let drained = self.options.get("drain").map(one_or_many).unwrap_or_default();
+        drained.iter().any(|drained| drained.as_f64() == Some(bin.into()))
+            || self.bin_count().is_some_and(|count| !(1..=count).contains(&bin.into()))
     }
 
-    /// That of a bin which has none of its own.
+    /// The capacity of a bin that has none of its own in the table of bins.
     pub fn capacity_of(&self, bin: i32) -> Option<String> {
-        let listed = || self.options.get("capacities")?.get(usize::try_from(bin).ok()?.checked_sub(1)?);
-        listed().filter(|it| it.is_number()).map(Json::to_string).or(self.capacity.clone())
+        self.listed_capacity(bin).or_else(|| self.capacity.clone())
+    }
+
+    /// A bin's entry in the option `capacities`, which starts with bin 1.
+    fn listed_capacity(&self, bin: i32) -> Option<String> {
+        let position = usize::try_from(bin).ok()?.checked_sub(1)?;
+        let capacity = self.options.get("capacities")?.get(position)?;
+        capacity.is_number().then(|| capacity.to_string())
     }
 }
 
+/// The elements of a JSON array, or else the value itself.
 pub fn one_or_many(json: &Json) -> &[Json] {
     json.as_array().map_or(std::slice::from_ref(json), Vec::as_slice)
 }
 
+/// Reads a number, rounding down. Text that is no number gives 0.
 pub fn decimal(text: &str) -> Decimal {
     Decimal::parse(text.as_bytes(), Round::Down).unwrap_or_default()
-}
-
-/// A string, a number or a boolean, as text that a SQL type may read.
-#[derive(Deserialize)]
-#[serde(try_from = "Json")]
-struct Scalar(String);
-
-impl TryFrom<Json> for Scalar {
-    type Error = &'static str;
-
-    fn try_from(json: Json) -> Result<Self, Self::Error> {
-        match json {
-            Json::String(text) => Ok(Self(text)),
-            Json::Number(_) | Json::Bool(_) => Ok(Self(json.to_string())),
-            _ => Err("no scalar"),
-        }
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(try_from = "Scalar")]
-pub struct BatchSize(pub usize);
-
-impl TryFrom<Scalar> for BatchSize {
-    type Error = &'static str;
-
-    fn try_from(Scalar(text): Scalar) -> Result<Self, Self::Error> {
-        text.trim().parse().ok().filter(|size| (1..=1_000_000).contains(size)).map(Self).ok_or("out of range")
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(try_from = "Scalar")]
-pub struct Flag(pub bool);
-
-impl TryFrom<Scalar> for Flag {
-    type Error = &'static str;
-
-    fn try_from(Scalar(text): Scalar) -> Result<Self, Self::Error> {
-        Type::of(pg_sys::BOOLOID).parse(&text, |flag| Self(flag.word() != 0)).ok_or("no boolean")
-    }
-}
-
-/// An interval of so many microseconds at least and at most. A bare number is in seconds or in milliseconds.
-#[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "Scalar")]
-pub struct Time<const LEAST: u64, const MOST: u64, const BARE_IS_MS: bool>(pub Duration);
-
-impl<const LEAST: u64, const MOST: u64, const BARE_IS_MS: bool> TryFrom<Scalar>
-    for Time<LEAST, MOST, BARE_IS_MS>
-{
-    type Error = &'static str;
-
-    fn try_from(Scalar(mut text): Scalar) -> Result<Self, Self::Error> {
-        if BARE_IS_MS && text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') {
-            text += "ms";
-        }
-        let length = Type::of(pg_sys::INTERVALOID).parse(&text, microseconds).flatten();
-        let length = length.filter(|length| (LEAST..=MOST).contains(length)).ok_or("out of range")?;
-        Ok(Self(Duration::from_micros(length)))
-    }
-}
-
-/// An interval is stored as microseconds, days and months. `None` if it is negative.
-fn microseconds(interval: Value) -> Option<u64> {
-    let (time, rest) = interval.bytes().split_first_chunk()?;
-    let (days, months) = rest.split_first_chunk()?;
-    let days =
-        i128::from(i32::from_ne_bytes(*days)) + 30 * i128::from(i32::from_ne_bytes(*months.first_chunk()?));
-    (i128::from(i64::from_ne_bytes(*time)) + days * 86_400_000_000).min(i64::MAX.into()).try_into().ok()
 }

@@ -4,39 +4,46 @@ use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 use pgrx::pg_sys::Oid;
 
 use super::record::{Record, is_in_bins};
+use super::rules;
 use crate::pg::objects::is_internal_function;
 use crate::pg::{Role, WriteEvent, system};
 use crate::table::marks::FOLLOWED;
 use crate::table::{Table, TriggerEntry, parent_of, problem};
 
-/// For a trigger that was just made. The TRIGGER privilege lets a role replace any trigger, and so one that keeps the
-/// keys, or call the functions that keep them with other arguments.
+/// Refuses a trigger that was just made, if it passes for one of sbp's and the table's owner did not make it.
+///
+/// The TRIGGER privilege lets a role replace any trigger, and so one that keeps the keys, or call the functions that
+/// keep them with other arguments.
 pub fn check_new_trigger(table: &Table, trigger: &TriggerEntry) {
-    let is_kept = is_in_bins(table.oid)
+    let is_managed = is_in_bins(table.oid)
         || parent_of(table.oid).is_some_and(is_in_bins)
         || Record::on_table(table.oid).is_some();
-    if !is_kept || Role::current().inherits(table.owner) {
+    if !is_managed || Role::current().inherits(table.owner) {
         return;
     }
-    let name = &trigger.name.text;
-    let has_own_name = name.trim_start_matches(['!', '~']).starts_with("sbp_") || name == FOLLOWED;
-    let is_own_function = |entry: &system::Entry| {
-        entry.oid(c"refclassid") == system::PROCEDURE.class() && is_internal_function(entry.oid(c"refobjid"))
-    };
-    if has_own_name
-        || system::DEPENDENCIES.all(&[system::TRIGGER.class(), trigger.oid], is_own_function).contains(&true)
-    {
+    if has_reserved_name(trigger) || uses_internal_function(trigger) {
         let message = format!("must be owner of table {table} to create or replace a trigger of sbp's");
-        problem(
-            ERRCODE_INSUFFICIENT_PRIVILEGE,
-            message,
-            "Give the trigger another name, and a function of your own.",
-        )
-        .raise()
+        let hint = "Give the trigger another name, and a function of your own.";
+        problem(ERRCODE_INSUFFICIENT_PRIVILEGE, message, hint).raise()
     }
 }
 
-/// For a write that names a partition, and so fires neither the statement triggers nor the rules of its table.
+fn has_reserved_name(trigger: &TriggerEntry) -> bool {
+    let name = &trigger.name.text;
+    name.trim_start_matches(['!', '~']).starts_with("sbp_") || name == FOLLOWED
+}
+
+/// Whether a trigger calls one of sbp's internal functions, be it only in its condition.
+fn uses_internal_function(trigger: &TriggerEntry) -> bool {
+    let is_internal = |dependency: &system::Entry| {
+        dependency.oid(c"refclassid") == system::PROCEDURE.class()
+            && is_internal_function(dependency.oid(c"refobjid"))
+    };
+    system::DEPENDENCIES.all(&[system::TRIGGER.class(), trigger.oid], is_internal).contains(&true)
+}
+
+/// Refuses a write that names a partition, if that would bypass a statement trigger or a rule of its table, and the
+/// role does not own the table.
 pub fn check_write_to_partition(partition: Oid, event: WriteEvent, role: Role) {
     let Some(table) = parent_of(partition).filter(|&table| is_in_bins(table)).and_then(Table::find) else {
         return;
@@ -44,16 +51,23 @@ pub fn check_write_to_partition(partition: Oid, event: WriteEvent, role: Role) {
     if role.inherits(table.owner) {
         return;
     }
-    if let Some(bypassed) = statement_trigger(&table, event).or_else(|| rule(&table, event)) {
-        let message = format!("permission denied for table {}", Table::get(partition).name);
-        problem(ERRCODE_INSUFFICIENT_PRIVILEGE, message, format!("Write to {table} itself."))
-            .detail(format!("Writing to a partition would go round {bypassed} of {table}."))
-            .raise()
-    }
+
+    let bypassed = if let Some(trigger) = statement_trigger(&table, event) {
+        format!("trigger \"{}\"", trigger.name)
+    } else if let Some(rule) = rules::enabled_on(&table, event).first() {
+        format!("rule \"{rule}\"")
+    } else {
+        return;
+    };
+    let message = format!("permission denied for table {}", Table::get(partition).name);
+    problem(ERRCODE_INSUFFICIENT_PRIVILEGE, message, format!("Write to {table} itself."))
+        .detail(format!("Writing to a partition would go round {bypassed} of {table}."))
+        .raise()
 }
 
-fn statement_trigger(table: &Table, event: WriteEvent) -> Option<String> {
-    let fires = |trigger: &TriggerEntry| {
+/// The first of the user's statement triggers that this kind of write fires.
+fn statement_trigger(table: &Table, event: WriteEvent) -> Option<TriggerEntry> {
+    table.triggers().into_iter().find(|trigger| {
         let is_on_event = match event {
             WriteEvent::Insert => trigger.is_on_insert,
             WriteEvent::Update => trigger.is_on_update,
@@ -63,19 +77,5 @@ fn statement_trigger(table: &Table, event: WriteEvent) -> Option<String> {
             && !trigger.is_for_rows
             && b"OA".contains(&trigger.state)
             && !is_internal_function(trigger.function)
-    };
-    table.triggers().into_iter().find(fires).map(|trigger| format!("trigger \"{}\"", trigger.name))
-}
-
-fn rule(table: &Table, event: WriteEvent) -> Option<String> {
-    let kind = match event {
-        WriteEvent::Update => b'2',
-        WriteEvent::Insert => b'3',
-        WriteEvent::Delete => b'4',
-    };
-    let describe = |rule: &system::Entry| {
-        let applies = rule.letter(c"ev_type") == kind && b"OA".contains(&rule.letter(c"ev_enabled"));
-        applies.then(|| format!("rule \"{}\"", rule.name(c"rulename")))
-    };
-    system::RULES.all(&[table.oid], describe).into_iter().flatten().next()
+    })
 }

@@ -1,11 +1,19 @@
 //! Finds layouts in the system catalogs.
 //!
-//! A layout's *anchor* is its table of bins. Constraint triggers on that, which never fire, carry the rest:
-//! one has the definition as its argument, and each of the others names a [`Part`] in its FROM clause. So
-//! PostgreSQL itself follows renames and drops, and a schema-only dump has all of it.
+//! # The anchor and its triggers
+//!
+//! A layout's *anchor* is its table of bins. Constraint triggers on the anchor, which never fire, carry the rest:
+//!
+//! | Trigger | Carries |
+//! |---|---|
+//! | `definition` | the [`Definition`], as JSON in its only argument |
+//! | one for each [`Part`], called [`Part::name`] | the part's table, in its FROM clause |
+//!
+//! So PostgreSQL itself follows renames and drops, and a schema-only dump has all of it.
 //!
 //! A trigger counts only if it is marked DEPENDS ON EXTENSION, which takes the owner of its table. Anyone can
-//! make such a table, so a part other than the tree counts only if it has the same owner.
+//! make such a table, so a part other than the tree counts only if it has the same owner as the anchor. One with
+//! another owner is *estranged*.
 
 use std::rc::Rc;
 
@@ -14,33 +22,43 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::definition::Definition;
 use crate::pg::cache::Cache;
-use crate::pg::{Failure, InternalLock, LockPurpose, Role, objects};
+use crate::pg::{self, Failure, InternalLock, LockPurpose, Role, objects};
 use crate::table::access::follow::Companions;
 use crate::table::marks::{Mark, all_marks};
 use crate::table::ownership::{require_role, with_temporary_last};
-use crate::table::{Table, parent_of, problem, registry};
+use crate::table::registry::table_registry;
+use crate::table::{Table, parent_of, problem};
 
+/// The name of the trigger that carries the definition.
 pub const DEFINITION: &str = "definition";
 
+/// One of the tables that a layout's anchor names.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Part {
     LeafTable,
     Tree,
+    /// The latest runs.
     Runs,
+    /// The bins that may hold rows under each node.
     Routes,
+    /// The batch that is on its way to or from a shard.
     Transfer,
+    /// The versions of the remote tables.
     Versions,
+    /// The rows that have changed while their bin is being copied.
     Changes,
+    /// The remote tables that are to be dropped.
     Spares,
     /// A local table that a bin is being copied to.
     Aside,
 }
 
 impl Part {
+    /// The parts that hold a layout's state, beside the anchor.
     pub const STATE: [Self; 6] =
         [Self::Runs, Self::Routes, Self::Transfer, Self::Versions, Self::Changes, Self::Spares];
 
-    /// That of its trigger, and the ending of its table's.
+    /// The name of the part's trigger, which is also the ending of the name of a table of state.
     pub fn name(self) -> &'static str {
         match self {
             Self::LeafTable => "leaf_table",
@@ -56,15 +74,25 @@ impl Part {
     }
 }
 
+/// What the catalogs say of a layout. Its tables and columns may be gone.
 #[derive(Clone)]
 pub struct Record {
     pub definition: Definition,
+    /// The owner of the anchor.
     pub owner: Role,
     pub anchor: Oid,
-    /// The trigger that has the definition.
+    /// The trigger that carries the definition.
     pub(super) trigger: Oid,
-    /// Each with its table, and whether it counts.
-    parts: Vec<(Part, Oid, bool)>,
+    parts: Vec<LinkedTable>,
+}
+
+/// The table that a trigger on the anchor names as a part.
+#[derive(Clone)]
+struct LinkedTable {
+    part: Part,
+    table: Oid,
+    /// Whether the table does not count, because it has another owner.
+    is_estranged: bool,
 }
 
 /// The layouts of this database.
@@ -75,13 +103,14 @@ pub struct Registry {
     pub subtree_function: Oid,
 }
 
+/// The layouts of this database, from the session's cache.
 pub fn registry() -> Rc<Registry> {
     thread_local!(static CACHE: Cache<Registry> = Cache::default());
-    let read = || Some(objects::find_extension(c"sbp").map_or_else(Registry::default, read));
+    let read = || Some(objects::find_extension(c"sbp").map_or_else(Registry::default, read_registry));
     CACHE.with(|cache| cache.get(Oid::INVALID, read)).unwrap_or_default()
 }
 
-fn read(extension: Oid) -> Registry {
+fn read_registry(extension: Oid) -> Registry {
     let marks = all_marks();
     let definitions = marks.iter().filter(|mark| mark.name.text == DEFINITION);
     let arguments = [pg_sys::ANYELEMENTOID, pg_sys::ANYCOMPATIBLEOID];
@@ -92,58 +121,61 @@ fn read(extension: Oid) -> Registry {
 }
 
 fn read_record(definition: &Mark, marks: &[Mark]) -> Option<Record> {
-    let owner = Table::find(definition.table)?.owner;
+    let anchor = definition.table;
+    let owner = Table::find(anchor)?.owner;
     let find_part = |part: Part| {
-        let link =
-            marks.iter().find(|link| link.table == definition.table && link.name.text == part.name())?;
+        let link = marks.iter().find(|link| link.table == anchor && link.name.text == part.name())?;
         let table = Table::find(link.from)?;
-        Some((part, table.oid, part == Part::Tree || table.owner == owner))
+        Some(LinkedTable { part, table: table.oid, is_estranged: part != Part::Tree && table.owner != owner })
     };
     let parts = [Part::LeafTable, Part::Tree, Part::Aside].into_iter().chain(Part::STATE);
     Some(Record {
         definition: serde_json::from_str(&definition.arguments.first()?.text).ok()?,
         owner,
-        anchor: definition.table,
+        anchor,
         trigger: definition.oid,
         parts: parts.filter_map(find_part).collect(),
     })
 }
 
 impl Record {
+    /// The first layout that is `wanted`.
     pub fn find(wanted: impl Fn(&Self) -> bool) -> Option<Self> {
         registry().records.iter().find(|record| wanted(record)).cloned()
     }
 
+    /// The layout that has this leaf table.
     pub fn on_table(table: Oid) -> Option<Self> {
         Self::find(|record| record.part(Part::LeafTable) == Some(table))
     }
 
-    /// That of the table which this is a partition of.
+    /// The layout whose leaf table has this partition.
     pub fn above(partition: Oid) -> Option<Self> {
         Self::on_table(parent_of(partition)?)
     }
 
-    /// Those that the caller may see and change, by name.
+    /// The layouts that the caller may see and change, sorted by name.
     pub fn of_caller() -> Vec<Self> {
-        let mut all: Vec<_> = registry().records.iter().filter(|it| it.is_callers()).cloned().collect();
-        all.sort_by(|a, b| a.definition.name.cmp(&b.definition.name));
-        all
+        let mut records: Vec<_> =
+            registry().records.iter().filter(|record| record.is_callers()).cloned().collect();
+        records.sort_by(|a, b| a.definition.name.cmp(&b.definition.name));
+        records
     }
 
-    /// One of the caller's.
+    /// The layout of this name among those that the caller may change. It raises an error unless there is just one.
     pub fn named(name: Option<&str>) -> Self {
         Self::named_among(name, Self::is_callers)
     }
 
-    /// A restore can bring in a second layout of one name, and any role can make one by hand. So only the
-    /// caller's very own is taken for granted.
+    /// The layout of this name among some candidates. It raises an error unless there is just one.
+    ///
+    /// A restore can bring in a second layout of one name, and any role can make one by hand. So only a layout that
+    /// the caller itself owns wins over a namesake.
     pub fn named_among(name: Option<&str>, is_candidate: impl Fn(&Self) -> bool) -> Self {
         let registry = registry();
-        let mut found: Vec<_> = registry
-            .records
-            .iter()
-            .filter(|it| Some(&*it.definition.name) == name && is_candidate(it))
-            .collect();
+        let has_name = |record: &Self| Some(record.definition.name.as_str()) == name;
+        let mut found: Vec<_> =
+            registry.records.iter().filter(|record| has_name(record) && is_candidate(record)).collect();
         if found.iter().any(|record| record.owner == Role::current()) {
             found.retain(|record| record.owner == Role::current());
         }
@@ -154,20 +186,20 @@ impl Record {
         }
     }
 
-    /// The error for another layout that has its name.
+    /// The error to raise if another layout has this one's name.
     pub fn namesake(&self) -> Option<Failure> {
         let other =
             Self::find(|other| other.definition.name == self.definition.name && other.anchor != self.anchor)?;
-        let [one, other] = [self, &other].map(|record| crate::pg::relation_name(record.anchor));
-        let message = format!("there is more than one {self}, in {one} and in {other}");
-        Some(problem(
-            ERRCODE_AMBIGUOUS_ALIAS,
-            message,
-            "Have the owner of one call sbp_drop_layout, or drop that table.",
-        ))
+        let message = format!(
+            "there is more than one {self}, in {} and in {}",
+            pg::relation_name(self.anchor),
+            pg::relation_name(other.anchor)
+        );
+        let hint = "Have the owner of one call sbp_drop_layout, or drop that table.";
+        Some(problem(ERRCODE_AMBIGUOUS_ALIAS, message, hint))
     }
 
-    /// As it is now.
+    /// Reads the record afresh, or raises an error if the layout has been dropped.
     pub fn again(&self) -> Self {
         let found = Self::find(|record| record.anchor == self.anchor);
         found.unwrap_or_else(|| no_such_layout(Some(&self.definition.name)).raise())
@@ -177,51 +209,50 @@ impl Record {
         Role::current().inherits(self.owner)
     }
 
+    /// The table of a part, unless it is missing or estranged. In a layout of one table, the tree is the leaf table.
     pub fn part(&self, part: Part) -> Option<Oid> {
         let part = if part == Part::Tree && !self.definition.two_tables { Part::LeafTable } else { part };
-        self.parts.iter().find(|it| it.0 == part && it.2).map(|it| it.1)
+        let linked = self.parts.iter().find(|linked| linked.part == part && !linked.is_estranged)?;
+        Some(linked.table)
     }
 
-    /// The parts that do not count, because they have another owner.
+    /// The tables of the parts that do not count, because they have another owner.
     pub fn estranged(&self) -> impl Iterator<Item = Oid> {
-        self.parts.iter().filter(|it| !it.2).map(|it| it.1)
+        self.parts.iter().filter(|linked| linked.is_estranged).map(|linked| linked.table)
     }
 
-    /// The anchor and the other tables of its state.
+    /// The anchor and the other tables of the layout's state.
     pub fn state_tables(&self) -> Vec<Oid> {
         Part::STATE.into_iter().filter_map(|part| self.part(part)).chain([self.anchor]).collect()
     }
 
-    /// Runs `work` as the owner, on the layout's search path, for a caller who could SET ROLE to that.
+    /// Runs `work` as the owner, on the layout's search path. The caller must be able to SET ROLE to the owner.
     pub fn as_owner<T>(&self, work: impl FnOnce() -> T) -> T {
         require_role(self.owner);
         self.owner.run(&[(c"search_path", &self.search_path()), (c"default_tablespace", "")], work)
     }
 
+    /// The search path of the layout's creator, with the temporary schema last.
     pub fn search_path(&self) -> String {
         with_temporary_last(&self.definition.search_path)
     }
 
-    /// A run holds it from start to end.
+    /// The lock that a run holds from start to end.
     pub fn run_lock(&self) -> InternalLock {
         InternalLock::on(LockPurpose::Run, self.anchor)
     }
 
-    /// A change holds it until it commits, and a run waits for it.
+    /// The lock that a change of the layout holds until it commits, and that a run waits for.
     pub fn change_lock(&self) -> InternalLock {
         InternalLock::on(LockPurpose::Change, self.anchor)
     }
 
-    /// As it is once it is locked for a change.
+    /// Locks the layout for a change, and reads its record afresh. It raises an error if a run is under way.
     pub fn idle(&self) -> Self {
         self.change_lock().take();
         if self.run_lock().is_held() {
-            problem(
-                ERRCODE_OBJECT_IN_USE,
-                format!("{self} is being maintained"),
-                "Wait for the run to end, or cancel it.",
-            )
-            .raise()
+            let message = format!("{self} is being maintained");
+            problem(ERRCODE_OBJECT_IN_USE, message, "Wait for the run to end, or cancel it.").raise()
         }
         self.again()
     }
@@ -233,7 +264,7 @@ impl std::fmt::Display for Record {
     }
 }
 
-/// The same for a layout that is missing and one that is another role's.
+/// The error for a layout that is missing. One that is another role's gets the same error.
 fn no_such_layout(name: Option<&str>) -> Failure {
     let message = format!("layout \"{}\" does not exist", name.unwrap_or_default());
     problem(ERRCODE_UNDEFINED_OBJECT, message, "The view sbp_layout_status lists the layouts on your tables.")
@@ -252,17 +283,19 @@ pub fn exist() -> bool {
     !registry().records.is_empty()
 }
 
+/// Whether any layout of this database has been readied for shards.
 pub fn have_shards() -> bool {
     registry().records.iter().any(|record| record.part(Part::Transfer).is_some())
 }
 
-/// Whether it is a table that sbp has converted, or a partitioned one that has or had a layout.
+/// Whether a table is one that sbp has converted, or a partitioned one that has or had a layout.
 pub fn is_in_bins(table: Oid) -> bool {
-    let tables = registry::table_registry();
-    tables.followed.contains(&table)
-        || tables.directory_of(table).is_some()
-        || (registry().records.iter().any(|record| record.part(Part::LeafTable) == Some(table))
-            && crate::pg::objects::kind_of(table) == b'p')
+    let tables = table_registry();
+    if tables.followed.contains(&table) || tables.directory_of(table).is_some() {
+        return true;
+    }
+    let has_layout = registry().records.iter().any(|record| record.part(Part::LeafTable) == Some(table));
+    has_layout && objects::kind_of(table) == b'p'
 }
 
 /// The OID of `sbp_subtree`.

@@ -73,7 +73,7 @@ pub fn house(layout: &Layout, bin: i32, remote: &Remote) -> Table {
     layout.routes().filter(|_| !layout.triggers_are_current()).inspect(|routes| routes.set_complete(false));
     leave_keys_to_partitions(&layout.table);
     let table = &layout.table;
-    let new = table.make_beside(&table.name, &partitions::ending(bin), |name| {
+    let new = table.make_beside(&table.name, &partitions::name_ending(bin), |name| {
         let options = foreign_options(remote);
         sql!(
             "CREATE FOREIGN TABLE {name} PARTITION OF {table} FOR VALUES IN ({bin}) {options}",
@@ -83,7 +83,7 @@ pub fn house(layout: &Layout, bin: i32, remote: &Remote) -> Table {
             options
         )
     });
-    partitions::welcome(table, &new);
+    partitions::finish(table, &new);
     partition_setup::fit(&new);
     use_spare(layout, remote);
     if let Some(partition) = Partition::find(new.oid) {

@@ -6,17 +6,20 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use pgrx::pg_sys::Oid;
 
-use super::descent::QuickTree;
+use super::quick_tree::QuickTree;
 use crate::layout::opened::Layout;
 use crate::layout::record::Record;
 use crate::layout::state::bins::BinIndex;
 use crate::layout::state::route_index::RouteIndex;
-use crate::layout::state::routes::Route;
+use crate::layout::state::routes::{COMPLETE, Route};
 use crate::pg::cache::{self, Cache};
 use crate::pg::planning::Values;
-use crate::pg::{Comparison, Field, Indexed, Lock, Owned, Visibility};
+use crate::pg::{Comparison, Field, Indexed, Lock, Owned, Value, Visibility};
 use crate::table::keys::Directory;
-use crate::table::{Attribute, INBOX, Partition};
+use crate::table::{Attribute, Partition};
+
+/// In a table with shards, starting the scan of a partition counts as so many local ones.
+const SHARD_START_WEIGHT: f64 = 1000.0;
 
 pub struct CachedLayout {
     pub layout: Layout,
@@ -24,129 +27,151 @@ pub struct CachedLayout {
     pub parent_class: Oid,
     pub partitions: HashMap<Oid, Partition>,
     pub has_shards: bool,
+    /// The key directory, if there is one and its entries have the bin.
     pub directory: Option<Rc<Directory>>,
-    /// The bin and the leaf's key in an entry of the directory.
-    entry: Option<(Field, Option<Field>)>,
-    /// `None` unless the triggers see every write.
+    entry_fields: Option<EntryFields>,
+    /// The routes, unless the triggers may miss a write.
     routes: Option<RouteIndex>,
     pub(super) bins: Option<BinIndex>,
-    pub(super) tree: Option<QuickTree>,
+    pub(super) quick_tree: Option<QuickTree>,
 }
 
 /// An entry of the key directory.
 #[derive(PartialEq)]
 pub struct Entry {
     pub bin: Option<i32>,
+    /// The leaf's key, if the directory has that column.
     pub id: Option<Owned>,
-    place: [u16; 3],
+    /// The entry's ctid, so that two versions of one entry are not equal.
+    ctid: [u16; 3],
+}
+
+/// The columns of the key directory that an [`Entry`] is read from.
+#[derive(Clone, Copy)]
+struct EntryFields {
+    bin: Field,
+    id: Option<Field>,
+}
+
+impl EntryFields {
+    fn of(directory: &Directory, layout: &Layout) -> Option<Self> {
+        let field = |column: &Attribute| {
+            Field::find(directory.store.oid, &column.name).filter(|field| field.of == column.of)
+        };
+        Some(Self { bin: field(&layout.bin)?, id: field(&layout.id) })
+    }
 }
 
 impl CachedLayout {
-    /// `None` for a table without a layout, or with a broken one.
+    /// The layout on a table, unless it has none or a broken one.
     pub fn of(table: Oid) -> Option<Rc<Self>> {
         thread_local!(static CACHE: Cache<CachedLayout> = Cache::default());
-        CACHE.with(|cache| cache.get(table, || Self::read(Record::on_table(table)?.try_open().ok()?)))
+        let read = || {
+            let layout = Record::on_table(table)?.try_open().ok()?;
+            Some(Self::read(layout))
+        };
+        CACHE.with(|cache| cache.get(table, read))
     }
 
-    /// If its routes and its directory have every row that the calling statement sees. They are then locked.
+    /// The layout on a table, if its routes and its directory have every row that the calling statement sees. Both
+    /// are then locked.
     ///
-    /// The triggers are as they should be now, and sbp restores them only together with deleting the route that says
-    /// so. If the one that the snapshot has is still there, they have been so all along.
+    /// The triggers are as they should be now, and sbp restores them only together with deleting the route
+    /// [`COMPLETE`]. If the row of it that the snapshot has is still there, they have been so all along.
     pub fn trusted(table: Oid) -> Option<Rc<Self>> {
         cache::catch_up();
         let cached = Self::of(table)?;
         let routes = cached.routes?;
+
         Lock::AccessShare.take(routes.table());
-        cached.directory.iter().for_each(|directory| Lock::AccessShare.take(directory.store.oid));
-        if !Self::of(table).is_some_and(|again| Rc::ptr_eq(&again, &cached)) {
+        if let Some(directory) = &cached.directory {
+            Lock::AccessShare.take(directory.store.oid);
+        }
+        // Taking a lock may have brought word of a change.
+        let is_unchanged = Self::of(table).is_some_and(|again| Rc::ptr_eq(&again, &cached));
+        if !is_unchanged {
             return Self::trusted(table);
         }
-        routes
-            .find(Route { node: 0, bin: Some(INBOX) }, Visibility::Caller, |found| found.is_current())
-            .then_some(cached)
+
+        let is_complete = routes.has_row(COMPLETE, Visibility::Caller, |row| row.is_current());
+        is_complete.then_some(cached)
     }
 
-    fn read(layout: Layout) -> Option<Self> {
-        let (table, directory) = (&layout.table, Directory::of(layout.table.oid));
-        let entry = directory.as_ref().and_then(|directory| {
-            let field = |column: &Attribute| {
-                Field::find(directory.store.oid, &column.name).filter(|it| it.of == column.of)
-            };
-            Some((field(&layout.bin)?, field(&layout.id)))
-        });
-        let is_watched = table.is_partitioned() && layout.triggers_are_current();
+    fn read(layout: Layout) -> Self {
+        let table = &layout.table;
+        let directory = Directory::of(table.oid);
+        let entry_fields = directory.as_ref().and_then(|directory| EntryFields::of(directory, &layout));
+        let sees_every_write = table.is_partitioned() && layout.triggers_are_current();
         let partitions = table.partitions();
-        Some(Self {
-            has_shards: partitions.iter().any(|it| it.remote.is_some()),
-            partitions: partitions.into_iter().map(|it| (it.table.oid, it)).collect(),
-            directory: directory.filter(|_| entry.is_some()),
+        Self {
+            has_shards: partitions.iter().any(|partition| partition.remote.is_some()),
+            partitions: partitions.into_iter().map(|partition| (partition.table.oid, partition)).collect(),
+            directory: if entry_fields.is_some() { directory } else { None },
             parent_class: layout.parent.of.usual_class(),
             bins: BinIndex::of(&layout),
-            entry,
-            routes: RouteIndex::of(&layout).filter(|_| is_watched),
-            tree: QuickTree::of(&layout),
+            entry_fields,
+            routes: if sees_every_write { RouteIndex::of(&layout) } else { None },
+            quick_tree: QuickTree::of(&layout),
             layout,
-        })
+        }
     }
 
     /// Whether the tree is a table without policies, whose rows depend on nothing but the snapshot.
     pub fn has_plain_tree(&self) -> bool {
-        self.tree.is_some()
+        self.quick_tree.is_some()
     }
 
-    /// What it takes to start a scan of every partition, in local ones. A shard is contacted even if no row is fetched.
+    /// What it takes to start a scan of every partition, counted in local partitions. A shard is contacted even if no
+    /// row is fetched.
     pub fn weight(&self) -> f64 {
-        self.partitions.len() as f64 * if self.has_shards { 1000.0 } else { 1.0 }
+        let each = if self.has_shards { SHARD_START_WEIGHT } else { 1.0 };
+        self.partitions.len() as f64 * each
     }
 
-    /// The routes from these nodes, of one that is trusted.
+    /// The routes from these nodes. The layout must be [trusted](Self::trusted).
     pub fn routes_from(&self, nodes: Vec<i64>) -> Vec<Route> {
-        self.routes.map_or_else(Vec::new, |routes| routes.from(nodes))
+        self.routes.map_or_else(Vec::new, |routes| routes.routes_from(nodes))
     }
 
-    /// The entries that have, in each column of a global index, one of its values. Each comes with the type that
-    /// the column's operator takes it as.
+    /// The entries of the key directory that have, in each column of a global index, one of that column's values.
+    /// Each column's values come with the type that its operator takes them as.
     pub fn entries(&self, index: Oid, columns: &[(Values, Oid)], visibility: Visibility) -> Vec<Entry> {
-        let (Some((directory, (bin, id))), mut entries) =
-            (self.directory.as_ref().zip(self.entry), Vec::new())
-        else {
+        let (Some(directory), Some(fields)) = (&self.directory, self.entry_fields) else {
             return Vec::new();
         };
-        let types: Vec<_> = columns.iter().map(|(values, taken)| (values.of, *taken)).collect();
-        Indexed { table: directory.store.oid, index }.search(
-            visibility,
-            &types,
-            Comparison::Equal,
-            |finder| {
-                for mut number in 0..columns.iter().map(|column| column.0.all.len()).product() {
-                    let pick = |(values, _): &'_ (Values, Oid)| {
-                        let at = number % values.all.len();
-                        number /= values.all.len();
-                        at
-                    };
-                    let picks: Vec<_> = columns.iter().map(pick).collect();
-                    let key: Vec<_> =
-                        columns.iter().zip(picks).map(|(column, at)| column.0.all[at].value()).collect();
-                    finder.each(&key, |found| {
-                        let bin = found.word(bin).and_then(|bin| bin.try_into().ok());
-                        entries.push(Entry {
-                            bin,
-                            id: id.and_then(|id| found.get(id)),
-                            place: found.place(),
-                        });
-                        Continue(())
+        let types: Vec<_> = columns.iter().map(|(values, taken_as)| (values.of, *taken_as)).collect();
+        let combinations: usize = columns.iter().map(|(values, _)| values.all.len()).product();
+
+        let mut entries = Vec::new();
+        let indexed = Indexed { table: directory.store.oid, index };
+        indexed.search(visibility, &types, Comparison::Equal, |finder| {
+            for number in 0..combinations {
+                finder.each(&combination(columns, number), |row| {
+                    entries.push(Entry {
+                        bin: row.word(fields.bin).and_then(|bin| bin.try_into().ok()),
+                        id: fields.id.and_then(|id| row.get(id)),
+                        ctid: row.place(),
                     });
-                }
-            },
-        );
+                    Continue(())
+                });
+            }
+        });
         entries
     }
 
-    /// Whether this is still a global index of its directory.
+    /// Whether an index is still a global index of the key directory.
     pub fn has_key(&self, index: Oid) -> bool {
-        self.directory
-            .iter()
-            .flat_map(|directory| &directory.keys)
-            .any(|key| key.global.relation.oid == index)
+        let Some(directory) = &self.directory else { return false };
+        directory.keys.iter().any(|key| key.global.relation.oid == index)
     }
+}
+
+/// One of the ways to pick a value for each column. As `number` counts up, the first column's value changes fastest.
+fn combination(columns: &[(Values, Oid)], mut number: usize) -> Vec<Value<'_>> {
+    let mut key = Vec::with_capacity(columns.len());
+    for (values, _) in columns {
+        key.push(values.all[number % values.all.len()].value());
+        number /= values.all.len();
+    }
+    key
 }

@@ -1,156 +1,82 @@
 //! Walks a layout's tree as the calling statement sees it, with the caller's privileges and row security.
 
-use std::ops::ControlFlow::Continue;
-
-use foldhash::{HashMap, HashSet};
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 use sbp_core::RowId;
 use sbp_core::interrupt::{Polled, filled};
 
-use super::cached_layout::CachedLayout;
+use super::quick_tree::{NodeQueue, QuickTree};
 use crate::layout::opened::Layout;
-use crate::layout::request;
+use crate::layout::request::request;
 use crate::packing::read::{self, Keys, NodeKeys};
-use crate::pg::{
-    self, Comparison, Field, Indexed, Kind, On, Owned, Role, Row, Sql, Type, Value, Visibility, sql,
-};
+use crate::pg::{self, Kind, On, Owned, Role, Row, Sql, Type, Value, sql};
+use crate::table::Attribute;
 use crate::table::ownership::with_temporary_last;
-use crate::table::{Attribute, Index, children};
-
-/// Reading one page of a tree in full takes about as long as so many probes.
-const PROBES_A_PAGE: usize = 25;
-
-/// A tree that can be read without a statement: a plain table, whose keys are equal only if their bytes are.
-pub struct QuickTree {
-    id: Field,
-    parent: Field,
-    by_parent: Option<Oid>,
-}
 
 pub struct Node {
-    /// None for a prefix of paths that no row has.
+    /// The node's key, or `None` for a prefix of paths that no row has.
     pub key: Option<Owned>,
-    /// In a tree of paths.
+    /// The node's position in a tree of paths. In any other tree it has none.
     pub row: RowId,
 }
 
+/// A layout's tree, for one lookup.
 pub struct Tree<'a> {
     layout: &'a Layout,
+    /// The tree as a plain table, if it is one and the caller may read it.
     quick: Option<&'a QuickTree>,
-    /// A tree of paths, with the parent of each node.
-    paths: Option<(NodeKeys, Vec<RowId>)>,
+    paths: Option<PathTree>,
 }
 
-impl QuickTree {
-    pub fn of(layout: &Layout) -> Option<Self> {
-        let (tree, link) = (&layout.tree, layout.node_parent.as_ref()?);
-        let is_plain =
-            tree.kind == b'r' && !tree.has_row_security && children(tree.oid).is_empty() && tree.is_heap();
-        let is_usable = |index: &Index| {
-            index.is_valid
-                && index.predicate.is_none()
-                && index.key[0] == link.number
-                && index.classes[0].0 == link.of.usual_class()
-        };
-        let is_strict = |index: &Index| Type::new(link.of.oid, index.classes[0].1).is_deterministic();
-        (is_plain && !link.is_generated && matches!(link.of.kind, Kind::Integer | Kind::Text | Kind::Uuid))
-            .then_some(Self {
-                id: Field::find(tree.oid, &layout.node_id.name).filter(|_| !layout.node_id.is_generated)?,
-                parent: Field::find(tree.oid, &link.name)?,
-                by_parent: tree
-                    .indexes()
-                    .into_iter()
-                    .find(|it| is_usable(it) && is_strict(it))
-                    .map(|index| index.relation.oid),
-            })
-    }
-
-    /// Adds to some nodes all that are under them. It probes an index until reading the table is quicker.
-    fn descend(&self, table: Oid, found: &mut Found) {
-        let most = PROBES_A_PAGE * pg::objects::pages(table);
-        let types = [match self.id.of.kind {
-            Kind::Integer => (Type::of(pg_sys::INT8OID), pg_sys::INT8OID),
-            _ => (self.id.of, Oid::INVALID),
-        }];
-        if let Some(index) = self.by_parent {
-            Indexed { table, index }.search(Visibility::Caller, &types, Comparison::Equal, |finder| {
-                while let Some(node) = (found.all.len() <= most).then(|| found.next()).flatten() {
-                    finder.each(&[node.value()], |child| {
-                        found.extend(child.get(self.id));
-                        Continue(())
-                    });
-                }
-            });
-        }
-        if found.done < found.all.len() {
-            // Each parent has the position of a child, and each child that of another.
-            let (mut last, mut children) = (HashMap::default(), Vec::new());
-            pg::each_row(table, pg::Visibility::Caller, |row| {
-                let link = row.get(self.parent).map(|parent| last.insert(parent, children.len()));
-                children.extend(link.map(|before| (row.get(self.id), before)));
-            });
-            while let Some(node) = found.next() {
-                let siblings = std::iter::successors(last.get(&node).copied(), |&at| children[at].1);
-                found.extend(siblings.polled().filter_map(|at| children[at].0.clone()));
-            }
-        }
-    }
+/// A tree of paths, which is read whole.
+struct PathTree {
+    /// The keys of the nodes that are rows. The prefixes that no row has come after those.
+    nodes: NodeKeys,
+    /// The parent of each node.
+    parents: Vec<RowId>,
 }
 
-/// The nodes of a search, each once.
-#[derive(Default)]
-struct Found {
-    all: Vec<Owned>,
-    seen: HashSet<Owned>,
-    /// How many of them have had their children added.
-    done: usize,
-}
-
-impl Found {
-    fn extend(&mut self, nodes: impl IntoIterator<Item = Owned>) {
-        self.all.extend(nodes.into_iter().filter(|node| self.seen.insert(node.clone())));
-    }
-
-    fn next(&mut self) -> Option<Owned> {
-        self.all.get(self.done).cloned().inspect(|_| self.done += 1)
+impl PathTree {
+    fn key_of(&self, row: usize) -> Option<Owned> {
+        let keys = &self.nodes.keys;
+        (row < keys.len()).then(|| keys.get(row).into())
     }
 }
 
 impl<'a> Tree<'a> {
-    /// The caller has locked it.
-    pub fn new(cached: &'a CachedLayout) -> Self {
-        let layout = &cached.layout;
-        let may_read =
-            |column: &Attribute| Role::current().may("SELECT", On::Column(layout.tree.oid, column.number));
-        let quick = cached.tree.as_ref().filter(|_| {
-            Role::current().may("USAGE", On::Schema(layout.tree.schema))
-                && layout.node_parent.iter().chain([&layout.node_id]).all(may_read)
-        });
+    /// Readies a layout's tree for a lookup. The caller has locked it.
+    pub fn new(layout: &'a Layout, quick: Option<&'a QuickTree>) -> Self {
+        let quick = quick.filter(|_| caller_may_read_tree(layout));
         let mut tree = Self { layout, quick, paths: None };
         if layout.node_parent.is_none() {
             let options = layout.definition.packing_options();
-            let request = request::request(&layout.definition, layout.table.oid, layout.tree.oid, options);
-            tree.paths = Some(tree.reading(|| read::nodes(request.tree)));
+            let request = request(&layout.definition, layout.table.oid, layout.tree.oid, options);
+            let (nodes, parents) = tree.as_reader(|| read::nodes(request.tree));
+            tree.paths = Some(PathTree { nodes, parents });
         }
         tree
     }
 
+    /// Runs `work` as the role that is to read the tree.
+    ///
     /// Views and index expressions are the code of the tree's owner, which a superuser who asks for bins does
     /// not mean to run. So a caller whom no policy holds reads it as that owner, whom none then holds either.
-    fn reading<T>(&self, work: impl FnOnce() -> T) -> T {
-        let (caller, tree) = (Role::current(), &self.layout.tree);
+    fn as_reader<T>(&self, work: impl FnOnce() -> T) -> T {
+        let caller = Role::current();
+        let tree = &self.layout.tree;
         if caller == tree.owner
             || !caller.can_become(tree.owner)
             || (tree.forces_row_security && !caller.bypasses_row_security())
         {
             return work();
         }
+
         // The layout's search path is its own owner's choice, and no other's.
-        let path = match tree.owner == self.layout.owner {
-            true => self.layout.search_path(),
-            false => with_temporary_last(&pg::settings::get(c"search_path")),
+        let search_path = if tree.owner == self.layout.owner {
+            self.layout.search_path()
+        } else {
+            with_temporary_last(&pg::settings::get(c"search_path"))
         };
-        let settings = [(c"search_path", &*path)];
+        let settings = [(c"search_path", search_path.as_str())];
         if caller.bypasses_row_security() {
             tree.owner.run_unforced(&settings, work)
         } else {
@@ -158,79 +84,120 @@ impl<'a> Tree<'a> {
         }
     }
 
-    /// That which a value of any type names.
+    /// The node that a value of any type names. A value that does not compare with the keys is cast by way of text.
     pub fn node(&self, given: Type, value: Option<Value>) -> Node {
-        let (of, mut key) = (self.layout.node_id.of, value.map(Owned::from));
-        if let Some(value) = value.filter(|_| !self.layout.names_node(given)) {
-            let of = if of.kind == Kind::Integer { Type::of(pg_sys::INT8OID) } else { of };
-            of.read(&given.print(value), |value| key = Some(value.into()));
+        let key_type = self.layout.node_id.of;
+        let mut key = value.map(Owned::from);
+        if let Some(value) = value
+            && !self.layout.names_node(given)
+        {
+            let read_as = if key_type.kind == Kind::Integer { Type::of(pg_sys::INT8OID) } else { key_type };
+            read_as.read(&given.print(value), |cast| key = Some(cast.into()));
         }
-        let row = self.paths.as_ref().zip(key.as_ref()).and_then(|((nodes, _), key)| {
-            let mut keys = Keys::new(of);
-            keys.push(key.value());
-            nodes.find_all(&keys).pop()
-        });
-        Node { key, row: row.unwrap_or(RowId::NONE) }
-    }
 
-    /// One column of some rows.
-    fn keys(&self, column: &Attribute, condition: Sql) -> Vec<Owned> {
-        let (tree, mut keys) = (&self.layout.tree, Vec::new());
-        let query =
-            sql!("SELECT {column} FROM {tree} WHERE {condition}", column = column.name, tree, condition);
-        self.reading(|| {
-            pg::scan(&query, &[column.of], |row: &mut Row| keys.extend(row.get(0).map(Owned::from)))
-        });
-        keys
+        let mut row = RowId::NONE;
+        if let (Some(paths), Some(key)) = (&self.paths, &key) {
+            let mut keys = Keys::new(key_type);
+            keys.push(key.value());
+            row = paths.nodes.find_all(&keys).pop().unwrap_or(RowId::NONE);
+        }
+        Node { key, row }
     }
 
     pub fn parent(&self, node: &Node) -> Option<Node> {
-        let Some((nodes, parents)) = &self.paths else {
-            let condition = self.layout.node_id.is_any(node.key.iter().map(Owned::value));
-            let key = self.keys(self.layout.node_parent.as_ref()?, condition).pop()?;
-            return Some(Node { key: Some(key), row: RowId::NONE });
-        };
-        let row = *parents.get(node.row.index()).filter(|row| row.is_some())?;
-        Some(Node { key: (row.index() < nodes.keys.len()).then(|| nodes.keys.get(row.index()).into()), row })
+        if let Some(paths) = &self.paths {
+            let row = *paths.parents.get(node.row.index())?;
+            return row.is_some().then(|| Node { key: paths.key_of(row.index()), row });
+        }
+        let is_node = self.layout.node_id.is_any(node.key.iter().map(Owned::value));
+        let key = self.select(self.layout.node_parent.as_ref()?, is_node).pop()?;
+        Some(Node { key: Some(key), row: RowId::NONE })
     }
 
     /// The keys of a node and of all the nodes under it. `directly_under` gives a condition on the leaf table.
     pub fn descend(&self, top: &Node, directly_under: impl Fn(&[Owned]) -> Sql) -> Vec<Owned> {
-        let (layout, mut found) = (self.layout, Found::default());
-        found.extend(top.key.clone());
+        let layout = self.layout;
+        let mut nodes = NodeQueue::default();
+        if let Some(key) = &top.key {
+            nodes.add(key.clone());
+        }
+
         if let Some(quick) = self.quick {
-            quick.descend(layout.tree.oid, &mut found);
-        } else if let Some((nodes, parents)) = &self.paths {
-            let rows = rows_under(top.row, parents).take_while(|&row| row < nodes.keys.len());
-            found.extend(rows.map(|row| nodes.keys.get(row).into()));
-        } else if let Some(link) = &layout.node_parent {
+            quick.descend(&mut nodes);
+        } else if let Some(paths) = &self.paths {
+            for key in rows_under(top.row, &paths.parents).map_while(|row| paths.key_of(row)) {
+                nodes.add(key);
+            }
+        } else if let Some(parent) = &layout.node_parent {
             // Level by level, because a tree that is its own leaf table must be routed at each level.
-            while let level @ [_, ..] = &found.all[std::mem::replace(&mut found.done, found.all.len())..] {
-                let is_apart = layout.definition.two_tables;
-                let condition = if is_apart {
-                    link.is_any(level.iter().map(Owned::value))
+            while nodes.has_pending() {
+                let level = nodes.take_pending();
+                let is_child = if layout.definition.two_tables {
+                    parent.is_any(level.iter().map(Owned::value))
                 } else {
                     directly_under(level)
                 };
-                found.extend(self.keys(&layout.node_id, condition));
+                for child in self.select(&layout.node_id, is_child) {
+                    nodes.add(child);
+                }
             }
         }
-        found.all
+        nodes.into_nodes()
+    }
+
+    /// The values, other than NULL, of one column in the tree's rows that meet a condition.
+    fn select(&self, column: &Attribute, condition: Sql) -> Vec<Owned> {
+        let query = sql!(
+            "SELECT {column} FROM {tree} WHERE {condition}",
+            column = column.name,
+            tree = self.layout.tree,
+            condition
+        );
+        let mut values = Vec::new();
+        self.as_reader(|| {
+            pg::scan(&query, &[column.of], |row: &mut Row| {
+                if let Some(value) = row.get(0) {
+                    values.push(value.into());
+                }
+            });
+        });
+        values
     }
 }
 
-/// The rows strictly under one, ascending.
+/// Whether the caller has the privileges that a statement would need to read the tree's keys and parents.
+fn caller_may_read_tree(layout: &Layout) -> bool {
+    let caller = Role::current();
+    let may_select = |column: &Attribute| caller.may("SELECT", On::Column(layout.tree.oid, column.number));
+    caller.may("USAGE", On::Schema(layout.tree.schema))
+        && layout.node_parent.as_ref().is_none_or(may_select)
+        && may_select(&layout.node_id)
+}
+
+/// The rows that are strictly under `top`, in ascending order.
 fn rows_under(top: RowId, parents: &[RowId]) -> impl Iterator<Item = usize> {
+    let parent_of = |&row: &usize| parents[row].is_some().then(|| parents[row].index());
+    let ancestry = |row: usize| std::iter::successors(Some(row), parent_of);
+
+    // For each row, whether it is `top` or under it, once that is known.
     let mut is_under = filled(None, parents.len());
-    is_under.get_mut(top.index()).into_iter().for_each(|top| *top = Some(true));
+    if let Some(top) = is_under.get_mut(top.index()) {
+        *top = Some(true);
+    }
     for row in (0..parents.len()).polled() {
-        let ancestry =
-            || std::iter::successors(Some(row), |&row| parents[row].is_some().then(|| parents[row].index()));
-        let (steps, answer) = ancestry()
-            .enumerate()
-            .find_map(|(steps, row)| Some((steps, is_under[row]?)))
-            .unwrap_or((usize::MAX, false));
-        ancestry().take(steps).for_each(|row| is_under[row] = Some(answer));
+        // Climb to the first row that has an answer, and give that answer to the rows on the way.
+        let mut steps = 0;
+        let mut answer = false;
+        for ancestor in ancestry(row) {
+            if let Some(known) = is_under[ancestor] {
+                answer = known;
+                break;
+            }
+            steps += 1;
+        }
+        for ancestor in ancestry(row).take(steps) {
+            is_under[ancestor] = Some(answer);
+        }
     }
     (0..parents.len()).filter(move |&row| is_under[row] == Some(true) && row != top.index())
 }

@@ -1,7 +1,17 @@
 //! The table of routes: a superset of the pairs of a parent and a bin that a partitioned leaf table has.
 //!
-//! The inbox is always read, so its rows need no route. A route to it from node 0 says instead that no other is
-//! missing, and that the key directory is true. One from the OID of a directory says that it was checked.
+//! # The stored routes
+//!
+//! A row has the hash of a parent in `node`, and a bin in `bin_id`, or [`NULL_BIN`] for NULL. The primary key also
+//! has a random `id`, so that two writers who add the same route never wait for each other.
+//!
+//! The inbox is always read, so its rows need no route. That leaves room for the first two of these special routes:
+//!
+//! | `node` | `bin_id` | Says |
+//! |---|---|---|
+//! | 0 | the inbox | that no route is missing, and that the key directory is true: [`COMPLETE`] |
+//! | the OID of a key directory | the inbox | that this directory was checked against the rows |
+//! | [`IN_DOUBT`] | a bin on a shard | that the shard may have committed keys which the coordinator did not |
 
 use std::collections::BTreeSet;
 
@@ -15,52 +25,70 @@ use crate::table::{INBOX, Table, key_hash};
 /// What is stored for a bin that is NULL.
 pub const NULL_BIN: i64 = i64::MAX;
 
-/// A route from this node says that a shard may have committed keys which the coordinator did not.
+/// The node of the special routes to bins whose keys are in doubt.
 pub const IN_DOUBT: i64 = i64::MIN;
 
-/// The key has a random part, so that two writers who add the same route never wait for each other.
+/// The special route that says that the routes are complete.
+pub const COMPLETE: Route = Route { node: 0, bin: Some(INBOX) };
+
 pub fn table() -> StateTable {
-    let columns =
-        sql!("node int8, bin_id int8, id uuid DEFAULT gen_random_uuid(), PRIMARY KEY (node, bin_id, id)");
     StateTable {
         part: Part::Routes,
-        columns,
+        columns: sql!(
+            "node int8, bin_id int8, id uuid DEFAULT gen_random_uuid(), PRIMARY KEY (node, bin_id, id)"
+        ),
         comment: "sbp: the bins that may hold rows directly under a node, by the node's hash",
         uncompressed: None,
     }
 }
 
+/// Says that a bin may hold rows directly under a node.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Route {
+    /// The hash of the node's key.
     pub node: i64,
+    /// The bin, or `None` for the rows whose bin is NULL.
     pub bin: Option<i32>,
 }
 
 pub type Routes = BTreeSet<Route>;
 
-const COMPLETE: Route = Route { node: 0, bin: Some(INBOX) };
-
 impl Route {
-    /// That which a row needs, if any.
+    /// The route that a row needs, given its parent and that column's type. A row needs none if it has no parent, or
+    /// is in the inbox.
     pub fn of_row(of: Type, parent: Option<Value>, bin: Option<i32>) -> Option<Self> {
-        parent.filter(|_| bin != Some(INBOX)).map(|parent| Self { node: key_hash(of, parent), bin })
+        if bin == Some(INBOX) {
+            return None;
+        }
+        Some(Self { node: key_hash(of, parent?), bin })
     }
 
+    /// The special route that says that a key directory was checked.
+    fn of_checked(directory: Oid) -> Self {
+        Self { node: directory.to_u32().into(), bin: Some(INBOX) }
+    }
+
+    /// Reads a row that starts with `node` and `bin_id`.
     fn read(row: &mut Row) -> Self {
         Self { node: row.integer(0).unwrap_or(0), bin: row.integer(1).and_then(|bin| bin.try_into().ok()) }
     }
 
-    fn stored_bin(self) -> i64 {
+    pub(super) fn stored_bin(self) -> i64 {
         self.bin.map_or(NULL_BIN, i64::from)
     }
 
-    fn is_it(self) -> Sql {
-        let [node, bin] = [self.node, self.stored_bin()].map(|number| Parameter::integer(Some(number)));
-        sql!("node = {node} AND bin_id = {bin}", node, bin)
+    /// A condition for the rows of this route.
+    fn condition(self) -> Sql {
+        sql!(
+            "node = {node} AND bin_id = {bin}",
+            node = Parameter::integer(Some(self.node)),
+            bin = Parameter::integer(Some(self.stored_bin()))
+        )
     }
 }
 
-fn listed(routes: &Routes) -> Sql {
+/// A FROM item called `given` that has these routes as its rows.
+fn given(routes: &Routes) -> Sql {
     sql!(
         "unnest({nodes}, {bins}) AS given (node, bin_id)",
         nodes = Parameter::words(pg_sys::INT8OID, routes.iter().map(|route| route.node)),
@@ -68,19 +96,31 @@ fn listed(routes: &Routes) -> Sql {
     )
 }
 
+/// A layout's table of routes, to be read and written with statements.
 pub struct RouteTable<'a> {
     record: &'a Record,
     table: Table,
 }
 
 impl Record {
+    /// The layout's table of routes, locked for reading, if it has one.
     pub fn routes(&self) -> Option<RouteTable<'_>> {
         self.state(Part::Routes).map(|table| RouteTable { record: self, table })
     }
 
-    /// Has the snapshots that are older than this transaction do without routes.
+    /// Has lookups read every bin, until the routes are said to be complete again.
+    pub fn turn_routing_off(&self) {
+        if let Some(routes) = self.routes() {
+            routes.set_complete(false);
+        }
+    }
+
+    /// Has the snapshots that are older than this transaction do without routes. It replaces the row of
+    /// [`COMPLETE`], and a snapshot trusts only a row that is still current.
     pub fn outdate_snapshots(&self) {
-        if let Some(routes) = self.routes().filter(|routes| routes.is_complete(Snapshot::Latest)) {
+        if let Some(routes) = self.routes()
+            && routes.is_complete(Snapshot::Latest)
+        {
             routes.set_complete(false);
             routes.set_complete(true);
         }
@@ -88,86 +128,91 @@ impl Record {
 }
 
 impl RouteTable<'_> {
-    /// For a run, beside which no route is deleted.
+    /// Adds those of these routes that are missing. It locks none, so it is for a run, beside which no route is
+    /// deleted.
     pub fn add(&self, routes: &Routes) {
-        if !routes.is_empty() {
-            self.record.write(sql!(
-                "INSERT INTO {routes} SELECT * FROM {given}
-                 WHERE NOT EXISTS (SELECT FROM {routes} r WHERE r.node = given.node \
-                 AND r.bin_id = given.bin_id OFFSET 0)",
-                routes = self.table,
-                given = listed(routes)
-            ));
+        if routes.is_empty() {
+            return;
         }
-    }
-
-    pub fn all(&self) -> Routes {
-        let all = self.record.read(
-            Snapshot::Latest,
-            sql!("SELECT node, bin_id FROM {routes}", routes = self.table),
-            Route::read,
-        );
-        all.into_iter().filter(|&route| route.bin != Some(INBOX)).collect()
-    }
-
-    pub fn is_checked(&self, directory: Oid) -> bool {
-        self.has(Route { node: directory.to_u32().into(), ..COMPLETE }, Snapshot::Latest)
-    }
-
-    pub fn set_checked(&self, directory: Oid) {
-        self.add(&Routes::from([Route { node: directory.to_u32().into(), ..COMPLETE }]));
-    }
-
-    pub fn has_doubts(&self) -> bool {
-        let query = sql!(
-            "SELECT FROM {routes} WHERE node = {node}",
+        self.record.write(sql!(
+            "INSERT INTO {routes} SELECT * FROM {given}
+             WHERE NOT EXISTS (
+                 SELECT FROM {routes} r WHERE r.node = given.node AND r.bin_id = given.bin_id OFFSET 0)",
             routes = self.table,
-            node = Parameter::integer(Some(IN_DOUBT))
-        );
-        !self.record.read(Snapshot::Latest, query, |_| ()).is_empty()
+            given = given(routes)
+        ));
     }
 
-    pub fn is_complete(&self, view: Snapshot) -> bool {
-        self.has(COMPLETE, view)
+    /// All the routes but the special ones to the inbox.
+    pub fn all(&self) -> Routes {
+        let query = sql!("SELECT node, bin_id FROM {routes}", routes = self.table);
+        let routes = self.record.read(Snapshot::Latest, query, Route::read);
+        routes.into_iter().filter(|route| route.bin != Some(INBOX)).collect()
     }
 
-    fn has(&self, route: Route, view: Snapshot) -> bool {
-        let query = sql!("SELECT FROM {routes} WHERE {is_it}", routes = self.table, is_it = route.is_it());
-        !self.record.read(view, query, |_| ()).is_empty()
+    /// Whether the routes are said to be complete.
+    pub fn is_complete(&self, snapshot: Snapshot) -> bool {
+        self.has_row(COMPLETE.condition(), snapshot)
     }
 
     pub fn set_complete(&self, is_complete: bool) {
         if is_complete {
-            return self.add(&Routes::from([COMPLETE]));
+            self.add(&Routes::from([COMPLETE]));
+        } else {
+            self.record.write(sql!(
+                "DELETE FROM {routes} WHERE {condition}",
+                routes = self.table,
+                condition = COMPLETE.condition()
+            ));
         }
-        self.record.write(sql!(
-            "DELETE FROM {routes} WHERE {is_it}",
-            routes = self.table,
-            is_it = COMPLETE.is_it()
-        ));
     }
 
-    /// Locks those that no writer has locked, and deletes the ones that `needed` then leaves out. Every
+    /// Whether a key directory has been checked against the rows.
+    pub fn is_checked(&self, directory: Oid) -> bool {
+        self.has_row(Route::of_checked(directory).condition(), Snapshot::Latest)
+    }
+
+    pub fn set_checked(&self, directory: Oid) {
+        self.add(&Routes::from([Route::of_checked(directory)]));
+    }
+
+    /// Whether the keys of any bin are in doubt.
+    pub fn has_doubts(&self) -> bool {
+        self.has_row(sql!("node = {node}", node = Parameter::integer(Some(IN_DOUBT))), Snapshot::Latest)
+    }
+
+    fn has_row(&self, condition: Sql, snapshot: Snapshot) -> bool {
+        let query = sql!("SELECT FROM {routes} WHERE {condition}", routes = self.table, condition);
+        !self.record.read(snapshot, query, |_| ()).is_empty()
+    }
+
+    /// Locks the candidates that no writer has locked, and deletes the ones that `needed` then leaves out. Every
     /// writer that relied on one has committed by that time, and later ones wait.
     pub fn prune(&self, candidates: &Routes, needed: impl FnOnce() -> Routes) {
+        struct LockedRow {
+            route: Route,
+            ctid: Option<Vec<u8>>,
+        }
+
         let lock = sql!(
-            "SELECT node, bin_id, r.ctid FROM {given} JOIN {routes} r USING (node, bin_id) FOR UPDATE OF r SKIP LOCKED",
-            given = listed(candidates),
+            "SELECT node, bin_id, r.ctid FROM {given} JOIN {routes} r USING (node, bin_id)
+             FOR UPDATE OF r SKIP LOCKED",
+            given = given(candidates),
             routes = self.table
         );
-        let locked = self
-            .record
-            .read(Snapshot::Latest, lock, |row| (Route::read(row), row.get(2).map(|it| it.bytes().to_vec())));
+        let locked = self.record.read(Snapshot::Latest, lock, |row| LockedRow {
+            route: Route::read(row),
+            ctid: row.get(2).map(|ctid| ctid.bytes().to_vec()),
+        });
+
         let needed = needed();
-        let unused = locked
-            .iter()
-            .filter(|it| !needed.contains(&it.0))
-            .filter_map(|it| it.1.as_deref().map(Value::Bytes));
-        let places = Parameter::array(Type::of(pg_sys::TIDOID), unused);
+        let unused = locked.iter().filter(|row| !needed.contains(&row.route));
+        let ctids = unused.filter_map(|row| row.ctid.as_deref().map(Value::Bytes));
+        let ctids = Parameter::array(Type::of(pg_sys::TIDOID), ctids);
         self.record.write(sql!(
-            "DELETE FROM {routes} WHERE ctid = ANY ({places})",
+            "DELETE FROM {routes} WHERE ctid = ANY ({ctids})",
             routes = self.table,
-            places
+            ctids
         ));
     }
 }
