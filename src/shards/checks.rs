@@ -1,282 +1,69 @@
-//! What must be true of a layout that has shards.
+//! Asks a layout's shards whether they are as they must be, for a run and for `sbp_check`.
 
-use pgrx::PgSqlErrorCode::*;
+use std::collections::BTreeSet;
 
-use super::remote::{ask, has_sbps_name, is_postgres, rehearse_creation};
+use pgrx::pg_sys;
+
+use super::dblink::ask;
+use super::remote::rehearse_creation;
 use super::transfer::{shown, unfinished};
 use super::versions;
 use crate::layout::Layout;
-use crate::layout::state::bins::{Bins, Place, servers};
-use crate::pg::objects::{find_server, schema_name, schema_of_extension};
-use crate::pg::{self, Failure, Literal, Name, On, PLAIN, Role, Row, Snapshot, Sql, sql, system};
-use crate::table::{INBOX, Partition, Remote, not_ready, problem, refuse};
+use crate::layout::state::bins::servers;
+use crate::pg::{self, Failure, Literal, Name, Row, Snapshot, Sql, sql};
+use crate::table::{INBOX, Partition, Remote, not_ready, refuse};
 
+/// How the constraint `sbp_bin` is called among the features of a table.
 const BIN_CHECK: &str = "the check on its bin";
-
-/// Why a layout cannot have the shards that it names.
-pub fn obstacles(layout: &Layout, bins: &Bins, partitions: &[Partition]) -> Vec<Failure> {
-    let servers = servers(layout, bins, partitions);
-    if servers.is_empty() {
-        return Vec::new();
-    }
-    let mut problems: Vec<_> = servers.iter().flat_map(|server| of_server(server, layout.owner)).collect();
-    for partition in partitions {
-        if partition.remote.as_ref().is_some_and(|remote| !has_sbps_name(remote)) {
-            let message = format!("foreign partition {} was not made by sbp", partition.table);
-            problems.push(not_ready(message, "Detach it, and insert its rows into the table."));
-        }
-        let is_leaving =
-            |bin: &i32| matches!(bins.get(bin).map(|bin| &bin.next), Some(Some(Place::Server(_))));
-        problems.extend(
-            partition.bins().filter(|bin| partition.bound.values.len() > 1 && is_leaving(bin)).map(|bin| {
-                let message =
-                    format!("bin {bin} shares a partition with others, so it cannot go to a server");
-                problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, "Drain it instead.")
-            }),
-        );
-    }
-    problems.extend(of_dblink(layout.owner));
-    if layout.definition.weight_col.as_deref() == Some("*") {
-        let hint = "Keep the size in a column, such as one GENERATED ALWAYS AS (octet_length(body)) STORED, and \
-            create the layout on that.";
-        problems.push(problem(
-            ERRCODE_FEATURE_NOT_SUPPORTED,
-            "weighing rows by '*' would fetch every row whole from the shards",
-            hint,
-        ));
-    }
-    problems.extend(local_only_features(layout).into_iter().map(|feature| {
-        let message = format!("{} cannot have foreign partitions and {feature}", layout.table);
-        problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, "Drop that first, or keep the bins local.")
-    }));
-    problems
-}
-
-fn of_server(name: &Name, role: Role) -> Vec<Failure> {
-    let Some(server) = find_server(name).filter(|&server| is_postgres(server)) else {
-        let message = format!("there is no postgres_fdw server \"{name}\"");
-        return vec![problem(
-            ERRCODE_UNDEFINED_OBJECT,
-            message,
-            "Create it with CREATE SERVER, or name another.",
-        )];
-    };
-    let (mut problems, quoted) = (Vec::new(), name.quoted());
-    if !role.may("USAGE", On::Server(server)) {
-        let message = format!("role {role} lacks USAGE on server \"{name}\"");
-        problems.push(problem(
-            ERRCODE_INSUFFICIENT_PRIVILEGE,
-            message,
-            format!("GRANT USAGE ON FOREIGN SERVER {quoted} TO {role}."),
-        ));
-    }
-    if [role, Role::PUBLIC].iter().all(|user| system::USER_MAPPING.all(&[user.0, server], |_| ()).is_empty())
-    {
-        let message = format!("role {role} has no user mapping for server \"{name}\"");
-        problems.push(problem(
-            ERRCODE_UNDEFINED_OBJECT,
-            message,
-            format!("CREATE USER MAPPING FOR {role} SERVER {quoted}."),
-        ));
-    }
-    problems
-}
-
-fn of_dblink(role: Role) -> Vec<Failure> {
-    let Some(schema) = schema_of_extension(c"dblink") else {
-        let message = "remote tables are made with extension \"dblink\", which is not installed";
-        return vec![problem(
-            ERRCODE_UNDEFINED_OBJECT,
-            message,
-            "Have a superuser run CREATE EXTENSION dblink.",
-        )];
-    };
-    let forbidden = sql!(
-        "SELECT proname FROM pg_proc WHERE pronamespace = {schema}::oid AND proname IN ('dblink', 'dblink_exec')
-           AND oidvectortypes(proargtypes) = 'text, text' AND NOT has_function_privilege({role}::oid, oid, 'EXECUTE')",
-        schema = schema.to_u32(),
-        role = role.0.to_u32()
-    );
-    let explain = |row: &mut Row| {
-        let function =
-            format!("{}.{}(text, text)", schema_name(schema).quoted(), row.text(0).unwrap_or_default());
-        let hint = format!("GRANT EXECUTE ON FUNCTION {function} TO {role}.");
-        problem(ERRCODE_INSUFFICIENT_PRIVILEGE, format!("role {role} may not call {function}"), hint)
-    };
-    pg::with_settings(PLAIN, || forbidden.rows(explain))
-}
-
-fn local_only_features(layout: &Layout) -> Vec<String> {
-    let table = &layout.table;
-    let keys = table.referencing_keys().into_iter();
-    let keys = keys.map(|key| {
-        format!("be referenced by foreign key \"{}\" of {}", key.name, pg::relation_name(key.table))
-    });
-    let constraints = table.constraints().into_iter().filter(|it| b"xt".contains(&it.kind));
-    let triggers = table.triggers().into_iter().filter(|trigger| trigger.has_transition_tables);
-    let mut publications = table.publications();
-    publications
-        .extend(table.partition_of(Some(INBOX)).into_iter().flat_map(|inbox| inbox.table.publications()));
-    publications.dedup();
-    keys.chain(constraints.map(|it| format!("constraint \"{}\"", it.name)))
-        .chain(triggers.map(|it| format!("the transition tables of trigger \"{}\"", it.name)))
-        .chain(publications.into_iter().map(|name| format!("be in publication \"{name}\"")))
-        .collect()
-}
-
-/// The same query describes tables on either side: a row for each part of each, with the table's position.
-fn describe(tables: impl Iterator<Item = Sql>) -> Sql {
-    sql!(
-        r#"SELECT position, part FROM @unnest(ARRAY[{tables}]::@text[]) WITH ORDINALITY AS given (name,
-            position), LATERAL (
-               SELECT @format('column %I %s', attname, @regexp_replace(@format_type(atttypid, atttypmod),
-               '^("[^"]*"|[^."]*)[.]', ''))
-               FROM @pg_attribute WHERE attrelid @= @to_regclass(name)::@oid AND attnum @> 0 AND NOT attisdropped
-               UNION ALL
-               SELECT {check} FROM @pg_constraint WHERE conrelid @= @to_regclass(name)::@oid
-               AND conname @= 'sbp_bin') parts (part)"#,
-        tables = Sql::join(tables.map(|table| Literal::statement(&table)), ", "),
-        check = Literal::new(BIN_CHECK)
-    )
-}
-
-/// The remote tables on a server whose columns are not the leaf table's.
-fn drift(layout: &Layout, server: &Name, partitions: &[Partition]) -> Vec<Failure> {
-    let remotes: Vec<&Remote> =
-        partitions.iter().filter_map(|it| it.remote.as_ref()).filter(|it| it.server == *server).collect();
-    let read = |row: &mut Row| (row.integer(0).unwrap_or(0) as usize, row.text(1).unwrap_or_default());
-    let local = describe([sql!("{table}", table = layout.table)].into_iter()).rows(read);
-    let expected: Vec<_> = local.iter().map(|part| &*part.1).chain([BIN_CHECK]).collect();
-    let found = ask(
-        server,
-        &describe(remotes.iter().map(|remote| sql!("{remote}", remote))),
-        sql!("position @int8, part @text"),
-        read,
-    );
-    let explain = |(position, remote): (usize, &&Remote)| {
-        let parts: Vec<_> = found.iter().filter(|part| part.0 == position).map(|part| &*part.1).collect();
-        let only = |verb: &str, these: &[&str], those: &[&str]| {
-            let only: Vec<_> = these.iter().copied().filter(|part| !those.contains(part)).collect();
-            (!only.is_empty()).then(|| format!("it {verb} {}", only.join(", ")))
-        };
-        let differences: Vec<_> =
-            only("lacks", &expected, &parts).into_iter().chain(only("has", &parts, &expected)).collect();
-        let what = if parts.is_empty() {
-            "does not exist".into()
-        } else {
-            format!("has drifted: {}", differences.join("; "))
-        };
-        let message = format!(
-            "remote table {}.{} on server \"{server}\" {what}",
-            remote.schema.quoted(),
-            remote.table.quoted()
-        );
-        (!differences.is_empty())
-            .then(|| not_ready(message, "ALTER TABLE does not reach the shards. Make the same change there."))
-    };
-    (1..).zip(&remotes).filter_map(explain).collect()
-}
-
-/// Whether a server may forget a commit that it has acknowledged.
-fn lax_commits(server: &Name) -> Option<Failure> {
-    let setting =
-        ask(server, &sql!("SHOW synchronous_commit"), sql!("setting @text"), |row| row.text(0)).pop()??;
-    (setting == "off").then(|| {
-        not_ready(
-            format!(
-                "server \"{server}\" has synchronous_commit off, so a crash there could lose rows that have \
-                left their old bin"
-            ),
-            format!(
-                "Turn it on there, or \
-                ALTER SERVER {} OPTIONS (options '-c synchronous_commit=on').",
-                server.quoted()
-            ),
-        )
-    })
-}
 
 /// Raises an error if a shard is out of reach, or a move could lose a row or a column.
 pub fn require_sound(layout: &Layout) {
     let partitions = layout.table.partitions();
     for server in servers(layout, &layout.bins(), &partitions) {
         let mut problems = drift(layout, &server, &partitions);
-        problems.extend(lax_commits(&server));
-        refuse(&format!("{} cannot run", **layout), &problems);
+        if let Some(problem) = lax_commits(&server) {
+            problems.push(problem);
+        }
+        refuse_to_run(layout, &problems);
     }
 }
 
-/// Raises an error if a shard is from another time than the coordinator.
+/// Raises an error if a shard is from another time than the coordinator. A remote table that a user has vouched for
+/// gets its version back.
 pub fn require_in_step(layout: &Layout) {
     let partitions = layout.table.partitions();
     for server in servers(layout, &layout.bins(), &partitions) {
-        refuse(
-            &format!("{} cannot run", **layout),
-            &versions::problems(layout, &server, &partitions, versions::stamp),
-        );
+        refuse_to_run(layout, &versions::problems(layout, &server, &partitions, versions::stamp));
     }
 }
 
-/// Raises an error if one of these servers could not make a remote table.
+/// Raises an error if one of these servers could not take a new bin.
 pub fn require_room<'a>(layout: &Layout, servers: impl Iterator<Item = &'a Name>) {
-    let servers = std::collections::BTreeSet::from_iter(servers);
-    let problems = Vec::from_iter(servers.into_iter().filter_map(|server| lack_of_room(layout, server)));
-    refuse(&format!("{} cannot run", **layout), &problems);
+    let servers = BTreeSet::from_iter(servers);
+    let problems: Vec<_> = servers.into_iter().filter_map(|server| cannot_take_bin(layout, server)).collect();
+    refuse_to_run(layout, &problems);
 }
 
-/// postgres_fdw has a shard compare and sort text under its own default collation. Names of collations vary between
-/// systems, so this compares what they do.
-fn other_order(layout: &Layout, server: &Name) -> Option<Failure> {
-    let query = sql!(
-        "SELECT @string_agg(word, ',' ORDER BY word) FROM @unnest(ARRAY[
-             'a', 'A', 'B', 'b', '_c', 'a b', 'ab', 'a-c', 'aa', 'ch', 'cz', 'h', 'y', 'j', 'z', 't', '10', '9']) word"
-    );
-    layout.table.columns().iter().find(|it| it.of.collation == pgrx::pg_sys::DEFAULT_COLLATION_OID)?;
-    let read = |row: &mut Row| row.text(0);
-    (ask(server, &query, sql!("words @text"), read) != query.rows(read)).then(|| {
-        let message = format!("server \"{server}\" sorts text in another order than this database");
-        not_ready(message, "Create the shard's database with this one's locale.")
-    })
+fn refuse_to_run(layout: &Layout, problems: &[Failure]) {
+    refuse(&format!("{} cannot run", **layout), problems);
 }
 
-fn lack_of_room(layout: &Layout, server: &Name) -> Option<Failure> {
-    let Err(cause) = pg::attempt(|| rehearse_creation(layout, server)) else {
-        return other_order(layout, server);
-    };
-    let hint = "Give the shard the table's types, collations and functions, and its role the right to create tables.";
-    Some(cause.reworded(format!("a remote table cannot be made {}", cause.summary())).hint(hint))
-}
-
-/// What is wrong on a layout's shards, each with its kind.
+/// What is wrong on a layout's shards, each with its kind as `sbp_check` shows it.
 pub fn problems(layout: &Layout) -> Vec<(&'static str, Failure)> {
-    let (partitions, mut problems) = (layout.table.partitions(), Vec::new());
-    if let Some(it) = unfinished(layout).filter(|_| !layout.run_lock().is_held()) {
-        let copies =
-            it.stale().map_or(String::new(), |bin| format!(" may have left copies in bin {}", shown(bin)));
-        let message = format!("an unfinished move from bin {} to bin {}{copies}", shown(it.from), it.to);
+    let partitions = layout.table.partitions();
+    let mut problems = Vec::new();
+    if let Some(header) = unfinished(layout)
+        && !layout.run_lock().is_held()
+    {
+        let mut message = format!("an unfinished move from bin {} to bin {}", shown(header.from), header.to);
+        if let Some(stale) = header.stale() {
+            message += &format!(" may have left copies in bin {}", shown(stale));
+        }
         problems.push(("unfinished move", not_ready(message, "Run sbp_maintain.")));
     }
+
     for server in servers(layout, &layout.bins(), &partitions) {
-        let look = || {
-            problems.extend(drift(layout, &server, &partitions).into_iter().map(|it| ("drift", it)));
-            problems.extend(
-                versions::problems(layout, &server, &partitions, |_, _| ())
-                    .into_iter()
-                    .map(|it| ("shard", it)),
-            );
-            let is_to_get_bins = self::servers(layout, &layout.bins(), &[]).contains(&server);
-            let lacks = is_to_get_bins.then(|| lack_of_room(layout, &server)).flatten();
-            problems.extend(lax_commits(&server).into_iter().chain(lacks).map(|it| ("shard", it)));
-            let there = partitions
-                .iter()
-                .filter(|it| it.remote.as_ref().is_some_and(|remote| remote.server == server));
-            problems.extend(
-                there
-                    .flat_map(|partition| wrong_bins(layout, partition, &server))
-                    .map(|it| ("wrong bin", it)),
-            );
-        };
-        if let Err(cause) = pg::attempt(look) {
+        if let Err(cause) = pg::attempt(|| check_server(layout, &server, &partitions, &mut problems)) {
             let message = format!("server \"{server}\" cannot be read: {}", cause.summary());
             problems.push(("shard", not_ready(message, "Bring the shard back, or mend its tables.")));
         }
@@ -284,6 +71,172 @@ pub fn problems(layout: &Layout) -> Vec<(&'static str, Failure)> {
     problems
 }
 
+/// Adds what is wrong on one server to `problems`. If the server then fails, what was found so far stays there.
+fn check_server(
+    layout: &Layout,
+    server: &Name,
+    partitions: &[Partition],
+    problems: &mut Vec<(&'static str, Failure)>,
+) {
+    for problem in drift(layout, server, partitions) {
+        problems.push(("drift", problem));
+    }
+    for problem in versions::problems(layout, server, partitions, |_, _| ()) {
+        problems.push(("shard", problem));
+    }
+
+    let is_to_get_bins = servers(layout, &layout.bins(), &[]).contains(server);
+    let no_room = if is_to_get_bins { cannot_take_bin(layout, server) } else { None };
+    for problem in [lax_commits(server), no_room].into_iter().flatten() {
+        problems.push(("shard", problem));
+    }
+
+    for partition in partitions {
+        if partition.remote.as_ref().is_some_and(|remote| remote.server == *server) {
+            for problem in wrong_bins(layout, partition, server) {
+                problems.push(("wrong bin", problem));
+            }
+        }
+    }
+}
+
+/// A row of [`describe`]: a column of a table, or the check on its bin.
+struct Feature {
+    /// The table's position among those that are described, from 1.
+    position: usize,
+    description: String,
+}
+
+impl Feature {
+    fn read(row: &mut Row) -> Self {
+        Self { position: row.integer(0).unwrap_or(0) as usize, description: row.text(1).unwrap_or_default() }
+    }
+}
+
+/// A query that gives each [`Feature`] of some tables. It serves on the coordinator and on a shard alike.
+fn describe(tables: impl IntoIterator<Item = Sql>) -> Sql {
+    sql!(
+        r#"SELECT position, part
+           FROM @unnest(ARRAY[{tables}]::@text[]) WITH ORDINALITY AS given (name, position),
+           LATERAL (
+               SELECT @format('column %I %s', attname,
+                              @regexp_replace(@format_type(atttypid, atttypmod), '^("[^"]*"|[^."]*)[.]', ''))
+               FROM @pg_attribute
+               WHERE attrelid @= @to_regclass(name)::@oid AND attnum @> 0 AND NOT attisdropped
+               UNION ALL
+               SELECT {check}
+               FROM @pg_constraint
+               WHERE conrelid @= @to_regclass(name)::@oid AND conname @= 'sbp_bin'
+           ) parts (part)"#,
+        tables = Sql::join(tables.into_iter().map(|table| Literal::statement(&table)), ", "),
+        check = Literal::new(BIN_CHECK)
+    )
+}
+
+/// The remote tables on a server whose columns are not the leaf table's, or that lack the check on their bin.
+fn drift(layout: &Layout, server: &Name, partitions: &[Partition]) -> Vec<Failure> {
+    let remotes = partitions.iter().filter_map(|partition| partition.remote.as_ref());
+    let remotes: Vec<_> = remotes.filter(|remote| remote.server == *server).collect();
+
+    let local = describe([sql!("{table}", table = layout.table)]).rows(Feature::read);
+    let mut expected: Vec<_> = local.iter().map(|feature| feature.description.as_str()).collect();
+    expected.push(BIN_CHECK);
+
+    let query = describe(remotes.iter().map(|remote| sql!("{remote}", remote)));
+    let features = ask(server, &query, sql!("position @int8, part @text"), Feature::read);
+
+    let mut problems = Vec::new();
+    for (position, remote) in (1..).zip(remotes) {
+        let of_table = features.iter().filter(|feature| feature.position == position);
+        let found: Vec<_> = of_table.map(|feature| feature.description.as_str()).collect();
+        if let Some(problem) = drift_of_table(remote, &expected, &found) {
+            problems.push(problem);
+        }
+    }
+    problems
+}
+
+/// The error for a remote table whose features are not the expected ones.
+fn drift_of_table(remote: &Remote, expected: &[&str], found: &[&str]) -> Option<Failure> {
+    let lacking: Vec<_> = expected.iter().copied().filter(|feature| !found.contains(feature)).collect();
+    let extra: Vec<_> = found.iter().copied().filter(|feature| !expected.contains(feature)).collect();
+    let mut differences = Vec::new();
+    if !lacking.is_empty() {
+        differences.push(format!("it lacks {}", lacking.join(", ")));
+    }
+    if !extra.is_empty() {
+        differences.push(format!("it has {}", extra.join(", ")));
+    }
+    if differences.is_empty() {
+        return None;
+    }
+
+    let what = if found.is_empty() {
+        "does not exist".into()
+    } else {
+        format!("has drifted: {}", differences.join("; "))
+    };
+    let Remote { server, schema, table } = remote;
+    let message =
+        format!("remote table {}.{} on server \"{server}\" {what}", schema.quoted(), table.quoted());
+    Some(not_ready(message, "ALTER TABLE does not reach the shards. Make the same change there."))
+}
+
+/// The error for a server that may forget a commit which it has acknowledged.
+fn lax_commits(server: &Name) -> Option<Failure> {
+    let mut rows = ask(server, &sql!("SHOW synchronous_commit"), sql!("setting @text"), |row| row.text(0));
+    let setting = rows.pop().flatten()?;
+    if setting != "off" {
+        return None;
+    }
+    let message = format!(
+        "server \"{server}\" has synchronous_commit off, \
+         so a crash there could lose rows that have left their old bin"
+    );
+    let hint = format!(
+        "Turn it on there, or ALTER SERVER {} OPTIONS (options '-c synchronous_commit=on').",
+        server.quoted()
+    );
+    Some(not_ready(message, hint))
+}
+
+/// The error for a server that could not make a remote table, or would sort its text otherwise.
+fn cannot_take_bin(layout: &Layout, server: &Name) -> Option<Failure> {
+    if let Err(cause) = pg::attempt(|| rehearse_creation(layout, server)) {
+        let message = format!("a remote table cannot be made {}", cause.summary());
+        let hint = "Give the shard the table's types, collations and functions, \
+            and its role the right to create tables.";
+        return Some(cause.reworded(message).hint(hint));
+    }
+    other_text_order(layout, server)
+}
+
+/// The error for a server that sorts text in another order than this database.
+///
+/// postgres_fdw has a shard compare and sort text under its own default collation. Names of collations vary between
+/// systems, so this compares what they do.
+fn other_text_order(layout: &Layout, server: &Name) -> Option<Failure> {
+    let columns = layout.table.columns();
+    if !columns.iter().any(|column| column.of.collation == pg_sys::DEFAULT_COLLATION_OID) {
+        return None;
+    }
+
+    let query = sql!(
+        "SELECT @string_agg(word, ',' ORDER BY word)
+         FROM @unnest(ARRAY['a', 'A', 'B', 'b', '_c', 'a b', 'ab', 'a-c', 'aa',
+                            'ch', 'cz', 'h', 'y', 'j', 'z', 't', '10', '9']) word"
+    );
+    let read = |row: &mut Row| row.text(0);
+    let order_there = ask(server, &query, sql!("words @text"), read);
+    let order_here = query.rows(read);
+    if order_there == order_here {
+        return None;
+    }
+    let message = format!("server \"{server}\" sorts text in another order than this database");
+    Some(not_ready(message, "Create the shard's database with this one's locale."))
+}
+
+/// Some of the rows in a foreign partition whose bin is not the partition's.
 fn wrong_bins(layout: &Layout, partition: &Partition, server: &Name) -> Vec<Failure> {
     let own = partition.bins().next().unwrap_or(INBOX);
     let query = sql!(
@@ -294,7 +247,8 @@ fn wrong_bins(layout: &Layout, partition: &Partition, server: &Name) -> Vec<Fail
         own
     );
     query.under(Snapshot::Latest).planned_with(&[(c"constraint_exclusion", "off")]).rows(|row| {
-        let [key, bin] = [0, 1].map(|column| row.text(column).unwrap_or("null".into()));
+        let key = row.text(0).unwrap_or_else(|| "null".into());
+        let bin = row.text(1).unwrap_or_else(|| "null".into());
         let message = format!(
             "row {key} is in the partition of bin {own}, on server \"{server}\", but its bin is {bin}"
         );

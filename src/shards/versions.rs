@@ -3,21 +3,35 @@
 //! Each remote table has a version, which a run raises before and after it copies or sweeps there. The coordinator
 //! has the range of versions that its own state is right for. It widens that before the shard is written, and
 //! narrows it after.
-
-use std::ops::ControlFlow::Break;
+//!
+//! # The stored versions
+//!
+//! On a shard, a table's version is the comment `sbp version N` on its constraint `sbp_bin`, so that a dump of the
+//! shard has it. A table without the comment has version 0.
+//!
+//! On the coordinator, the table of versions has a [`Range`] for each partition. Its key `bin_id` is the lowest bin
+//! that the partition names, or `i64::MIN` if it names none. A partition without a row has a range of zeros.
 
 use pgrx::pg_sys;
 
-use super::remote::{ask, run_on};
+use super::dblink::{ask, run_on};
+use crate::layout::state::primary_key::PrimaryKey;
 use crate::layout::state::tables::StateTable;
 use crate::layout::{Part, Record};
-use crate::pg::{
-    Comparison, Failure, Field, Indexed, Literal, Name, Parameter, Sql, Type, Value, Visibility, sql,
-    transaction,
-};
-use crate::table::{Partition, Remote, Table, not_ready};
+use crate::pg::{Failure, Field, Literal, Name, Parameter, Sql, Visibility, sql, transaction};
+use crate::table::{Partition, Remote, not_ready};
 
-/// Those of one partition. A local one has no version to compare with, but its range tells that rows have left.
+pub fn table() -> StateTable {
+    StateTable {
+        part: Part::Versions,
+        columns: sql!("bin_id int8 PRIMARY KEY, lowest int8, highest int8, arrival int8, raised_at int8"),
+        comment: "sbp: the versions of each remote table that go with this coordinator",
+        uncompressed: None,
+    }
+}
+
+/// The versions of one partition that go with the coordinator. A local partition has no version to compare with, but
+/// its range tells that rows have left.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Range {
     pub lowest: i64,
@@ -28,78 +42,99 @@ pub struct Range {
     pub raised_at: i64,
 }
 
-const RANGE: [&str; 4] = ["lowest", "highest", "arrival", "raised_at"];
-
-pub fn table() -> StateTable {
-    let columns = sql!("bin_id int8 PRIMARY KEY, lowest int8, highest int8, arrival int8, raised_at int8");
-    StateTable {
-        part: Part::Versions,
-        columns,
-        comment: "sbp: the versions of each remote table that go with this coordinator",
-        uncompressed: None,
+impl Range {
+    /// A query for a shard, which gives a row if the table's version is outside the range, or the table is newer
+    /// than the snapshot.
+    pub fn mismatch_query(self, remote: &Remote) -> Sql {
+        sql!(
+            "SELECT NULL WHERE ({version} BETWEEN {lowest} AND {highest}) IS NOT TRUE",
+            version = version_of(remote),
+            lowest = Literal::new(&self.lowest.to_string()),
+            highest = Literal::new(&self.highest.to_string())
+        )
     }
 }
 
+/// The table of versions by its primary key, to be read without a statement.
 #[derive(Clone, Copy)]
-pub struct Versions {
-    indexed: Indexed,
-    fields: [Field; 4],
+pub struct VersionIndex {
+    key: PrimaryKey,
+    lowest: Field,
+    highest: Field,
+    arrival: Field,
+    raised_at: Field,
+}
+
+impl VersionIndex {
+    /// The index of a layout's versions, unless that table is missing or has been altered.
+    pub fn of(record: &Record) -> Option<Self> {
+        let key =
+            PrimaryKey::of(record.part(Part::Versions)?, pg_sys::INT8OID, |columns| columns == ["bin_id"])?;
+        let field = |name| key.typed_field(name, pg_sys::INT8OID);
+        // The key is only searched, but must have its type too.
+        field("bin_id")?;
+        Some(Self {
+            key,
+            lowest: field("lowest")?,
+            highest: field("highest")?,
+            arrival: field("arrival")?,
+            raised_at: field("raised_at")?,
+        })
+    }
+
+    pub fn range(self, partition: &Partition, visibility: Visibility) -> Range {
+        let mut range = Range::default();
+        self.key.look_up([[key_of(partition)]], visibility, |_, row| {
+            let number = |field| row.word(field).unwrap_or(0);
+            range = Range {
+                lowest: number(self.lowest),
+                highest: number(self.highest),
+                arrival: number(self.arrival),
+                raised_at: number(self.raised_at),
+            };
+            true
+        });
+        range
+    }
 }
 
 fn key_of(partition: &Partition) -> i64 {
     partition.bins().min().map_or(i64::MIN, i64::from)
 }
 
-impl Versions {
-    pub fn of(record: &Record) -> Option<Self> {
-        let table = Table::find(record.part(Part::Versions)?)?;
-        let field = |name| Field::find(table.oid, &Name::new(name)).filter(|it| it.of.oid == pg_sys::INT8OID);
-        let [lowest, highest, arrival, raised_at] = RANGE.map(field);
-        let key = field("bin_id").map(|_| vec![Some(Name::new("bin_id"))])?;
-        let index = table.indexes().into_iter().find(|index| index.is_primary && index.key_names() == key)?;
-        let indexed = Indexed { table: table.oid, index: index.relation.oid };
-        Some(Self { indexed, fields: [lowest?, highest?, arrival?, raised_at?] })
-    }
-
-    pub fn range(self, partition: &Partition, visibility: Visibility) -> Range {
-        let (mut range, of) = (Range::default(), (Type::of(pg_sys::INT8OID), pg_sys::INT8OID));
-        self.indexed.search(visibility, &[of], Comparison::Equal, |finder| {
-            finder.each(&[Value::Word(key_of(partition))], |found| {
-                let [lowest, highest, arrival, raised_at] = self.fields.map(|it| found.word(it).unwrap_or(0));
-                range = Range { lowest, highest, arrival, raised_at };
-                Break(())
-            })
-        });
-        range
-    }
-}
-
+/// The latest range of a partition.
 pub fn range(record: &Record, partition: &Partition) -> Range {
-    Versions::of(record).map_or_else(Range::default, |it| it.range(partition, Visibility::Latest))
+    VersionIndex::of(record).map_or_else(Range::default, |index| index.range(partition, Visibility::Latest))
 }
 
+/// Changes the range of a partition, and notes the time if that raises its lowest version.
 pub fn change(record: &Record, partition: &Partition, change: impl FnOnce(&mut Range)) {
     let old = range(record, partition);
     let mut new = old;
     change(&mut new);
-    new.raised_at = if new.lowest > old.lowest { transaction::clock() } else { new.raised_at };
+    if new.lowest > old.lowest {
+        new.raised_at = transaction::clock();
+    }
+
     let row = [key_of(partition), new.lowest, new.highest, new.arrival, new.raised_at];
     record.write(sql!(
-        "INSERT INTO {table} VALUES ({row}) ON CONFLICT (bin_id) DO UPDATE
-         SET (lowest, highest, arrival, raised_at) = (excluded.lowest, excluded.highest, excluded.arrival, \
-         excluded.raised_at)",
+        "INSERT INTO {table} VALUES ({row})
+         ON CONFLICT (bin_id) DO UPDATE
+         SET (lowest, highest, arrival, raised_at)
+           = (excluded.lowest, excluded.highest, excluded.arrival, excluded.raised_at)",
         table = record.required(Part::Versions),
         row = Sql::join(row.map(|number| Parameter::integer(Some(number))), ", ")
     ));
 }
 
-/// Gives a remote table a version, at once and for good. It is a comment, so a dump of the shard has it.
+/// Gives a remote table a version, at once and for good.
 pub fn stamp(remote: &Remote, version: i64) {
     let comment = Literal::new(&format!("sbp version {version}"));
     run_on(&remote.server, sql!("COMMENT ON CONSTRAINT sbp_bin ON {remote} IS {comment}", remote, comment));
 }
 
-/// An expression for a shard. It is 0 without the comment, and null if the table or its constraint is gone.
+/// An expression for a table's version, to be evaluated on its shard. It is NULL if the table or its constraint is
+/// gone.
 fn version_of(remote: &Remote) -> Sql {
     sql!(
         "(SELECT coalesce(@substring(description, '^sbp version ([0-9]+)$')::@int8, 0)
@@ -109,62 +144,60 @@ fn version_of(remote: &Remote) -> Sql {
     )
 }
 
-impl Range {
-    /// A query for a shard, which gives a row if the table's version is outside the range, or the table is newer
-    /// than the snapshot.
-    pub fn is_left_by(self, remote: &Remote) -> Sql {
-        let [lowest, highest] = [self.lowest, self.highest].map(|it| Literal::new(&it.to_string()));
-        sql!(
-            "SELECT NULL WHERE ({it} BETWEEN {lowest} AND {highest}) IS NOT TRUE",
-            it = version_of(remote),
-            lowest,
-            highest
-        )
-    }
-}
-
+/// The error for a remote table that is from another time than the coordinator. `how` goes after the table's name.
 pub fn out_of_step(remote: &Remote, how: &str) -> Failure {
-    let Remote { server, table, .. } = remote;
-    not_ready(
-        format!(
-            "the coordinator is out of step with server \"{server}\", whose table {} {how}",
-            table.quoted()
-        ),
-        "Restore the coordinator and its shards from backups between which no run moved rows.",
-    )
+    let message = format!(
+        "the coordinator is out of step with server \"{}\", whose table {} {how}",
+        remote.server,
+        remote.table.quoted()
+    );
+    not_ready(message, "Restore the coordinator and its shards from backups between which no run moved rows.")
 }
 
-/// The remote tables on a server that are not from the same time as the coordinator. Taking off the comment vouches
-/// for one, and then `adopt` gets it with the version that it is to have.
+/// The remote tables on a server that are not from the same time as the coordinator.
+///
+/// A user vouches for a table by taking off its comment. `adopt` then gets it, with the version that it is to have.
 pub fn problems(
     record: &Record,
     server: &Name,
     partitions: &[Partition],
     adopt: impl Fn(&Remote, i64),
 ) -> Vec<Failure> {
-    let there =
-        partitions.iter().filter_map(|it| Some((it, it.remote.as_ref().filter(|it| it.server == *server)?)));
-    let there: Vec<_> =
-        there.map(|(partition, remote)| (partition, remote, range(record, partition).lowest)).collect();
-    if there.is_empty() {
+    struct Expected<'a> {
+        partition: &'a Partition,
+        remote: &'a Remote,
+        lowest: i64,
+    }
+
+    // A run may be raising the versions meanwhile. So the lowest is read before the shard is asked, and the highest
+    // after.
+    let mut tables = Vec::new();
+    for partition in partitions {
+        if let Some(remote) = &partition.remote
+            && remote.server == *server
+        {
+            tables.push(Expected { partition, remote, lowest: range(record, partition).lowest });
+        }
+    }
+    if tables.is_empty() {
         return Vec::new();
     }
-    let query =
-        sql!("SELECT @unnest(ARRAY[{all}])", all = Sql::join(there.iter().map(|it| version_of(it.1)), ", "));
-    let found = ask(server, &query, sql!("version @int8"), |row| row.integer(0));
-    // A run may be raising them meanwhile.
-    let compare = |((partition, remote, lowest), found): ((&Partition, &Remote, i64), Option<i64>)| {
-        let how = match found {
-            None => "does not exist, or lacks the check on its bin",
-            Some(0) if lowest > 0 => {
-                adopt(remote, lowest);
-                return None;
+
+    let versions = Sql::join(tables.iter().map(|table| version_of(table.remote)), ", ");
+    let query = sql!("SELECT @unnest(ARRAY[{versions}])", versions);
+    let versions = ask(server, &query, sql!("version @int8"), |row| row.integer(0));
+
+    let mut problems = Vec::new();
+    for (Expected { partition, remote, lowest }, version) in tables.into_iter().zip(versions) {
+        match version {
+            None => problems.push(out_of_step(remote, "does not exist, or lacks the check on its bin")),
+            Some(0) if lowest > 0 => adopt(remote, lowest),
+            Some(version) if version < lowest => problems.push(out_of_step(remote, "is older")),
+            Some(version) if version > range(record, partition).highest => {
+                problems.push(out_of_step(remote, "is newer"));
             }
-            Some(found) if found < lowest => "is older",
-            Some(found) if found > range(record, partition).highest => "is newer",
-            Some(_) => return None,
-        };
-        Some(out_of_step(remote, how))
-    };
-    there.into_iter().zip(found).filter_map(compare).collect()
+            Some(_) => {}
+        }
+    }
+    problems
 }
