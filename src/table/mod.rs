@@ -32,7 +32,6 @@ pub mod problems;
 pub mod registry;
 
 pub use catalog::columns::Attribute;
-pub use catalog::constraints::Constraint;
 pub use catalog::indexes::Index;
 pub use catalog::partitions::{INBOX, Partition, Remote};
 pub use catalog::relation::{Table, children, parent_of, printed};
