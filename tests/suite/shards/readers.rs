@@ -42,7 +42,7 @@ fn the_table_is_whole_and_open_at_every_step_of_a_batch() {
                         ["1"]
                     );
                 }
-                for run in run {
+                if let Some(run) = run {
                     run.finish().unwrap();
                 }
                 db.run(MAINTAIN);
