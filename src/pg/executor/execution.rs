@@ -1,99 +1,137 @@
-//! A statement whose executor has started, and the locks that it holds until that ends.
+//! A statement whose executor has started, and the locks that it holds until the executor ends.
 
 use std::cell::RefCell;
 
+use foldhash::HashSet;
 use pgrx::PgMemoryContexts;
-use pgrx::pg_sys::{self, Oid, QueryDesc};
+use pgrx::pg_sys::{self, Oid, PlanState, QueryDesc, RangeTblEntry};
 
 use super::start::ExecutorStart;
-use crate::pg::planning::notes::Note;
+use crate::pg::planning::notes::{self, Note};
 use crate::pg::storage::internal_lock::HeldLock;
 use crate::pg::values::nodes::items;
+use crate::pg::values::walk::{self, Step};
 
+/// A statement whose executor has started and has not run.
 pub struct Execution {
     pub(in crate::pg) query: *mut QueryDesc,
-    /// It is one of sbp's own.
+    /// Whether sbp itself has sent the statement.
     pub is_own: bool,
 }
 
 impl Execution {
     /// # Safety
-    /// Its executor has started and has not run, or else only its plan is looked at.
+    /// The statement's executor has not run. Until it has started, only the plan is looked at.
     pub(in crate::pg) unsafe fn new(query: *mut QueryDesc, is_own: bool) -> Self {
         Self { query, is_own }
     }
 
-    pub(in crate::pg) fn entries(&self) -> impl Iterator<Item = &pg_sys::RangeTblEntry> {
-        // SAFETY: the plan outlives this.
-        unsafe { items::<pg_sys::RangeTblEntry>((*(*self.query).plannedstmt).rtable).map(|it| &*it) }
+    /// The entries of the plan's range table.
+    pub(in crate::pg) fn entries(&self) -> impl Iterator<Item = &RangeTblEntry> {
+        // SAFETY: the plan outlives `self`.
+        unsafe { items::<RangeTblEntry>((*(*self.query).plannedstmt).rtable).map(|entry| &*entry) }
     }
 
+    /// Every node of the plan, once.
+    pub(in crate::pg) fn nodes(&self) -> Vec<*mut PlanState> {
+        let mut seen = HashSet::default();
+        let mut nodes = Vec::new();
+        let visit = |node| {
+            if !seen.insert(node) {
+                return Step::Skip;
+            }
+            nodes.push(node);
+            Step::Descend
+        };
+        // SAFETY: the executor has started.
+        unsafe { walk::plan((*self.query).planstate, visit) };
+        nodes
+    }
+
+    /// Whether the plan has a partitioned table, a foreign table or notes.
     pub(in crate::pg) fn is_of_interest(&self) -> bool {
-        self.entries().any(|it| {
-            b"pf".contains(&(it.relkind as u8))
-                || (it.rtekind == pg_sys::RTEKind::RTE_RESULT && !it.subquery.is_null())
+        self.entries().any(|entry| {
+            matches!(entry.relkind as u8, pg_sys::RELKIND_PARTITIONED_TABLE | pg_sys::RELKIND_FOREIGN_TABLE)
+                || notes::is_entry_for_notes(entry)
         })
     }
 
     pub fn partitioned_tables(&self) -> impl Iterator<Item = Oid> {
         self.entries()
-            .filter(|it| it.rtekind == pg_sys::RTEKind::RTE_RELATION && it.relkind as u8 == b'p')
-            .map(|it| it.relid)
+            .filter(|entry| entry.rtekind == pg_sys::RTEKind::RTE_RELATION)
+            .filter(|entry| entry.relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE)
+            .map(|entry| entry.relid)
     }
 
-    /// Whether it changes or locks any rows.
+    /// Whether the statement changes or locks any rows.
     pub fn writes(&self) -> bool {
-        // SAFETY: the plan outlives this.
+        // SAFETY: the plan outlives `self`.
         let plan = unsafe { &*(*self.query).plannedstmt };
         !plan.resultRelations.is_null() || !plan.rowMarks.is_null()
     }
 
-    /// Whether what each of its nodes does is counted, as for EXPLAIN ANALYZE.
+    /// Whether the work of each node is counted, as for EXPLAIN ANALYZE.
     pub fn is_measured(&self) -> bool {
-        // SAFETY: reads a field.
+        // SAFETY: the statement outlives `self`, and only a field of it is read.
         unsafe { (*self.query).instrument_options != 0 }
     }
 
+    /// Whether this process is a parallel worker.
     pub fn is_in_worker(&self) -> bool {
-        // SAFETY: reads a variable.
+        // SAFETY: only a variable of this process is read.
         unsafe { pg_sys::ParallelWorkerNumber >= 0 }
     }
 
+    /// The facts that the plan rests on.
     pub fn notes(&self) -> Vec<Note> {
-        // SAFETY: the plan outlives this.
+        // SAFETY: the plan outlives `self`.
         unsafe { Note::all_in((*self.query).plannedstmt) }
     }
 }
 
+/// A lock that is held until a statement's executor ends.
+struct StatementLock {
+    query: *mut QueryDesc,
+    lock: HeldLock,
+}
+
 thread_local! {
-    static HELD_LOCKS: RefCell<Vec<(*mut QueryDesc, HeldLock)>> = const { RefCell::new(Vec::new()) };
+    static HELD_LOCKS: RefCell<Vec<StatementLock>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Takes a statement off the list when its executor's state goes, which after an error is without its end.
-struct Listed(*mut QueryDesc);
+/// Takes a statement's locks off the list when its executor's state is freed. After an error, that happens without
+/// any call of `ExecutorEnd`.
+struct ForgetLocks {
+    query: *mut QueryDesc,
+}
 
-impl Drop for Listed {
+impl Drop for ForgetLocks {
     fn drop(&mut self) {
-        HELD_LOCKS.with_borrow_mut(|all| all.retain(|it| it.0 != self.0));
+        HELD_LOCKS.with_borrow_mut(|locks| locks.retain(|held| held.query != self.query));
     }
 }
 
-/// Has what a start has taken last as long as the executor, which has just started.
+/// Makes the plan and the locks of `start` last as long as the statement's executor.
+///
+/// # Safety
+/// The executor has just started.
 pub(in crate::pg) unsafe fn keep(query: *mut QueryDesc, start: ExecutorStart) {
-    unsafe {
-        let context = (*(*query).estate).es_query_cxt;
-        if !start.context.is_null() {
-            pg_sys::MemoryContextSetParent(start.context, context);
-        }
-        if !start.locks.is_empty() {
-            PgMemoryContexts::For(context).leak_and_drop_on_delete(Listed(query));
-            HELD_LOCKS.with_borrow_mut(|all| all.extend(start.locks.into_iter().map(|it| (query, it))));
-        }
+    let executor_context = unsafe { (*(*query).estate).es_query_cxt };
+    if !start.new_plan_context.is_null() {
+        unsafe { pg_sys::MemoryContextSetParent(start.new_plan_context, executor_context) };
+    }
+    if !start.locks.is_empty() {
+        PgMemoryContexts::For(executor_context).leak_and_drop_on_delete(ForgetLocks { query });
+        let taken = start.locks.into_iter().map(|lock| StatementLock { query, lock });
+        HELD_LOCKS.with_borrow_mut(|locks| locks.extend(taken));
     }
 }
 
-/// For an executor that ends.
+/// Releases the locks of a statement whose executor is about to end.
 pub(in crate::pg) fn release(query: *mut QueryDesc) {
-    let own: Vec<_> = HELD_LOCKS.with_borrow_mut(|all| all.extract_if(.., |it| it.0 == query).collect());
-    own.into_iter().for_each(|it| it.1.release());
+    let ended: Vec<_> =
+        HELD_LOCKS.with_borrow_mut(|locks| locks.extract_if(.., |held| held.query == query).collect());
+    for held in ended {
+        held.lock.release();
+    }
 }

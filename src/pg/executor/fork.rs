@@ -11,11 +11,11 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlanState};
 
 use super::execution::Execution;
 use super::wrapper::{Source, wrap};
-use crate::pg::planning::conditions::{Condition, Term, Values};
+use crate::pg::planning::conditions::Condition;
+use crate::pg::planning::term::{Term, Values};
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::memory;
 use crate::pg::values::nodes::{cast, evaluate, items};
-use crate::pg::values::walk::{self, Step};
 
 pub struct Fork {
     node: *mut PlanState,
@@ -36,23 +36,6 @@ pub struct Prepared {
 }
 
 impl Execution {
-    /// Every node of the plan.
-    pub(in crate::pg) fn nodes(&self) -> Vec<*mut PlanState> {
-        let mut seen = foldhash::HashSet::default();
-        let mut all = Vec::new();
-        // SAFETY: the executor has started.
-        unsafe {
-            walk::plan((*self.query).planstate, |node| {
-                if !seen.insert(node) {
-                    return Step::Skip;
-                }
-                all.push(node);
-                Step::Descend
-            });
-        }
-        all
-    }
-
     /// Those whose branches one process runs, and PostgreSQL does not choose among itself.
     pub fn forks(&mut self) -> Vec<Fork> {
         // SAFETY: each node is cast to the type that its tag names.
@@ -146,7 +129,7 @@ impl Fork {
             let state = (*self.node).state;
             memory::within((*state).es_query_cxt, || Prepared {
                 term,
-                state: server!(ExecInitExpr(term.0.cast(), self.node)),
+                state: server!(ExecInitExpr(term.node.cast(), self.node)),
                 context: pg_sys::CreateExprContext(state),
             })
         }

@@ -1,11 +1,14 @@
 //! Shows each row of an `INSERT … ON CONFLICT` into a partitioned table before it is routed.
 //!
 //! A conflict depends on what the BEFORE triggers make of a row, and those fire only in a partition. So they are
-//! fired here, in the one that the row is bound for, and are kept from firing again wherever it then goes.
+//! fired here, in the partition that the row is bound for, and are kept from firing again wherever it then goes.
 
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, ItemPointerData, NodeTag, Oid, ResultRelInfo, TM_Result, TupleTableSlot};
+use pgrx::pg_sys::{
+    self, ItemPointerData, ModifyTableState, NodeTag, Oid, PlanState, ResultRelInfo, TM_Result,
+    TupleTableSlot,
+};
 
 use super::execution::Execution;
 use super::wrapper::{Source, wrap};
@@ -19,232 +22,320 @@ use crate::pg::values::types::Kind;
 // pgrx has no bindings for these.
 unsafe extern "C-unwind" {
     fn ExecFindPartition(
-        node: *mut pg_sys::ModifyTableState,
+        node: *mut ModifyTableState,
         root: *mut ResultRelInfo,
         routing: *mut pg_sys::PartitionTupleRouting,
         row: *mut TupleTableSlot,
-        state: *mut pg_sys::EState,
+        executor: *mut pg_sys::EState,
     ) -> *mut ResultRelInfo;
     fn ExecComputeStoredGenerated(
-        _: *mut ResultRelInfo,
-        _: *mut pg_sys::EState,
-        _: *mut TupleTableSlot,
-        _: pg_sys::CmdType::Type,
+        table: *mut ResultRelInfo,
+        executor: *mut pg_sys::EState,
+        row: *mut TupleTableSlot,
+        command: pg_sys::CmdType::Type,
     );
 }
 
+/// An `INSERT … ON CONFLICT` into a partitioned table, whose executor has started.
 pub struct Upsert {
     pub table: Oid,
-    /// The indexes of its conflict target. None stands for all.
+    /// The indexes of the conflict target. An empty list stands for all of the table's.
     pub arbiters: Vec<Oid>,
+    /// Whether the action is DO UPDATE, and not DO NOTHING.
     pub updates: bool,
-    node: *mut pg_sys::ModifyTableState,
+    node: *mut ModifyTableState,
 }
 
 /// A row that is about to be inserted.
 pub struct Candidate {
-    node: *mut pg_sys::ModifyTableState,
-    /// As it came, and as it goes on. Both are rows of the partitioned table.
-    first: *mut TupleTableSlot,
+    node: *mut ModifyTableState,
+    /// The row as the plan gave it, with the columns of the partitioned table.
+    given: *mut TupleTableSlot,
+    /// The row as it goes on to be inserted, with the same columns.
     row: *mut TupleTableSlot,
-    /// The triggers that are kept from firing for it.
+    /// The triggers that are kept from firing for the row, or null.
     muted: *mut pg_sys::TriggerDesc,
 }
 
+/// A row that has been routed to a partition.
+struct Routed {
+    partition: *mut ResultRelInfo,
+    /// The row with the columns of that partition.
+    row: *mut TupleTableSlot,
+}
+
 impl Execution {
+    /// The upserts into partitioned tables, first those of the WITH clause and then the statement's own.
     pub fn upserts(&mut self) -> Vec<Upsert> {
-        // SAFETY: each node is cast to the type that its tag names.
+        // SAFETY: the executor has started, and its list of subplans is of their top nodes.
         unsafe {
-            let upsert = |node: *mut pg_sys::PlanState| {
-                let node = cast::<pg_sys::ModifyTableState>(node.cast(), NodeTag::T_ModifyTableState)?;
-                let plan = &*node.ps.plan.cast::<pg_sys::ModifyTable>();
-                if plan.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_NONE
-                    || node.mt_partition_tuple_routing.is_null()
-                {
-                    return None;
-                }
-                let count = pg_sys::list_length(plan.arbiterIndexes);
-                Some(Upsert {
-                    table: (*(*node.rootResultRelInfo).ri_RelationDesc).rd_id,
-                    arbiters: (0..count).map(|at| pg_sys::list_nth_oid(plan.arbiterIndexes, at)).collect(),
-                    updates: plan.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_UPDATE,
-                    node,
-                })
-            };
-            let with = items::<pg_sys::PlanState>((*(*self.query).estate).es_subplanstates);
-            with.chain([(*self.query).planstate]).filter_map(upsert).collect()
+            let subplans = items::<PlanState>((*(*self.query).estate).es_subplanstates);
+            subplans.chain([(*self.query).planstate]).filter_map(|node| Upsert::of(node)).collect()
         }
     }
 }
 
 impl Upsert {
+    /// # Safety
+    /// The node is null, or belongs to a plan whose executor has started.
+    unsafe fn of(node: *mut PlanState) -> Option<Self> {
+        // SAFETY: the node and its plan are cast to the types that its tag names.
+        let node = unsafe { cast::<ModifyTableState>(node.cast(), NodeTag::T_ModifyTableState) }?;
+        let plan = unsafe { &*node.ps.plan.cast::<pg_sys::ModifyTable>() };
+        if plan.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_NONE
+            || node.mt_partition_tuple_routing.is_null()
+        {
+            return None;
+        }
+
+        let indexes = plan.arbiterIndexes;
+        let arbiters =
+            unsafe { (0..pg_sys::list_length(indexes)).map(|at| pg_sys::list_nth_oid(indexes, at)) };
+        Some(Self {
+            table: unsafe { (*(*node.rootResultRelInfo).ri_RelationDesc).rd_id },
+            arbiters: arbiters.collect(),
+            updates: plan.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_UPDATE,
+            node,
+        })
+    }
+
     /// Runs `work` in the memory context of the statement.
     pub fn lasting<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the executor has started.
         unsafe { memory::within((*(*self.node).ps.state).es_query_cxt, work) }
     }
 
-    /// `decide` says whether a row is to be inserted. It gets `None` each time that the last one is done with.
+    /// Has `decide` say of each row whether it is to be inserted. `decide` also gets `None` before each row is
+    /// fetched, which tells it that the previous one is done with.
     pub fn intercept(self, mut decide: impl FnMut(Option<&mut Candidate>) -> bool + 'static) {
-        // SAFETY: as in the server's ExecInsert. The plan under an INSERT gives rows of the table.
+        // SAFETY: the plan under an INSERT gives rows of the table, and each is treated as the server's ExecInsert
+        // would treat it.
         unsafe {
-            let (state, source) = ((*self.node).ps.state, (*self.node).ps.lefttree);
+            let executor = (*self.node).ps.state;
+            let subplan = (*self.node).ps.lefttree;
             let columns = (*(*(*self.node).rootResultRelInfo).ri_RelationDesc).rd_att;
-            assert!((*pg_sys::ExecGetResultType(source)).natts == (*columns).natts);
-            let slot = || pg_sys::ExecInitExtraTupleSlot(state, columns, &raw const pg_sys::TTSOpsVirtual);
-            let (first, row) = self.lasting(|| (slot(), slot()));
-            self.lasting(|| keep_system_columns(self.node));
-            let mut candidate = Candidate { node: self.node, first, row, muted: null_mut() };
-            wrap(source, move |source: Source| {
-                loop {
-                    candidate.mute(null_mut());
-                    decide(None);
-                    let given = source.next();
-                    if given.is_null() || u32::from((*given).tts_flags) & pg_sys::TTS_FLAG_EMPTY != 0 {
-                        return given;
-                    }
-                    if candidate.prepare(given) && decide(Some(&mut candidate)) {
-                        let partition = candidate.route(row).0;
-                        candidate.mute((*partition).ri_TrigDesc);
-                        return row;
-                    }
-                    (*state)
-                        .es_per_tuple_exprcontext
-                        .as_ref()
-                        .inspect(|it| pg_sys::MemoryContextReset(it.ecxt_per_tuple_memory));
-                    pgrx::check_for_interrupts!();
-                }
+            assert!((*pg_sys::ExecGetResultType(subplan)).natts == (*columns).natts);
+
+            let new_slot =
+                || pg_sys::ExecInitExtraTupleSlot(executor, columns, &raw const pg_sys::TTSOpsVirtual);
+            let mut candidate = self.lasting(|| Candidate {
+                node: self.node,
+                given: new_slot(),
+                row: new_slot(),
+                muted: null_mut(),
             });
+            self.lasting(|| keep_system_columns(self.node));
+            wrap(subplan, move |source| candidate.next_admitted(source, &mut decide));
         }
     }
 }
 
-/// The slots of a partitioned table hold no system columns, which would break the usual `RETURNING xmax = 0`.
-unsafe fn keep_system_columns(node: *mut pg_sys::ModifyTableState) {
-    unsafe {
-        let (table, state) = (&mut *(*node).resultRelInfo, (*node).ps.state);
-        let (columns, kind) = ((*table.ri_RelationDesc).rd_att, &raw const pg_sys::TTSOpsBufferHeapTuple);
-        table.ri_newTupleSlot = pg_sys::ExecInitExtraTupleSlot(state, columns, kind);
-        table.ri_projectNewInfoValid = true;
-        if let Some(update) = table.ri_onConflict.as_mut().filter(|it| !it.oc_ProjInfo.is_null()) {
-            update.oc_ProjSlot = pg_sys::ExecInitExtraTupleSlot(state, columns, kind);
-            (*update.oc_ProjInfo).pi_state.resultslot = update.oc_ProjSlot;
-        }
+/// Gives an upsert slots that hold system columns. Those of a partitioned table hold none, which would break the usual
+/// `RETURNING xmax = 0`.
+///
+/// # Safety
+/// The node has not run, and the current context lasts as long as its executor.
+unsafe fn keep_system_columns(node: *mut ModifyTableState) {
+    let executor = unsafe { (*node).ps.state };
+    let table = unsafe { &mut *(*node).resultRelInfo };
+    let columns = unsafe { (*table.ri_RelationDesc).rd_att };
+    let new_slot = || unsafe {
+        pg_sys::ExecInitExtraTupleSlot(executor, columns, &raw const pg_sys::TTSOpsBufferHeapTuple)
+    };
+
+    table.ri_newTupleSlot = new_slot();
+    table.ri_projectNewInfoValid = true;
+    if let Some(update) = unsafe { table.ri_onConflict.as_mut() }
+        && !update.oc_ProjInfo.is_null()
+    {
+        update.oc_ProjSlot = new_slot();
+        unsafe { (*update.oc_ProjInfo).pi_state.resultslot = update.oc_ProjSlot };
     }
 }
 
 impl Candidate {
-    /// Columns of the partitioned table.
+    /// The row's values in these columns of the partitioned table.
     pub fn fields(&self, fields: &[Field]) -> Fields {
-        // SAFETY: the slot holds a row of that table.
+        // SAFETY: the slot holds a row of the partitioned table.
         fields.iter().map(|field| unsafe { field.in_slot(self.row) }).collect()
     }
 
     /// Gives an integer column another value.
     pub fn set(&mut self, field: Field, value: i64) {
         assert!(field.of.kind == Kind::Integer);
+        let at = field.number as usize - 1;
         // SAFETY: the slot is virtual, and the column is passed by value.
         unsafe {
-            let at = field.number as usize - 1;
-            (*(*self.row).tts_values.add(at), *(*self.row).tts_isnull.add(at)) = (value.into(), false);
+            *(*self.row).tts_values.add(at) = value.into();
+            *(*self.row).tts_isnull.add(at) = false;
         }
     }
 
-    /// Raises what its policies and constraints would, for a row that will not be inserted.
+    /// Raises the errors that the table's policies and constraints would, for a row that will not be inserted.
     pub fn check(&mut self) {
-        // SAFETY: as in the server's ExecInsert.
+        // SAFETY: these are the calls that the server's ExecInsert makes.
         unsafe {
-            let ((partition, row), state) = (self.route(self.row), (*self.node).ps.state);
+            let Routed { partition, row } = self.route(self.row);
+            let executor = self.executor();
             if !(*partition).ri_WithCheckOptions.is_null() {
-                server!(ExecWithCheckOptions(pg_sys::WCOKind::WCO_RLS_INSERT_CHECK, partition, row, state));
+                server!(ExecWithCheckOptions(
+                    pg_sys::WCOKind::WCO_RLS_INSERT_CHECK,
+                    partition,
+                    row,
+                    executor
+                ));
             }
             if !(*(*(*partition).ri_RelationDesc).rd_att).constr.is_null() {
-                server!(ExecConstraints(partition, row, state));
+                server!(ExecConstraints(partition, row, executor));
             }
         }
     }
 
-    /// Locks the row that it conflicts with in its partition, so that it stays there. False if there is none.
+    /// Locks the row that this one conflicts with in its partition, so that it stays there. Returns false if there is
+    /// none.
     pub fn lock_conflict(&mut self) -> bool {
-        let mut conflicting = ItemPointerData::default();
-        // SAFETY: as in the server's ExecInsert and ExecOnConflictUpdate, which take this lock or a stronger one.
-        unsafe {
-            let ((partition, row), state) = (self.route(self.row), (*self.node).ps.state);
-            let (table, arbiters) = ((*partition).ri_RelationDesc, (*partition).ri_onConflictArbiterIndexes);
-            let place: *mut ItemPointerData = &raw mut conflicting;
+        // SAFETY: these are the calls that the server's ExecInsert and ExecOnConflictUpdate make, which take this lock
+        // or a stronger one.
+        let result = unsafe {
+            let routed = self.route(self.row);
+            let table = (*routed.partition).ri_RelationDesc;
             if (*table).rd_tableam != pg_sys::GetHeapamTableAmRoutine() {
                 return true;
             }
-            #[cfg(not(feature = "pg18"))]
-            let is_free = server!(ExecCheckIndexConstraints(partition, row, state, place, arbiters));
-            #[cfg(feature = "pg18")]
-            let is_free = server!(ExecCheckIndexConstraints(
+            let Some(conflicting) = self.find_conflict(routed) else { return false };
+            let mode = pg_sys::LockTupleMode::LockTupleNoKeyExclusive;
+            lock_tuple(table, conflicting, (*self.executor()).es_output_cid, mode)
+        };
+        !matches!(result, TM_Result::TM_Updated | TM_Result::TM_Deleted)
+    }
+
+    fn executor(&self) -> *mut pg_sys::EState {
+        // SAFETY: the node outlives `self`.
+        unsafe { (*self.node).ps.state }
+    }
+
+    // SAFETY, for the functions below: they are called while the node runs, and do as the server's ExecInsert does.
+
+    /// The `ctid` of the row that a routed one conflicts with, in the arbiter indexes of its partition.
+    unsafe fn find_conflict(&self, Routed { partition, row }: Routed) -> Option<ItemPointerData> {
+        let executor = self.executor();
+        let arbiters = unsafe { (*partition).ri_onConflictArbiterIndexes };
+        let mut conflicting = ItemPointerData::default();
+        let place: *mut ItemPointerData = &raw mut conflicting;
+        #[cfg(not(feature = "pg18"))]
+        let is_free =
+            unsafe { server!(ExecCheckIndexConstraints(partition, row, executor, place, arbiters)) };
+        #[cfg(feature = "pg18")]
+        let is_free = unsafe {
+            server!(ExecCheckIndexConstraints(
                 partition,
                 row,
-                state,
+                executor,
                 place,
                 &mut ItemPointerData::default(),
                 arbiters
-            ));
-            if is_free {
-                return false;
+            ))
+        };
+        if is_free { None } else { Some(conflicting) }
+    }
+
+    /// Fetches rows until `decide` admits one, and returns it. At the end of the rows, returns what `source` does.
+    unsafe fn next_admitted(
+        &mut self,
+        source: Source,
+        decide: &mut impl FnMut(Option<&mut Self>) -> bool,
+    ) -> *mut TupleTableSlot {
+        loop {
+            unsafe { self.unmute_triggers() };
+            decide(None);
+            let given = source.next();
+            if given.is_null() || u32::from(unsafe { (*given).tts_flags }) & pg_sys::TTS_FLAG_EMPTY != 0 {
+                return given;
             }
-            let mode = pg_sys::LockTupleMode::LockTupleNoKeyExclusive;
-            let result = lock_tuple(table, conflicting, (*state).es_output_cid, mode);
-            ![TM_Result::TM_Updated, TM_Result::TM_Deleted].contains(&result)
+
+            let is_kept = unsafe { self.prepare(given) };
+            if is_kept && decide(Some(self)) {
+                unsafe { self.mute_triggers(self.route(self.row).partition) };
+                return self.row;
+            }
+
+            // The node above frees a row's memory only when it gets one.
+            if let Some(context) = unsafe { (*self.executor()).es_per_tuple_exprcontext.as_ref() } {
+                unsafe { pg_sys::MemoryContextReset(context.ecxt_per_tuple_memory) };
+            }
+            pgrx::check_for_interrupts!();
         }
     }
 
-    /// Fires the BEFORE triggers and computes the generated columns. False if a trigger discards the row.
+    /// Takes a row from the plan, fires the BEFORE triggers and computes the generated columns. Returns false if a
+    /// trigger discards the row.
     unsafe fn prepare(&mut self, given: *mut TupleTableSlot) -> bool {
+        let executor = self.executor();
         unsafe {
-            pg_sys::ExecCopySlot(self.first, given);
-            let ((partition, row), state) = (self.route(self.first), (*self.node).ps.state);
-            let has_triggers = (*partition).ri_TrigDesc.as_ref().is_some_and(|it| it.trig_insert_before_row);
-            if has_triggers && !server!(ExecBRInsertTriggers(state, partition, row)) {
-                return false;
-            }
-            let constraints = (*(*(*partition).ri_RelationDesc).rd_att).constr.as_ref();
-            if constraints.is_some_and(|it| it.has_generated_stored) {
-                guard(|| ExecComputeStoredGenerated(partition, state, row, pg_sys::CmdType::CMD_INSERT));
-            }
-            match memory::within((*state).es_query_cxt, || pg_sys::ExecGetChildToRootMap(partition)).as_ref()
-            {
-                Some(map) => {
-                    pg_sys::ExecMaterializeSlot(pg_sys::execute_attr_map_slot(map.attrMap, row, self.row))
+            pg_sys::ExecCopySlot(self.given, given);
+            let Routed { partition, row } = self.route(self.given);
+
+            let triggers = (*partition).ri_TrigDesc.as_ref();
+            if triggers.is_some_and(|triggers| triggers.trig_insert_before_row) {
+                let is_kept = server!(ExecBRInsertTriggers(executor, partition, row));
+                if !is_kept {
+                    return false;
                 }
-                None => _ = pg_sys::ExecCopySlot(self.row, row),
             }
-            true
+
+            let constraints = (*(*(*partition).ri_RelationDesc).rd_att).constr.as_ref();
+            if constraints.is_some_and(|constraints| constraints.has_generated_stored) {
+                guard(|| ExecComputeStoredGenerated(partition, executor, row, pg_sys::CmdType::CMD_INSERT));
+            }
+
+            let to_root =
+                memory::within((*executor).es_query_cxt, || pg_sys::ExecGetChildToRootMap(partition));
+            if let Some(map) = to_root.as_ref() {
+                pg_sys::ExecMaterializeSlot(pg_sys::execute_attr_map_slot(map.attrMap, row, self.row));
+            } else {
+                pg_sys::ExecCopySlot(self.row, row);
+            }
         }
+        true
     }
 
-    /// The partition of a row, and the row as one of that.
-    unsafe fn route(&self, row: *mut TupleTableSlot) -> (*mut ResultRelInfo, *mut TupleTableSlot) {
+    /// Finds the partition for a row of the partitioned table.
+    unsafe fn route(&self, row: *mut TupleTableSlot) -> Routed {
+        let node = self.node;
+        let executor = self.executor();
         unsafe {
-            let (node, state) = (self.node, (*self.node).ps.state);
-            let (root, routing) = ((*node).rootResultRelInfo, (*node).mt_partition_tuple_routing);
-            let partition = guard(|| ExecFindPartition(node, root, routing, row, state));
+            let root = (*node).rootResultRelInfo;
+            let routing = (*node).mt_partition_tuple_routing;
+            let partition = guard(|| ExecFindPartition(node, root, routing, row, executor));
+
             #[cfg(feature = "pg15")]
-            let map = (*partition).ri_RootToPartitionMap;
+            let to_partition = (*partition).ri_RootToPartitionMap;
             #[cfg(not(feature = "pg15"))]
-            let map = pg_sys::ExecGetRootToChildMap(partition, state);
-            let convert = |map: &pg_sys::TupleConversionMap| {
-                pg_sys::execute_attr_map_slot(map.attrMap, row, (*partition).ri_PartitionTupleSlot)
+            let to_partition = pg_sys::ExecGetRootToChildMap(partition, executor);
+            let row = match to_partition.as_ref() {
+                Some(map) => {
+                    pg_sys::execute_attr_map_slot(map.attrMap, row, (*partition).ri_PartitionTupleSlot)
+                }
+                None => row,
             };
-            (partition, map.as_ref().map_or(row, convert))
+            Routed { partition, row }
         }
     }
 
-    /// Keeps the BEFORE INSERT triggers among these from firing, and lets the last such fire again.
-    unsafe fn mute(&mut self, triggers: *mut pg_sys::TriggerDesc) {
-        unsafe {
-            if let Some(last) = std::mem::replace(&mut self.muted, null_mut()).as_mut() {
-                last.trig_insert_before_row = true;
-            }
-            if let Some(next) = triggers.as_mut().filter(|it| it.trig_insert_before_row) {
-                (next.trig_insert_before_row, self.muted) = (false, triggers);
-            }
+    /// Keeps the BEFORE INSERT triggers of a partition from firing, until [`Self::unmute_triggers`].
+    unsafe fn mute_triggers(&mut self, partition: *mut ResultRelInfo) {
+        if let Some(triggers) = unsafe { (*partition).ri_TrigDesc.as_mut() }
+            && triggers.trig_insert_before_row
+        {
+            triggers.trig_insert_before_row = false;
+            self.muted = triggers;
         }
+    }
+
+    unsafe fn unmute_triggers(&mut self) {
+        if let Some(triggers) = unsafe { self.muted.as_mut() } {
+            triggers.trig_insert_before_row = true;
+        }
+        self.muted = null_mut();
     }
 }

@@ -18,58 +18,69 @@ pub enum WriteEvent {
 pub struct PartitionWrite {
     pub partition: Oid,
     pub event: WriteEvent,
-    /// The role whose privileges allow it.
+    /// The role whose privileges allow the write.
     pub role: Role,
 }
 
+/// What has to be checked of a statement that writes.
 #[derive(Default)]
 pub struct Write {
     pub to_partitions: Vec<PartitionWrite>,
-    /// The partitioned tables whose `ctid` it reads without their `tableoid`, if the planner's hook has not seen that.
+    /// The partitioned tables whose `ctid` the statement reads without their `tableoid`, where the planner's hook has
+    /// not seen that.
     pub unchecked_ctids: Vec<Oid>,
 }
 
 impl Write {
-    /// `None` if there is nothing of this to tell.
+    /// `None` if the statement writes nothing, or has nothing to be checked.
     ///
     /// # Safety
-    /// Its executor has started, and has not ended.
+    /// The statement's executor has started, and has not ended.
     pub(in crate::pg) unsafe fn of(query: *mut QueryDesc) -> Option<Self> {
-        unsafe {
-            let plan = &*(*query).plannedstmt;
-            let is_explained = (*(*query).estate).es_top_eflags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32 != 0;
-            if plan.resultRelations.is_null() || is_explained {
-                return None;
-            }
-            let range_table = RangeTable::of_plan(plan);
-            let mut write = Self::default();
-            for entry in items::<RangeTblEntry>(range_table.entries).map(|entry| &*entry) {
-                let Some(permissions) = range_table.permissions(entry) else { continue };
-                if unchecked::is_unchecked(entry, &permissions) {
-                    write.unchecked_ctids.push(entry.relid);
-                } else if is_written(entry) && pg_sys::get_rel_relispartition(entry.relid) {
-                    write.add(entry.relid, permissions.required, permissions.role);
-                }
-            }
-            (!write.to_partitions.is_empty() || !write.unchecked_ctids.is_empty()).then_some(write)
+        let plan = unsafe { &*(*query).plannedstmt };
+        let flags = unsafe { (*(*query).estate).es_top_eflags };
+        if plan.resultRelations.is_null() || flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32 != 0 {
+            return None;
         }
+
+        let range_table = RangeTable::of_plan(plan);
+        let mut write = Self::default();
+        for entry in unsafe { items::<RangeTblEntry>(range_table.entries) } {
+            let entry = unsafe { &*entry };
+            let Some(permissions) = (unsafe { range_table.permissions(entry) }) else { continue };
+            if unchecked::is_unchecked(entry, &permissions) {
+                write.unchecked_ctids.push(entry.relid);
+            } else if is_written(entry) && unsafe { pg_sys::get_rel_relispartition(entry.relid) } {
+                write.add(entry.relid, permissions.required, permissions.role);
+            }
+        }
+
+        if write.to_partitions.is_empty() && write.unchecked_ctids.is_empty() {
+            return None;
+        }
+        Some(write)
     }
 
-    /// `None` unless it is a COPY into a partition.
+    /// `None` unless the command is a COPY into a partition.
     ///
     /// # Safety
-    /// It is a utility command.
+    /// The node is a utility command.
     pub(in crate::pg) unsafe fn of_copy(command: *mut Node) -> Option<Self> {
-        unsafe {
-            let copy = cast::<pg_sys::CopyStmt>(command, NodeTag::T_CopyStmt).filter(|copy| copy.is_from)?;
-            let partition =
-                relation_named(copy.relation).filter(|&table| pg_sys::get_rel_relispartition(table))?;
-            let mut write = Self::default();
-            write.add(partition, pg_sys::ACL_INSERT as AclMode, Role::current());
-            Some(write)
+        let copy = unsafe { cast::<pg_sys::CopyStmt>(command, NodeTag::T_CopyStmt) }?;
+        if !copy.is_from {
+            return None;
         }
+        let table = unsafe { relation_named(copy.relation) }?;
+        if !unsafe { pg_sys::get_rel_relispartition(table) } {
+            return None;
+        }
+
+        let mut write = Self::default();
+        write.add(table, pg_sys::ACL_INSERT as AclMode, Role::current());
+        Some(write)
     }
 
+    /// Adds a write to a partition for each of these privileges that allows one.
     fn add(&mut self, partition: Oid, privileges: AclMode, role: Role) {
         let events = [
             (pg_sys::ACL_INSERT, WriteEvent::Insert),
@@ -84,7 +95,8 @@ impl Write {
     }
 }
 
-/// FOR UPDATE needs the UPDATE privilege too, but takes a weaker lock.
+/// Whether the statement writes to an entry's table. The privileges do not tell: FOR UPDATE needs the UPDATE privilege
+/// too, but takes a weaker lock.
 fn is_written(entry: &RangeTblEntry) -> bool {
     entry.rellockmode >= pg_sys::RowExclusiveLock as i32
 }

@@ -3,26 +3,44 @@
 //! A plan is made under one snapshot and run under another, perhaps days later. So each fact that went into it is
 //! kept in it as a [`Note`], along with the query. If one no longer holds when the plan is to run, it is made again.
 //!
-//! Start at [`notes`]. A statement then meets [`query`], [`scan`] and [`filter`], in that order.
+//! Start at [`notes`], which describes how a plan carries them. A statement then meets these, in order:
+//!
+//! | File | When |
+//! |---|---|
+//! | [`query`], [`ctids`] | before it is planned |
+//! | [`scan`] | as the planner opens a partitioned table |
+//! | [`pruned`], [`filter`] | as the planner opens each partition |
+//! | [`probes`] | once a relation has its paths |
+//! | [`limits`] | once the plan is made |
 
 mod aggregates;
 pub(in crate::pg) mod conditions;
+mod conflict_target;
 pub mod ctids;
 mod estimates;
 pub(in crate::pg) mod filter;
 mod folding;
+mod function_scan;
+mod join_tree;
 pub(in crate::pg) mod limits;
 pub(in crate::pg) mod notes;
 pub(in crate::pg) mod permissions;
+pub(in crate::pg) mod probes;
+mod pruned;
 pub(in crate::pg) mod query;
 pub(in crate::pg) mod scan;
 pub(in crate::pg) mod state;
+pub(in crate::pg) mod term;
+mod trees;
 
-pub use conditions::{Condition, Term, Values};
+pub use conditions::Condition;
 pub use estimates::{expected_rows, support_rows};
 pub use filter::PartitionScan;
 pub use folding::support_folding;
+pub use function_scan::FunctionScan;
 pub use notes::Note;
-pub use query::{FunctionScan, Query};
-pub use scan::{Probes, Scan};
+pub use probes::Probes;
+pub use query::Query;
+pub use scan::Scan;
 pub use state::surcharge;
+pub use term::{Term, Values};

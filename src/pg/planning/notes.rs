@@ -1,11 +1,25 @@
-//! The facts that a plan rests on, and how they are stored in its range table.
+//! The facts that a plan rests on, and how the plan carries them. No other file knows this format.
+//!
+//! A plan that has notes gets one more entry at the end of its range table. The plan cache copies an entry of this kind
+//! whole, and the server neither reads it nor sends it to a worker.
+//!
+//! | Field of the entry | Holds |
+//! |---|---|
+//! | `rtekind` | `RTE_RESULT` |
+//! | `eref` | the alias `sbp` |
+//! | `subquery` | the query, for planning it again. The server's own entries of this kind have none |
+//! | `joinmergedcols` | the cursor options that the query was planned with |
+//! | `values_lists` | the notes, in the order in which they were taken |
+//!
+//! Each note is a list. Its first item is a `bytea` constant with the note's numbers, 8 bytes each in the machine's
+//! byte order. The other items are its terms. What the numbers and the terms mean is up to whoever takes the note.
 
-use std::ptr::null_mut;
+use std::ptr::{from_mut, null_mut};
 
-use pgrx::pg_sys::{self, NodeTag, PlannedStmt};
+use pgrx::pg_sys::{self, List, NodeTag, PlannedStmt, RTEKind, RangeTblEntry};
 
-use super::conditions::Term;
-use super::state::{PLANNING, Planning, current};
+use super::state::{Frame, Planning, with_current};
+use super::term::Term;
 use crate::pg::runtime::memory;
 use crate::pg::values::nodes::{copied, items, list_of, make};
 use crate::pg::values::types::{Type, Value};
@@ -16,81 +30,103 @@ pub struct Note {
     pub terms: Vec<Term>,
 }
 
-/// Makes a plan, which takes notes if there is a query to keep for making it again.
-///
-/// # Safety
-/// `plan` returns a new plan of that query, in the current context.
-pub(in crate::pg) unsafe fn taking_notes(
-    original: Option<(*mut pg_sys::Query, i32)>,
-    plan: impl FnOnce() -> *mut PlannedStmt,
-) -> *mut PlannedStmt {
-    /// With the setting that splitting aggregates turns on.
-    struct Frame(bool);
-    impl Drop for Frame {
-        fn drop(&mut self) {
-            PLANNING.with_borrow_mut(Vec::pop);
-            // SAFETY: a plain variable.
-            unsafe { pg_sys::enable_partitionwise_aggregate = self.0 };
-        }
-    }
-    unsafe {
-        let context = pg_sys::CurrentMemoryContext;
-        let planning = original.map(|(_, options)| Planning {
-            is_for_cursor: options & pg_sys::CURSOR_OPT_FAST_PLAN as i32 != 0,
-            context,
-            notes: null_mut(),
-            surcharge: 0.0,
-            aggregates_remotely: false,
-            pruned: Vec::new(),
-        });
-        PLANNING.with_borrow_mut(|all| all.push(planning));
-        let (_frame, plan) = (Frame(pg_sys::enable_partitionwise_aggregate), &mut *plan());
-        let (notes, surcharge) = current(|it| (it.notes, it.surcharge)).unwrap_or((null_mut(), 0.0));
-        (*plan.planTree).total_cost += surcharge;
-        // An entry of this kind is copied whole, and nothing reads it or sends it to a worker.
-        if let Some((query, options)) = original.filter(|_| !notes.is_null()) {
-            let entry = make::<pg_sys::RangeTblEntry>(NodeTag::T_RangeTblEntry);
-            (entry.rtekind, entry.eref) =
-                (pg_sys::RTEKind::RTE_RESULT, pg_sys::makeAlias(c"sbp".as_ptr(), null_mut()));
-            (entry.subquery, entry.joinmergedcols, entry.values_lists) = (query, options, notes);
-            plan.rtable = pg_sys::lappend(plan.rtable, std::ptr::from_mut(entry).cast());
-        }
-        plan
-    }
+/// The contents of the entry in which a plan carries its notes.
+pub(in crate::pg) struct StoredNotes {
+    pub query: *mut pg_sys::Query,
+    pub cursor_options: i32,
+    notes: *mut List,
 }
 
-/// The entry that has a plan's query, cursor options and notes.
-pub(in crate::pg) unsafe fn entry_of<'a>(plan: *mut PlannedStmt) -> Option<&'a pg_sys::RangeTblEntry> {
-    let is_it =
-        |it: &&pg_sys::RangeTblEntry| it.rtekind == pg_sys::RTEKind::RTE_RESULT && !it.subquery.is_null();
-    unsafe { items::<pg_sys::RangeTblEntry>((*plan).rtable).map(|it| &*it).find(is_it) }
+/// Makes a plan that takes notes. If it takes any, it carries them, with the `original` query for making it again.
+///
+/// # Safety
+/// `make_plan` returns a new plan of that query, in the current context.
+pub(in crate::pg) unsafe fn taking_notes(
+    original: *mut pg_sys::Query,
+    cursor_options: i32,
+    make_plan: impl FnOnce() -> *mut PlannedStmt,
+) -> *mut PlannedStmt {
+    let _frame = Frame::push(Some(Planning::new(cursor_options)));
+    let plan = unsafe { &mut *make_plan() };
+
+    if let Some(surcharge) = with_current(|planning| planning.surcharge) {
+        unsafe { (*plan.planTree).total_cost += surcharge };
+    }
+    if let Some(notes) = with_current(|planning| planning.notes)
+        && !notes.is_null()
+    {
+        unsafe { StoredNotes { query: original, cursor_options, notes }.add_to(plan) };
+    }
+    plan
+}
+
+/// Whether an entry of a plan's range table is the one that carries its notes.
+#[inline]
+pub(in crate::pg) fn is_entry_for_notes(entry: &RangeTblEntry) -> bool {
+    entry.rtekind == RTEKind::RTE_RESULT && !entry.subquery.is_null()
+}
+
+impl StoredNotes {
+    /// `None` for a plan that has no notes.
+    ///
+    /// # Safety
+    /// The plan outlives the result.
+    pub unsafe fn in_plan(plan: *mut PlannedStmt) -> Option<Self> {
+        let mut entries = unsafe { items::<RangeTblEntry>((*plan).rtable).map(|entry| &*entry) };
+        let entry = entries.find(|entry| is_entry_for_notes(entry))?;
+        Some(Self { query: entry.subquery, cursor_options: entry.joinmergedcols, notes: entry.values_lists })
+    }
+
+    /// # Safety
+    /// The plan, the query and the notes are all in the current context.
+    unsafe fn add_to(self, plan: &mut PlannedStmt) {
+        let entry = unsafe { make::<RangeTblEntry>(NodeTag::T_RangeTblEntry) };
+        entry.rtekind = RTEKind::RTE_RESULT;
+        entry.eref = unsafe { pg_sys::makeAlias(c"sbp".as_ptr(), null_mut()) };
+        entry.subquery = self.query;
+        entry.joinmergedcols = self.cursor_options;
+        entry.values_lists = self.notes;
+        plan.rtable = unsafe { pg_sys::lappend(plan.rtable, from_mut(entry).cast()) };
+    }
 }
 
 impl Note {
-    /// Keeps it in the plan that is being made.
+    /// Keeps the note in the plan that is being made, if that plan takes notes.
     pub fn take(self) {
-        let Some((context, notes)) = current(|it| (it.context, it.notes)) else { return };
-        let bytes: Vec<_> = self.numbers.iter().flat_map(|number| number.to_ne_bytes()).collect();
-        // SAFETY: all is copied into the context of the plan.
-        let notes = unsafe {
-            memory::within(context, || {
-                let numbers = Term::of_value(Type::of(pg_sys::BYTEAOID), Value::Bytes(&bytes));
-                let terms = self.terms.iter().map(|term| copied(term.0));
-                pg_sys::lappend(notes, list_of([numbers.0].into_iter().chain(terms)).cast())
-            })
+        let Some((context, earlier)) = with_current(|planning| (planning.context, planning.notes)) else {
+            return;
         };
-        current(|it| it.notes = notes);
+        // SAFETY: all of the note is copied into the context of the plan.
+        let notes = unsafe { memory::within(context, || pg_sys::lappend(earlier, self.to_list().cast())) };
+        with_current(|planning| planning.notes = notes);
     }
 
+    /// The notes that a plan carries.
+    ///
+    /// # Safety
+    /// The plan outlives the terms of the notes.
     pub(in crate::pg) unsafe fn all_in(plan: *mut PlannedStmt) -> Vec<Self> {
-        let read = |note: *mut pg_sys::List| unsafe {
-            let mut terms = items::<pg_sys::Node>(note).map(Term);
-            let bytes = terms.next()?.constant(false)?.all.pop()?;
-            let numbers = bytes.value().bytes().as_chunks().0.iter().map(|&it| i64::from_ne_bytes(it));
-            Some(Self { numbers: numbers.collect(), terms: terms.collect() })
-        };
-        unsafe {
-            items(entry_of(plan).map_or(null_mut(), |entry| entry.values_lists)).filter_map(read).collect()
-        }
+        let Some(stored) = (unsafe { StoredNotes::in_plan(plan) }) else { return Vec::new() };
+        unsafe { items(stored.notes).filter_map(|list| Self::from_list(list)).collect() }
+    }
+
+    /// The note as it is stored, in the current context.
+    fn to_list(&self) -> *mut List {
+        let bytes: Vec<_> = self.numbers.iter().flat_map(|number| number.to_ne_bytes()).collect();
+        let numbers = Term::of_value(Type::of(pg_sys::BYTEAOID), Value::Bytes(&bytes));
+        // SAFETY: a term is a node.
+        let terms = self.terms.iter().map(|term| unsafe { copied(term.node) });
+        list_of(std::iter::once(numbers.node).chain(terms))
+    }
+
+    /// # Safety
+    /// The list is one that [`Self::to_list`] has made, or a copy of one.
+    unsafe fn from_list(list: *mut List) -> Option<Self> {
+        let mut terms = unsafe { items(list) }.map(Term::new);
+        let bytea = terms.next()?.constant(false)?.all.pop()?;
+        let value = bytea.value();
+        let (words, _) = value.bytes().as_chunks();
+        let numbers = words.iter().map(|&word| i64::from_ne_bytes(word)).collect();
+        Some(Self { numbers, terms: terms.collect() })
     }
 }

@@ -12,11 +12,12 @@ pub(in crate::pg) struct RangeTable {
     permissions: *mut List,
 }
 
+/// The privileges that a statement needs on one relation.
 pub(in crate::pg) struct Permissions {
     pub required: AclMode,
-    /// The role that must have them: the caller, or the owner of a view.
+    /// The role that must have the privileges: the caller, or the owner of a view.
     pub role: Role,
-    selected: *mut Bitmapset,
+    selected_columns: *mut Bitmapset,
 }
 
 impl RangeTable {
@@ -36,32 +37,41 @@ impl RangeTable {
         }
     }
 
-    /// `None` for an entry that needs none, such as a partition that is reached through its table.
+    /// What the executor will check for an entry. `None` for an entry that needs no privileges, such as a partition
+    /// that is reached through its table.
     ///
     /// # Safety
-    /// The entry is one of these.
+    /// The entry belongs to this range table.
     pub unsafe fn permissions(self, entry: &RangeTblEntry) -> Option<Permissions> {
         #[cfg(feature = "pg15")]
-        let holder = Some(entry).filter(|entry| entry.rtekind == pg_sys::RTEKind::RTE_RELATION)?;
-        #[cfg(not(feature = "pg15"))]
-        let holder = unsafe {
-            let position = (entry.perminfoindex as i32).checked_sub(1).filter(|&position| position >= 0)?;
-            &*pg_sys::list_nth(self.permissions, position).cast::<pg_sys::RTEPermissionInfo>()
+        let info = match entry.rtekind {
+            pg_sys::RTEKind::RTE_RELATION => entry,
+            _ => return None,
         };
-        let role =
-            Some(Role(holder.checkAsUser)).filter(|&role| role != Role::PUBLIC).unwrap_or_else(Role::current);
-        (holder.requiredPerms != 0).then_some(Permissions {
-            required: holder.requiredPerms,
-            role,
-            selected: holder.selectedCols,
-        })
+        #[cfg(not(feature = "pg15"))]
+        let info = {
+            // The index counts from 1, and is 0 for an entry without permissions.
+            let position = entry.perminfoindex as i32 - 1;
+            if position < 0 {
+                return None;
+            }
+            unsafe { &*pg_sys::list_nth(self.permissions, position).cast::<pg_sys::RTEPermissionInfo>() }
+        };
+        if info.requiredPerms == 0 {
+            return None;
+        }
+
+        let check_as = Role(info.checkAsUser);
+        let role = if check_as == Role::PUBLIC { Role::current() } else { check_as };
+        Some(Permissions { required: info.requiredPerms, role, selected_columns: info.selectedCols })
     }
 }
 
 impl Permissions {
     /// Whether the statement reads the column of this number, which is negative for a system column.
     pub fn reads(&self, column: i32) -> bool {
+        let member = column - pg_sys::FirstLowInvalidHeapAttributeNumber;
         // SAFETY: the set is null or valid for as long as its statement.
-        unsafe { pg_sys::bms_is_member(column - pg_sys::FirstLowInvalidHeapAttributeNumber, self.selected) }
+        unsafe { pg_sys::bms_is_member(member, self.selected_columns) }
     }
 }

@@ -1,59 +1,95 @@
 //! What is kept about each statement for as long as it is being planned.
 
 use std::cell::RefCell;
+use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Node, Oid, RelOptInfo};
+use pgrx::pg_sys;
 
-use super::conditions::Term;
+use super::pruned::Pruned;
 
-/// A statement that is being planned.
+/// A statement that is being planned, and whose plan takes notes.
 pub(super) struct Planning {
+    /// The memory context in which the plan is made.
     pub context: pg_sys::MemoryContext,
+    /// The notes that have been taken so far, as they will be stored.
     pub notes: *mut pg_sys::List,
+    /// What is to be added to the cost of the plan.
     pub surcharge: f64,
     pub is_for_cursor: bool,
-    /// Its aggregates were split so that shards could compute them.
+    /// Whether the statement's aggregates were split so that shards could compute them.
     pub aggregates_remotely: bool,
+    /// The scans whose partitions are being opened, and whose conditions are changed until then.
     pub pruned: Vec<Pruned>,
 }
 
-/// A scan whose conditions have been changed for as long as its partitions are being opened.
-pub(super) struct Pruned {
-    pub relation: *mut RelOptInfo,
-    pub added: *mut pg_sys::RestrictInfo,
-    pub narrowing: Option<Narrowing>,
-    /// The partition that was opened last.
-    pub latest: *mut RelOptInfo,
-}
-
-#[derive(Clone)]
-pub(super) struct Narrowing {
-    pub list: *mut pg_sys::ScalarArrayOpExpr,
-    pub whole: *mut Node,
-    pub for_partition: std::rc::Rc<dyn Fn(Oid) -> Option<Term>>,
-}
-
-impl Narrowing {
-    pub unsafe fn set(&self, array: *mut Node) {
-        unsafe { (*(*(*self.list).args).elements.add(1)).ptr_value = array.cast() }
+impl Planning {
+    /// The state for a plan that is about to be made in the current context.
+    pub fn new(cursor_options: i32) -> Self {
+        Self {
+            // SAFETY: only a variable of this process is read.
+            context: unsafe { pg_sys::CurrentMemoryContext },
+            notes: null_mut(),
+            surcharge: 0.0,
+            is_for_cursor: cursor_options & pg_sys::CURSOR_OPT_FAST_PLAN as i32 != 0,
+            aggregates_remotely: false,
+            pruned: Vec::new(),
+        }
     }
 }
 
 thread_local! {
-    /// A function that is evaluated for one plan may make another. `None` is one that is left alone.
-    pub(super) static PLANNING: RefCell<Vec<Option<Planning>>> = const { RefCell::new(Vec::new()) };
+    /// The statements that are being planned, innermost last: a function that is evaluated for one plan may make
+    /// another. `None` stands for a plan that takes no notes, and is left alone.
+    static STACK: RefCell<Vec<Option<Planning>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// `None` unless the plan that is being made takes notes. `work` must not plan.
-pub(super) fn current<T>(work: impl FnOnce(&mut Planning) -> T) -> Option<T> {
-    PLANNING.with_borrow_mut(|all| all.last_mut()?.as_mut().map(work))
+/// Keeps a statement on the stack until it is dropped.
+pub(super) struct Frame {
+    /// The value to put back in this setting, which splitting aggregates turns on.
+    enable_partitionwise_aggregate: bool,
 }
 
+impl Frame {
+    pub fn push(planning: Option<Planning>) -> Self {
+        STACK.with_borrow_mut(|stack| stack.push(planning));
+        // SAFETY: the setting is a plain variable.
+        Self { enable_partitionwise_aggregate: unsafe { pg_sys::enable_partitionwise_aggregate } }
+    }
+}
+
+impl Drop for Frame {
+    fn drop(&mut self) {
+        STACK.with_borrow_mut(Vec::pop);
+        // SAFETY: the setting is a plain variable.
+        unsafe { pg_sys::enable_partitionwise_aggregate = self.enable_partitionwise_aggregate };
+    }
+}
+
+/// Makes a plan that takes no notes, in the midst of making one that does.
+pub(in crate::pg) fn without_notes<T>(make_plan: impl FnOnce() -> T) -> T {
+    let _frame = Frame::push(None);
+    make_plan()
+}
+
+/// Runs `work` on the state of the plan that is being made, if that plan takes notes. `work` must not plan.
+pub(super) fn with_current<T>(work: impl FnOnce(&mut Planning) -> T) -> Option<T> {
+    STACK.with_borrow_mut(|stack| {
+        let planning = stack.last_mut()?.as_mut()?;
+        Some(work(planning))
+    })
+}
+
+/// Whether the plan that is being made takes notes.
+pub(super) fn takes_notes() -> bool {
+    STACK.with_borrow(|stack| matches!(stack.last(), Some(Some(_))))
+}
+
+/// Whether a plan that takes notes is being made, at this level or an outer one.
 pub(in crate::pg) fn is_under_way() -> bool {
-    PLANNING.with_borrow(|all| !all.is_empty())
+    STACK.with_borrow(|stack| !stack.is_empty())
 }
 
 /// Makes the plan that is being made look dearer, so that the plan cache prefers one for the values at hand.
 pub fn surcharge(cost: f64) {
-    current(|it| it.surcharge += cost);
+    with_current(|planning| planning.surcharge += cost);
 }
