@@ -27,7 +27,7 @@ mod query;
 mod storage;
 mod values;
 
-// These are visible outside only because the macros expand to paths in them.
+// These modules are visible outside `pg` only because its macros expand to paths in them.
 pub(crate) mod calls;
 pub(crate) mod runtime;
 pub(crate) mod sql;
@@ -70,21 +70,22 @@ pub use sql::parameter::Parameter;
 pub use storage::direct::conflicts::Conflict;
 pub use storage::direct::row_writer::RowWriter;
 pub use storage::heap::writers_of;
+pub use storage::index_scan::Comparison;
 pub use storage::internal_lock::{HeldLock, InternalLock, LockPurpose};
-pub use storage::probe::{Comparison, Found, Indexed, Visibility, each_row};
+pub use storage::probe::{Found, Indexed, Visibility, each_row};
 pub use storage::spool::{Sorter, Spool};
 pub use storage::writing_command::WritingCommand;
 pub use values::fields::{Field, Fields, Owned, random_uuid};
 pub use values::name::Name;
 pub use values::types::{Comparator, Kind, Type, Value};
 
-/// The current transaction, and those of a procedure.
+/// The current transaction, and the transactions that a procedure commits.
 pub mod transaction {
     pub use crate::pg::calls::procedure::Procedure;
     pub use crate::pg::runtime::transaction::*;
 }
 
-/// Readies the library in this process.
+/// Sets the library up in this process, and installs its hooks.
 pub fn start(handlers: &'static hooks::Handlers) {
     // With RUST_BACKTRACE set, pgrx would add a backtrace to the server's own errors.
     let on_panic = std::panic::take_hook();
@@ -93,10 +94,12 @@ pub fn start(handlers: &'static hooks::Handlers) {
             on_panic(panic);
         }
     }));
+
     sbp_core::interrupt::set_hook(|| {
         pgrx::check_for_interrupts!();
         memory::check();
     });
+
     memory::define_setting();
     cache::watch_relations();
     hooks::install(handlers);

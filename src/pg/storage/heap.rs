@@ -3,17 +3,17 @@
 use std::ptr::null_mut;
 
 use pgrx::PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE;
-use pgrx::pg_sys::{self, HeapTupleData, ItemPointerData, Oid, Relation};
+use pgrx::pg_sys::{self, HeapTupleData, ItemPointerData, Oid, Relation, TransactionId, TupleTableSlot};
 
 use crate::pg::catalog::relation::relation_name;
-use crate::pg::runtime::boundary::server;
+use crate::pg::runtime::boundary::{guard, server};
 use crate::pg::runtime::failure::Failure;
 use crate::pg::runtime::locks::Lock;
 
 /// Opens a table that is to be read or written as a heap.
 ///
 /// # Safety
-/// The caller closes it, or an abort does.
+/// The caller closes the table, or an abort does.
 pub(in crate::pg) unsafe fn open_heap(table: Oid, lock: Lock) -> Relation {
     unsafe {
         let relation = server!(table_open(table, lock as i32));
@@ -25,20 +25,52 @@ pub(in crate::pg) unsafe fn open_heap(table: Oid, lock: Lock) -> Relation {
     }
 }
 
+/// Calls `read` with the version of a row that is at `place`, visible or not, while its buffer is pinned.
+/// `None` if there is no row at that place.
+///
+/// # Safety
+/// The table is an open heap, and the place is either invalid or in one of its blocks.
 pub(in crate::pg) unsafe fn fetch<T>(
-    table: pg_sys::Relation,
+    table: Relation,
     place: ItemPointerData,
     read: impl FnOnce(&mut HeapTupleData, pg_sys::Buffer) -> T,
 ) -> Option<T> {
+    if place.ip_posid == 0 {
+        return None;
+    }
     let mut tuple = HeapTupleData { t_self: place, t_data: null_mut(), ..Default::default() };
     let mut buffer = 0;
     unsafe {
-        let any = &raw mut pg_sys::SnapshotAnyData;
-        (place.ip_posid != 0 && pg_sys::heap_fetch(table, any, &mut tuple, &mut buffer, false)).then(|| {
-            let result = read(&mut tuple, buffer);
-            pg_sys::ReleaseBuffer(buffer);
-            result
-        })
+        if !pg_sys::heap_fetch(table, &raw mut pg_sys::SnapshotAnyData, &mut tuple, &mut buffer, false) {
+            return None;
+        }
+        let result = read(&mut tuple, buffer);
+        pg_sys::ReleaseBuffer(buffer);
+        Some(result)
+    }
+}
+
+/// The `ctid` of the row in a slot: the two halves of its block number, and its offset.
+///
+/// # Safety
+/// The slot holds a stored row.
+pub(super) unsafe fn place_in(slot: *mut TupleTableSlot) -> [u16; 3] {
+    let ItemPointerData { ip_blkid, ip_posid } = unsafe { (*slot).tts_tid };
+    [ip_blkid.bi_hi, ip_blkid.bi_lo, ip_posid]
+}
+
+/// Whether a snapshot sees the row in a slot.
+///
+/// # Safety
+/// The table is an open heap, and the slot holds one of its rows in a buffer.
+pub(super) unsafe fn is_visible(
+    table: Relation,
+    slot: *mut TupleTableSlot,
+    snapshot: pg_sys::Snapshot,
+) -> bool {
+    unsafe {
+        let satisfies_snapshot = (*(*table).rd_tableam).tuple_satisfies_snapshot.expect("the heap has it");
+        guard(|| satisfies_snapshot(table, slot, snapshot))
     }
 }
 
@@ -56,7 +88,7 @@ pub(in crate::pg) unsafe fn lock_tuple(
     let mut buffer = 0;
     let mut failure = pg_sys::TM_FailureData::default();
     let follows_updates = false;
-    // SAFETY: as in the server's heapam_tuple_lock. The buffer comes back pinned, whatever the result.
+    // SAFETY: the call is that of the server's heapam_tuple_lock. The buffer comes back pinned, whatever the result.
     unsafe {
         let result = server!(heap_lock_tuple(
             table,
@@ -73,34 +105,66 @@ pub(in crate::pg) unsafe fn lock_tuple(
     }
 }
 
-/// The other transactions under way that have locked or changed a row which the caller sees, by the id of each whole.
+/// The other running transactions that have locked or changed a row, each by its top-level id. `place` is the
+/// `ctid` of a row that the caller sees.
 pub fn writers_of(table: Oid, place: &[u8]) -> Vec<u32> {
     assert!(place.len() == size_of::<ItemPointerData>());
-    // SAFETY: the row stays in place while it is seen. The parents of a transaction that is under way are on record.
-    unsafe {
+    // SAFETY: the bytes have the size of a `ctid`, and the row stays in place while the caller sees it.
+    let xmax = unsafe {
+        let place = place.as_ptr().cast::<ItemPointerData>().read_unaligned();
         let table = open_heap(table, Lock::AccessShare);
-        let read = |tuple: &mut HeapTupleData, buffer| {
-            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-            let header = (u32::from((*tuple.t_data).t_infomask), (*tuple.t_data).t_choice.t_heap.t_xmax);
-            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
-            header
-        };
-        let header = fetch(table, place.as_ptr().cast::<ItemPointerData>().read_unaligned(), read);
+        let xmax = fetch(table, place, |tuple, buffer| Xmax::read(tuple, buffer));
         pg_sys::table_close(table, pg_sys::NoLock as i32);
-        let ids = match header.filter(|header| header.0 & pg_sys::HEAP_XMAX_INVALID == 0) {
-            Some((flags, several)) if flags & pg_sys::HEAP_XMAX_IS_MULTI != 0 => {
-                let (mut members, only_lock) = (null_mut(), flags & pg_sys::HEAP_XMAX_LOCK_ONLY != 0);
-                let count = pg_sys::GetMultiXactIdMembers(several, &mut members, false, only_lock);
-                (0..count.max(0) as usize).map(|at| (*members.add(at)).xid).collect()
+        xmax
+    };
+    let Some(xmax) = xmax else { return Vec::new() };
+
+    let mut writers = Vec::new();
+    for id in xmax.transactions() {
+        // SAFETY: the parents of a running transaction are on record.
+        unsafe {
+            if !pg_sys::TransactionIdIsCurrentTransactionId(id) && pg_sys::TransactionIdIsInProgress(id) {
+                writers.push(pg_sys::SubTransGetTopmostTransaction(id).into());
             }
-            header => Vec::from_iter(header.map(|header| header.1)),
-        };
-        let is_running = |&id: &_| {
-            !pg_sys::TransactionIdIsCurrentTransactionId(id) && pg_sys::TransactionIdIsInProgress(id)
-        };
-        ids.into_iter()
-            .filter(is_running)
-            .map(|id| pg_sys::SubTransGetTopmostTransaction(id).into())
-            .collect()
+        }
+    }
+    writers
+}
+
+/// The `xmax` of a row, with the flags that say what it means.
+struct Xmax {
+    id: TransactionId,
+    infomask: u32,
+}
+
+impl Xmax {
+    /// # Safety
+    /// The tuple is in this buffer, which is pinned and not locked.
+    unsafe fn read(tuple: &HeapTupleData, buffer: pg_sys::Buffer) -> Self {
+        unsafe {
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+            let header = tuple.t_data;
+            let xmax = Self { id: (*header).t_choice.t_heap.t_xmax, infomask: (*header).t_infomask.into() };
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
+            xmax
+        }
+    }
+
+    /// The transactions that have locked or changed the row. They may have ended.
+    fn transactions(&self) -> Vec<TransactionId> {
+        if self.infomask & pg_sys::HEAP_XMAX_INVALID != 0 {
+            return Vec::new();
+        }
+        if self.infomask & pg_sys::HEAP_XMAX_IS_MULTI == 0 {
+            return vec![self.id];
+        }
+
+        let is_lock_only = self.infomask & pg_sys::HEAP_XMAX_LOCK_ONLY != 0;
+        let mut members = null_mut();
+        // SAFETY: the id is that of a multixact, and the server returns an array of `count` members.
+        unsafe {
+            let count = pg_sys::GetMultiXactIdMembers(self.id, &mut members, false, is_lock_only);
+            (0..count.max(0) as usize).map(|at| (*members.add(at)).xid).collect()
+        }
     }
 }

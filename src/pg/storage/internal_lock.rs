@@ -1,5 +1,5 @@
-//! Locks with a meaning of sbp's own. Unlike an advisory lock, no SQL can take one, and it goes with an error
-//! or a cancel.
+//! Locks with a meaning of sbp's own. Unlike an advisory lock, no SQL can take one, and an error or a cancel
+//! releases it.
 
 use pgrx::pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL;
 use pgrx::pg_sys::{self, Oid};
@@ -13,12 +13,12 @@ use crate::pg::sql::builder::sql;
 const EXCLUSIVE: i32 = pg_sys::ExclusiveLock as i32;
 const SHARED: i32 = pg_sys::ShareLock as i32;
 
-/// `pg_locks` shows it as `objsubid`, where it is a number that no column has.
+/// What a lock protects. `pg_locks` shows the purpose as `objsubid`, where it is a number that no column has.
 #[derive(Clone, Copy)]
 pub enum LockPurpose {
-    /// A run of a layout holds it from start to end.
+    /// A run of a layout, from its start to its end.
     Run = 7362,
-    /// A change to a layout holds it until it commits.
+    /// A change to a layout, until the change commits.
     Change,
     /// A name that a layout is being given.
     Name,
@@ -32,13 +32,22 @@ pub enum LockPurpose {
     Transfer,
 }
 
+/// The identity of a lock. The fields are the `objsubid`, `classid` and `objid` of `pg_locks`.
 #[derive(Clone, Copy)]
 pub struct InternalLock {
     purpose: LockPurpose,
-    ids: [Oid; 2],
+    class: Oid,
+    object: Oid,
 }
 
-/// A lock that is to be released before the transaction ends. If it is not, it goes with that.
+/// Whether to wait for a lock that another session has.
+#[derive(Clone, Copy, PartialEq)]
+enum Wait {
+    Block,
+    Skip,
+}
+
+/// A lock that is meant to be released early. If it is not, the end of the transaction releases it.
 #[must_use]
 pub struct HeldLock {
     lock: InternalLock,
@@ -47,81 +56,96 @@ pub struct HeldLock {
 }
 
 impl InternalLock {
+    /// The lock on something within a relation that a number identifies, such as the hash of a key.
     pub fn new(purpose: LockPurpose, relation: Oid, number: u32) -> Self {
-        Self { purpose, ids: [relation, number.into()] }
+        Self { purpose, class: relation, object: number.into() }
     }
 
+    /// The lock on a relation as a whole.
     pub fn on(purpose: LockPurpose, relation: Oid) -> Self {
-        Self { purpose, ids: [system::CLASS.class(), relation] }
+        Self { purpose, class: system::CLASS.class(), object: relation }
     }
 
     fn tag(self) -> pg_sys::LOCKTAG {
-        tag(pg_sys::LockTagType::LOCKTAG_OBJECT, self.ids, self.purpose as u16)
+        tag(pg_sys::LockTagType::LOCKTAG_OBJECT, [self.class, self.object], self.purpose as u16)
     }
 
-    fn acquire(self, mode: i32, waits: bool) -> Option<HeldLock> {
+    /// Takes the lock for the transaction. `None` if it is not available and is not waited for.
+    fn acquire(self, mode: i32, wait: Wait) -> Option<HeldLock> {
         // SAFETY: the tag is as SET_LOCKTAG_OBJECT makes it.
         unsafe {
-            let is_taken = server!(LockAcquire(&self.tag(), mode, false, !waits)) != LOCKACQUIRE_NOT_AVAIL;
-            is_taken.then_some(HeldLock { lock: self, mode, owner: pg_sys::CurrentResourceOwner })
+            if server!(LockAcquire(&self.tag(), mode, false, wait == Wait::Skip)) == LOCKACQUIRE_NOT_AVAIL {
+                return None;
+            }
+            Some(HeldLock { lock: self, mode, owner: pg_sys::CurrentResourceOwner })
         }
     }
 
-    /// Waits for it, and keeps it until the transaction ends.
+    /// Whether the lock can be had in this mode without waiting. It is not kept.
+    fn is_available(self, mode: i32) -> bool {
+        let Some(held) = self.acquire(mode, Wait::Skip) else { return false };
+        held.release();
+        true
+    }
+
+    /// Waits for the exclusive lock, and keeps it until the transaction ends.
     pub fn take(self) {
-        self.acquire(EXCLUSIVE, true);
+        self.acquire(EXCLUSIVE, Wait::Block);
         cache::catch_up();
     }
 
-    /// Waits for it.
+    /// Waits for the exclusive lock, which the caller is to release.
     pub fn take_briefly(self) -> HeldLock {
-        self.acquire(EXCLUSIVE, true).expect("it has waited")
+        self.acquire(EXCLUSIVE, Wait::Block).expect("it has waited")
     }
 
-    /// Waits for it, unless others only share it too.
+    /// Waits for the shared lock, which the caller is to release.
     pub fn share(self) -> HeldLock {
-        self.acquire(SHARED, true).expect("it has waited")
+        self.acquire(SHARED, Wait::Block).expect("it has waited")
     }
 
-    /// The same, until the transaction ends.
+    /// Waits for the shared lock, and keeps it until the transaction ends.
     pub fn share_to_the_end(self) {
-        self.acquire(SHARED, true);
+        self.acquire(SHARED, Wait::Block);
     }
 
-    /// Waits for it, and takes it so that it outlasts commits.
+    /// Waits for the exclusive lock, and takes it for the session, so that it outlasts commits.
     pub fn hold(self) {
-        // SAFETY: as in `acquire`.
+        // SAFETY: the tag is as SET_LOCKTAG_OBJECT makes it.
         unsafe { server!(LockAcquire(&self.tag(), EXCLUSIVE, true, false)) };
     }
 
-    /// Whether no other session has it in any way.
+    /// Whether no other session has the lock in any mode.
     pub fn is_free(self) -> bool {
-        self.acquire(EXCLUSIVE, false).map(HeldLock::release).is_some()
+        self.is_available(EXCLUSIVE)
     }
 
+    /// Whether the shared lock can be had without waiting.
     pub fn can_be_shared(self) -> bool {
-        self.acquire(SHARED, false).map(HeldLock::release).is_some()
+        self.is_available(SHARED)
     }
 
-    /// Takes it if it is free, so that it outlasts commits.
+    /// Takes the exclusive lock for the session if it is free, so that it outlasts commits. Returns whether it was.
     pub fn try_hold(self) -> bool {
-        // SAFETY: as in `acquire`.
+        // SAFETY: the tag is as SET_LOCKTAG_OBJECT makes it.
         unsafe { pg_sys::LockAcquire(&self.tag(), EXCLUSIVE, true, true) != LOCKACQUIRE_NOT_AVAIL }
     }
 
+    /// Releases the lock that [`Self::hold`] or [`Self::try_hold`] took.
     pub fn release(self) {
         // SAFETY: releasing a lock that is not held only warns.
         unsafe { pg_sys::LockRelease(&self.tag(), EXCLUSIVE, true) };
     }
 
-    /// Whether any session has it, this one included.
+    /// Whether any session has the lock, this one included.
     pub fn is_held(self) -> bool {
         let held = sql!(
-            "SELECT FROM @pg_locks WHERE locktype @= 'object' AND database @= {database}::@oid AND granted
-                                     AND classid @= {class}::@oid AND objid @= {id}::@oid AND objsubid @= {purpose}",
+            "SELECT FROM @pg_locks
+             WHERE locktype @= 'object' AND database @= {database}::@oid AND granted
+               AND classid @= {class}::@oid AND objid @= {id}::@oid AND objsubid @= {purpose}",
             database = self.tag().locktag_field1,
-            class = self.ids[0].to_u32(),
-            id = self.ids[1].to_u32(),
+            class = self.class.to_u32(),
+            id = self.object.to_u32(),
             purpose = self.purpose as i32
         );
         held.under(Snapshot::Caller).run() > 0
@@ -129,9 +153,9 @@ impl InternalLock {
 }
 
 impl HeldLock {
-    /// Only within the statement that took it.
+    /// Releases the lock. Call this only within the statement that took it.
     pub fn release(self) {
-        // SAFETY: the statement's resource owner holds it.
+        // SAFETY: the statement's resource owner, which holds the lock, is still live.
         unsafe {
             let current = std::ptr::replace(&raw mut pg_sys::CurrentResourceOwner, self.owner);
             pg_sys::LockRelease(&self.lock.tag(), self.mode, false);

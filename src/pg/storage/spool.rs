@@ -1,6 +1,6 @@
 //! Records that are too many for memory: sorted by the server, and kept in a file that outlasts commits.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, OsStr};
 use std::fs::{File, OpenOptions};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -15,36 +15,45 @@ use crate::pg::values::types::{Type, Value};
 /// Sorts records bytewise within `work_mem`. It must be finished in the transaction that made it.
 pub struct Sorter {
     state: *mut pg_sys::Tuplesortstate,
-    of: Type,
+    bytea: Type,
+    /// The memory of the datum that is being added.
     buffer: Vec<u64>,
 }
 
 impl Default for Sorter {
     fn default() -> Self {
-        const LESS: u32 = 1957;
-        let (of, none) = (Type::of(pg_sys::BYTEAOID), Oid::INVALID);
+        const BYTEA_LESS_OPERATOR: u32 = 1957;
+        let bytea = Type::of(pg_sys::BYTEAOID);
+        let operator = BYTEA_LESS_OPERATOR.into();
+        let collation = Oid::INVALID;
         // SAFETY: the operator is bytea's. After an error the abort releases the sort.
         let state = unsafe {
-            pg_sys::tuplesort_begin_datum(of.oid, LESS.into(), none, false, pg_sys::work_mem, null_mut(), 0)
+            pg_sys::tuplesort_begin_datum(
+                bytea.oid,
+                operator,
+                collation,
+                false,
+                pg_sys::work_mem,
+                null_mut(),
+                0,
+            )
         };
-        Self { state, of, buffer: Vec::new() }
+        Self { state, bytea, buffer: Vec::new() }
     }
 }
 
 impl Sorter {
     pub fn push(&mut self, record: &[u8]) {
+        let datum = self.bytea.datum(Value::Bytes(record), &mut self.buffer);
         // SAFETY: the sort copies the datum.
-        unsafe {
-            pg_sys::tuplesort_putdatum(
-                self.state,
-                self.of.datum(Value::Bytes(record), &mut self.buffer),
-                false,
-            )
-        }
+        unsafe { pg_sys::tuplesort_putdatum(self.state, datum, false) }
     }
 
+    /// Sorts the records, and visits them in order.
     pub fn finish(self, mut visit: impl FnMut(&[u8])) {
-        let (mut datum, mut is_null, mut buffer) = (Datum::null(), false, Vec::new());
+        let mut datum = Datum::null();
+        let mut is_null = false;
+        let mut buffer = Vec::new();
         // SAFETY: each datum is a copy in the current context, and is freed once it is read.
         unsafe {
             pg_sys::tuplesort_performsort(self.state);
@@ -56,68 +65,92 @@ impl Sorter {
                 let found =
                     pg_sys::tuplesort_getdatum(self.state, true, true, &mut datum, &mut is_null, null_mut());
                 if !found {
-                    return pg_sys::tuplesort_end(self.state);
+                    break;
                 }
                 sbp_core::interrupt::poll();
-                visit(self.of.value(datum, &mut buffer).bytes());
+                visit(self.bytea.value(datum, &mut buffer).bytes());
                 pg_sys::pfree(datum.cast_mut_ptr());
             }
+            pg_sys::tuplesort_end(self.state);
         }
     }
 }
 
 /// One of the server's temporary files, which it removes after a crash too.
-struct Temporary(pg_sys::File);
+struct TemporaryFile {
+    handle: pg_sys::File,
+}
 
-impl Drop for Temporary {
+impl TemporaryFile {
+    /// Makes a file that outlasts the transaction.
+    fn create() -> Self {
+        // SAFETY: OpenTemporaryFile returns an open file or raises an error.
+        Self { handle: unsafe { pg_sys::OpenTemporaryFile(true) } }
+    }
+
+    fn path(&self) -> &OsStr {
+        // SAFETY: the path is a C string that lives while the file is open.
+        let path = unsafe { CStr::from_ptr(pg_sys::FilePathName(self.handle)) };
+        OsStr::from_bytes(path.to_bytes())
+    }
+}
+
+impl Drop for TemporaryFile {
     fn drop(&mut self) {
         // Declared again because this may run while an error unwinds. For a temporary file it raises none.
         unsafe extern "C" {
             fn FileClose(file: pg_sys::File);
         }
         // SAFETY: the file is open, and no transaction owns it.
-        unsafe { FileClose(self.0) }
+        unsafe { FileClose(self.handle) }
     }
 }
 
-/// Records, first in and first out. The file is made for the first one.
+/// The file of a [`Spool`]. Each record is stored as its length, a `u32` in native byte order, and then its bytes.
+struct SpoolFile {
+    writer: BufWriter<File>,
+    reader: BufReader<File>,
+    /// Removes the file when dropped. It is the last field so that the other two are closed first.
+    _temporary: TemporaryFile,
+}
+
+impl SpoolFile {
+    fn create() -> Self {
+        let temporary = TemporaryFile::create();
+        let path = temporary.path();
+        let writer = BufWriter::new(or_raise(OpenOptions::new().append(true).open(path)));
+        let reader = BufReader::new(or_raise(File::open(path)));
+        Self { writer, reader, _temporary: temporary }
+    }
+}
+
+/// A queue of records on disk, first in and first out. The file is made when the first record is pushed.
 #[derive(Default)]
 pub struct Spool {
-    file: Option<(BufWriter<File>, BufReader<File>, Temporary)>,
+    file: Option<SpoolFile>,
 }
 
 impl Spool {
     pub fn push(&mut self, record: &[u8]) {
-        let (writer, ..) = self.file.get_or_insert_with(open);
-        or_raise(
-            writer.write_all(&(record.len() as u32).to_ne_bytes()).and_then(|()| writer.write_all(record)),
-        );
+        let file = self.file.get_or_insert_with(SpoolFile::create);
+        or_raise(file.writer.write_all(&(record.len() as u32).to_ne_bytes()));
+        or_raise(file.writer.write_all(record));
     }
 
-    /// Takes the first record into `record`, if there is one.
+    /// Takes the first record into `record`. Returns false if there is none.
     pub fn pop(&mut self, record: &mut Vec<u8>) -> bool {
-        let Some((writer, reader, _)) = &mut self.file else { return false };
-        let mut length = [0; 4];
+        let Some(SpoolFile { writer, reader, .. }) = &mut self.file else { return false };
         or_raise(writer.flush());
         if or_raise(reader.fill_buf()).is_empty() {
             return false;
         }
+
+        let mut length = [0; 4];
         or_raise(reader.read_exact(&mut length));
         record.resize(u32::from_ne_bytes(length) as usize, 0);
         or_raise(reader.read_exact(record));
         true
     }
-}
-
-fn open() -> (BufWriter<File>, BufReader<File>, Temporary) {
-    // SAFETY: the path is a C string that lives while the file is open.
-    let (file, path) = unsafe {
-        let file = Temporary(pg_sys::OpenTemporaryFile(true));
-        let path = CStr::from_ptr(pg_sys::FilePathName(file.0));
-        (file, std::ffi::OsStr::from_bytes(path.to_bytes()))
-    };
-    let writer = or_raise(OpenOptions::new().append(true).open(path));
-    (BufWriter::new(writer), BufReader::new(or_raise(File::open(path))), file)
 }
 
 fn or_raise<T>(result: io::Result<T>) -> T {

@@ -10,29 +10,30 @@ pub struct WritingCommand {
 }
 
 impl WritingCommand {
+    /// A command of the current transaction.
     pub(in crate::pg) fn of(command: pg_sys::CommandId) -> Self {
-        // SAFETY: this is in a transaction that may write.
+        // SAFETY: every caller is in a transaction that may write.
         Self { transaction: unsafe { pg_sys::GetCurrentTransactionId() }, command }
     }
 
-    /// That of a command which would start now.
+    /// Starts a new command, which sees all that this transaction has written so far.
     pub fn next() -> Self {
-        // SAFETY: both check that this is not in parallel mode.
+        // SAFETY: both functions check that the backend is not in parallel mode.
         Self::of(unsafe {
             pg_sys::CommandCounterIncrement();
             pg_sys::GetCurrentCommandId(true)
         })
     }
 
-    /// That of the statement which is running.
+    /// The command of the statement that is running.
     pub fn of_caller() -> Self {
         // SAFETY: a statement that writes has an active snapshot.
         Self::of(unsafe { (*pg_sys::GetActiveSnapshot()).curcid })
     }
 
-    /// Whether it is of this transaction, and was not rolled back.
+    /// Whether the command belongs to this transaction, and was not rolled back.
     pub fn is_current(self) -> bool {
-        // SAFETY: reads this backend's own state.
+        // SAFETY: the function reads only this backend's own state.
         unsafe { pg_sys::TransactionIdIsCurrentTransactionId(self.transaction) }
     }
 }

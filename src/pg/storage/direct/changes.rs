@@ -3,7 +3,7 @@
 use std::ptr::null_mut;
 
 use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
-use pgrx::pg_sys::{self, Oid, TM_Result};
+use pgrx::pg_sys::{self, CommandId, ItemPointer, Oid, Relation, TM_Result};
 
 use super::row_writer::RowWriter;
 use super::triggers::Event;
@@ -13,85 +13,74 @@ use crate::pg::storage::writing_command::WritingCommand;
 use crate::pg::values::fields::Fields;
 
 impl RowWriter {
+    /// Inserts a row as if `moment` had written it.
     pub fn insert(&mut self, row: &Fields, moment: WritingCommand) {
-        // SAFETY: as in the server's ExecSimpleRelationInsert.
-        self.open(|this, relation| unsafe {
-            let tuple = this.before(Event::Insert, None, Some(row));
-            server!(heap_insert(relation, tuple, moment.command, 0, null_mut()));
-            this.after(Event::Insert, null_mut(), this.enter_in_indexes(tuple, false));
+        // SAFETY: the steps are those of the server's ExecSimpleRelationInsert.
+        self.with_open_table(|writer, table| unsafe {
+            let tuple = writer.fire_before_triggers(Event::Insert, None, Some(row));
+            server!(heap_insert(table, tuple, moment.command, 0, null_mut()));
+            let recheck = writer.insert_index_entries(tuple, Event::Insert);
+            writer.queue_after_triggers(Event::Insert, null_mut(), recheck);
         });
     }
 
-    /// Inserts a row that is on disk and seen by all at once, and stays whether or not this transaction commits. If it
-    /// `is_withdrawn`, it stays only if that does not.
+    /// Inserts a row that is on disk and seen by all at once, and stays whether or not this transaction commits.
+    /// If `is_withdrawn`, this transaction also deletes the row, which then stays only if the transaction aborts.
     pub fn insert_for_good(&mut self, row: &Fields, is_withdrawn: bool) {
-        // SAFETY: as in `insert`. A frozen row needs no commit.
-        self.open(|this, relation| unsafe {
-            let tuple = this.before(Event::Insert, None, Some(row));
+        // SAFETY: the steps are those of the server's ExecSimpleRelationInsert. A frozen row needs no commit.
+        self.with_open_table(|writer, table| unsafe {
+            let tuple = writer.fire_before_triggers(Event::Insert, None, Some(row));
             let command = pg_sys::GetCurrentCommandId(true);
-            server!(heap_insert(relation, tuple, command, pg_sys::HEAP_INSERT_FROZEN as i32, null_mut()));
-            this.after(Event::Insert, null_mut(), this.enter_in_indexes(tuple, false));
+            server!(heap_insert(table, tuple, command, pg_sys::HEAP_INSERT_FROZEN as i32, null_mut()));
+            let recheck = writer.insert_index_entries(tuple, Event::Insert);
+            writer.queue_after_triggers(Event::Insert, null_mut(), recheck);
+
             if is_withdrawn {
-                this.before(Event::Delete, Some(row), None);
-                server!(simple_heap_delete(relation, &raw mut (*tuple).t_self));
-                this.after(Event::Delete, &raw mut (*tuple).t_self, null_mut());
+                writer.fire_before_triggers(Event::Delete, Some(row), None);
+                server!(simple_heap_delete(table, &raw mut (*tuple).t_self));
+                writer.queue_after_triggers(Event::Delete, &raw mut (*tuple).t_self, null_mut());
             }
             pg_sys::XLogFlush(pg_sys::XactLastRecEnd);
         });
     }
 
-    /// Updates or deletes a row that is exactly `old`, and says whether there was one. It is found by an index
-    /// that has every row. The caller keeps other sessions from writing it.
+    /// Updates a row that is exactly `old`, or deletes it if `new` is `None`. Returns whether there was such a row.
+    /// The row is found by `index`, which must have every row. The caller keeps other sessions from writing it.
     pub fn change(&mut self, index: Oid, old: &Fields, new: Option<&Fields>, moment: WritingCommand) -> bool {
-        // SAFETY: as in the server's ExecSimpleRelationUpdate and ExecSimpleRelationDelete.
-        self.open(|this, relation| unsafe {
-            let is_it = |fields: Fields| fields == *old && !this.is_written_since(moment);
-            let Some(mut place) = this.find(index, old, &raw mut pg_sys::SnapshotSelfData, is_it) else {
+        // SAFETY: the steps are those of the server's ExecSimpleRelationUpdate and ExecSimpleRelationDelete.
+        self.with_open_table(|writer, table| unsafe {
+            let is_old_row = |fields: Fields| fields == *old && !writer.is_found_written_since(moment);
+            let snapshot = &raw mut pg_sys::SnapshotSelfData;
+            let Some(mut place) = writer.find_same_key(index, old, snapshot, is_old_row) else {
                 return false;
             };
-            let (place, command) = (&raw mut place, moment.command);
-            let mut failure = pg_sys::TM_FailureData::default();
-            let Some(new) = new else {
-                this.before(Event::Delete, Some(old), None);
-                require(server!(heap_delete(
-                    relation,
-                    place,
-                    command,
-                    null_mut(),
-                    true,
-                    &raw mut failure,
-                    false
-                )));
-                this.after(Event::Delete, place, null_mut());
-                return true;
-            };
-            let tuple = this.before(Event::Update, Some(old), Some(new));
-            let mut mode = 0;
-            let (failure, mode) = (&raw mut failure, &raw mut mode);
-            #[cfg(feature = "pg15")]
-            require(server!(heap_update(relation, place, tuple, command, null_mut(), true, failure, mode)));
-            #[cfg(not(feature = "pg15"))]
-            require(server!(heap_update(
-                relation,
-                place,
-                tuple,
-                command,
-                null_mut(),
-                true,
-                failure,
-                mode,
-                &mut 0
-            )));
-            this.after(Event::Update, place, this.enter_in_indexes(tuple, true));
+            let place = &raw mut place;
+
+            if let Some(new) = new {
+                let tuple = writer.fire_before_triggers(Event::Update, Some(old), Some(new));
+                update_tuple(table, place, tuple, moment.command);
+                let recheck = writer.insert_index_entries(tuple, Event::Update);
+                writer.queue_after_triggers(Event::Update, place, recheck);
+            } else {
+                writer.fire_before_triggers(Event::Delete, Some(old), None);
+                delete_tuple(table, place, moment.command);
+                writer.queue_after_triggers(Event::Delete, place, null_mut());
+            }
             true
         })
     }
 
-    /// Enters the given row, which was just stored, in the indexes. Returns those that must check it later.
-    unsafe fn enter_in_indexes(&self, tuple: pg_sys::HeapTuple, is_update: bool) -> *mut pg_sys::List {
+    /// Enters a row that was just stored in the indexes. Returns the deferred unique indexes that must check it later.
+    ///
+    /// # Safety
+    /// The table is open, and the tuple is in `given_slot`.
+    unsafe fn insert_index_entries(&self, tuple: pg_sys::HeapTuple, event: Event) -> *mut pg_sys::List {
+        let Self { estate, target, given_slot: slot, .. } = *self;
+        let is_update = matches!(event, Event::Update);
         unsafe {
-            let (target, slot, state) = (self.target, self.given, self.state);
-            ((*slot).tts_tid, (*slot).tts_tableOid) = ((*tuple).t_self, self.table);
+            (*slot).tts_tid = (*tuple).t_self;
+            (*slot).tts_tableOid = self.table;
+            // A HOT update needs no new index entries.
             if u32::from((*(*tuple).t_data).t_infomask2) & pg_sys::HEAP_ONLY_TUPLE != 0 {
                 return null_mut();
             }
@@ -99,7 +88,7 @@ impl RowWriter {
             return server!(ExecInsertIndexTuples(
                 target,
                 slot,
-                state,
+                estate,
                 is_update,
                 false,
                 null_mut(),
@@ -109,7 +98,7 @@ impl RowWriter {
             return server!(ExecInsertIndexTuples(
                 target,
                 slot,
-                state,
+                estate,
                 is_update,
                 false,
                 null_mut(),
@@ -119,10 +108,14 @@ impl RowWriter {
         }
     }
 
-    /// Of the row that was found. Under a deferred constraint its twin may be.
-    unsafe fn is_written_since(&self, moment: WritingCommand) -> bool {
+    /// Whether this transaction wrote the row that was found at `moment` or later. Under a deferred constraint, the
+    /// row that is looked for may have such a twin.
+    ///
+    /// # Safety
+    /// There is a row in `found_slot`.
+    unsafe fn is_found_written_since(&self, moment: WritingCommand) -> bool {
         unsafe {
-            let header = self.header();
+            let header = self.found_header();
             let is_frozen = u32::from((*header).t_infomask) & pg_sys::HEAP_XMIN_COMMITTED != 0;
             !is_frozen
                 && pg_sys::TransactionIdIsCurrentTransactionId((*header).t_choice.t_heap.t_xmin)
@@ -131,7 +124,37 @@ impl RowWriter {
     }
 }
 
-fn require(result: TM_Result::Type) {
+/// Replaces the row at `place`, or raises an error if another transaction has changed it.
+///
+/// # Safety
+/// The table is an open heap that has a row at this place, and the tuple was formed for it.
+unsafe fn update_tuple(table: Relation, place: ItemPointer, tuple: pg_sys::HeapTuple, command: CommandId) {
+    let mut failure = pg_sys::TM_FailureData::default();
+    let failure = &raw mut failure;
+    let mut mode = 0;
+    let mode = &raw mut mode;
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let result = server!(heap_update(table, place, tuple, command, null_mut(), true, failure, mode));
+        #[cfg(not(feature = "pg15"))]
+        let result =
+            server!(heap_update(table, place, tuple, command, null_mut(), true, failure, mode, &mut 0));
+        require_ok(result);
+    }
+}
+
+/// Deletes the row at `place`, or raises an error if another transaction has changed it.
+///
+/// # Safety
+/// The table is an open heap that has a row at this place.
+unsafe fn delete_tuple(table: Relation, place: ItemPointer, command: CommandId) {
+    let mut failure = pg_sys::TM_FailureData::default();
+    let result =
+        unsafe { server!(heap_delete(table, place, command, null_mut(), true, &raw mut failure, false)) };
+    require_ok(result);
+}
+
+fn require_ok(result: TM_Result::Type) {
     if result != TM_Result::TM_Ok {
         Failure::new(ERRCODE_T_R_SERIALIZATION_FAILURE, "could not serialize access due to concurrent update")
             .hint("Retry the transaction.")

@@ -6,33 +6,54 @@ use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid};
 
 use super::row_writer::RowWriter;
 use crate::pg::runtime::boundary::server;
-use crate::pg::storage::probe::{Comparison, Search};
+use crate::pg::storage::index_scan::{Comparison, IndexScan};
 use crate::pg::values::fields::Fields;
 use crate::pg::values::nodes;
 
 impl RowWriter {
-    /// What an index holds for a row, unless its predicate leaves the row out.
-    pub(super) unsafe fn key(&self, index: Oid, row: &Fields) -> Option<Vec<Option<Datum>>> {
-        const MOST: usize = pg_sys::INDEX_MAX_KEYS as usize;
-        let (mut values, mut nulls) = ([Datum::null(); MOST], [false; MOST]);
+    /// The key that an index holds for a row. `None` if the index's predicate leaves the row out.
+    ///
+    /// # Safety
+    /// The table is open.
+    pub(super) unsafe fn form_index_key(&self, index: Oid, row: &Fields) -> Option<Vec<Option<Datum>>> {
+        const MOST_COLUMNS: usize = pg_sys::INDEX_MAX_KEYS as usize;
+        let mut values = [Datum::null(); MOST_COLUMNS];
+        let mut nulls = [false; MOST_COLUMNS];
         unsafe {
-            let (info, context) = (self.opened(index).1, (*self.state).es_per_tuple_exprcontext);
-            self.give(row);
-            (*context).ecxt_scantuple = self.given;
+            let info = self.opened_index(index).info;
+            let context = (*self.estate).es_per_tuple_exprcontext;
+            self.store_given(row);
+            (*context).ecxt_scantuple = self.given_slot;
+
             if !(*info).ii_Predicate.is_null() {
                 if (*info).ii_PredicateState.is_null() {
-                    (*info).ii_PredicateState = server!(ExecPrepareQual((*info).ii_Predicate, self.state));
+                    (*info).ii_PredicateState = server!(ExecPrepareQual((*info).ii_Predicate, self.estate));
                 }
-                nodes::evaluate((*info).ii_PredicateState, context).filter(|it| it.value() as u8 != 0)?;
+                let verdict = nodes::evaluate((*info).ii_PredicateState, context);
+                let is_indexed = verdict.is_some_and(|boolean| boolean.value() as u8 != 0);
+                if !is_indexed {
+                    return None;
+                }
             }
-            server!(FormIndexDatum(info, self.given, self.state, values.as_mut_ptr(), nulls.as_mut_ptr()));
+
+            server!(FormIndexDatum(
+                info,
+                self.given_slot,
+                self.estate,
+                values.as_mut_ptr(),
+                nulls.as_mut_ptr()
+            ));
             let key = values.into_iter().zip(nulls).take((*info).ii_NumIndexKeyAttrs as usize);
             Some(key.map(|(value, is_null)| (!is_null).then_some(value)).collect())
         }
     }
 
-    /// The place of the first wanted row that has the key of this one.
-    pub(super) unsafe fn find(
+    /// The `ctid` of the first stored row that has the key of `row` and that `is_wanted` accepts. Each candidate is
+    /// in `found_slot` while `is_wanted` looks at it.
+    ///
+    /// # Safety
+    /// The table is open, and the snapshot is valid.
+    pub(super) unsafe fn find_same_key(
         &self,
         index: Oid,
         row: &Fields,
@@ -40,29 +61,31 @@ impl RowWriter {
         mut is_wanted: impl FnMut(Fields) -> bool,
     ) -> Option<ItemPointerData> {
         unsafe {
-            let (key, relations) =
-                (self.key(index, row)?, [(*self.target).ri_RelationDesc, self.opened(index).0]);
-            let (mut search, mut place) = (
-                Search::new(
-                    relations,
-                    snapshot,
-                    self.found,
-                    key.iter().map(|_| Oid::INVALID),
-                    Comparison::Equal,
-                ),
-                None,
-            );
-            search.start(key);
-            while place.is_none() && search.advance() {
-                let fields = self.columns.iter().map(|column| column.in_slot(self.found)).collect();
-                place = is_wanted(fields).then(|| (*self.found).tts_tid);
+            let key = self.form_index_key(index, row)?;
+            let table = (*self.target).ri_RelationDesc;
+            let index = self.opened_index(index).relation;
+            let own_types = key.iter().map(|_| Oid::INVALID);
+            let mut scan =
+                IndexScan::begin(table, index, snapshot, self.found_slot, own_types, Comparison::Equal);
+            scan.rescan(key);
+
+            let mut place = None;
+            while scan.advance() {
+                if is_wanted(self.fields_in(self.found_slot)) {
+                    place = Some((*self.found_slot).tts_tid);
+                    break;
+                }
             }
-            search.end();
+            scan.end();
             place
         }
     }
 
-    pub(super) unsafe fn header(&self) -> pg_sys::HeapTupleHeader {
-        unsafe { (*pg_sys::ExecFetchSlotHeapTuple(self.found, false, null_mut())).t_data }
+    /// The header of the stored row that was found.
+    ///
+    /// # Safety
+    /// There is a row in `found_slot`.
+    pub(super) unsafe fn found_header(&self) -> pg_sys::HeapTupleHeader {
+        unsafe { (*pg_sys::ExecFetchSlotHeapTuple(self.found_slot, false, null_mut())).t_data }
     }
 }

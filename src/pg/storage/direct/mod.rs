@@ -1,7 +1,8 @@
-//! Writes single rows of a plain table without a statement, on behalf of the one that is running.
+//! Writes single rows of a plain table without a statement, on behalf of the statement that is running.
 //!
-//! Its indexes and its NOT NULL are kept. Its foreign keys, deferred constraints and ENABLE ALWAYS triggers fire, and
-//! their events join those of the running statement. No other trigger, check, policy or privilege applies.
+//! The table's indexes are kept up, and its NOT NULL constraints are checked. Its foreign keys, deferred constraints
+//! and ENABLE ALWAYS triggers fire, and their events join those of the running statement. No other trigger, check,
+//! policy or privilege applies.
 //!
 //! Start at [`row_writer`], and go on to [`changes`].
 

@@ -14,89 +14,104 @@ use crate::pg::values::nodes::make;
 
 const LOCK: Lock = Lock::RowExclusive;
 
-/// It lasts as long as the memory context that it was made in. It holds nothing open between two calls,
-/// since nothing would tell it that the statement has ended. So the server would let a function alter the table
-/// meanwhile, and each call checks that none has.
+/// Writes single rows of one table. It lasts as long as the memory context that it was made in.
+///
+/// A writer holds nothing open between two calls, since nothing would tell it that the statement has ended. The server
+/// would therefore let a function alter the table meanwhile, so each call checks that none has.
 pub struct RowWriter {
     pub(super) table: Oid,
-    pub(super) columns: Vec<Field>,
+    /// The columns that the caller's rows consist of.
+    columns: Vec<Field>,
+    /// The table's indexes, in the order in which `target` has them.
     indexes: Vec<Oid>,
     shape: Shape,
-    pub(super) is_watched: bool,
-    pub(super) state: *mut pg_sys::EState,
-    pub(super) target: *mut pg_sys::ResultRelInfo,
-    /// For a row that the caller gave, and for one in the table.
-    pub(super) given: *mut TupleTableSlot,
-    pub(super) found: *mut TupleTableSlot,
+    pub(super) has_user_triggers: bool,
+    pub(super) estate: *mut pg_sys::EState,
+    pub(super) target: *mut ResultRelInfo,
+    /// The slot for a row that the caller gave.
+    pub(super) given_slot: *mut TupleTableSlot,
+    /// The slot for a row that was found in the table.
+    pub(super) found_slot: *mut TupleTableSlot,
+}
+
+/// An index of a writer's table, while the table is open.
+pub(super) struct OpenIndex {
+    pub relation: pg_sys::Relation,
+    pub info: *mut pg_sys::IndexInfo,
 }
 
 impl RowWriter {
-    /// Rows are given as these columns, and the others are NULL.
+    /// Makes a writer for rows that consist of `fields`. The table's other columns are written as NULL.
     pub fn new(table: Oid, fields: Vec<Field>) -> Self {
-        // SAFETY: as in the server's logical replication worker. The slots have a copy of the descriptor, which
-        // no resource owner tracks.
+        // SAFETY: the state is set up as in the server's logical replication worker. The slots have a copy of the
+        // descriptor, which no resource owner tracks.
         unsafe {
             let relation = open_heap(table, LOCK);
             for field in &fields {
                 field.require_in((*relation).rd_att);
             }
-            let state = pg_sys::CreateExecutorState();
-            let outer = pg_sys::MemoryContextSwitchTo((*state).es_query_cxt);
-            let target = make::<pg_sys::ResultRelInfo>(NodeTag::T_ResultRelInfo);
+
+            let estate = pg_sys::CreateExecutorState();
+            let outer = pg_sys::MemoryContextSwitchTo((*estate).es_query_cxt);
+            let target = make::<ResultRelInfo>(NodeTag::T_ResultRelInfo);
             pg_sys::InitResultRelInfo(target, relation, 0, null_mut(), 0);
             server!(ExecOpenIndices(&raw mut *target, false));
             Firing::of(Fire::Always).apply(target);
-            let is_watched = prepare_triggers(target);
-            let columns = pg_sys::CreateTupleDescCopyConstr((*relation).rd_att);
-            let slot = |kind| pg_sys::MakeSingleTupleTableSlot(columns, kind);
-            let (given, found) =
-                (slot(&raw const pg_sys::TTSOpsHeapTuple), slot(&raw const pg_sys::TTSOpsBufferHeapTuple));
-            target.ri_TrigOldSlot = slot(&raw const pg_sys::TTSOpsBufferHeapTuple);
-            pg_sys::MakePerTupleExprContext(state);
+            let has_user_triggers = prepare_triggers(target);
+
+            let descriptor = pg_sys::CreateTupleDescCopyConstr((*relation).rd_att);
+            let make_slot = |kind| pg_sys::MakeSingleTupleTableSlot(descriptor, kind);
+            let given_slot = make_slot(&raw const pg_sys::TTSOpsHeapTuple);
+            let found_slot = make_slot(&raw const pg_sys::TTSOpsBufferHeapTuple);
+            target.ri_TrigOldSlot = make_slot(&raw const pg_sys::TTSOpsBufferHeapTuple);
+            pg_sys::MakePerTupleExprContext(estate);
             pg_sys::MemoryContextSwitchTo(outer);
+
             let indexes =
                 (0..target.ri_NumIndices as usize).map(|at| (**target.ri_IndexRelationDescs.add(at)).rd_id);
-            let direct = Self {
+            let writer = Self {
                 table,
                 columns: fields,
                 shape: Shape::of(relation),
-                is_watched,
+                has_user_triggers,
                 indexes: indexes.collect(),
-                state,
+                estate,
                 target,
-                given,
-                found,
+                given_slot,
+                found_slot,
             };
-            direct.close();
-            direct
+            writer.close();
+            writer
         }
     }
 
-    /// Whether the user has triggers on its table that fire.
+    /// Whether the table has triggers of the user's that fire for this writer.
     pub fn is_watched(&self) -> bool {
-        self.is_watched
+        self.has_user_triggers
     }
 
-    /// Frees it before its memory context ends.
+    /// Frees the writer before its memory context ends.
     pub fn free(self) {
-        // SAFETY: it has nothing open.
-        unsafe { pg_sys::FreeExecutorState(self.state) }
+        // SAFETY: a writer has nothing open between two calls.
+        unsafe { pg_sys::FreeExecutorState(self.estate) }
     }
 
     /// Runs `work` as a statement of its own, at whose end the triggers of constraints fire.
     pub fn in_statement(mut self, work: impl FnOnce(&mut Self)) {
-        // SAFETY: as in the server's logical replication worker. After an error the abort ends the statement.
+        // SAFETY: the steps are those of the server's logical replication worker. After an error the abort ends the
+        // statement.
         unsafe {
             pg_sys::AfterTriggerBeginQuery();
             work(&mut self);
-            server!(AfterTriggerEndQuery(self.state));
-            pg_sys::ExecResetTupleTable((*self.state).es_tupleTable, false);
-            pg_sys::ExecCloseResultRelations(self.state);
+            server!(AfterTriggerEndQuery(self.estate));
+            pg_sys::ExecResetTupleTable((*self.estate).es_tupleTable, false);
+            pg_sys::ExecCloseResultRelations(self.estate);
         }
         self.free();
     }
 
-    pub(super) fn open<T>(&mut self, work: impl FnOnce(&Self, pg_sys::Relation) -> T) -> T {
+    /// Runs `work` with the table and its indexes open, in a memory context that is reset afterwards.
+    pub(super) fn with_open_table<T>(&mut self, work: impl FnOnce(&Self, pg_sys::Relation) -> T) -> T {
         // SAFETY: the locks have been held since `new`, so only this session can have altered the table.
         unsafe {
             let target = &mut *self.target;
@@ -106,7 +121,8 @@ impl RowWriter {
                 *target.ri_IndexRelationDescs.add(at) = pg_sys::index_open(index, LOCK as i32);
                 (**target.ri_IndexRelationInfo.add(at)).ii_AmCache = null_mut();
             }
-            let scratch = (*(*self.state).es_per_tuple_exprcontext).ecxt_per_tuple_memory;
+
+            let scratch = (*(*self.estate).es_per_tuple_exprcontext).ecxt_per_tuple_memory;
             let outer = pg_sys::MemoryContextSwitchTo(scratch);
             let result = work(self, target.ri_RelationDesc);
             self.close();
@@ -116,62 +132,90 @@ impl RowWriter {
         }
     }
 
+    /// Empties the slots, and closes the table and its indexes. Their locks are kept.
+    ///
+    /// # Safety
+    /// The table is open.
     unsafe fn close(&self) {
         unsafe {
             let target = &*self.target;
-            [self.given, self.found, target.ri_TrigOldSlot]
-                .into_iter()
-                .for_each(|it| _ = pg_sys::ExecClearTuple(it));
-            (0..self.indexes.len())
-                .for_each(|at| pg_sys::RelationClose(*target.ri_IndexRelationDescs.add(at)));
+            for slot in [self.given_slot, self.found_slot, target.ri_TrigOldSlot] {
+                pg_sys::ExecClearTuple(slot);
+            }
+            for at in 0..self.indexes.len() {
+                pg_sys::RelationClose(*target.ri_IndexRelationDescs.add(at));
+            }
             pg_sys::RelationClose(target.ri_RelationDesc);
         }
     }
 
-    pub(super) unsafe fn opened(&self, index: Oid) -> (pg_sys::Relation, *mut pg_sys::IndexInfo) {
-        let at = self.indexes.iter().position(|&it| it == index).expect("the index is the table's");
+    /// # Safety
+    /// The table is open.
+    pub(super) unsafe fn opened_index(&self, index: Oid) -> OpenIndex {
+        let at = self.indexes.iter().position(|&own| own == index).expect("the index is the table's");
         unsafe {
-            (*(*self.target).ri_IndexRelationDescs.add(at), *(*self.target).ri_IndexRelationInfo.add(at))
+            OpenIndex {
+                relation: *(*self.target).ri_IndexRelationDescs.add(at),
+                info: *(*self.target).ri_IndexRelationInfo.add(at),
+            }
         }
     }
 
-    /// Puts a row in the slot for those that are given.
-    pub(super) unsafe fn give(&self, row: &Fields) -> pg_sys::HeapTuple {
+    /// Reads the writer's columns from a slot.
+    ///
+    /// # Safety
+    /// The slot holds a row of the table.
+    pub(super) unsafe fn fields_in(&self, slot: *mut TupleTableSlot) -> Fields {
+        self.columns.iter().map(|column| unsafe { column.in_slot(slot) }).collect()
+    }
+
+    /// Forms a tuple from a row, and puts it in `given_slot`.
+    ///
+    /// # Safety
+    /// The table is open.
+    pub(super) unsafe fn store_given(&self, row: &Fields) -> pg_sys::HeapTuple {
         unsafe {
-            let tuple = self.form(row);
-            pg_sys::ExecStoreHeapTuple(tuple, self.given, false);
+            let tuple = self.form_tuple(row);
+            pg_sys::ExecStoreHeapTuple(tuple, self.given_slot, false);
             tuple
         }
     }
 
-    pub(super) unsafe fn form(&self, row: &Fields) -> pg_sys::HeapTuple {
-        unsafe {
-            let columns = (*self.given).tts_tupleDescriptor;
-            let count = (*columns).natts as usize;
-            let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
-            let mut buffers = vec![Vec::new(); row.len()];
-            for ((column, field), buffer) in self.columns.iter().zip(row).zip(&mut buffers) {
-                let (Some(field), at) = (field, column.number as usize - 1) else { continue };
-                (values[at], nulls[at]) = (column.of.datum(field.value(), buffer), false);
+    /// Forms a tuple from a row, in the current memory context.
+    ///
+    /// # Safety
+    /// The table is open.
+    pub(super) unsafe fn form_tuple(&self, row: &Fields) -> pg_sys::HeapTuple {
+        let descriptor = unsafe { (*self.given_slot).tts_tupleDescriptor };
+        let count = unsafe { (*descriptor).natts } as usize;
+        let mut values = vec![Datum::null(); count];
+        let mut nulls = vec![true; count];
+        let mut buffers = vec![Vec::new(); row.len()];
+        for ((column, field), buffer) in self.columns.iter().zip(row).zip(&mut buffers) {
+            if let Some(field) = field {
+                let at = column.number as usize - 1;
+                values[at] = column.of.datum(field.value(), buffer);
+                nulls[at] = false;
             }
-            self.shape.require_values(self.table, &nulls);
-            pg_sys::heap_form_tuple(columns, values.as_mut_ptr(), nulls.as_mut_ptr())
         }
+
+        self.shape.require_values(self.table, &nulls);
+        unsafe { pg_sys::heap_form_tuple(descriptor, values.as_mut_ptr(), nulls.as_mut_ptr()) }
     }
 }
 
-/// Readies the user's triggers that are to fire, and says whether there are any.
+/// Readies the user's triggers that are to fire, and returns whether there are any.
 ///
 /// # Safety
 /// The table has its own copy of its triggers.
 unsafe fn prepare_triggers(table: &mut ResultRelInfo) -> bool {
-    let mut is_watched = false;
+    let mut has_any = false;
     for trigger in unsafe { triggers_of(table) } {
         if !trigger.tgisinternal && trigger.tgenabled as u8 != pg_sys::TRIGGER_DISABLED {
             // An update sets every column, so UPDATE OF names one of them.
             trigger.tgnattr = 0;
-            is_watched = true;
+            has_any = true;
         }
     }
-    is_watched
+    has_any
 }

@@ -10,17 +10,18 @@ use crate::pg::runtime::failure::Failure;
 use crate::pg::values::fields::altered_in_use;
 use crate::pg::values::name::name_at;
 
+/// The columns of a table, as a writer last saw them.
 pub(super) struct Shape {
-    /// With those that were dropped.
+    /// Every column, including those that were dropped.
     columns: Vec<Column>,
-    /// The count of invalidations when it was last compared with the table.
+    /// The count of invalidations when the shape was last compared with the table.
     compared_at: u64,
 }
 
 #[derive(PartialEq)]
 struct Column {
-    of: Oid,
-    is_required: bool,
+    type_oid: Oid,
+    is_not_null: bool,
 }
 
 impl Shape {
@@ -28,16 +29,16 @@ impl Shape {
     /// The table is open.
     pub unsafe fn of(table: Relation) -> Self {
         let compared_at = cache::invalidations();
-        // The copy keeps NOT NULL, and is freed with this.
+        // This kind of copy keeps NOT NULL. It is freed when `copy` is dropped.
         let copy =
             unsafe { PgTupleDesc::from_pg_is_copy(pg_sys::CreateTupleDescCopyConstr((*table).rd_att)) };
         let columns =
-            copy.iter().map(|column| Column { of: column.atttypid, is_required: column.attnotnull });
+            copy.iter().map(|column| Column { type_oid: column.atttypid, is_not_null: column.attnotnull });
         Self { columns: columns.collect(), compared_at }
     }
 
     /// Raises an error if the table's columns have changed, or its indexes are no longer these. An index that another
-    /// session is building does not count, since that waits for this transaction.
+    /// session is building does not count, since the build waits for this transaction.
     ///
     /// # Safety
     /// The table is open.
@@ -45,6 +46,7 @@ impl Shape {
         if self.compared_at == cache::invalidations() {
             return;
         }
+
         let now = unsafe { Self::of(table) };
         let read = |entry: &system::Entry| (entry.oid(c"indexrelid"), entry.flag(c"indisvalid"));
         let present = system::INDEXES.all(&[unsafe { (*table).rd_id }], read);
@@ -56,11 +58,12 @@ impl Shape {
         *self = now;
     }
 
-    /// Raises an error for a null in a column that is NOT NULL. Compiled code would read past it.
+    /// Raises an error for a null in a column that is NOT NULL. Code that the JIT has compiled
+    /// would take it for a value, and read past it.
     pub fn require_values(&self, table: Oid, nulls: &[bool]) {
-        let lacks_value = |(column, &is_null): (&Column, &bool)| column.is_required && is_null;
+        let lacks_value = |(column, &is_null): (&Column, &bool)| column.is_not_null && is_null;
         if let Some(at) = self.columns.iter().zip(nulls).position(lacks_value) {
-            // SAFETY: a catalog lookup, which returns a C string.
+            // SAFETY: get_attname is a catalog lookup that returns a C string.
             let column =
                 unsafe { name_at(pg_sys::get_attname(table, at as i16 + 1, false)) }.expect("it exists");
             let table = relation_name(table);

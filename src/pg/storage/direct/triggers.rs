@@ -1,5 +1,5 @@
-//! Fires the triggers of a table that is written without a statement. The server sees to it that those for
-//! statements fire once for the one that is running.
+//! Fires the triggers of a table that is written without a statement. The server sees to it that
+//! statement-level triggers fire only once for the statement that is running.
 
 use std::ptr::null_mut;
 
@@ -20,58 +20,75 @@ pub(super) enum Event {
 }
 
 impl RowWriter {
-    /// Fires the BEFORE triggers. Returns the new row, which is then in the slot for those that are given, or null.
-    pub(super) unsafe fn before(
+    /// Fires the BEFORE triggers. Returns the tuple of the new row, which is then in `given_slot`, or null if
+    /// there is no new row.
+    ///
+    /// # Safety
+    /// The table is open.
+    pub(super) unsafe fn fire_before_triggers(
         &self,
         event: Event,
         old: Option<&Fields>,
         new: Option<&Fields>,
     ) -> HeapTuple {
         unsafe {
-            if self.is_watched && !self.is_let_through(event, old, new) {
+            if self.has_user_triggers && !self.before_triggers_accept(event, old, new) {
                 let message =
                     format!("a trigger on {} may not discard or change a row", relation_name(self.table));
                 Failure::new(ERRCODE_TRIGGERED_ACTION_EXCEPTION, message)
                     .hint("Have it return the row as it is, or make it an AFTER trigger.")
                     .raise()
             }
-            new.map_or(null_mut(), |new| self.give(new))
+            new.map_or(null_mut(), |new| self.store_given(new))
         }
     }
 
-    unsafe fn is_let_through(&self, event: Event, old: Option<&Fields>, new: Option<&Fields>) -> bool {
-        let (state, target, given) = (self.state, self.target, self.given);
-        // The old row is passed whole, as for a foreign table, so that the server does not lock and fetch it.
+    /// Fires the BEFORE triggers, and returns whether they let the row through unchanged.
+    ///
+    /// # Safety
+    /// The table is open.
+    unsafe fn before_triggers_accept(
+        &self,
+        event: Event,
+        old: Option<&Fields>,
+        new: Option<&Fields>,
+    ) -> bool {
+        let Self { estate, target, given_slot, .. } = *self;
         unsafe {
-            let old = old.map_or(null_mut(), |old| self.form(old));
+            // The old row is passed whole, as for a foreign table, so that the server does not lock and fetch it.
+            let old = old.map_or(null_mut(), |old| self.form_tuple(old));
             if let Some(new) = new {
-                self.give(new);
+                self.store_given(new);
             }
+
             let goes_on = match event {
                 Event::Insert => {
-                    server!(ExecBSInsertTriggers(state, target));
-                    server!(ExecBRInsertTriggers(state, target, given))
+                    server!(ExecBSInsertTriggers(estate, target));
+                    server!(ExecBRInsertTriggers(estate, target, given_slot))
                 }
                 Event::Update => {
-                    server!(ExecBSUpdateTriggers(state, target));
-                    self.before_update(old)
+                    server!(ExecBSUpdateTriggers(estate, target));
+                    self.fire_before_row_update(old)
                 }
                 Event::Delete => {
-                    server!(ExecBSDeleteTriggers(state, target));
-                    self.before_delete(old)
+                    server!(ExecBSDeleteTriggers(estate, target));
+                    self.fire_before_row_delete(old)
                 }
             };
-            let returned = || self.columns.iter().map(|column| column.in_slot(given)).collect::<Fields>();
-            goes_on && new.is_none_or(|new| returned() == *new)
+            goes_on && new.is_none_or(|new| self.fields_in(given_slot) == *new)
         }
     }
 
-    unsafe fn before_update(&self, old: HeapTuple) -> bool {
-        let (state, target, new) = (self.state, self.target, self.given);
+    /// Fires the BEFORE UPDATE row triggers. Returns false if one of them discards the row.
+    ///
+    /// # Safety
+    /// The table is open, and the new row is in `given_slot`.
+    unsafe fn fire_before_row_update(&self, old: HeapTuple) -> bool {
+        let Self { estate, target, given_slot: new, .. } = *self;
         unsafe {
             #[cfg(feature = "pg15")]
             return server!(ExecBRUpdateTriggers(
-                state,
+                estate,
                 null_mut(),
                 target,
                 null_mut(),
@@ -81,7 +98,7 @@ impl RowWriter {
             ));
             #[cfg(any(feature = "pg16", feature = "pg17"))]
             return server!(ExecBRUpdateTriggers(
-                state,
+                estate,
                 null_mut(),
                 target,
                 null_mut(),
@@ -92,7 +109,7 @@ impl RowWriter {
             ));
             #[cfg(feature = "pg18")]
             return server!(ExecBRUpdateTriggers(
-                state,
+                estate,
                 null_mut(),
                 target,
                 null_mut(),
@@ -105,14 +122,18 @@ impl RowWriter {
         }
     }
 
-    unsafe fn before_delete(&self, old: HeapTuple) -> bool {
-        let (state, target) = (self.state, self.target);
+    /// Fires the BEFORE DELETE row triggers. Returns false if one of them cancels the delete.
+    ///
+    /// # Safety
+    /// The table is open.
+    unsafe fn fire_before_row_delete(&self, old: HeapTuple) -> bool {
+        let Self { estate, target, .. } = *self;
         unsafe {
             #[cfg(feature = "pg15")]
-            return server!(ExecBRDeleteTriggers(state, null_mut(), target, null_mut(), old, null_mut()));
+            return server!(ExecBRDeleteTriggers(estate, null_mut(), target, null_mut(), old, null_mut()));
             #[cfg(any(feature = "pg16", feature = "pg17"))]
             return server!(ExecBRDeleteTriggers(
-                state,
+                estate,
                 null_mut(),
                 target,
                 null_mut(),
@@ -123,7 +144,7 @@ impl RowWriter {
             ));
             #[cfg(feature = "pg18")]
             return server!(ExecBRDeleteTriggers(
-                state,
+                estate,
                 null_mut(),
                 target,
                 null_mut(),
@@ -136,19 +157,22 @@ impl RowWriter {
         }
     }
 
-    /// Queues the AFTER triggers. `old` is the place of the old row, and `recheck` has the deferred unique indexes.
-    pub(super) unsafe fn after(&self, event: Event, old: ItemPointer, recheck: *mut List) {
-        let (state, target, new) = (self.state, self.target, self.given);
+    /// Queues the AFTER triggers. `old` is the `ctid` of the old row, and `recheck` has the deferred unique indexes.
+    ///
+    /// # Safety
+    /// The table is open, and the new row, if there is one, is in `given_slot`.
+    pub(super) unsafe fn queue_after_triggers(&self, event: Event, old: ItemPointer, recheck: *mut List) {
+        let Self { estate, target, given_slot: new, .. } = *self;
         unsafe {
-            let transitions = if self.is_watched {
+            let transitions = if self.has_user_triggers {
                 pg_sys::MakeTransitionCaptureState((*target).ri_TrigDesc, self.table, event as CmdType::Type)
             } else {
                 null_mut()
             };
             match event {
-                Event::Insert => server!(ExecARInsertTriggers(state, target, new, recheck, transitions)),
+                Event::Insert => server!(ExecARInsertTriggers(estate, target, new, recheck, transitions)),
                 Event::Update => server!(ExecARUpdateTriggers(
-                    state,
+                    estate,
                     target,
                     null_mut(),
                     null_mut(),
@@ -160,14 +184,15 @@ impl RowWriter {
                     false
                 )),
                 Event::Delete => {
-                    server!(ExecARDeleteTriggers(state, target, old, null_mut(), transitions, false))
+                    server!(ExecARDeleteTriggers(estate, target, old, null_mut(), transitions, false));
                 }
             }
-            if self.is_watched {
+
+            if self.has_user_triggers {
                 match event {
-                    Event::Insert => server!(ExecASInsertTriggers(state, target, transitions)),
-                    Event::Update => server!(ExecASUpdateTriggers(state, target, transitions)),
-                    Event::Delete => server!(ExecASDeleteTriggers(state, target, transitions)),
+                    Event::Insert => server!(ExecASInsertTriggers(estate, target, transitions)),
+                    Event::Update => server!(ExecASUpdateTriggers(estate, target, transitions)),
+                    Event::Delete => server!(ExecASDeleteTriggers(estate, target, transitions)),
                 }
             }
         }
