@@ -10,10 +10,10 @@ use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::locks::Lock;
 
 impl Object {
-    /// Drops it with its parts. It fails if anything else depends on it.
+    /// Drops the object with its parts. Raises an error if anything else depends on it.
     pub fn remove(self) {
         let address = self.address();
-        // SAFETY: it takes its own locks, and raises an error for an object that is gone.
+        // SAFETY: performDeletion takes its own locks, and raises an error for an object that is gone.
         unsafe {
             server!(performDeletion(&raw const address, pg_sys::DropBehavior::DROP_RESTRICT, 0));
             pg_sys::CommandCounterIncrement();
@@ -21,18 +21,18 @@ impl Object {
     }
 }
 
-/// As ALTER TABLE ... OWNER TO.
-pub fn set_owner(table: Oid, owner: Role) {
-    // SAFETY: as in the server's REASSIGN OWNED. It takes the lock.
+/// Has the effect of ALTER TABLE ... OWNER TO.
+pub fn set_owner(table: Oid, Role(owner): Role) {
+    // SAFETY: the call is that of the server's REASSIGN OWNED, and takes the lock itself.
     unsafe {
-        server!(ATExecChangeOwner(table, owner.0, true, Lock::AccessExclusive as i32));
+        server!(ATExecChangeOwner(table, owner, true, Lock::AccessExclusive as i32));
         pg_sys::CommandCounterIncrement();
     }
 }
 
-/// As ALTER TABLE ... SET SCHEMA.
+/// Has the effect of ALTER TABLE ... SET SCHEMA.
 pub fn set_schema(table: Oid, schema: Oid) {
-    // SAFETY: as in the server's AlterTableNamespace.
+    // SAFETY: the steps are those of the server's AlterTableNamespace.
     unsafe {
         let relation = server!(relation_open(table, Lock::AccessExclusive as i32));
         let old_schema = (*(*relation).rd_rel).relnamespace;
@@ -42,7 +42,7 @@ pub fn set_schema(table: Oid, schema: Oid) {
     }
 }
 
-/// As ALTER TABLE ... ENABLE and FORCE ROW LEVEL SECURITY, or their opposites.
+/// Has the effect of ALTER TABLE ... ENABLE and FORCE ROW LEVEL SECURITY, or their opposites.
 pub fn set_row_security(table: Oid, is_on: bool, is_forced: bool) {
     Lock::AccessExclusive.take(table);
     let changes = [(c"relrowsecurity", Some(is_on.into())), (c"relforcerowsecurity", Some(is_forced.into()))];
@@ -50,7 +50,7 @@ pub fn set_row_security(table: Oid, is_on: bool, is_forced: bool) {
     system::CLASS.change(&[table], |entry| unsafe { entry.update(&changes) });
 }
 
-/// As ALTER TABLE ONLY ... ENABLE ALWAYS TRIGGER.
+/// Has the effect of ALTER TABLE ONLY ... ENABLE ALWAYS TRIGGER.
 pub fn enable_always(table: Oid, trigger: Oid) {
     Lock::ShareRowExclusive.take(table);
     // SAFETY: the column is a "char".
@@ -60,9 +60,9 @@ pub fn enable_always(table: Oid, trigger: Oid) {
     });
 }
 
-/// As ALTER PUBLICATION ... SET (publish_via_partition_root).
+/// Has the effect of ALTER PUBLICATION ... SET (publish_via_partition_root).
 pub fn set_publishing_via_root(publication: Oid, is_via_root: bool) {
-    // SAFETY: as in the server's AlterPublicationOptions. The column is a boolean.
+    // SAFETY: the steps are those of the server's AlterPublicationOptions. The column is a boolean.
     unsafe {
         pg_sys::LockDatabaseObject(system::PUBLICATION.class(), publication, 0, Lock::AccessExclusive as i32);
         system::PUBLICATION.change(&[publication], |entry| {

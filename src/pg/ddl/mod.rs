@@ -6,6 +6,8 @@ pub mod command;
 pub mod copy;
 pub mod edit;
 pub mod foreign_key;
+mod keys;
 pub mod reach;
 pub mod successor;
 pub mod truncate;
+mod utility;

@@ -4,27 +4,35 @@ use pgrx::pg_sys::{self, DropBehavior, Oid};
 
 use crate::pg::values::nodes::{items, range_var, relation_named};
 
-pub struct Truncate(*mut pg_sys::TruncateStmt);
+/// The parse tree of a TRUNCATE.
+pub struct Truncate {
+    statement: *mut pg_sys::TruncateStmt,
+}
 
 impl Truncate {
     /// # Safety
-    /// The command outlives the result, and may be changed.
-    pub(in crate::pg) unsafe fn new(command: *mut pg_sys::TruncateStmt) -> Self {
-        Self(command)
+    /// The statement outlives the result, and may be changed.
+    pub(in crate::pg) unsafe fn new(statement: *mut pg_sys::TruncateStmt) -> Self {
+        Self { statement }
     }
 
+    /// The tables that the statement names, and that exist.
     pub fn tables(&self) -> Vec<Oid> {
         // SAFETY: the list is of RangeVar.
-        unsafe { items((*self.0).relations).filter_map(|name| relation_named(name)).collect() }
+        unsafe { items((*self.statement).relations).filter_map(|name| relation_named(name)).collect() }
     }
 
     pub fn cascades(&self) -> bool {
-        // SAFETY: reads a field.
-        unsafe { (*self.0).behavior == DropBehavior::DROP_CASCADE }
+        // SAFETY: the statement outlives `self`.
+        unsafe { (*self.statement).behavior == DropBehavior::DROP_CASCADE }
     }
 
+    /// Has the statement truncate this table too.
     pub fn add(&mut self, table: Oid) {
         // SAFETY: the list is of RangeVar.
-        unsafe { (*self.0).relations = pg_sys::lappend((*self.0).relations, range_var(table).cast()) }
+        unsafe {
+            (*self.statement).relations =
+                pg_sys::lappend((*self.statement).relations, range_var(table).cast());
+        }
     }
 }
