@@ -11,9 +11,12 @@ use crate::pg::sql::parameter::Parameter;
 use crate::pg::values::datum;
 use crate::pg::values::types::{Type, Value};
 
+/// A call in progress. Its arguments are counted from 0, and are read as `None` if they are NULL.
+///
 /// Callers name the type of each argument, and must agree with the declaration in `sql/`.
 pub struct Call {
     pub(in crate::pg) info: pg_sys::FunctionCallInfo,
+    /// The memory of the argument that [`Self::value`] read last.
     buffer: Vec<u8>,
 }
 
@@ -58,7 +61,7 @@ impl Call {
 
     /// State that lasts as long as the calling expression. One function must always ask for the same `T`.
     pub fn memo<'a, T>(&self, first: impl FnOnce() -> T) -> &'a mut T {
-        // SAFETY: `fn_extra` is ours, and lives as long as `fn_mcxt`.
+        // SAFETY: `fn_extra` belongs to the called function, and lives as long as `fn_mcxt`.
         unsafe {
             let function = (*self.info).flinfo;
             if (*function).fn_extra.is_null() {
@@ -77,21 +80,21 @@ impl Call {
     }
 
     pub fn function_name(&self) -> String {
-        // SAFETY: the function exists, so this returns a new C string.
-        text::from_server(&unsafe { text::take(pg_sys::get_func_name((*(*self.info).flinfo).fn_oid)) })
+        // SAFETY: the function exists, so get_func_name returns a new C string.
+        let name = unsafe { text::take(pg_sys::get_func_name((*(*self.info).flinfo).fn_oid)) };
+        text::from_server(&name)
     }
 
     /// The actual type of a polymorphic argument.
     pub fn type_of(&self, position: usize) -> Type {
-        // SAFETY: reads the calling expression.
+        // SAFETY: the call is in progress, and the lookup only reads its expression.
         unsafe {
-            Type::new(
-                pg_sys::get_fn_expr_argtype((*self.info).flinfo, position as i32),
-                (*self.info).fncollation,
-            )
+            let of = pg_sys::get_fn_expr_argtype((*self.info).flinfo, position as i32);
+            Type::new(of, (*self.info).fncollation)
         }
     }
 
+    /// A NULL result.
     pub fn null(&mut self) -> Datum {
         // SAFETY: the call is in progress.
         unsafe { (*self.info).isnull = true };
@@ -103,6 +106,7 @@ impl Call {
         Type::input(of, &text::to_server(text))
     }
 
+    /// A result of any type that a statement's parameter can have.
     pub fn result(&mut self, value: Parameter) -> Datum {
         let Some((of, value)) = value.into_value() else { return self.null() };
         of.lasting_datum(value.value())
@@ -110,10 +114,11 @@ impl Call {
 
     /// A `bytea` result.
     pub fn bytes(&self, bytes: &[u8]) -> Datum {
+        let size = pg_sys::VARHDRSZ + bytes.len();
         // SAFETY: palloc refuses a length that the header could not hold.
         unsafe {
-            let result = pg_sys::palloc(pg_sys::VARHDRSZ + bytes.len()).cast::<u8>();
-            pgrx::set_varsize_4b(result.cast(), (pg_sys::VARHDRSZ + bytes.len()) as i32);
+            let result = pg_sys::palloc(size).cast::<u8>();
+            pgrx::set_varsize_4b(result.cast(), size as i32);
             result.add(pg_sys::VARHDRSZ).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
             result.into()
         }
@@ -127,7 +132,8 @@ impl Call {
         self.datum(position).map(|datum| unsafe { &mut *datum.cast_mut_ptr::<T>() })
     }
 
-    /// Hands `state` to the aggregate's memory context, or to the current one, which will drop it.
+    /// Hands `state` to a memory context, which will drop it: the aggregate's if `for_the_group`, or else the
+    /// current one.
     pub fn keep<'a, T>(&self, state: T, for_the_group: bool) -> &'a mut T {
         let mut context = null_mut();
         // SAFETY: the context is live, and the state is dropped only when it is reset.

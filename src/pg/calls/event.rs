@@ -1,15 +1,19 @@
 //! A call of an event trigger.
 
-use pgrx::pg_sys;
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, NodeTag};
 
 use super::call::Call;
 use crate::pg::ddl::command::Command;
+use crate::pg::values::nodes::cast;
 
 /// The start or the end of a command.
 pub struct Event {
     pub is_start: bool,
+    /// The command's tag, such as `ALTER TABLE`.
     pub tag: String,
-    /// The same for both, and for no other command that is under way.
+    /// A number that the start and the end of a command share, and that no other running command has.
     pub id: usize,
     pub command: Command,
 }
@@ -19,13 +23,13 @@ impl Call {
     pub fn event(&self) -> Option<Event> {
         // SAFETY: the context is cast to the type that its tag names, whose texts are C strings.
         unsafe {
-            let context = (*self.info).context;
-            let data = pgrx::is_a(context, pg_sys::NodeTag::T_EventTriggerData)
-                .then(|| &*context.cast::<pg_sys::EventTriggerData>())?;
-            let text = |text| std::ffi::CStr::from_ptr(text).to_string_lossy().into_owned();
-            let (is_start, tag) =
-                (text(data.event) == "ddl_command_start", text(pg_sys::GetCommandTagName(data.tag)));
-            Some(Event { is_start, tag, id: data.parsetree as usize, command: Command::new(data.parsetree) })
+            let data = cast::<pg_sys::EventTriggerData>((*self.info).context, NodeTag::T_EventTriggerData)?;
+            Some(Event {
+                is_start: CStr::from_ptr(data.event) == c"ddl_command_start",
+                tag: CStr::from_ptr(pg_sys::GetCommandTagName(data.tag)).to_string_lossy().into_owned(),
+                id: data.parsetree as usize,
+                command: Command::new(data.parsetree),
+            })
         }
     }
 }

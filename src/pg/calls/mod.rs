@@ -1,6 +1,6 @@
 //! The server's calls of sbp's functions, triggers and procedures: their arguments and their results.
 //!
-//! Start at [`call`].
+//! Start at [`call`], which every other file here builds on.
 
 pub mod call;
 pub mod event;

@@ -7,6 +7,7 @@ use super::call::Call;
 use crate::pg::runtime::boundary::guard;
 use crate::pg::runtime::failure::Failure;
 use crate::pg::runtime::transaction::{attempt, catch, unless_cancel};
+use crate::pg::values::nodes::cast;
 
 // Declared again so that their errors reach `guard` whole.
 unsafe extern "C-unwind" {
@@ -18,19 +19,20 @@ unsafe extern "C-unwind" {
 pub struct Procedure(());
 
 impl Procedure {
-    /// Runs its body, once the transaction of the CALL is committed.
+    /// Commits the transaction of the CALL, and then runs the procedure's body.
     pub fn run(call: &Call, body: impl FnOnce(&Self)) {
-        // SAFETY: the context is cast to the type that its tag names. After an error the abort ends the connection.
+        // SAFETY: the context is cast to the type that its tag names.
+        let context = unsafe { cast::<pg_sys::CallContext>((*call.info).context, NodeTag::T_CallContext) };
+        if context.is_none_or(|context| context.atomic) {
+            let message = format!("{} cannot run inside a transaction block", call.function_name());
+            Failure::new(ERRCODE_INVALID_TRANSACTION_TERMINATION, message)
+                .detail("It commits as it goes.")
+                .hint("Send the CALL as a statement of its own, with autocommit on and outside any function.")
+                .raise()
+        }
+
+        // SAFETY: the call is not atomic, so it may commit. After an error the abort ends the SPI connection.
         unsafe {
-            let context = (*call.info).context;
-            if !pgrx::is_a(context, NodeTag::T_CallContext) || (*context.cast::<pg_sys::CallContext>()).atomic
-            {
-                let message = format!("{} cannot run inside a transaction block", call.function_name());
-                Failure::new(ERRCODE_INVALID_TRANSACTION_TERMINATION, message)
-                    .detail("It commits as it goes.")
-                    .hint("Send the CALL as a statement of its own, with autocommit on and outside any function.")
-                    .raise()
-            }
             pg_sys::SPI_connect_ext(pg_sys::SPI_OPT_NONATOMIC as i32);
             guard(|| SPI_commit());
             body(&Self(()));
@@ -38,25 +40,35 @@ impl Procedure {
         }
     }
 
-    /// Runs `work` in a READ COMMITTED transaction of its own. If it fails nothing of it stays, but locks
-    /// that outlast commits do. The outer error is that of a commit, after which those are gone too.
+    /// Runs `work` in a READ COMMITTED transaction of its own.
+    ///
+    /// The inner error means that `work` failed. Nothing of it stays, but the session's locks, which outlast commits,
+    /// are still held. The outer error means that the commit failed, after which those locks are gone too.
     pub fn transaction<T>(&self, work: impl FnOnce() -> T) -> Result<Result<T, Failure>, Failure> {
         // SAFETY: the last commit began a transaction that has no snapshot yet.
-        unsafe {
+        let result = unsafe {
             pg_sys::XactIsoLevel = pg_sys::XACT_READ_COMMITTED as i32;
             let outer = pg_sys::MemoryContextSwitchTo(pg_sys::CurTransactionContext);
             pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
             let result = attempt(work);
             pg_sys::PopActiveSnapshot();
             pg_sys::CurrentMemoryContext = outer;
-            match catch(|| guard(|| SPI_commit())) {
-                Ok(()) => Ok(result),
-                Err(caught) => Err(result.err().unwrap_or(unless_cancel(caught))),
+            result
+        };
+
+        // SAFETY: the snapshot is popped, and the subtransaction of `attempt` has ended.
+        match catch(|| unsafe { guard(|| SPI_commit()) }) {
+            Ok(()) => Ok(result),
+            Err(caught) => {
+                let work_failure = result.err();
+                // A cancel is raised again even if `work` has failed too.
+                let commit_failure = unless_cancel(caught);
+                Err(work_failure.unwrap_or(commit_failure))
             }
         }
     }
 
-    /// Releases the locks that outlast commits.
+    /// Rolls back, which releases the locks that outlast commits.
     pub fn abort(&self) {
         // SAFETY: no snapshot or subtransaction is open between two transactions.
         unsafe { guard(|| SPI_rollback()) }

@@ -17,34 +17,17 @@ use crate::pg::values::types::{Kind, Type, Value};
 // Declared again because `guard` is cheaper than pgrx's wrapper, and this runs once a row.
 unsafe extern "C-unwind" {
     fn tuplestore_putvalues(
-        to: *mut pg_sys::Tuplestorestate,
-        as_: pg_sys::TupleDesc,
-        _: *mut Datum,
-        _: *mut bool,
+        store: *mut pg_sys::Tuplestorestate,
+        descriptor: pg_sys::TupleDesc,
+        values: *mut Datum,
+        nulls: *mut bool,
     );
 }
 
 impl Call {
     /// Returns the rows that `fill` adds, in materialize mode.
     pub fn rows(&mut self, fill: impl FnOnce(&mut ResultSet)) -> Datum {
-        // SAFETY: InitMaterializedSRF checks the caller, and sets up the store and its descriptor.
-        let is_scalar = unsafe { !pg_sys::type_is_rowtype(pg_sys::get_fn_expr_rettype((*self.info).flinfo)) };
-        let flags = if is_scalar { pg_sys::MAT_SRF_USE_EXPECTED_DESC } else { 0 };
-        let mut rows = unsafe {
-            pg_sys::InitMaterializedSRF(self.info, flags);
-            let result = &*(*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            let columns = PgTupleDesc::from_pg_unchecked(pg_sys::CreateTupleDescCopy(result.setDesc));
-            ResultSet {
-                count: 0,
-                store: result.setResult,
-                descriptor: result.setDesc,
-                dropped: columns.iter().map(|column| column.attisdropped).collect(),
-                columns: (columns.iter().filter(|column| !column.attisdropped))
-                    .map(|column| (column.atttypid, Type::of(column.atttypid), Vec::new()))
-                    .collect(),
-                scratch: memory::new_context(pg_sys::CurrentMemoryContext),
-            }
-        };
+        let mut rows = ResultSet::new(self);
         let mut phase = Phase::start();
         fill(&mut rows);
         phase.done("emit", rows.count);
@@ -68,54 +51,93 @@ impl From<Option<i32>> for Cell<'_> {
     }
 }
 
-pub struct ResultSet {
-    count: usize,
-    store: *mut pg_sys::Tuplestorestate,
-    descriptor: pg_sys::TupleDesc,
-    /// Less those that were dropped from a table whose rows these are.
-    columns: Vec<(Oid, Type, Vec<u64>)>,
-    dropped: Vec<bool>,
-    /// For conversions. It goes with the context of the call.
-    scratch: pg_sys::MemoryContext,
-}
-
 impl<'a> From<Option<&'a str>> for Cell<'a> {
     fn from(text: Option<&'a str>) -> Self {
         text.map_or(Self::Null, Self::Text)
     }
 }
 
+/// The rows that a set-returning function has produced so far.
+pub struct ResultSet {
+    count: usize,
+    store: *mut pg_sys::Tuplestorestate,
+    descriptor: pg_sys::TupleDesc,
+    /// The columns that are not dropped. A result that has a table's row type may have dropped ones.
+    columns: Vec<ResultColumn>,
+    /// For each column of the descriptor, whether it is dropped.
+    dropped: Vec<bool>,
+    /// The memory for conversions. It is freed with the context of the call.
+    scratch: pg_sys::MemoryContext,
+}
+
+struct ResultColumn {
+    /// The column's type, which may be a domain.
+    declared: Oid,
+    /// The type under the domain, or else the column's own.
+    base: Type,
+    /// The memory of the column's datum in the row that is being added.
+    buffer: Vec<u64>,
+}
+
+impl ResultColumn {
+    fn new(declared: Oid) -> Self {
+        Self { declared, base: Type::of(declared), buffer: Vec::new() }
+    }
+}
+
 impl ResultSet {
+    fn new(call: &Call) -> Self {
+        // SAFETY: InitMaterializedSRF checks the caller, and sets up the store and its descriptor.
+        unsafe {
+            let is_scalar = !pg_sys::type_is_rowtype(pg_sys::get_fn_expr_rettype((*call.info).flinfo));
+            let flags = if is_scalar { pg_sys::MAT_SRF_USE_EXPECTED_DESC } else { 0 };
+            pg_sys::InitMaterializedSRF(call.info, flags);
+
+            let result = &*(*call.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            let attributes = PgTupleDesc::from_pg_unchecked(pg_sys::CreateTupleDescCopy(result.setDesc));
+            let live = attributes.iter().filter(|attribute| !attribute.attisdropped);
+            Self {
+                count: 0,
+                store: result.setResult,
+                descriptor: result.setDesc,
+                dropped: attributes.iter().map(|attribute| attribute.attisdropped).collect(),
+                columns: live.map(|attribute| ResultColumn::new(attribute.atttypid)).collect(),
+                scratch: memory::new_context(pg_sys::CurrentMemoryContext),
+            }
+        }
+    }
+
     /// Adds the rows of a query that has the result's columns, as the calling statement sees them.
     pub fn extend(&mut self, query: &Sql) {
-        let types: Vec<_> = self.columns.iter().map(|column| column.1).collect();
-        let (mut values, mut nulls) = (vec![Datum::null(); self.dropped.len()], self.dropped.clone());
-        let kept: Vec<_> = (0..nulls.len()).filter(|&at| !nulls[at]).collect();
+        let types: Vec<_> = self.columns.iter().map(|column| column.base).collect();
+        let live_positions: Vec<_> = (0..self.dropped.len()).filter(|&at| !self.dropped[at]).collect();
+        let mut values = vec![Datum::null(); self.dropped.len()];
+        let mut nulls = self.dropped.clone();
         scan(query, &types, |row: &mut Row| {
-            for (from, &to) in kept.iter().enumerate() {
-                (values[to], nulls[to]) = (row.values[from], row.nulls[from]);
+            for (from, &to) in live_positions.iter().enumerate() {
+                values[to] = row.values[from];
+                nulls[to] = row.nulls[from];
             }
             self.count += 1;
-            // SAFETY: the scan has checked the types, and the store copies the values.
-            unsafe {
-                guard(|| {
-                    tuplestore_putvalues(self.store, self.descriptor, values.as_mut_ptr(), nulls.as_mut_ptr())
-                })
-            }
+            // SAFETY: the scan has checked the types.
+            unsafe { self.store_row(&mut values, &mut nulls) }
         });
     }
 
+    /// Adds a row, which has a cell for each column.
     #[inline]
     pub fn push<const N: usize>(&mut self, cells: [Cell; N]) {
         sbp_core::interrupt::poll();
         self.count += 1;
         assert!(N == self.columns.len() && N == self.dropped.len());
+
         let mut values = [Datum::null(); N];
-        for (((declared, base, buffer), cell), value) in self.columns.iter_mut().zip(cells).zip(&mut values) {
+        for ((column, cell), value) in self.columns.iter_mut().zip(cells).zip(&mut values) {
+            let ResultColumn { declared, base, buffer } = column;
             *value = match cell {
                 Cell::Null => continue,
-                Cell::Integer(word) if holds(*declared, word) => word.into(),
-                Cell::Typed(of, Value::Word(word)) if of.kind == Kind::Integer && holds(*declared, word) => {
+                Cell::Integer(word) if fits(*declared, word) => word.into(),
+                Cell::Typed(of, Value::Word(word)) if of.kind == Kind::Integer && fits(*declared, word) => {
                     word.into()
                 }
                 Cell::Typed(of, value) if of.oid == *declared && of.kind != Kind::Integer => {
@@ -127,21 +149,33 @@ impl ResultSet {
                 _ => convert(cell, *declared, *base, buffer, self.scratch),
             };
         }
+
         let mut nulls = cells.map(|cell| matches!(cell, Cell::Null));
-        // SAFETY: each value has its column's type, and the store copies them.
+        // SAFETY: each value has its column's type.
+        unsafe { self.store_row(&mut values, &mut nulls) }
+    }
+
+    /// Copies a row into the store.
+    ///
+    /// # Safety
+    /// Both slices have an element for each column of the descriptor, and each value has its column's type.
+    #[inline]
+    unsafe fn store_row(&self, values: &mut [Datum], nulls: &mut [bool]) {
         unsafe {
             guard(|| {
-                tuplestore_putvalues(self.store, self.descriptor, values.as_mut_ptr(), nulls.as_mut_ptr())
-            })
+                tuplestore_putvalues(self.store, self.descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
+            });
         }
     }
 }
 
+/// Whether an integer is a valid datum of a column's type as it is.
 #[inline]
-fn holds(column: Oid, word: i64) -> bool {
+fn fits(column: Oid, word: i64) -> bool {
     column == pg_sys::INT8OID || (column == pg_sys::INT4OID && i32::try_from(word).is_ok())
 }
 
+/// Converts a cell to a column's type, in general through its text. The datum lives in `buffer`.
 fn convert(
     cell: Cell,
     declared: Oid,
@@ -168,6 +202,7 @@ fn convert(
             Cell::Text(text) => input(text::to_server(text).into()),
             Cell::Typed(of, value) => input(of.print(value)),
         };
+
         let datum = base.datum(base.value(datum, &mut Vec::new()), buffer);
         pg_sys::MemoryContextSwitchTo(outer);
         pg_sys::MemoryContextReset(scratch);

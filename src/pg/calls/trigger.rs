@@ -15,25 +15,34 @@ use crate::pg::values::types::{Type, Value};
 
 // Declared again so that its errors reach `guard` whole.
 unsafe extern "C-unwind" {
-    fn OidFunctionCall3Coll(function: Oid, collation: Oid, a: Datum, b: Datum, c: Datum) -> Datum;
+    fn OidFunctionCall3Coll(
+        function: Oid,
+        collation: Oid,
+        first: Datum,
+        second: Datum,
+        third: Datum,
+    ) -> Datum;
 }
 
-/// Which row of a trigger's event.
+/// One of the two rows of a trigger's event.
 #[derive(Clone, Copy)]
 pub enum Version {
-    /// That before an UPDATE or a DELETE.
+    /// The row before an UPDATE or a DELETE.
     Old,
-    /// That after an INSERT or an UPDATE.
+    /// The row after an INSERT or an UPDATE.
     New,
 }
 
+/// The event that a trigger function is called for.
 pub struct Trigger<'a> {
     data: &'a pg_sys::TriggerData,
     call: &'a Call,
+    /// The memory of the value that [`Self::get`] read last.
     buffer: Vec<u8>,
 }
 
 impl<'a> Trigger<'a> {
+    /// Raises an error unless a trigger made the call.
     pub fn new(call: &'a Call) -> Self {
         // SAFETY: the context is cast to the type that its tag names.
         unsafe {
@@ -48,7 +57,9 @@ impl<'a> Trigger<'a> {
 
     /// What a trigger returns to let its event go ahead.
     pub fn proceed(&self) -> Datum {
-        if self.data.tg_newtuple.is_null() { self.data.tg_trigtuple } else { self.data.tg_newtuple }.into()
+        let row =
+            if self.data.tg_newtuple.is_null() { self.data.tg_trigtuple } else { self.data.tg_newtuple };
+        row.into()
     }
 
     pub fn relation(&self) -> Oid {
@@ -58,11 +69,13 @@ impl<'a> Trigger<'a> {
 
     /// The column that an argument names, if the table has it.
     pub fn field(&self, argument: usize) -> Option<Field> {
+        // SAFETY: the trigger's description lasts for the call.
+        let trigger = unsafe { &*self.data.tg_trigger };
+        if argument >= trigger.tgnargs as usize {
+            return None;
+        }
         // SAFETY: the trigger has `tgnargs` C strings.
-        let name = unsafe {
-            let trigger = &*self.data.tg_trigger;
-            (argument < trigger.tgnargs as usize).then(|| CStr::from_ptr(*trigger.tgargs.add(argument)))?
-        };
+        let name = unsafe { CStr::from_ptr(*trigger.tgargs.add(argument)) };
         self.field_named(&Name::from_server(name.to_bytes()))
     }
 
@@ -74,13 +87,14 @@ impl<'a> Trigger<'a> {
         self.data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK == pg_sys::TRIGGER_EVENT_TRUNCATE
     }
 
+    /// Whether the event is AFTER DELETE on a plain table.
     pub(in crate::pg) fn is_after_delete(&self) -> bool {
         let kind = pg_sys::TRIGGER_EVENT_OPMASK | pg_sys::TRIGGER_EVENT_TIMINGMASK;
         self.data.tg_event & kind == pg_sys::TRIGGER_EVENT_DELETE | pg_sys::TRIGGER_EVENT_AFTER
             && objects::kind_of(self.relation()) == b'r'
     }
 
-    /// Null where the event has no such row.
+    /// The tuple of OLD or NEW, or null if the event has no such row.
     pub(in crate::pg) fn tuple(&self, version: Version) -> pg_sys::HeapTuple {
         match (version, self.data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK) {
             (Version::New, pg_sys::TRIGGER_EVENT_UPDATE) => self.data.tg_newtuple,
@@ -91,15 +105,16 @@ impl<'a> Trigger<'a> {
         }
     }
 
-    /// `None` for NULL, and where the event has no such row.
+    /// A column of OLD or NEW. `None` for NULL, and if the event has no such row.
     pub fn get(&mut self, version: Version, field: Field) -> Option<Value<'_>> {
         let mut is_null = false;
         // SAFETY: the field is of this relation, and the row outlives the call.
         unsafe {
-            let (row, columns) = (self.tuple(version).as_mut()?, (*self.data.tg_relation).rd_att);
+            let row = self.tuple(version).as_mut()?;
+            let columns = (*self.data.tg_relation).rd_att;
             field.require_in(columns);
             let datum = pg_sys::SPI_getbinval(row, columns, field.number, &mut is_null);
-            (!is_null).then(|| field.of.value(datum, &mut self.buffer))
+            if is_null { None } else { Some(field.of.value(datum, &mut self.buffer)) }
         }
     }
 
@@ -113,7 +128,7 @@ impl<'a> Trigger<'a> {
 /// privilege, which lets a trigger call what its users may not.
 pub fn call_privileged(signature: &CStr, arguments: [i64; 3]) {
     let function = Oid::from(Type::input(pg_sys::REGPROCEDUREOID, signature).value() as u32);
-    let [a, b, c] = arguments.map(Datum::from);
+    let [first, second, third] = arguments.map(Datum::from);
     // SAFETY: all three arguments are passed by value.
-    unsafe { guard(|| OidFunctionCall3Coll(function, pg_sys::DEFAULT_COLLATION_OID, a, b, c)) };
+    unsafe { guard(|| OidFunctionCall3Coll(function, pg_sys::DEFAULT_COLLATION_OID, first, second, third)) };
 }
