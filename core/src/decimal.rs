@@ -60,6 +60,11 @@ impl Decimal {
         mantissa.iter().any(u8::is_ascii_digit).then_some(value)
     }
 
+    /// Reads a number as [`Self::parse`] does, rounding down. `None` for zero too.
+    pub fn parse_positive(text: &str) -> Option<Self> {
+        Self::parse(text.as_bytes(), Round::Down).filter(|number| number.digits > 0)
+    }
+
     /// The same number in 19 significant digits, which fit in 64 bits, with no zeros that end a fraction.
     #[inline]
     pub fn shortened(mut self, round: Round) -> Self {

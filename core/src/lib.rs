@@ -31,6 +31,6 @@ mod units;
 pub use check::verify;
 pub use error::{Error, Promise};
 pub use ids::{BinId, Cost, LeafId, NodeId, RowId, Weight};
-pub use placement::Placement;
+pub use placement::{NumberedPlacement, Placement};
 pub use problem::{Bins, Effort, Problem, Rules, Size};
 pub use tree::{Child, MAX_TOTAL_WEIGHT, Node, Path, Tree, TreeError};

@@ -12,6 +12,13 @@ pub struct Placement {
     pub bin_count: usize,
 }
 
+/// A placement, and the numbers that the user knows its bins by.
+pub struct NumberedPlacement {
+    pub placement: Placement,
+    /// The number of each bin, ascending.
+    pub numbers: Vec<u32>,
+}
+
 impl Placement {
     pub fn new(bins: Vec<BinId>) -> Self {
         // `NONE` wraps around to 0, and so counts for nothing.

@@ -34,7 +34,12 @@ sql_function!(sbp_hold_run_lock, |call| {
 });
 
 sql_function!(sbp_hold_table_lock, |call| {
-    Lock::AccessExclusive.hold(own_table(call).oid, call.boolean(1) == Some(true));
+    let table = own_table(call).oid;
+    if call.boolean(1) == Some(true) {
+        Lock::AccessExclusive.hold(table);
+    } else {
+        Lock::AccessExclusive.release(table);
+    }
     Datum::null()
 });
 

@@ -8,7 +8,7 @@ use pgrx::pg_sys::{Datum, Oid};
 use serde_json::Map;
 
 use super::old_functions::old_run_lock;
-use crate::layout::state::routes::{self, NULL_BIN};
+use crate::layout::state::routes::{self, COMPLETE, NULL_BIN};
 use crate::layout::{Definition, Layout, Part, Record};
 use crate::packing::read::Keys;
 use crate::pg::objects::internal_function;
@@ -17,7 +17,7 @@ use crate::pg::{
 };
 use crate::shards::transfer::{self, Stage, Transfer, TransferHeader};
 use crate::shards::{self, partition_setup};
-use crate::table::{INBOX, Table, access};
+use crate::table::{Table, access};
 
 // The update script calls it as a superuser, once the new functions are in place and before the old tables go.
 sql_function!(sbp_adopt_layouts, |_| {
@@ -101,7 +101,7 @@ impl OldLayout {
 
 /// Whether a relation is a plain or a partitioned table, and not a temporary one.
 fn can_have_layout(table: &Table) -> bool {
-    matches!(table.kind, b'r' | b'p') && table.persistence != b't'
+    (table.is_plain() || table.is_partitioned()) && !table.is_temporary()
 }
 
 /// Stores one layout in tables of its owner's, with all of its state.
@@ -125,7 +125,7 @@ fn adopt(definition: &Definition, table: &Table, tree: Option<&Table>) {
 }
 
 fn adopt_routes(record: Record) -> Record {
-    let record = record.with(routes::table());
+    let record = record.with_table(routes::table());
     let routes = record.required(Part::Routes);
     copy(&routes, sql!("node, coalesce(bin_id, {null})", null = NULL_BIN), old_rows(&record, sql!("routes")));
 
@@ -141,7 +141,11 @@ fn adopt_routes(record: Record) -> Record {
                                WHERE inhparent = leaf_table AND inhrelid <> ALL (routed::oid[]))",
             name = Parameter::text(Some(&record.definition.name))
         );
-        copy(&routes, sql!("0, {inbox}", inbox = INBOX), if_all_partitions_are_routed);
+        copy(
+            &routes,
+            sql!("{node}, {bin}", node = COMPLETE.node, bin = COMPLETE.stored_bin()),
+            if_all_partitions_are_routed,
+        );
     }
     record
 }
@@ -152,7 +156,7 @@ fn adopt_spares(record: Record) -> Record {
     if sql!("SELECT FROM {spares}", spares).run() == 0 {
         return record;
     }
-    let record = record.with(shards::spares_table());
+    let record = record.with_table(shards::spares_table());
     let table = record.required(Part::Spares);
     copy(&table, sql!("server, schema_name, table_name, {origin}", origin = table.oid.to_u32()), spares);
     record
@@ -178,7 +182,7 @@ fn adopt_transfer(record: Record) -> Record {
 
     let layout = record.open();
     let keys = keys_in_transfer(&transfers, layout.id.of);
-    let record = record.with(transfer::table(layout.id.of));
+    let record = record.with_table(transfer::table(layout.id.of));
     let stage = if stale == Some(to) { Stage::Announced } else { Stage::Switched };
     Transfer::recording(&record, TransferHeader { number: 0, stage, from, to }, &keys).run();
     replace_stale_row_triggers(&layout.table, stale);
@@ -204,7 +208,7 @@ fn replace_stale_row_triggers(table: &Table, stale_bin: Option<i32>) {
     }
     if let Some(partition) = table.partition_of(stale_bin) {
         pg::with_borrowed_rights(|| {
-            partition_setup::fit(&partition.table);
+            partition_setup::add_missing(&partition.table);
             partition_setup::refuse_stale_keys(&partition.table);
         });
     }

@@ -9,8 +9,8 @@ use sbp_core::groups::Sum;
 use sbp_core::interrupt::{Polled, filled, poll};
 
 use crate::packing::map::{self, Numbers};
-use crate::packing::read;
 use crate::packing::read::sums::{Item, Sums};
+use crate::packing::read::{self, TypedKey};
 use crate::packing::resolve::{Purpose, Request};
 use crate::packing::solve;
 use crate::pg::{self, Cell, Comparator, ResultSet, Value, sql_function};
@@ -56,7 +56,7 @@ fn list_groups(rows: &mut ResultSet, sums: &Sums, numbers: &Numbers, is_listed: 
 /// Whether a parent equals the name of its node as a key, as `Music` equals `music` in citext.
 fn is_name_of_node(sums: &Sums, comparator: Option<&Comparator>, parent: Value, node: RowId) -> bool {
     let parent_type = sums.parents.of;
-    let (name_type, name) = sums.data.rows.nodes.get(node.index());
+    let TypedKey { of: name_type, key: name } = sums.data.rows.nodes.get(node.index());
     if parent_type.print(parent) == name_type.print(name) {
         return true;
     }

@@ -73,7 +73,7 @@ pub fn command_ends(Event { id, tag, command, .. }: Event) {
         }
     }
     if let Some(record) = started.unrouted
-        && let Ok(layout) = record.again().try_open()
+        && let Ok(layout) = record.reread().try_open()
     {
         layout.as_owner(|| {
             layout.install_triggers();
@@ -115,7 +115,7 @@ fn unroute_for_new_type(command: &Command) -> Option<Record> {
         return None;
     }
     routing::remove_triggers(&layout.table);
-    Some(layout.again())
+    Some(layout.reread())
 }
 
 /// Handles the end of a command on triggers, such as CREATE TRIGGER.

@@ -4,11 +4,11 @@ use pgrx::pg_sys::{self, Datum};
 
 use crate::layout::Record;
 use crate::manage::set_bin::{self, BinChange};
-use crate::manage::{Finding, advice, alter, check, convert, create, preview, remove, revert, status};
+use crate::manage::{advice, alter, check, convert, create, preview, remove, revert, status};
 use crate::packing::resolve::{Arguments, Given};
-use crate::pg::transaction::Procedure;
-use crate::pg::{Call, Cell, Failure, sql_function};
+use crate::pg::{Call, Cell, Failure, Procedure, sql_function};
 use crate::run;
+use crate::table::finding::Finding;
 
 sql_function!(sbp_convert_table, |call| {
     let options = call.text(2, pg_sys::JSONBOID);

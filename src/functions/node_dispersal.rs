@@ -9,7 +9,8 @@ use sbp_core::{BinId, bound, dispersal};
 use crate::packing::read::Dataset;
 use crate::packing::resolve::{Purpose, Request};
 use crate::packing::solve::Solved;
-use crate::pg::{Cell, memory, sql_function};
+use crate::pg::memory::{self, Explanation};
+use crate::pg::{Cell, sql_function};
 
 sql_function!(sbp_node_dispersal, |call| {
     let request = Request::new(call, 0, Purpose::Report);
@@ -45,7 +46,7 @@ sql_function!(sbp_node_dispersal, |call| {
 fn admit_arrays(bin_counts: &[u32]) {
     let elements: usize = bin_counts.iter().polled().map(|&count| count as usize).sum();
     let need = memory::in_use() + elements * size_of::<BinId>() + bin_counts.len() * size_of::<usize>();
-    memory::admit(need, || (0, format!("The arrays of bins have {elements} elements in all.")));
+    memory::admit(need, || Explanation::new(format!("The arrays of bins have {elements} elements in all.")));
 }
 
 /// The numbers of these bins, as the text of an array.

@@ -10,7 +10,8 @@ use serde_json::Number;
 use crate::packing::read::Dataset;
 use crate::packing::resolve::{Oversize, Purpose, Request};
 use crate::packing::solve::Solved;
-use crate::pg::{Phase, memory, sql_function};
+use crate::pg::memory::{self, Explanation};
+use crate::pg::{Phase, sql_function};
 
 /// How many of the nodes that are split the most are listed.
 const MOST_SPLIT: usize = 10;
@@ -55,7 +56,9 @@ sql_function!(sbp_report, |call| {
 
     let mut phase = Phase::start();
     let bins = solved.numbers.len();
-    memory::admit(memory::in_use() + bins * BYTES_PER_BIN, || (0, format!("The report lists {bins} bins.")));
+    memory::admit(memory::in_use() + bins * BYTES_PER_BIN, || {
+        Explanation::new(format!("The report lists {bins} bins."))
+    });
     let json = serde_json::to_string(&report(&request, &data, &solved)).expect("a report is JSON");
     let report = call.parsed(pg_sys::JSONBOID, &json);
     phase.done("report", data.tree.leaf_count());

@@ -9,7 +9,7 @@ use crate::layout::routing;
 use crate::pg::{Trigger, sql_function};
 use crate::shards::relocation;
 use crate::shards::watch::{self, CopyFilter};
-use crate::table::keys::{truncate, upkeep};
+use crate::table::keys::{leavers, truncate, upkeep};
 use crate::table::own_tables;
 
 // For triggers that only record something in the catalogs.
@@ -34,7 +34,7 @@ sql_function!(sbp_keep_keys_of, |call| upkeep::written_whole(call, routing::doub
 sql_function!(sbp_watch_statement, |call| {
     let inserts = call.boolean(0) == Some(true);
     if inserts {
-        upkeep::note_inserter();
+        leavers::note_inserter();
     }
     upkeep::name_keys();
     false.into()
@@ -44,8 +44,8 @@ sql_function!(sbp_keep_keys, |call| {
     let trigger = Trigger::new(call);
     if trigger.is_truncate() {
         truncate::truncated(trigger.relation());
-    } else if let Some(moment) = trigger.moment() {
-        upkeep::bury_lost_rows(trigger.relation(), moment);
+    } else if let Some(command) = trigger.command() {
+        upkeep::bury_lost_rows(trigger.relation(), command);
     }
     Datum::null()
 });

@@ -11,8 +11,9 @@
 //!    that parse and check a value.
 //! 2. Give it a default in `Settings::default`.
 //! 3. Add its name to [`SETTINGS`], with what it takes. Until then it is refused as unknown.
-//! 4. Read it from [`Definition::settings`], or in a run from the run's `settings`.
-//! 5. Add it to the table of options in docs/layouts.md.
+//! 4. Give [`Settings`] a method that returns it as a plain value.
+//! 5. Call that on [`Definition::settings`], or in a run on the run's `settings`.
+//! 6. Add it to the table of options in docs/layouts.md.
 //!
 //! `sbp_create_layout` and `sbp_alter_layout` then accept, check and store it. An option that bears on the placement
 //! itself belongs in packing's [`Options`] instead, all of which a layout takes too.
@@ -36,17 +37,17 @@ pub struct Settings {
     /// The foreign servers to put bins on.
     servers: Vec<Scalar>,
     /// How many rows are moved in one transaction.
-    pub batch_size: BatchSize,
+    batch_size: BatchSize,
     /// The time after which a run starts no further batch or partition.
-    pub max_duration: Option<MaxDuration>,
+    max_duration: Option<MaxDuration>,
     /// The rest between batches.
-    pub pause: Pause,
+    pause: Pause,
     /// How long a run waits for a lock at a time.
-    pub lock_timeout: LockTimeout,
+    lock_timeout: LockTimeout,
     /// Whether moves fire all of the table's triggers.
-    pub allow_triggers: Flag,
+    allow_triggers: Flag,
     /// Whether whole bins are moved until the tablespaces and servers carry like loads.
-    pub balance: Flag,
+    balance: Flag,
 }
 
 impl Default for Settings {
@@ -54,12 +55,12 @@ impl Default for Settings {
         Self {
             tablespaces: Vec::new(),
             servers: Vec::new(),
-            batch_size: BatchSize(5000),
+            batch_size: BatchSize { rows: 5000 },
             max_duration: None,
-            pause: Interval(Duration::ZERO),
-            lock_timeout: Interval(Duration::from_millis(500)),
-            allow_triggers: Flag(false),
-            balance: Flag(false),
+            pause: Interval { length: Duration::ZERO },
+            lock_timeout: Interval { length: Duration::from_millis(500) },
+            allow_triggers: Flag { is_on: false },
+            balance: Flag { is_on: false },
         }
     }
 }
@@ -79,10 +80,27 @@ const SETTINGS: &[(&str, &str)] = &[
 impl Settings {
     /// Which triggers a move fires.
     pub fn fire(&self) -> Fire {
-        match self.allow_triggers {
-            Flag(true) => Fire::All,
-            Flag(false) => Fire::Constraints,
-        }
+        if self.allow_triggers.is_on { Fire::All } else { Fire::Constraints }
+    }
+
+    pub fn batch_size(&self) -> usize {
+        self.batch_size.rows
+    }
+
+    pub fn max_duration(&self) -> Option<Duration> {
+        self.max_duration.map(|interval| interval.length)
+    }
+
+    pub fn pause(&self) -> Duration {
+        self.pause.length
+    }
+
+    pub fn lock_timeout(&self) -> Duration {
+        self.lock_timeout.length
+    }
+
+    pub fn balance(&self) -> bool {
+        self.balance.is_on
     }
 
     pub fn tablespaces(&self) -> Vec<Name> {
@@ -126,15 +144,15 @@ impl Definition {
     }
 
     /// Replaces some options, and removes those that are given as null.
-    pub fn merge(&mut self, Given(changes): Given) {
-        self.options.extend(changes);
+    pub fn merge(&mut self, changes: Given) {
+        self.options.extend(changes.into_map());
         self.options.retain(|_, value| !value.is_null());
     }
 
     /// Parses the settings. It raises an error for a bad one, and for an option that is unknown.
     pub fn settings(&self) -> Settings {
         let known: Vec<_> = Options::known().chain(SETTINGS.iter().copied()).collect();
-        Given(self.options.clone()).read(&known)
+        Given::from(self.options.clone()).read(&known)
     }
 
     /// The options with a layout's own defaults: it leaves room to grow, and makes room for the inbox's rows.
@@ -151,7 +169,7 @@ impl Definition {
     pub fn packing_options(&self) -> Given {
         let mut options = self.options_with_defaults();
         options.retain(|name, _| SETTINGS.iter().all(|(setting, _)| setting != name));
-        Given(options)
+        Given::from(options)
     }
 
     pub fn has_capacity(&self) -> bool {

@@ -4,9 +4,9 @@ use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 use pgrx::pg_sys::Oid;
 
 use super::record::{Record, is_in_bins};
-use super::rules;
 use crate::pg::objects::is_internal_function;
 use crate::pg::{Role, WriteEvent, system};
+use crate::table::catalog::rules;
 use crate::table::marks::FOLLOWED;
 use crate::table::{Table, TriggerEntry, parent_of, problem};
 
@@ -73,9 +73,6 @@ fn statement_trigger(table: &Table, event: WriteEvent) -> Option<TriggerEntry> {
             WriteEvent::Update => trigger.is_on_update,
             WriteEvent::Delete => trigger.is_on_delete,
         };
-        is_on_event
-            && !trigger.is_for_rows
-            && b"OA".contains(&trigger.state)
-            && !is_internal_function(trigger.function)
+        is_on_event && !trigger.is_for_rows && trigger.is_enabled() && !is_internal_function(trigger.function)
     })
 }

@@ -29,7 +29,6 @@ pub mod partitions;
 pub mod record;
 pub mod request;
 pub mod routing;
-mod rules;
 pub mod state;
 
 pub use definition::Definition;

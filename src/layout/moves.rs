@@ -19,7 +19,7 @@ use pgrx::PgSqlErrorCode::*;
 use sbp_core::Weight;
 
 use super::opened::Layout;
-use crate::packing::wording;
+use crate::packing::phrases;
 use crate::pg::{Failure, Type, Value};
 use crate::table::problem;
 
@@ -74,7 +74,7 @@ impl Move {
 
     /// The fate of a row that cannot make this move, with an error that names it. `of` is the type of its key.
     pub fn refused(&self, of: Type, cause: &Failure) -> Fate {
-        let message = format!("row {} cannot be moved: {}", wording::key(of, self.key()), cause.message);
+        let message = format!("row {} cannot be moved: {}", phrases::key(of, self.key()), cause.message);
         Fate::Refused(cause.reworded(message))
     }
 

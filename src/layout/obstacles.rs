@@ -7,10 +7,10 @@ use pgrx::pg_sys::Oid;
 
 use super::open::column;
 use super::opened::Layout;
-use super::rules;
 use super::state::bins::{self, Bins};
 use crate::pg::objects::{find_tablespace, schema_name, tablespace_name};
 use crate::pg::{self, Failure, Name, On, WriteEvent};
+use crate::table::catalog::rules;
 use crate::table::obstacles::{hidden_rows, of_citus};
 use crate::table::{Partition, Table, not_ready, problem};
 

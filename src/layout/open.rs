@@ -83,12 +83,12 @@ pub fn column(table: &Table, name: &str) -> Result<Attribute, Failure> {
 /// Why two relations cannot be the leaf table and the tree of a layout, whatever their columns.
 pub fn of_kinds(table: &Table, tree: &Table) -> Vec<Failure> {
     let mut problems = Vec::new();
-    if !b"rp".contains(&table.kind) || table.is_partition {
+    if !(table.is_plain() || table.is_partitioned()) || table.is_partition {
         let message = format!("{table} is not a table in its own right");
         let hint = "A layout needs a plain table, or one partitioned by list on its bin column.";
         problems.push(problem(ERRCODE_WRONG_OBJECT_TYPE, message, hint));
     }
-    if let Some(temporary) = [table, tree].into_iter().find(|table| table.persistence == b't') {
+    if let Some(temporary) = [table, tree].into_iter().find(|table| table.is_temporary()) {
         let message = format!("{temporary} is temporary");
         problems.push(problem(ERRCODE_WRONG_OBJECT_TYPE, message, "Use a permanent table."));
     }

@@ -38,14 +38,16 @@ impl TryFrom<Json> for Scalar {
 /// A number of rows.
 #[derive(Deserialize)]
 #[serde(try_from = "Scalar")]
-pub struct BatchSize(pub usize);
+pub struct BatchSize {
+    pub rows: usize,
+}
 
 impl TryFrom<Scalar> for BatchSize {
     type Error = &'static str;
 
     fn try_from(Scalar(text): Scalar) -> Result<Self, Self::Error> {
         match text.trim().parse() {
-            Ok(size @ 1..=1_000_000) => Ok(Self(size)),
+            Ok(rows @ 1..=1_000_000) => Ok(Self { rows }),
             _ => Err("out of range"),
         }
     }
@@ -54,20 +56,24 @@ impl TryFrom<Scalar> for BatchSize {
 /// A boolean, in any spelling that PostgreSQL takes.
 #[derive(Deserialize)]
 #[serde(try_from = "Scalar")]
-pub struct Flag(pub bool);
+pub struct Flag {
+    pub is_on: bool,
+}
 
 impl TryFrom<Scalar> for Flag {
     type Error = &'static str;
 
     fn try_from(Scalar(text): Scalar) -> Result<Self, Self::Error> {
-        Type::of(pg_sys::BOOLOID).parse(&text, |flag| Self(flag.word() != 0)).ok_or("no boolean")
+        Type::of(pg_sys::BOOLOID).parse(&text, |flag| Self { is_on: flag.word() != 0 }).ok_or("no boolean")
     }
 }
 
 /// An interval of `LEAST` to `MOST` microseconds. A bare number is in seconds, or in milliseconds if `BARE_IS_MS`.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "Scalar")]
-pub struct Interval<const LEAST: u64, const MOST: u64, const BARE_IS_MS: bool>(pub Duration);
+pub struct Interval<const LEAST: u64, const MOST: u64, const BARE_IS_MS: bool> {
+    pub length: Duration,
+}
 
 /// Any positive interval.
 pub type MaxDuration = Interval<1, { u64::MAX }, false>;
@@ -88,7 +94,9 @@ impl<const LEAST: u64, const MOST: u64, const BARE_IS_MS: bool> TryFrom<Scalar>
             text += "ms";
         }
         match Type::of(pg_sys::INTERVALOID).parse(&text, microseconds).flatten() {
-            Some(length) if (LEAST..=MOST).contains(&length) => Ok(Self(Duration::from_micros(length))),
+            Some(length) if (LEAST..=MOST).contains(&length) => {
+                Ok(Self { length: Duration::from_micros(length) })
+            }
             _ => Err("out of range"),
         }
     }

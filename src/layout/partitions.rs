@@ -9,9 +9,11 @@ use pgrx::pg_sys::Oid;
 use super::opened::Layout;
 use super::routing;
 use crate::pg::grants::Grants;
-use crate::pg::objects::{free_name, rename};
+use crate::pg::objects::{free_name, rename_index, rename_table};
 use crate::pg::{Lock, Name, sql};
 use crate::table::access::Access;
+use crate::table::catalog::constraints::FOREIGN_KEY;
+use crate::table::catalog::relation::PARTITIONED_INDEX;
 use crate::table::copying::{self, copy_index, copy_tuning};
 use crate::table::{INBOX, Index, Table};
 
@@ -51,10 +53,10 @@ pub fn attach_aside(layout: &Layout, bin: i32, aside: &Table, inbox: Option<&Tab
     let name = free_name(aside.schema, &layout.table.name, &name_ending(bin));
     for index in aside.indexes() {
         if let Some(ending) = index.relation.name.text.strip_prefix(&aside.name.text) {
-            rename(index.relation.oid, &free_name(aside.schema, &name, ending), true);
+            rename_index(index.relation.oid, &free_name(aside.schema, &name, ending));
         }
     }
-    rename(aside.oid, &name, false);
+    rename_table(aside.oid, &name);
 
     let renamed = Table::get(aside.oid);
     attach(&layout.table, bin, &renamed, inbox, ForeignKeys::NewRowsOnly);
@@ -65,7 +67,7 @@ pub fn attach_aside(layout: &Layout, bin: i32, aside: &Table, inbox: Option<&Tab
 /// Makes an empty table that can become a partition of `parent`.
 fn make_table(parent: &Table, ending: &str, tablespace: Option<&Name>, inbox: Option<&Table>) -> Table {
     let tablespace = tablespace.cloned().unwrap_or_else(|| parent.tablespace_name());
-    let is_unlogged = inbox.is_some_and(|inbox| inbox.persistence == b'u');
+    let is_unlogged = inbox.is_some_and(Table::is_unlogged);
     let new = parent.make_beside(&parent.name, ending, |name| {
         sql!(
             "CREATE {unlogged}TABLE {name}
@@ -91,7 +93,8 @@ fn copy_indexes(parent: &Table, inbox: Option<&Table>, new: &Table, tablespace: 
         inbox_indexes.iter().filter(|index| index.is_unique && index.is_valid && index.parent.is_none());
 
     for index in parent_indexes.iter().chain(inbox_keys) {
-        let is_apart = index.relation.kind == b'I' && has_own_tablespace(parent, &index.relation);
+        let is_apart =
+            index.relation.kind == PARTITIONED_INDEX && has_own_tablespace(parent, &index.relation);
         let tablespace = if is_apart { index.relation.tablespace_name() } else { tablespace.clone() };
         let copy = copy_index(index, new, |copy| copy.put_in(&tablespace));
 
@@ -114,7 +117,7 @@ fn attach(parent: &Table, bin: i32, new: &Table, inbox: Option<&Table>, foreign_
         ForeignKeys::NewRowsOnly => sql!(" NOT VALID"),
     };
     for constraint in inbox.map_or_else(Vec::new, Table::constraints) {
-        if constraint.kind == b'f' && constraint.is_own {
+        if constraint.kind == FOREIGN_KEY && constraint.is_own {
             new.alter(sql!("ADD {key}{validity}", key = constraint.definition(), validity));
         }
     }

@@ -24,6 +24,7 @@ use super::definition::Definition;
 use crate::pg::cache::Cache;
 use crate::pg::{self, Failure, InternalLock, LockPurpose, Role, objects};
 use crate::table::access::follow::Companions;
+use crate::table::catalog::relation::PARTITIONED_TABLE;
 use crate::table::marks::{Mark, all_marks};
 use crate::table::ownership::{require_role, with_temporary_last};
 use crate::table::registry::table_registry;
@@ -200,7 +201,7 @@ impl Record {
     }
 
     /// Reads the record afresh, or raises an error if the layout has been dropped.
-    pub fn again(&self) -> Self {
+    pub fn reread(&self) -> Self {
         let found = Self::find(|record| record.anchor == self.anchor);
         found.unwrap_or_else(|| no_such_layout(Some(&self.definition.name)).raise())
     }
@@ -248,13 +249,13 @@ impl Record {
     }
 
     /// Locks the layout for a change, and reads its record afresh. It raises an error if a run is under way.
-    pub fn idle(&self) -> Self {
+    pub fn locked_for_change(&self) -> Self {
         self.change_lock().take();
         if self.run_lock().is_held() {
             let message = format!("{self} is being maintained");
             problem(ERRCODE_OBJECT_IN_USE, message, "Wait for the run to end, or cancel it.").raise()
         }
-        self.again()
+        self.reread()
     }
 }
 
@@ -295,7 +296,7 @@ pub fn is_in_bins(table: Oid) -> bool {
         return true;
     }
     let has_layout = registry().records.iter().any(|record| record.part(Part::LeafTable) == Some(table));
-    has_layout && objects::kind_of(table) == b'p'
+    has_layout && objects::kind_of(table) == PARTITIONED_TABLE
 }
 
 /// The OID of `sbp_subtree`.

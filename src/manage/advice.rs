@@ -3,13 +3,13 @@
 use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 use pgrx::pg_sys::Oid;
 
-use super::finding::Finding;
 use super::loading;
 use crate::layout::Record;
 use crate::pg::objects::schema_name;
 use crate::pg::{self, Failure, Lock, Name, On, PLAIN, sql};
 use crate::table::convert::obstacles::{self, Keys, is_converted};
 use crate::table::convert::publications;
+use crate::table::finding::Finding;
 use crate::table::keys::Directory;
 use crate::table::obstacles::hidden_rows;
 use crate::table::{Attribute, INBOX, Index, Table, not_ready, ownership, problem};

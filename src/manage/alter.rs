@@ -9,7 +9,7 @@ use crate::shards;
 
 /// Changes what is given, and keeps the rest of a layout's definition.
 pub fn alter_layout(name: Option<&str>, capacity: Option<String>, algo: Option<String>, options: Given) {
-    let mut record = Record::named(name).idle();
+    let mut record = Record::named(name).locked_for_change();
     let (table, tree) = open::tables(&record).unwrap_or_else(|problems| record.cannot_run(problems));
     let before = record.clone();
 
@@ -32,6 +32,6 @@ pub fn alter_layout(name: Option<&str>, capacity: Option<String>, algo: Option<S
     validation::check_and_prepare(&record);
 }
 
-fn lists_capacities(Given(options): &Given) -> bool {
+fn lists_capacities(options: &Given) -> bool {
     options.get("capacities").is_some_and(Json::is_array)
 }

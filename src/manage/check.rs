@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use super::finding::Finding;
 use super::loading;
 use crate::layout::moves::duplicate;
 use crate::layout::{Layout, Record, partitions};
-use crate::packing::wording::{self, NAMED};
+use crate::packing::phrases::{self, NAMED};
 use crate::pg::{self, Lock, Sql, sql};
 use crate::run::plan::Plan;
 use crate::shards::{self, transfer};
+use crate::table::catalog::constraints::CHECK;
+use crate::table::finding::Finding;
 use crate::table::keys::mend;
 use crate::table::{not_ready, printed};
 
@@ -38,8 +39,7 @@ pub fn check_layout(record: &Record) -> Vec<Finding> {
 
 /// Checks the shards, the partitions and the rows. An error on the way ends the search, and is its last finding.
 fn check_contents(layout: &Layout) -> Vec<Finding> {
-    let mut findings: Vec<_> =
-        shards::problems(layout).into_iter().map(|(kind, problem)| Finding::new(kind, problem)).collect();
+    let mut findings = shards::problems(layout);
     // The other checks are of no use until such a move is finished.
     if findings.iter().any(|finding| finding.kind == "unfinished move") {
         return findings;
@@ -121,7 +121,7 @@ fn check_keys(layout: &Layout, findings: &mut Vec<Finding>) {
 /// Finds rows that have no bin yet, and violate a CHECK constraint that is NOT VALID.
 fn check_constraints(layout: &Layout, findings: &mut Vec<Finding>) {
     for constraint in layout.table.constraints() {
-        if constraint.kind != b'c' || constraint.is_valid {
+        if constraint.kind != CHECK || constraint.is_valid {
             continue;
         }
         let test = printed(sql!(
@@ -165,6 +165,6 @@ fn first_keys(layout: &Layout, clauses: Sql) -> Option<String> {
         clauses,
         most = NAMED + 1
     );
-    let keys = query.rows(|row| row.get(0).map_or("null".into(), |key| wording::key(layout.id.of, key)));
-    wording::first_few(keys)
+    let keys = query.rows(|row| row.get(0).map_or("null".into(), |key| phrases::key(layout.id.of, key)));
+    phrases::first_few(keys)
 }

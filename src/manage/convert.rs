@@ -39,7 +39,7 @@ pub fn convert_table(table: Option<Oid>, bin_col: Option<&str>, options: Given) 
     dependents::lock(&old);
     let old = ownership::own_table(table, Lock::AccessExclusive);
     refuse(&subject, obstacles::of_kind(&old).as_slice());
-    let record = Record::on_table(old.oid).map(|record| record.idle());
+    let record = Record::on_table(old.oid).map(|record| record.locked_for_change());
     refuse(&subject, &obstacles::find(&old, &bin, keys));
 
     let obstacles_to_layouts = advice::obstacles_to_layouts(&old, &bin);
@@ -49,7 +49,7 @@ pub fn convert_table(table: Option<Oid>, bin_col: Option<&str>, options: Given) 
     let maker = Maker::of(&old);
     let new = as_owner(&old, || replace(&old, &bin, keys, maker));
     if let Some(record) = record {
-        validation::check_and_prepare(&record.again());
+        validation::check_and_prepare(&record.reread());
     }
 
     if let Some(takeover) = takeover {
@@ -78,14 +78,14 @@ fn bin_column_name(bin_col: Option<&str>) -> Name {
 /// Gives a key directory to a converted table whose keys hold within each bin only, or whose directory is lost
 /// or wrong.
 fn provide_directory(table: &Table, subject: &str) {
-    let record = Record::on_table(table.oid).map(|record| record.idle());
+    let record = Record::on_table(table.oid).map(|record| record.locked_for_change());
     as_owner(table, || {
         if let Some(record) = &record {
             shards::finish_now(record);
         }
         if triggers::exist(table) || Directory::of(table.oid).is_some() {
             routing::mend_directory(table);
-        } else if build::add(table, false).is_some() {
+        } else if build::add(table, build::Scope::PrimaryKey).is_some() {
             routing::directory_is_rebuilt(table.oid);
         } else {
             let hint = "To get a key directory it needs a primary key that ends in its bin column.";

@@ -1,15 +1,15 @@
 //! `sbp_create_layout`.
 
 use pgrx::PgSqlErrorCode::ERRCODE_DUPLICATE_OBJECT;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 use serde_json::Map;
 
 use super::validation;
 use crate::layout::{Definition, Record, open};
 use crate::packing::resolve::Arguments;
-use crate::pg::{Failure, InternalLock, Lock, LockPurpose, Name, Type, Value, settings};
+use crate::pg::{Failure, InternalLock, Lock, LockPurpose, Name, settings};
 use crate::table::ownership::own_table;
-use crate::table::{Table, key_hash, obstacles, problem, refuse};
+use crate::table::{Table, name_hash, obstacles, problem, refuse};
 
 pub fn create_layout(name: &str, arguments: Arguments) {
     let leaf_table = arguments.leaf_table.unwrap_or(arguments.parent_table);
@@ -40,8 +40,7 @@ pub fn create_layout(name: &str, arguments: Arguments) {
 
 /// Locks a name until the transaction ends. Of two sessions that take one name at once, the second waits here.
 fn lock_name(name: &str) {
-    let hash = key_hash(Type::of(pg_sys::TEXTOID), Value::Bytes(Name::new(name).as_bytes()));
-    InternalLock::new(LockPurpose::Name, Oid::INVALID, hash as u32).take();
+    InternalLock::new(LockPurpose::Name, Oid::INVALID, name_hash(&Name::new(name))).take();
 }
 
 fn refuse_duplicate(name: &str, table: &Table) {

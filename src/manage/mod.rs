@@ -18,7 +18,6 @@ pub mod alter;
 pub mod check;
 pub mod convert;
 pub mod create;
-mod finding;
 mod loading;
 pub mod preview;
 pub mod remove;
@@ -26,5 +25,3 @@ pub mod revert;
 pub mod set_bin;
 pub mod status;
 mod validation;
-
-pub use finding::Finding;

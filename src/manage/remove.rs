@@ -7,7 +7,7 @@ use crate::table::Table;
 
 /// Drops a layout's state and triggers. Its table stays partitioned.
 pub fn drop_layout(record: &Record) {
-    let record = record.idle();
+    let record = record.locked_for_change();
     record.as_owner(|| {
         if let Some(table) = record.part(Part::LeafTable) {
             routing::remove_triggers(&Table::locked(table, Lock::AccessShare));

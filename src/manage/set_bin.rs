@@ -1,6 +1,6 @@
 //! `sbp_set_bin`.
 
-use sbp_core::decimal::{Decimal, Round};
+use sbp_core::decimal::Decimal;
 
 use super::validation;
 use crate::layout::Record;
@@ -21,7 +21,7 @@ pub struct BinChange {
 
 /// Stores the new settings of a bin, which the next run acts on.
 pub fn set_bin(name: Option<&str>, id: Option<i32>, change: BinChange) {
-    let record = Record::named(name).idle();
+    let record = Record::named(name).locked_for_change();
     let Some(id) = id.filter(|&id| id >= INBOX) else {
         let id = id.map_or("NULL".into(), |id| id.to_string());
         invalid(&format!("there is no bin {id}"), "Bins count from 1, and the inbox is -1.")
@@ -56,17 +56,13 @@ fn check_change(record: &Record, id: i32, change: &BinChange) {
     if tablespace.is_some() && server.is_some() {
         invalid("a bin cannot be both in a tablespace and on a server", "Give one of the two.")
     }
-    if capacity.as_deref().is_some_and(|capacity| !is_positive(capacity)) {
+    if capacity.as_deref().is_some_and(|capacity| Decimal::parse_positive(capacity).is_none()) {
         invalid("capacity must be a positive, finite number", "Give the most weight that the bin may hold.")
     }
     if capacity.is_some() && !(1..=LAST_WITH_CAPACITY).contains(&id) {
         let hint = format!("Use bins from 1 to {LAST_WITH_CAPACITY}.");
         invalid(&format!("bin {id} cannot have a capacity of its own"), &hint)
     }
-}
-
-fn is_positive(number: &str) -> bool {
-    Decimal::parse(number.as_bytes(), Round::Down).is_some_and(|number| number.digits > 0)
 }
 
 fn invalid(message: &str, hint: &str) -> ! {

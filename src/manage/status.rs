@@ -151,18 +151,15 @@ struct RunFigures<'a> {
 impl<'a> RunFigures<'a> {
     /// Without a run, all the cells are NULL.
     fn of(run: Option<&'a Entry>) -> Self {
-        let [started_at, finished_at] = run.map_or([None; 2], |run| run.times);
-        let [rows_planned, rows_moved, rows_skipped, weight_moved, dispersal, lower_bound] =
-            run.map_or([Cell::Null; 6], |run| run.numbers.each_ref().map(text));
         Self {
-            started_at: word(pg_sys::TIMESTAMPTZOID, started_at),
-            finished_at: word(pg_sys::TIMESTAMPTZOID, finished_at),
-            rows_planned,
-            rows_moved,
-            rows_skipped,
-            weight_moved,
-            dispersal,
-            lower_bound,
+            started_at: word(pg_sys::TIMESTAMPTZOID, run.and_then(|run| run.started_at)),
+            finished_at: word(pg_sys::TIMESTAMPTZOID, run.and_then(|run| run.finished_at)),
+            rows_planned: run.map_or(Cell::Null, |run| text(&run.rows_planned)),
+            rows_moved: run.map_or(Cell::Null, |run| text(&run.rows_moved)),
+            rows_skipped: run.map_or(Cell::Null, |run| text(&run.rows_skipped)),
+            weight_moved: run.map_or(Cell::Null, |run| text(&run.weight_moved)),
+            dispersal: run.map_or(Cell::Null, |run| text(&run.dispersal)),
+            lower_bound: run.map_or(Cell::Null, |run| text(&run.lower_bound)),
         }
     }
 }

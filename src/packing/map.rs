@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use sbp_core::groups::{Cutter, Portion, Slicer, deal};
 use sbp_core::interrupt::{Polled, filled};
 use sbp_core::rebalance::{Wishes, rebalance};
-use sbp_core::{BinId, Cost, Error, Placement, Problem, Size, Weight, dispersal};
+use sbp_core::{BinId, Cost, Error, NumberedPlacement, Problem, Size, Weight, dispersal};
 
 use crate::packing::read::sums::Sums;
 use crate::packing::resolve::Oversize;
@@ -58,7 +58,7 @@ fn problem(sums: &Sums) -> Problem {
 fn pack_afresh(sums: &Sums) -> Result<Numbers, Error> {
     let tree = &sums.data.tree;
     let mut phase = Phase::start();
-    let (placement, numbers, _) = solve::pack(sums.request.algo, tree, &problem(sums))?;
+    let solve::Packed { placement, numbers, .. } = solve::pack(sums.request.algo, tree, &problem(sums))?;
     phase.done(&format!("solve with {}", sums.request.algo.name()), tree.leaf_count());
 
     let mut by_item = filled(0, sums.items.len());
@@ -206,12 +206,11 @@ impl CutPlan {
 
 /// The total dispersal of the tree if the items have these bins.
 fn cost(sums: &Sums, by_item: &[Option<u32>]) -> Cost {
-    let (placement, _) = placement(sums, by_item);
-    dispersal::total(&sums.data.tree, &placement)
+    dispersal::total(&sums.data.tree, &placement(sums, by_item).placement)
 }
 
 /// The placement of the leaves whose items have these numbers, and the numbers of its bins.
-pub fn placement(sums: &Sums, by_item: &[Option<u32>]) -> (Placement, Vec<u32>) {
+pub fn placement(sums: &Sums, by_item: &[Option<u32>]) -> NumberedPlacement {
     solve::numbered(|| sums.data.tree.leaf_ids().map(|leaf| by_item[sums.item_of(leaf)]))
 }
 
@@ -224,7 +223,7 @@ fn mend(sums: &Sums, dealt: &[Option<u32>], passes_fill: bool) -> Option<Numbers
         strict.bins = problem.bins.resized(|size| Size::full(size.limit));
     }
 
-    let (current, numbers) = placement(sums, dealt);
+    let NumberedPlacement { placement: current, numbers } = placement(sums, dealt);
     let mut mended = dealt.to_vec();
     if current.bins.contains(&BinId::NONE) || sbp_core::verify(tree, &strict, &current, &numbers).is_err() {
         let plan = rebalance(tree, &strict, &Wishes::default(), current, &numbers).ok()?;
@@ -233,7 +232,7 @@ fn mend(sums: &Sums, dealt: &[Option<u32>], passes_fill: bool) -> Option<Numbers
         }
     }
 
-    let (placement, numbers) = placement(sums, &mended);
+    let NumberedPlacement { placement, numbers } = placement(sums, &mended);
     sbp_core::verify(tree, &problem, &placement, &numbers).ok()?;
     // Bins that are to be even must each hold at least half the mean.
     let least_load = if problem.even { tree.total_weight().div_ceil(2 * numbers.len() as Weight) } else { 0 };

@@ -5,7 +5,7 @@
 //! [`resolve::Request`].
 
 pub mod map;
-mod phrases;
+pub mod phrases;
 pub mod read;
 pub mod resolve;
 pub mod solve;

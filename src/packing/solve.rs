@@ -2,8 +2,10 @@
 
 use sbp_core::decimal::Round;
 use sbp_core::interrupt::{Polled, sort_by_key};
-use sbp_core::rebalance::{Wishes, rebalance};
-use sbp_core::{BinId, Bins, Cost, Error, LeafId, Placement, Problem, Tree, Weight, algo, auto};
+use sbp_core::rebalance::{Plan, Unmended, Wishes, rebalance};
+use sbp_core::{
+    BinId, Bins, Cost, Error, LeafId, NumberedPlacement, Placement, Problem, Tree, Weight, algo, auto,
+};
 
 use crate::packing::read::{self, Dataset};
 use crate::packing::resolve::{Algo, Oversize, Request, Supply};
@@ -35,11 +37,11 @@ impl Solved {
     fn run(request: &Request, data: &Dataset) -> Self {
         let problem = problem(request, data);
         if request.algo == Algo::Current {
-            let (placement, numbers) = stored(data);
+            let NumberedPlacement { placement, numbers } = stored(data);
             return Self { problem, placement, numbers, lower_bound: None };
         }
         check_oversize(request, data, &problem.bins);
-        let (placement, numbers, lower_bound) = pack(request.algo, &data.tree, &problem)
+        let Packed { placement, numbers, lower_bound } = pack(request.algo, &data.tree, &problem)
             .unwrap_or_else(|error| wording::of_packing(&error, data).raise());
         Self { problem, placement, numbers, lower_bound }
     }
@@ -54,49 +56,75 @@ impl Solved {
     }
 }
 
-/// A placement, the numbers of its bins, and a lower bound if the algorithm gives one.
-pub type Packed = (Placement, Vec<u32>, Option<Cost>);
+/// What an algorithm has found.
+pub struct Packed {
+    pub placement: Placement,
+    /// The number of each bin, ascending.
+    pub numbers: Vec<u32>,
+    /// The algorithm's own lower bound, if it gives one.
+    lower_bound: Option<Cost>,
+}
 
 /// Runs an algorithm on a tree.
 pub fn pack(algo: Algo, tree: &Tree, problem: &Problem) -> Result<Packed, Error> {
     let plain = |algorithm: fn(&Tree, Weight) -> Placement| {
         algo::pack(tree, problem, |tree, limit| Ok(algorithm(tree, limit)))
     };
-    let (placement, numbers) = match algo {
+    let NumberedPlacement { placement, numbers } = match algo {
         Algo::Approx => plain(algo::approx),
         Algo::Simple => plain(algo::simple),
         Algo::SmartSimple => algo::pack(tree, problem, algo::smart_simple),
         Algo::Range => plain(algo::range),
         Algo::Ffd => plain(algo::ffd),
         Algo::Auto => {
-            let solution = auto::solve(tree, problem)?;
-            return Ok((solution.placement, solution.numbers, Some(solution.lower_bound)));
+            let auto::Solution { placement, numbers, lower_bound } = auto::solve(tree, problem)?;
+            return Ok(Packed { placement, numbers, lower_bound: Some(lower_bound) });
         }
         Algo::Current => unreachable!("the current placement is read, not packed"),
     }?;
-    Ok((placement, numbers, None))
+    Ok(Packed { placement, numbers, lower_bound: None })
 }
 
 /// Plans a rebalance. Returns leaves and the numbers of the bins to move them to, in a safe order.
 pub fn moves(request: &Request, data: &Dataset) -> Vec<(LeafId, u32)> {
-    let (current, numbers) = stored(data);
-    if numbers.is_empty() && request.algo != Algo::Auto {
-        let Solved { placement, numbers, .. } = Solved::new(request, data);
-        return data.tree.leaf_ids().map(|leaf| (leaf, numbers[placement.bins[leaf]])).collect();
-    }
+    let current = stored(data);
+    let work = if is_left_to_algorithm(request, &current) {
+        format!("solve with {}", request.algo.name())
+    } else {
+        "rebalance".into()
+    };
 
     let mut phase = Phase::start();
     let problem = problem(request, data);
     check_oversize(request, data, &problem.bins);
-    let wishes = wishes(request, data);
-    let plan = rebalance(&data.tree, &problem, &wishes, current, &numbers)
+    let plan = try_moves(request, data, &problem, current)
         .unwrap_or_else(|error| wording::of_packing(&error, data).raise());
-    phase.done("rebalance", data.tree.leaf_count());
+    phase.done(&work, data.tree.leaf_count());
 
-    if let Some(left) = wording::of_left(plan.left, data.unit, wishes.max_moved.is_some()) {
+    if let Some(left) = wording::of_unmended(plan.left, data.unit, request.options.max_moved.is_some()) {
         left.notice();
     }
     plan.moves
+}
+
+/// Plans a rebalance from the placement `current`. It refuses no oversize leaf, and reports nothing.
+pub fn try_moves(
+    request: &Request,
+    data: &Dataset,
+    problem: &Problem,
+    current: NumberedPlacement,
+) -> Result<Plan, Error> {
+    if is_left_to_algorithm(request, &current) {
+        let Packed { placement, numbers, .. } = pack(request.algo, &data.tree, problem)?;
+        let moves = data.tree.leaf_ids().map(|leaf| (leaf, numbers[placement.bins[leaf]])).collect();
+        return Ok(Plan { moves, left: Unmended::default() });
+    }
+    rebalance(&data.tree, problem, &wishes(request, data), current.placement, &current.numbers)
+}
+
+/// Whether a rebalance is a first packing with a plain algorithm. The core's own first packing is that of `auto`.
+fn is_left_to_algorithm(request: &Request, current: &NumberedPlacement) -> bool {
+    current.numbers.is_empty() && request.algo != Algo::Auto
 }
 
 /// The options for a rebalance, in the core's units.
@@ -125,12 +153,12 @@ pub fn problem(request: &Request, data: &Dataset) -> Problem {
 pub fn bins(request: &Request, data: &Dataset) -> Bins {
     let Request { supply, options, own_capacities, .. } = request;
     let usual = supply.bins(data.unit, &data.tree, data.step, &options.drain());
-    let Some(&(last_own, _)) = own_capacities.last() else { return usual };
+    let Some(last_own) = own_capacities.last() else { return usual };
 
     // Bins of different sizes must be listed, so where any number will do, list an ample number.
-    let count = usual.count().unwrap_or_else(|| ample_count(request, data, &usual, last_own));
-    let size = |number| match own_capacities.iter().find(|(bin, _)| *bin == number) {
-        Some(&(_, capacity)) => Some(supply.size(capacity, data.unit)),
+    let count = usual.count().unwrap_or_else(|| ample_count(request, data, &usual, last_own.bin));
+    let size = |number| match own_capacities.iter().find(|own| own.bin == number) {
+        Some(own) => Some(supply.size(own.capacity, data.unit)),
         None => usual.size(number),
     };
     Bins::Listed((1..=count).polled().filter_map(size).collect())
@@ -161,13 +189,13 @@ pub fn check_oversize(request: &Request, data: &Dataset, bins: &Bins) {
 }
 
 /// The placement in `bin_col`, and the numbers of its bins.
-fn stored(data: &Dataset) -> (Placement, Vec<u32>) {
+fn stored(data: &Dataset) -> NumberedPlacement {
     let bin = |leaf| data.stored_bin(data.tree.leaf_rows()[leaf]).and_then(|bin| u32::try_from(bin).ok());
     numbered(|| data.tree.leaf_ids().map(bin))
 }
 
 /// The placement of leaves that have these bin numbers, and the numbers of its bins.
-pub fn numbered<I: Iterator<Item = Option<u32>>>(stored: impl Fn() -> I) -> (Placement, Vec<u32>) {
+pub fn numbered<I: Iterator<Item = Option<u32>>>(stored: impl Fn() -> I) -> NumberedPlacement {
     // Neighbours mostly share a bin, so dropping repeats at once keeps the list short.
     let mut numbers = Vec::new();
     for number in stored().flatten() {
@@ -182,5 +210,6 @@ pub fn numbered<I: Iterator<Item = Option<u32>>>(stored: impl Fn() -> I) -> (Pla
     let bin = |number: Option<u32>| {
         number.and_then(|number| numbers.binary_search(&number).ok()).map_or(BinId::NONE, BinId::new)
     };
-    (Placement { bins: stored().polled().map(bin).collect(), bin_count: numbers.len() }, numbers)
+    let placement = Placement { bins: stored().polled().map(bin).collect(), bin_count: numbers.len() };
+    NumberedPlacement { placement, numbers }
 }

@@ -35,55 +35,53 @@ pub(crate) mod sql;
 pub use calls::call::Call;
 pub(crate) use calls::call::sql_function;
 pub use calls::event::Event;
+pub use calls::procedure::Procedure;
 pub use calls::results::{Cell, ResultSet};
 pub use calls::trigger::{Trigger, Version, call_privileged};
 pub use calls::written::Written;
-pub use catalog::expression::{Expression, identities};
+pub use catalog::expression::{Expression, Target};
+pub use catalog::node_text::Identities;
 pub use catalog::objects::Object;
 pub use catalog::relation::{Column, column_origin, list_key, relation_entry, relation_name};
 pub use catalog::roles::{On, Role, row_security_on, sees_all_of};
 pub use catalog::tripwire::{PLAIN, with_borrowed_rights};
 pub use catalog::{cache, grants, objects, system};
-pub use ddl::command::Command;
+pub use ddl::command::{Command, Renaming};
 pub use ddl::reach::Reach;
 pub use ddl::truncate::Truncate;
 pub use ddl::{copy, edit, foreign_key, successor};
 pub use executor::execution::Execution;
 pub use executor::fork::{Fork, Prepared};
+pub use executor::remote::PlannedTable;
 pub use executor::start::ExecutorStart;
 pub use executor::upsert::{Candidate, Upsert};
 pub use executor::violation;
 pub use executor::write::{Write, WriteEvent};
 pub use planning::{expected_rows, support_rows};
 pub use query::firing::Fire;
-pub use query::statement::{Row, Snapshot, scan};
+pub use query::receiver::Row;
+pub use query::statement::{Snapshot, scan};
 pub(crate) use runtime::boundary::on_load;
 pub use runtime::failure::Failure;
 pub use runtime::locks::{Lock, OlderTransactions, looking_for_deadlocks, sleep};
 pub use runtime::phase::Phase;
 pub use runtime::settings::with_settings;
 pub use runtime::transaction::attempt;
-pub use runtime::{memory, settings, text};
+pub use runtime::{memory, settings, text, transaction};
 pub(crate) use sql::builder::sql;
 pub use sql::builder::{Fragment, Literal, Sql};
 pub use sql::parameter::Parameter;
 pub use storage::direct::conflicts::Conflict;
 pub use storage::direct::row_writer::RowWriter;
-pub use storage::heap::writers_of;
+pub use storage::heap::{Ctid, writers_of};
 pub use storage::index_scan::Comparison;
 pub use storage::internal_lock::{HeldLock, InternalLock, LockPurpose};
-pub use storage::probe::{Found, Indexed, Visibility, each_row};
+pub use storage::probe::{Found, Indexed, SearchType, Visibility, each_row};
 pub use storage::spool::{Sorter, Spool};
 pub use storage::writing_command::WritingCommand;
 pub use values::fields::{Field, Fields, Owned, random_uuid};
 pub use values::name::Name;
 pub use values::types::{Comparator, Kind, Type, Value};
-
-/// The current transaction, and the transactions that a procedure commits.
-pub mod transaction {
-    pub use crate::pg::calls::procedure::Procedure;
-    pub use crate::pg::runtime::transaction::*;
-}
 
 /// Sets the library up in this process, and installs its hooks.
 pub fn start(handlers: &'static hooks::Handlers) {

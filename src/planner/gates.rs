@@ -92,7 +92,7 @@ fn gates_of(fork: &Fork, layouts: &[Rc<CachedLayout>], is_narrowed: bool) -> Vec
         });
         let gate = &mut gates[position];
         gate.branches.push(at);
-        let bins = partition.bins().map(Some).chain(partition.names(None).then_some(None));
+        let bins = partition.bins().map(Some).chain(partition.lists(None).then_some(None));
         bins.for_each(|bin| gate.of_bin.entry(bin).or_default().push(at));
         gate.of_others.extend(partition.bound.is_default.then_some(at));
     }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::Oid;
 
 use super::setting::pruning_is_enabled;
-use crate::layout::lookups::CachedLayout;
+use crate::layout::lookups::{CachedLayout, ColumnValues};
 use crate::layout::state::routes::{IN_DOUBT, Route};
 use crate::pg::planning::{Condition, Scan, Term, Values};
 use crate::pg::{Kind, Visibility, transaction};
@@ -43,9 +43,6 @@ pub struct Argument {
     pub taken_as: Oid,
 }
 
-/// The values of an argument, and the type that the operator takes them as.
-pub type ArgumentValues = (Values, Oid);
-
 /// A lookup, and the condition that each of its arguments comes from.
 pub struct Choice<'a> {
     pub lookup: Lookup,
@@ -54,9 +51,10 @@ pub struct Choice<'a> {
 
 impl<'a> Choice<'a> {
     fn new(by: By, conditions: Vec<&'a Condition>) -> Self {
-        let argument = |condition: &&Condition| {
-            let [_, taken_as] = condition.types;
-            Argument { term: condition.term, is_list: condition.is_list, taken_as }
+        let argument = |condition: &&Condition| Argument {
+            term: condition.term,
+            is_list: condition.is_list,
+            taken_as: condition.term_type,
         };
         Self { lookup: Lookup { by, arguments: conditions.iter().map(argument).collect() }, conditions }
     }
@@ -93,45 +91,39 @@ impl Lookup {
     }
 
     /// The values of each argument. `None` if `evaluate` fails for one, or if they make too many keys.
-    pub fn values(
-        &self,
-        mut evaluate: impl FnMut(&Argument) -> Option<Values>,
-    ) -> Option<Vec<ArgumentValues>> {
+    pub fn values(&self, mut evaluate: impl FnMut(&Argument) -> Option<Values>) -> Option<Vec<ColumnValues>> {
         let mut all = Vec::new();
         let mut combinations = 1usize;
         for argument in &self.arguments {
             let values = evaluate(argument)?;
             combinations = combinations.saturating_mul(values.all.len());
-            all.push((values, argument.taken_as));
+            all.push(ColumnValues { values, taken_as: argument.taken_as });
         }
         if self.is_by_key() && combinations > MOST_KEYS { None } else { Some(all) }
     }
 
     /// The [values](Self::values) of the arguments, if all are constants.
-    pub fn constants(&self) -> Option<Vec<ArgumentValues>> {
+    pub fn constants(&self) -> Option<Vec<ColumnValues>> {
         self.values(|argument| argument.term.constant(argument.is_list))
     }
 
     /// Where the rows with these values can be, if that can be told. A route from node 0 stands for any node.
-    pub fn routes(&self, cached: &CachedLayout, values: &[ArgumentValues]) -> Option<BTreeSet<Route>> {
+    pub fn routes(&self, cached: &CachedLayout, values: &[ColumnValues]) -> Option<BTreeSet<Route>> {
         match self.by {
             By::Key { index } => routes_of_keys(cached, index, values),
-            By::Parent => {
-                let (parents, _) = &values[0];
-                routes_of_parents(cached, parents)
-            }
+            By::Parent => routes_of_parents(cached, &values[0].values),
         }
     }
 }
 
-fn routes_of_keys(cached: &CachedLayout, index: Oid, values: &[ArgumentValues]) -> Option<BTreeSet<Route>> {
+fn routes_of_keys(cached: &CachedLayout, index: Oid, values: &[ColumnValues]) -> Option<BTreeSet<Route>> {
     if !cached.has_key(index) {
         return None;
     }
     let entries = cached.entries(index, values, Visibility::Caller);
     let mut routes: BTreeSet<_> = entries.iter().map(|entry| from_any_node(entry.bin)).collect();
     // A key without an entry may have been committed on a shard all the same.
-    if cached.has_shards && entries.len() < values.iter().map(|(column, _)| column.all.len()).product() {
+    if cached.has_shards && entries.len() < values.iter().map(ColumnValues::count).product() {
         routes.extend(cached.routes_from(vec![IN_DOUBT]).iter().map(|route| from_any_node(route.bin)));
     }
     // A key that is not there yet will most likely arrive in the inbox.
@@ -165,7 +157,7 @@ fn conditions_on_key<'a>(
     let index = &key.global;
     let mut equalities = Vec::new();
     let mut expressions_before = 0;
-    for (&column, &(class, collation)) in key.columns.iter().zip(&index.classes) {
+    for (&column, class) in key.columns.iter().zip(&index.classes) {
         let has_subject = |condition: &Condition| match (column, &index.expressions, scan) {
             (Some(_), _, _) => condition.column == column,
             (None, Some(expressions), Some(scan)) => {
@@ -173,9 +165,9 @@ fn conditions_on_key<'a>(
             }
             (None, _, _) => false,
         };
-        let candidates = conditions
-            .iter()
-            .filter(|condition| has_subject(condition) && condition.is_equality(class, collation));
+        let candidates = conditions.iter().filter(|condition| {
+            has_subject(condition) && condition.is_equality(class.operator_class, class.collation)
+        });
         // A single value is better than a list.
         equalities.push(*candidates.min_by_key(|condition| condition.is_list)?);
         if column.is_none() {
@@ -194,9 +186,8 @@ fn conditions_on_key<'a>(
 /// which values of another type may not share.
 fn is_on_parent(cached: &CachedLayout, condition: &Condition) -> bool {
     let parent = &cached.layout.parent;
-    let [subject_type, term_type] = condition.types;
     condition.column == Some(parent.number)
-        && (subject_type == term_type || parent.of.kind == Kind::Integer)
+        && (condition.subject_type == condition.term_type || parent.of.kind == Kind::Integer)
         && cached.parent_class != Oid::INVALID
         && condition.is_equality(cached.parent_class, parent.of.collation)
 }

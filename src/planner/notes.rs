@@ -16,14 +16,14 @@
 //! A lookup is its table, then the global index of its key or [`BY_PARENT`], then two numbers for each argument:
 //! whether it is a list, and the type that the operator takes it as. Each argument also has one term.
 //!
-//! A flag is 0 or 1, and a bin that is NULL is [`NULL_BIN`].
+//! A flag is 0 or 1, and a bin is as [`Route::stored_bin`] gives it.
 
 use pgrx::pg_sys::Oid;
 
 use super::facts::{Fact, Reader};
 use super::lookup::{Argument, By, Lookup};
 use super::setting::pruning_is_enabled;
-use crate::layout::state::routes::{NULL_BIN, Route};
+use crate::layout::state::routes::Route;
 use crate::pg::planning::{Note, Term};
 use crate::pg::{ExecutorStart, Role, transaction};
 
@@ -116,7 +116,7 @@ fn encode(fact: &Fact, snapshot_key: &[i64]) -> Note {
         Fact::InBins { table, lookup, routes, .. } => {
             encode_lookup(&mut note, *table, lookup);
             for route in routes {
-                note.numbers.extend([route.node, route.bin.map_or(NULL_BIN, i64::from)]);
+                note.numbers.extend([route.node, route.stored_bin()]);
             }
         }
         Fact::Equals { call, value } => note.terms.extend([*call, *value]),

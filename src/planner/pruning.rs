@@ -12,7 +12,7 @@ use pgrx::pg_sys::Oid;
 use super::facts::Fact;
 use super::lookup::{By, Choice, Lookup, trusted_layout};
 use super::notes;
-use crate::layout::lookups::CachedLayout;
+use crate::layout::lookups::{CachedLayout, ColumnValues};
 use crate::layout::state::routes::Route;
 use crate::pg::planning::{self, Condition, Scan, Term, Values};
 use crate::table::{INBOX, key_hash};
@@ -67,7 +67,7 @@ fn keep_only_bins_of(scan: &mut Scan, cached: Rc<CachedLayout>, Choice { lookup,
     let is_narrowed =
         lookup.by == By::Parent && conditions[0].is_list && bins.len() > 2 && scan.is_read_once();
     if is_narrowed {
-        let (nodes, _) = values.remove(0);
+        let ColumnValues { values: nodes, .. } = values.remove(0);
         narrow(scan, conditions[0], cached, nodes, &routes);
     }
     notes::add(&Fact::InBins { table: scan.table, lookup, is_narrowed, routes });
@@ -92,7 +92,7 @@ fn narrow(
     }
     scan.narrow(condition, move |partition: Oid| {
         let partition = cached.partitions.get(&partition)?;
-        if partition.remote.is_some() || partition.bound.is_default || partition.names(Some(INBOX)) {
+        if partition.remote.is_some() || partition.bound.is_default || partition.lists(Some(INBOX)) {
             return None;
         }
         let positions = partition.bins().filter_map(|bin| positions_by_bin.get(&Some(bin))).flatten();

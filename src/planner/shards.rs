@@ -5,8 +5,8 @@ use pgrx::pg_sys::Oid;
 use super::setting::pruning_is_enabled;
 use crate::layout::lookups::CachedLayout;
 use crate::layout::record;
-use crate::pg::planning::{PartitionScan, Query};
-use crate::pg::{Execution, Field, Sql};
+use crate::pg::planning::{PartitionScan, Query, TableTotals};
+use crate::pg::{Execution, Field, PlannedTable, Sql};
 use crate::shards::watch::{self, ShardedPartition};
 
 /// Filters the scan of a partition that may have copies of rows which are crossing between servers.
@@ -21,7 +21,7 @@ pub fn hide_copies(scan: &mut PartitionScan) {
 /// Splits the aggregates over a table with shards by bin, so that each shard can compute its own part.
 pub fn split_totals(query: &mut Query) {
     let sharded = |table| CachedLayout::of(table).filter(|cached| cached.has_shards && pruning_is_enabled());
-    for (totals, table) in query.totals(|table| sharded(table).is_some()) {
+    for TableTotals { table, totals } in query.totals(|table| sharded(table).is_some()) {
         if let Some(cached) = sharded(table)
             && let Some(bin) = Field::find(table, &cached.layout.bin.name)
         {
@@ -40,7 +40,7 @@ pub fn check_snapshots(execution: &mut Execution) {
     if execution.is_in_worker() || !record::have_shards() {
         return;
     }
-    for (table, scan) in execution.tables() {
+    for PlannedTable { table, scan } in execution.tables() {
         if let Some(partition) = ShardedPartition::of(table) {
             let gives_row = scan.map(|scan| move |query: &Sql| scan.gives_row(query));
             partition.check(execution.writes(), gives_row);

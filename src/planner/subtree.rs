@@ -17,7 +17,7 @@ const UNPLANNED_COST: f64 = 10.0;
 pub fn inline(query: &mut Query) {
     for scan in query.function_scans(|function| function == record::subtree_function()) {
         let [row, node] = scan.arguments[..] else { continue };
-        let Some(cached) = CachedLayout::of(row.of().table()) else { continue };
+        let Some(cached) = CachedLayout::of(row.value_type().table()) else { continue };
         if row.is_fixed() && Role::current().may("EXECUTE", On::Function(scan.function)) {
             replace(scan, &cached, node);
         }
@@ -28,7 +28,7 @@ fn replace(scan: FunctionScan, cached: &CachedLayout, node: Term) {
     let layout = &cached.layout;
     let node = scan.simplified(node);
     // In a table that is its own tree, the node must be compared with the keys, to be left out.
-    if node.is_volatile() || (!layout.definition.two_tables && !layout.names_node(node.of())) {
+    if node.is_volatile() || (!layout.definition.two_tables && !layout.names_node(node.value_type())) {
         return;
     }
     if node.has_parameters() {
@@ -62,7 +62,7 @@ fn rows_under(layout: &Layout, node: Term, is_fenced: bool) -> Sql {
          FROM (SELECT {node} AS {given}) given, {table} leaf \
          WHERE {parent} {equals} ANY ({nodes}){except_itself}{fence}",
         columns = select_list(table),
-        node = Parameter::new(node.of(), None),
+        node = Parameter::new(node.value_type(), None),
         given,
         table,
         parent = parent.operand(None),

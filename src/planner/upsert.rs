@@ -112,16 +112,16 @@ impl Arbiter {
                     }
                     return false;
                 }
-                Some(Conflict::Row { fields, place, .. }) => {
+                Some(Conflict::Row { fields, ctid, .. }) => {
                     send_to_bin_of(row, &fields);
                     if row.lock_conflict() {
                         return true;
                     }
                     // An entry that is still the same has no row, and will refuse this one.
-                    if last_tried == Some(place) {
+                    if last_tried == Some(ctid) {
                         return true;
                     }
-                    last_tried = Some(place);
+                    last_tried = Some(ctid);
                 }
             }
         }

@@ -207,7 +207,7 @@ impl Mover {
 
         let ends = moves.iter().flat_map(|row_move| [row_move.from, Some(row_move.to)]);
         let touched: BTreeSet<i32> = ends.flatten().filter(|&bin| bin >= 0).collect();
-        layout.set_weights(touched.into_iter().map(|bin| (bin, unit.times(ledger.load(bin).weight))), false);
+        layout.set_weights(touched.into_iter().map(|bin| (bin, unit.times(ledger.load(bin).weight))));
     }
 }
 

@@ -11,9 +11,8 @@ use crate::layout::definition::Settings;
 use crate::layout::state::runs::{self, Progress, Started};
 use crate::layout::{Layout, Part, Record};
 use crate::pg::settings::{self, set_for_transaction};
-use crate::pg::transaction::Procedure;
-use crate::pg::{self, Failure, Lock, Type, sql};
-use crate::table::own_commands::unfollowed;
+use crate::pg::{self, Failure, Lock, Procedure, Type, sql};
+use crate::table::own_commands::as_own_command;
 
 /// How long a run waits for a change to its layout to commit.
 const CHANGE_TIMEOUT: &str = "5s";
@@ -69,7 +68,7 @@ impl<'a> Run<'a> {
         }
         let (record, started) = pg::with_settings(&[(c"lock_timeout", CHANGE_TIMEOUT)], || {
             record.change_lock().take();
-            let record = record.as_owner(|| record.again().with(runs::table()));
+            let record = record.as_owner(|| record.reread().with_table(runs::table()));
             let started = record.add_run();
             (record, started)
         });
@@ -103,15 +102,15 @@ impl<'a> Run<'a> {
         let result = self.procedure.transaction(|| {
             self.configure_transaction();
             pg::looking_for_deadlocks(|| {
-                let table = self.record.again().part(Part::LeafTable);
+                let table = self.record.reread().part(Part::LeafTable);
                 if let (Some(lock), Some(table)) = (table_lock, table) {
                     lock.take(table);
                 }
-                let record = self.record.again();
+                let record = self.record.reread();
                 record.as_owner(|| {
                     let layout = record.open();
                     self.require_planned_types(&layout);
-                    let value = unfollowed(|| work(&layout, &mut progress));
+                    let value = as_own_command(|| work(&layout, &mut progress));
                     record.record_progress(self.started, &progress);
                     value
                 })
@@ -156,7 +155,7 @@ impl<'a> Run<'a> {
         self.step = step;
         self.as_caller(|| {
             set_for_transaction(c"synchronous_commit", "off");
-            self.record.again().record_phase(self.started, step.name());
+            self.record.reread().record_phase(self.started, step.name());
         })
     }
 
@@ -215,7 +214,7 @@ impl<'a> Run<'a> {
     }
 
     pub fn lock_timeout(&self) -> Duration {
-        self.settings.lock_timeout.0
+        self.settings.lock_timeout()
     }
 
     pub fn time_spent(&self) -> Duration {
@@ -224,8 +223,8 @@ impl<'a> Run<'a> {
 
     /// What is left of `max_duration`.
     pub fn time_left(&self) -> Duration {
-        match self.settings.max_duration {
-            Some(limit) => limit.0.saturating_sub(self.time_spent()),
+        match self.settings.max_duration() {
+            Some(limit) => limit.saturating_sub(self.time_spent()),
             None => Duration::MAX,
         }
     }

@@ -3,7 +3,7 @@
 use super::context::Run;
 use super::halt::{GAVE_WAY, Halt, is_about_locks};
 use super::setbacks::Setbacks;
-use crate::packing::wording::some_of;
+use crate::packing::phrases::some_of;
 use crate::pg::Failure;
 
 /// How a run ends.
@@ -78,7 +78,7 @@ pub fn end(mut run: Run, ending: Ending) -> Result<(), Failure> {
         run.enter(first.step)?;
     }
     let recorded = run.as_caller(|| {
-        run.record.again().record_end(run.started, ending.outcome(), &message, left_undone.as_deref());
+        run.record.reread().record_end(run.started, ending.outcome(), &message, left_undone.as_deref());
     });
     // The run's own failure counts for more than a failure to record it.
     if let Ending::Failed(failure) = ending {

@@ -97,7 +97,7 @@ impl Homes {
         for bin in partition.bins() {
             self.own.insert(Some(bin), partition.clone());
         }
-        if partition.names(None) {
+        if partition.lists(None) {
             self.own.insert(None, partition.clone());
         }
         if partition.bound.is_default {

@@ -63,7 +63,7 @@ impl Housing {
             let fire = run.settings.fire();
             run.step(Step::Build, Some(Lock::AccessExclusive), |layout, progress| {
                 // An earlier try may have made it.
-                let has_own = layout.table.partition_of(Some(bin)).is_some_and(|home| home.names(Some(bin)));
+                let has_own = layout.table.partition_of(Some(bin)).is_some_and(|home| home.lists(Some(bin)));
                 if !has_own {
                     default_partition::split_off(layout, progress, bin, fire, || self.create(layout, None));
                 }
@@ -71,7 +71,7 @@ impl Housing {
         } else if self.home.is_none() {
             // The bin has no rows to take along.
             return waits::exclusively(run, Step::Build, |layout| {
-                self.arrive(layout, shards::house(layout, bin, &remote))
+                self.arrive(layout, shards::create_partition(layout, bin, &remote))
             });
         }
         self.relocate(run, Destination::Shard(remote))

@@ -11,8 +11,7 @@ use super::work::{Finish, Work};
 use super::{recovery, routes, summary};
 use crate::layout::Record;
 use crate::layout::state::bins::Place;
-use crate::pg::transaction::Procedure;
-use crate::pg::{Failure, Lock, Role};
+use crate::pg::{Failure, Lock, Procedure, Role};
 use crate::shards;
 use crate::table::refuse;
 

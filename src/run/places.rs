@@ -63,7 +63,7 @@ pub fn choose<'a>(
     let mut sites: Vec<_> = places.map(|place| Site { place, residents: Vec::new() }).collect();
 
     let mut choices = populate(&mut sites, plan, bins, own_partition);
-    if settings.balance.0 {
+    if settings.balance() {
         choices.extend(balance(&mut sites, plan.spare_budget));
     } else if best_move(&sites, Weight::MAX).is_some() {
         for site in sites.iter().filter(|site| site.residents.is_empty()) {

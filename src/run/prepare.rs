@@ -9,7 +9,7 @@ use crate::table::{INBOX, access};
 /// Gives a layout what it lacks: tables for its state, an inbox that new rows go to, triggers, and grants.
 pub fn prepare(mut layout: Layout) -> Layout {
     if layout.table.is_partitioned() {
-        layout = layout.again().with(routes::table()).open();
+        layout = layout.reread().with_table(routes::table()).open();
         layout = shards::prepare(layout);
         if layout.table.partition_of(Some(INBOX)).is_none() {
             partitions::create(&layout, INBOX, None, None);

@@ -9,7 +9,7 @@ use crate::shards;
 
 /// Whether the layout has the state tables in which a run records its work on shards.
 pub fn is_needed(run: &Run) -> bool {
-    [Part::Transfer, Part::Spares].into_iter().any(|part| run.record.again().part(part).is_some())
+    [Part::Transfer, Part::Spares].into_iter().any(|part| run.record.reread().part(part).is_some())
 }
 
 /// Finishes a transfer, abandons a relocation, and drops spare tables. It fails first unless the shards are from
@@ -17,7 +17,7 @@ pub fn is_needed(run: &Run) -> bool {
 pub fn recover(run: &mut Run) -> Result<(), Halt> {
     run.step_with_retries(Step::Recover, None, |layout, _| shards::require_in_step(layout))?;
 
-    let unfinished = run.as_caller(|| shards::unfinished(&run.record.again()))?;
+    let unfinished = run.as_caller(|| shards::unfinished(&run.record.reread()))?;
     if unfinished.is_some() {
         run.notice("finishing a move that was cut off");
         run.with_retries(|run| transfer::finish(run, Step::Recover))?;
@@ -26,6 +26,6 @@ pub fn recover(run: &mut Run) -> Result<(), Halt> {
 
     run.step_with_retries(Step::Recover, None, |layout, _| {
         shards::drop_spare_tables(layout);
-        shards::prepare(layout.again().open());
+        shards::prepare(layout.reread().open());
     })
 }

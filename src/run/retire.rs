@@ -2,7 +2,7 @@
 
 use crate::layout::Layout;
 use crate::pg::{Failure, Lock, sql};
-use crate::shards::foreign::let_go;
+use crate::shards::foreign::detach_partition;
 use crate::table::Table;
 
 /// Drops the partition that a drained bin has to itself, if any. Returns false if it stays because it has rows.
@@ -21,7 +21,7 @@ pub fn drop_if_empty(layout: &Layout, bin: i32) -> bool {
     }
 
     let name = table.to_string();
-    let_go(layout, &partition);
+    detach_partition(layout, &partition);
     table.remove();
     Failure::remark(format!("{}: dropped {name}, which is drained", **layout)).notice();
     true

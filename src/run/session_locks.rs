@@ -26,7 +26,7 @@ impl SessionLocks {
 
     pub fn hold_tables(&mut self, mode: Lock, tables: &[Oid]) {
         for &table in tables {
-            mode.hold(table, true);
+            mode.hold(table);
             self.held.push(Held::OnTable { mode, table });
         }
     }
@@ -36,7 +36,7 @@ impl SessionLocks {
         for held in self.held {
             match held {
                 Held::Internal(lock) => lock.release(),
-                Held::OnTable { mode, table } => mode.hold(table, false),
+                Held::OnTable { mode, table } => mode.release(table),
             }
         }
     }

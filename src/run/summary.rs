@@ -5,6 +5,7 @@ use super::halt::Halt;
 use super::plan::{Plan, Tally};
 use super::step::Step;
 use crate::layout::Layout;
+use crate::layout::state::runs::Score;
 use crate::pg::{self, Failure, Lock, Sql, sql};
 use crate::shards;
 use crate::table::INBOX;
@@ -22,11 +23,11 @@ pub fn sum_up(run: &mut Run, planned: Option<Tally>, held: &[Failure]) -> Result
             Some(planned) => planned.clone(),
             None => pg::with_settings(&[(c"client_min_messages", "warning")], || Plan::tally(layout)),
         };
-        layout.set_weights(tally.weights(), true);
+        layout.set_all_weights(tally.weights());
         if layout.rows_moved_lately() * ANALYZE_AT_ONE_IN >= tally.rows().max(1) {
             analyze(layout);
         }
-        progress.score = Some([tally.dispersal, tally.lower_bound]);
+        progress.score = Some(Score { dispersal: tally.dispersal, lower_bound: tally.lower_bound });
         tally
     })?;
 

@@ -100,7 +100,7 @@ fn copy_and_switch(
 
 /// Sweeps and forgets the batch that is on record, if there is one. That undoes a batch which was not switched.
 pub fn finish(run: &mut Run, step: Step) -> Result<(), Halt> {
-    let Some(header) = run.as_caller(|| shards::unfinished(&run.record.again()))? else {
+    let Some(header) = run.as_caller(|| shards::unfinished(&run.record.reread()))? else {
         return Ok(());
     };
     let ends = run.as_caller(|| partitions_of(run, header.ends()))?;
@@ -125,7 +125,7 @@ pub fn finish(run: &mut Run, step: Step) -> Result<(), Halt> {
 
 /// The partitions that take the rows of these bins, as far as they exist.
 fn partitions_of(run: &Run, bins: [Option<i32>; 2]) -> Vec<Oid> {
-    let Some(table) = run.record.again().part(Part::LeafTable).and_then(Table::find) else {
+    let Some(table) = run.record.reread().part(Part::LeafTable).and_then(Table::find) else {
         return Vec::new();
     };
     bins.into_iter().filter_map(|bin| table.partition_of(bin)).map(|partition| partition.table.oid).collect()

@@ -16,7 +16,7 @@ const MOMENT: Duration = Duration::from_millis(50);
 
 /// Looks up the layout's table, in a transaction of its own.
 pub fn leaf_table(run: &Run) -> Result<Oid, Halt> {
-    run.as_caller(|| run.record.again().part(Part::LeafTable).unwrap_or_default())
+    run.as_caller(|| run.record.reread().part(Part::LeafTable).unwrap_or_default())
 }
 
 /// Waits for the transactions that use these tables at this moment. Nothing queues behind the wait.

@@ -145,7 +145,7 @@ impl Work {
                 self.homes.rows_have_moved();
                 self.report(run);
                 if self.queue.length > 0 {
-                    pg::sleep(run.settings.pause.0.min(run.time_left()));
+                    pg::sleep(run.settings.pause().min(run.time_left()));
                 }
             }
 
@@ -162,7 +162,7 @@ impl Work {
         let mut batch = Vec::new();
         let mut ready_bin = None;
 
-        while batch.len() < run.settings.batch_size.0 {
+        while batch.len() < run.settings.batch_size() {
             let Some(row_move) = self.queue.pop() else { break };
             let bin = row_move.to;
             if ready_bin == Some(bin) {

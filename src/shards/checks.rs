@@ -11,6 +11,7 @@ use super::versions;
 use crate::layout::Layout;
 use crate::layout::state::bins::servers;
 use crate::pg::{self, Failure, Literal, Name, Row, Snapshot, Sql, sql};
+use crate::table::finding::Finding;
 use crate::table::{INBOX, Partition, Remote, not_ready, refuse};
 
 /// How the constraint `sbp_bin` is called among the features of a table.
@@ -48,8 +49,8 @@ fn refuse_to_run(layout: &Layout, problems: &[Failure]) {
     refuse(&format!("{} cannot run", **layout), problems);
 }
 
-/// What is wrong on a layout's shards, each with its kind as `sbp_check` shows it.
-pub fn problems(layout: &Layout) -> Vec<(&'static str, Failure)> {
+/// What is wrong on a layout's shards, for `sbp_check`.
+pub fn problems(layout: &Layout) -> Vec<Finding> {
     let partitions = layout.table.partitions();
     let mut problems = Vec::new();
     if let Some(header) = unfinished(layout)
@@ -59,42 +60,38 @@ pub fn problems(layout: &Layout) -> Vec<(&'static str, Failure)> {
         if let Some(stale) = header.stale() {
             message += &format!(" may have left copies in bin {}", shown(stale));
         }
-        problems.push(("unfinished move", not_ready(message, "Run sbp_maintain.")));
+        problems.push(Finding::new("unfinished move", not_ready(message, "Run sbp_maintain.")));
     }
 
     for server in servers(layout, &layout.bins(), &partitions) {
         if let Err(cause) = pg::attempt(|| check_server(layout, &server, &partitions, &mut problems)) {
             let message = format!("server \"{server}\" cannot be read: {}", cause.summary());
-            problems.push(("shard", not_ready(message, "Bring the shard back, or mend its tables.")));
+            let hint = "Bring the shard back, or mend its tables.";
+            problems.push(Finding::new("shard", not_ready(message, hint)));
         }
     }
     problems
 }
 
 /// Adds what is wrong on one server to `problems`. If the server then fails, what was found so far stays there.
-fn check_server(
-    layout: &Layout,
-    server: &Name,
-    partitions: &[Partition],
-    problems: &mut Vec<(&'static str, Failure)>,
-) {
+fn check_server(layout: &Layout, server: &Name, partitions: &[Partition], problems: &mut Vec<Finding>) {
     for problem in drift(layout, server, partitions) {
-        problems.push(("drift", problem));
+        problems.push(Finding::new("drift", problem));
     }
     for problem in versions::problems(layout, server, partitions, |_, _| ()) {
-        problems.push(("shard", problem));
+        problems.push(Finding::new("shard", problem));
     }
 
     let is_to_get_bins = servers(layout, &layout.bins(), &[]).contains(server);
     let no_room = if is_to_get_bins { cannot_take_bin(layout, server) } else { None };
     for problem in [lax_commits(server), no_room].into_iter().flatten() {
-        problems.push(("shard", problem));
+        problems.push(Finding::new("shard", problem));
     }
 
     for partition in partitions {
         if partition.remote.as_ref().is_some_and(|remote| remote.server == *server) {
             for problem in wrong_bins(layout, partition, server) {
-                problems.push(("wrong bin", problem));
+                problems.push(Finding::new("wrong bin", problem));
             }
         }
     }

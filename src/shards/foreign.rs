@@ -6,6 +6,7 @@ use super::spares::{add_spare, use_spare};
 use super::{partition_setup, versions};
 use crate::layout::{Layout, Part, partitions, routing};
 use crate::pg::{Failure, Sql, objects, sql, transaction};
+use crate::table::catalog::constraints::{FOREIGN_KEY, PRIMARY_KEY, UNIQUE};
 use crate::table::keys::Directory;
 use crate::table::{Partition, Remote, Table};
 
@@ -20,9 +21,9 @@ fn local_only_keys(table: &Table) -> Vec<LocalOnlyKey> {
     let mut keys = Vec::new();
     for constraint in constraints.iter().filter(|constraint| constraint.is_own) {
         let kind = match constraint.kind {
-            b'p' => "primary key",
-            b'u' => "unique constraint",
-            b'f' => "foreign key",
+            PRIMARY_KEY => "primary key",
+            UNIQUE => "unique constraint",
+            FOREIGN_KEY => "foreign key",
             _ => continue,
         };
         let name = &constraint.name;
@@ -80,7 +81,7 @@ fn leave_keys_to_partitions(table: &Table) {
     if let Some(directory) = &directory {
         for key in &directory.keys {
             if *key.name() != key.global.relation.name {
-                objects::rename(key.global.relation.oid, key.name(), true);
+                objects::rename_index(key.global.relation.oid, key.name());
             }
         }
     }
@@ -97,7 +98,7 @@ fn leave_keys_to_partitions(table: &Table) {
 
 /// Gives a bin that has no partition a foreign one, for a remote table that has been made. The caller holds the
 /// table's lock.
-pub fn house(layout: &Layout, bin: i32, remote: &Remote) -> Table {
+pub fn create_partition(layout: &Layout, bin: i32, remote: &Remote) -> Table {
     runnable(layout);
     layout.turn_routing_off_unless_current();
     let table = &layout.table;
@@ -113,7 +114,7 @@ pub fn house(layout: &Layout, bin: i32, remote: &Remote) -> Table {
         )
     });
     partitions::finish(table, &new);
-    partition_setup::fit(&new);
+    partition_setup::add_missing(&new);
     use_spare(layout, remote);
 
     if let Some(partition) = Partition::find(new.oid) {
@@ -127,7 +128,7 @@ pub fn house(layout: &Layout, bin: i32, remote: &Remote) -> Table {
 }
 
 /// Detaches a partition that this transaction will drop. A later transaction drops its remote table, if it has one.
-pub fn let_go(layout: &Layout, partition: &Partition) {
+pub fn detach_partition(layout: &Layout, partition: &Partition) {
     if let Some(remote) = &partition.remote
         && layout.part(Part::Spares).is_some()
     {

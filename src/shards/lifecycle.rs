@@ -25,15 +25,15 @@ pub fn prepare(layout: Layout) -> Layout {
     }
     let key_type = layout.id.of;
     let record = layout
-        .again()
-        .with(transfer::table(key_type))
-        .with(versions::table())
-        .with(relocation::changes_table(key_type))
-        .with(spares_table());
+        .reread()
+        .with_table(transfer::table(key_type))
+        .with_table(versions::table())
+        .with_table(relocation::changes_table(key_type))
+        .with_table(spares_table());
 
     for partition in &partitions {
         if partition.remote.is_some() {
-            partition_setup::fit(&partition.table);
+            partition_setup::add_missing(&partition.table);
         }
     }
     record.open()

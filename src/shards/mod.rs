@@ -33,7 +33,7 @@ pub mod watch;
 
 pub use checks::{problems, require_in_step, require_room, require_sound};
 pub use dblink::provide_dblink;
-pub use foreign::{announce, house};
+pub use foreign::{announce, create_partition};
 pub use lifecycle::{finish_now, prepare};
 pub use remote::create_remote_table;
 pub use runnable::{runnable, try_runnable};

@@ -7,6 +7,7 @@ use crate::layout::Layout;
 use crate::layout::state::bins::{Bins, Place, servers};
 use crate::pg::objects::{find_server, schema_name, schema_of_extension};
 use crate::pg::{self, Failure, Name, On, PLAIN, Role, Row, sql, system};
+use crate::table::catalog::constraints::{CONSTRAINT_TRIGGER, EXCLUSION};
 use crate::table::{INBOX, Partition, Table, not_ready, problem};
 
 /// All the obstacles to a layout's shards. A layout without shards has none.
@@ -114,8 +115,7 @@ fn local_only_features(table: &Table) -> Vec<String> {
         features.push(format!("be referenced by foreign key \"{}\" of {referencing}", key.name));
     }
     for constraint in table.constraints() {
-        // An exclusion constraint, or a constraint trigger.
-        if b"xt".contains(&constraint.kind) {
+        if matches!(constraint.kind, EXCLUSION | CONSTRAINT_TRIGGER) {
             features.push(format!("constraint \"{}\"", constraint.name));
         }
     }

@@ -14,7 +14,7 @@ use crate::table::copying::Statistics;
 use crate::table::{Table, own_tables};
 
 /// Gives a partition its loader, and a foreign one its trigger, unless it has them.
-pub fn fit(partition: &Table) {
+pub fn add_missing(partition: &Table) {
     if loaders(partition).is_empty() {
         sql!(
             "CREATE STATISTICS {schema}.{name} ON (sbp_internal.load()) FROM {partition};
@@ -32,7 +32,7 @@ pub fn fit(partition: &Table) {
     }
 }
 
-/// Takes away what [`fit`] gave a partition.
+/// Takes away what [`add_missing`] gave a partition.
 pub fn remove(partition: &Table) {
     drop_triggers(partition, internal_function(c"refuse_stale_key"));
     for loader in loaders(partition) {

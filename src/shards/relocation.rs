@@ -113,7 +113,7 @@ impl Relocation {
             range.highest = version;
             range.arrival = version;
         });
-        foreign::let_go(layout, &old);
+        foreign::detach_partition(layout, &old);
         old.table.remove();
 
         match &self.destination {
@@ -122,10 +122,10 @@ impl Relocation {
                 let inbox = inbox(layout);
                 layout.unlink(Part::Aside);
                 let new = partitions::attach_aside(layout, self.bin, &aside, inbox.as_ref());
-                partition_setup::fit(&new);
+                partition_setup::add_missing(&new);
                 new
             }
-            Destination::Shard(remote) => foreign::house(layout, self.bin, remote),
+            Destination::Shard(remote) => foreign::create_partition(layout, self.bin, remote),
         }
     }
 
@@ -133,7 +133,7 @@ impl Relocation {
     fn source(&self, layout: &Layout) -> Partition {
         let bin = Some(self.bin);
         let partition = required_partition(layout, bin);
-        if !partition.names(bin) {
+        if !partition.lists(bin) {
             lost_partition(bin).raise()
         }
         partition

@@ -18,6 +18,7 @@ use super::dblink::{rehearse_on, run_on};
 use crate::layout::Layout;
 use crate::pg::objects::{find_server, schema_name};
 use crate::pg::{self, Literal, Name, Sql, sql, system};
+use crate::table::catalog::constraints::CHECK;
 use crate::table::{INBOX, Index, Remote, Table, printed};
 
 /// Constants are printed as postgres_fdw prints them, so that a shard with other settings reads the same values.
@@ -134,7 +135,7 @@ fn column_definitions(table: &Table) -> Sql {
 
 /// A table's CHECK constraints, each after a comma. The coordinator does not enforce those of a foreign table.
 fn check_definitions(table: &Table) -> Sql {
-    let checks = table.constraints().into_iter().filter(|constraint| constraint.kind == b'c');
+    let checks = table.constraints().into_iter().filter(|constraint| constraint.kind == CHECK);
     let definitions = checks
         .map(|check| sql!(", CONSTRAINT {name} {check}", name = check.name, check = check.definition()));
     Sql::join(definitions, "")

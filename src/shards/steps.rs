@@ -38,7 +38,7 @@ pub fn claim(layout: &Layout, moves: &[Move], fates: &[Fate]) {
     let Move { from, to, .. } = moves[0];
     let header = TransferHeader { number: transaction::clock(), stage: Stage::Claimed, from, to };
     for partition in existing_ends(layout, header) {
-        partition_setup::fit(&partition.table);
+        partition_setup::add_missing(&partition.table);
         cache::discard_plans(partition.table.oid);
     }
 
@@ -161,9 +161,9 @@ pub fn sweep(layout: &Layout, fire: Fire) {
     // The partition of a shard that is lost for good may have been dropped. The default one does not stand in for it.
     let partitions = layout.table.partitions();
     let may_be_from_default = is_undoing
-        && partitions.iter().any(|partition| partition.names(Some(to)) && partition.remote.is_some());
+        && partitions.iter().any(|partition| partition.lists(Some(to)) && partition.remote.is_some());
     let has_true_rows = |partition: &Partition| {
-        partition.names(true_bin) || (partition.bound.is_default && may_be_from_default)
+        partition.lists(true_bin) || (partition.bound.is_default && may_be_from_default)
     };
     if !partitions.iter().any(has_true_rows) {
         warn_of_kept_copies(layout, true_bin, stale_bin);
@@ -208,7 +208,7 @@ pub fn forget(layout: &Layout) {
         {
             versions::stamp(remote, range.highest);
         }
-        let is_swept = header.stale().is_some_and(|bin| partition.names(bin));
+        let is_swept = header.stale().is_some_and(|bin| partition.lists(bin));
         if is_swept {
             versions::change(layout, &partition, |range| range.lowest = range.highest);
         }

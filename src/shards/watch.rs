@@ -70,8 +70,8 @@ impl ShardedPartition {
 
     /// Whether the rows of a bin go to this partition.
     fn takes(&self, bin: Option<i32>) -> bool {
-        self.partition.names(bin)
-            || (self.partition.bound.is_default && !self.siblings.iter().any(|sibling| sibling.names(bin)))
+        self.partition.lists(bin)
+            || (self.partition.bound.is_default && !self.siblings.iter().any(|sibling| sibling.lists(bin)))
     }
 
     /// Whether this partition may hold copies of a batch's rows.

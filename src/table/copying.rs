@@ -4,14 +4,11 @@ use pgrx::pg_sys::Oid;
 
 use super::catalog::columns::Attribute;
 use super::catalog::indexes::Index;
-use super::catalog::relation::Table;
+use super::catalog::relation::{IDENTITY_FULL, IDENTITY_NOTHING, Table};
 use crate::pg::copy::IndexCopy;
 use crate::pg::objects::{access_method_name, schema_name};
-use crate::pg::{Literal, Name, Object, Role, Sql, memory, sql, system};
-
-// Values of `pg_class.relreplident`.
-const IDENTITY_FULL: u8 = b'f';
-const IDENTITY_NOTHING: u8 = b'n';
+use crate::pg::system::{self, StoredOption};
+use crate::pg::{Literal, Name, Object, Role, Sql, memory, sql};
 
 /// The clauses of CREATE TABLE for a table's access method and storage parameters, with those of its TOAST table.
 pub fn storage(table: &Table) -> Sql {
@@ -31,7 +28,7 @@ pub fn storage(table: &Table) -> Sql {
 
 fn storage_parameters(relation: Oid) -> Vec<Sql> {
     let options = system::CLASS.one(relation, |entry| entry.options(c"reloptions")).unwrap_or_default();
-    options.iter().map(|(name, value)| assignment(name, value)).collect()
+    options.iter().map(|option| assignment(&option.name, &option.value)).collect()
 }
 
 fn assignment(option: &str, value: &str) -> Sql {
@@ -84,13 +81,14 @@ pub fn copy_tuning(from: &Table, to: &Table) {
 fn column_tuning(column: &Attribute, to: &Table) -> Vec<Sql> {
     let name = &column.name;
     let set = |option, value| sql!("ALTER {name} SET ({setting})", name, setting = assignment(option, value));
-    let n_distinct = column.options.iter().find(|(option, _)| option == "n_distinct").map(|(_, value)| value);
+    let n_distinct =
+        column.options.iter().find(|option| option.name == "n_distinct").map(|option| &option.value);
 
     let mut changes = Vec::new();
     if column.has_statistics_target() {
         changes.push(sql!("ALTER {name} SET STATISTICS {target}", name, target = column.statistics_target));
     }
-    for (option, value) in &column.options {
+    for StoredOption { name: option, value } in &column.options {
         let repeats_n_distinct = option == "n_distinct_inherited" && n_distinct == Some(value);
         if to.is_partitioned() || !repeats_n_distinct {
             changes.push(set(option, value));

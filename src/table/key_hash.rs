@@ -3,7 +3,9 @@
 //! An integer is its own hash. Text and UUIDs have the 64-bit FNV-1a of their bytes. Any other type has the server's
 //! hash, or 0 if there is none.
 
-use crate::pg::{Kind, Type, Value};
+use pgrx::pg_sys;
+
+use crate::pg::{Kind, Name, Type, Value};
 
 const FNV_OFFSET_BASIS: u64 = 0xcbf2_9ce4_8422_2325;
 const FNV_PRIME: u64 = 0x0100_0000_01b3;
@@ -17,6 +19,11 @@ pub fn key_hash(of: Type, key: Value) -> i64 {
         Kind::Uuid => fnv_1a(key.bytes()),
         _ => of.hash(key).unwrap_or(0),
     }
+}
+
+/// The low half of the hash that a name has as text.
+pub fn name_hash(name: &Name) -> u32 {
+    key_hash(Type::of(pg_sys::TEXTOID), Value::Bytes(name.as_bytes())) as u32
 }
 
 fn fnv_1a(bytes: &[u8]) -> i64 {

@@ -18,14 +18,12 @@ use pgrx::pg_sys::Oid;
 
 use super::catalog::dependencies::DEPENDS_ON_EXTENSION;
 use super::catalog::relation::Table;
+use crate::packing::resolve::KEYS_OF;
 use crate::pg::cache::Cache;
 use crate::pg::{self, Literal, Name, objects, sql, system};
 
 /// The name of the mark on the inbox of a table whose grants and policies are followed.
 pub const FOLLOWED: &str = "follow_parent_access";
-
-/// The name of the mark on a key directory that names its table.
-pub const KEYS_OF: &str = "keys_of";
 
 /// A trigger that DEPENDS ON EXTENSION sbp.
 pub struct Mark {

@@ -6,7 +6,7 @@ thread_local!(static IS_OWN: Cell<bool> = const { Cell::new(false) });
 
 /// Runs commands of sbp's own. They see to the key directory and to new partitions themselves, so the event triggers
 /// do not.
-pub fn unfollowed<T>(work: impl FnOnce() -> T) -> T {
+pub fn as_own_command<T>(work: impl FnOnce() -> T) -> T {
     struct Restore {
         was_own: bool,
     }
@@ -19,7 +19,7 @@ pub fn unfollowed<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
-/// Whether the running command was started within [`unfollowed`].
-pub fn is_unfollowed() -> bool {
+/// Whether the running command was started within [`as_own_command`].
+pub fn is_own_command() -> bool {
     IS_OWN.get()
 }

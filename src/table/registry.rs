@@ -5,7 +5,8 @@ use std::rc::Rc;
 use pgrx::pg_sys::Oid;
 
 use super::catalog::relation::{Table, parent_of};
-use super::marks::{FOLLOWED, KEYS_OF, all_marks};
+use super::marks::{FOLLOWED, all_marks};
+use crate::packing::resolve::KEYS_OF;
 use crate::pg::cache::Cache;
 
 /// The converted tables of this database.

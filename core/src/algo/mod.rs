@@ -18,16 +18,16 @@ pub use simple::simple;
 pub use smart_simple::smart_simple;
 
 use crate::units::Units;
-use crate::{Error, Placement, Problem, Tree, Weight, check};
+use crate::{Error, NumberedPlacement, Placement, Problem, Tree, Weight, check};
 
 /// Packs to the problem's limit with one of these algorithms, and checks the result. Bins count from 1.
 pub fn pack(
     tree: &Tree,
     problem: &Problem,
     algorithm: impl FnOnce(&Tree, Weight) -> Result<Placement, Error>,
-) -> Result<(Placement, Vec<u32>), Error> {
+) -> Result<NumberedPlacement, Error> {
     let placement = algorithm(tree, problem.bins.largest().limit)?;
     let numbers: Vec<u32> = (1..=placement.bin_count as u32).collect();
     check::packing(&Units::new(tree, problem)?, &problem.bins, &placement, &numbers)?;
-    Ok((placement, numbers))
+    Ok(NumberedPlacement { placement, numbers })
 }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use crate::interrupt::{Polled, filled, sort_by_key};
 use crate::search::Pin;
 use crate::units::{Pinned, Units};
-use crate::{BinId, Bins, LeafId, Placement, Size, Weight};
+use crate::{BinId, Bins, LeafId, NumberedPlacement, Placement, Size, Weight};
 
 /// A bin that exists before the packing does: one of a fixed set, or one with pins.
 #[derive(Clone, Copy)]
@@ -124,7 +124,7 @@ impl Slots {
     }
 
     /// Turns a placement in slots into one whose bins ascend by number, and returns it with those numbers.
-    pub fn number(&self, mut placement: Placement) -> (Placement, Vec<u32>) {
+    pub fn number(&self, mut placement: Placement) -> NumberedPlacement {
         let numbers = self.choose_numbers(&placement);
         let mut used: Vec<u32> = numbers.iter().polled().copied().filter(|&number| number > 0).collect();
         sort_by_key(&mut used, |&number| number);
@@ -135,7 +135,7 @@ impl Slots {
             *bin = new_ids[*bin];
         }
         placement.bin_count = used.len();
-        (placement, used)
+        NumberedPlacement { placement, numbers: used }
     }
 
     /// The number of each bin of a placement in slots, or 0 for a bin that is not used.

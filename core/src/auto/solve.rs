@@ -7,7 +7,7 @@ use super::zones::Zones;
 use super::{exact, level, spread, supply, trade};
 use crate::search::RUN_STEPS;
 use crate::units::Units;
-use crate::{Bins, Cost, Effort, Error, Placement, Problem, Tree, check};
+use crate::{Bins, Cost, Effort, Error, NumberedPlacement, Placement, Problem, Tree, check};
 
 /// How many steps of the search take as long as one trade.
 const STEPS_PER_TRADE: u64 = 3;
@@ -65,7 +65,7 @@ fn attempt(units: &Units, problem: &Problem, bins: &Bins) -> Result<Solution, Er
         Some(sets) => exact::solve(&sets, slots.floor),
         None => search(units, &slots, zones, budget(problem.effort, units.tree.leaf_count())),
     };
-    let (of_units, numbers) = slots.number(found.ok_or(Error::NotFound)?);
+    let NumberedPlacement { placement: of_units, numbers } = slots.number(found.ok_or(Error::NotFound)?);
     let placement = Placement { bins: units.expand(of_units.bins), bin_count: of_units.bin_count };
     Ok(Solution { placement, numbers, lower_bound: lower_bound + units.inner_cost })
 }

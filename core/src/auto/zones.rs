@@ -8,7 +8,7 @@ use super::outline::Outline;
 use super::slots::{Slots, floor_of};
 use crate::bound::Bound;
 use crate::interrupt::{Polled, filled};
-use crate::search::{Pin, Task, search};
+use crate::search::{Goal, Pin, Task, search};
 use crate::units::Units;
 use crate::{BinId, Child, Cost, LeafId, NodeId, Placement, Size, Tree, Weight};
 
@@ -209,7 +209,7 @@ impl<'a> Zones<'a> {
         let unpaid = |cost: Cost, bins: usize| cost.saturating_sub(task.prepaid * bins as Cost);
         let goal_cost = unpaid(zone.bound, bins.len()).max(unpaid(zone.bound_of_nodes, zone.fewest_bins));
         let goal_bins = if self.slots.none_empty { usize::MAX } else { zone.fewest_bins };
-        search(&task, (goal_cost, goal_bins), budget)
+        search(&task, Goal { cost: goal_cost, bins: goal_bins }, budget)
     }
 }
 

@@ -8,7 +8,7 @@ use crate::{BinId, Weight};
 
 /// What is still wrong after the moves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Left {
+pub struct Unmended {
     pub overfull_bins: usize,
     /// The weight that the overfull bins have above their capacities.
     pub overload: Weight,
@@ -20,8 +20,8 @@ pub struct Left {
     pub against_rules: usize,
 }
 
-pub fn left(state: &State) -> Left {
-    let mut left = Left { against_rules: strays(state), ..Left::default() };
+pub fn left(state: &State) -> Unmended {
+    let mut left = Unmended { against_rules: strays(state), ..Unmended::default() };
     for bin in state.roster.ids() {
         let entry = &state.roster[bin];
         if entry.closed {
@@ -40,7 +40,7 @@ pub fn left(state: &State) -> Left {
 
 /// Whether a placement keeps to every capacity and rule, and has nothing in a closed bin.
 pub fn is_sound(state: &State) -> bool {
-    left(state) == Left::default()
+    left(state) == Unmended::default()
 }
 
 /// A weight that any complete plan must move.

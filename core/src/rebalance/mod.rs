@@ -47,7 +47,7 @@ use crate::interrupt::Polled;
 use crate::units::Units;
 use crate::{Error, LeafId, Placement, Problem, Tree, auto, check};
 use attempt::Job;
-pub use faults::Left;
+pub use faults::Unmended;
 use fresh::{Remaining, Target};
 pub use wishes::{Wishes, undrained};
 
@@ -56,7 +56,7 @@ pub use wishes::{Wishes, undrained};
 pub struct Plan {
     /// Leaves and the numbers of their new bins. Made one by one, none pushes a bin past its capacity.
     pub moves: Vec<(LeafId, u32)>,
-    pub left: Left,
+    pub left: Unmended,
 }
 
 /// Plans the moves that mend `current`, and checks them. `numbers` are the numbers of its bins, ascending.
@@ -82,7 +82,7 @@ pub fn rebalance(
     };
 
     let limits = check::Limits { closed: &wishes.drain, max_moved: wishes.max_moved };
-    let is_complete = plan.left == Left::default();
+    let is_complete = plan.left == Unmended::default();
     check::plan(&units, &problem.bins, (current, numbers), &plan.moves, limits, is_complete)?;
     Ok(plan)
 }
@@ -91,7 +91,7 @@ pub fn rebalance(
 fn plan_first_packing(tree: &Tree, remaining: &Remaining) -> Result<Plan, Error> {
     let Target { placement, numbers } = remaining.pack(tree)?;
     let moves = tree.leaf_ids().zip(placement.bins).map(|(leaf, bin)| (leaf, numbers[bin])).collect();
-    Ok(Plan { moves, left: Left::default() })
+    Ok(Plan { moves, left: Unmended::default() })
 }
 
 /// The plan for a tree of which some leaves have bins.

@@ -8,7 +8,7 @@ use super::step::Shedding;
 pub use super::step::{ALL, Receivers};
 use super::trim;
 use crate::interrupt::Polled;
-use crate::search::{Task, search};
+use crate::search::{Goal, Task, search};
 use crate::{BinId, Child, LeafId, NodeId, Weight};
 
 /// The search's budget for each leaf, when many bins' worth must move, and how many leaves add to it.
@@ -85,7 +85,7 @@ fn divide_into_lots(state: &State, leaves: Vec<LeafId>, need: Weight) -> Vec<Vec
     let clamp = |atom: LeafId| (atom, whole.tree.leaf_parents()[atom], whole.tree.weights()[atom].min(limit));
     let tree = whole.tree.select(NodeId::ROOT, whole.tree.leaf_ids().map(clamp));
     let steps = STEPS_PER_LEAF * leaves.len().min(MOST_LEAVES_COUNTED) as u64;
-    let Some(packed) = search(&Task::open(&tree, limit), (0, 0), steps) else {
+    let Some(packed) = search(&Task::open(&tree, limit), Goal { cost: 0, bins: 0 }, steps) else {
         return vec![leaves];
     };
 

@@ -21,5 +21,5 @@ mod style;
 mod subset;
 mod task;
 
-pub use restart::{RUN_STEPS, search};
+pub use restart::{Goal, RUN_STEPS, search};
 pub use task::{Pin, Task};

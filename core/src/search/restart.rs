@@ -12,14 +12,22 @@ pub const RUN_STEPS: u64 = 16_000_000;
 /// Where the bins are many, a run is worth this many steps for each.
 const RUN_STEPS_PER_BIN: u64 = 250_000;
 
-/// The best packing found within `budget` steps. The search stops early when the cost, less what is prepaid,
-/// is down to `goal_cost` and the number of bins to `goal_bins`.
-pub fn search(task: &Task, (goal_cost, goal_bins): (Cost, usize), budget: u64) -> Option<Placement> {
+/// A packing that is good enough to end the search.
+#[derive(Clone, Copy)]
+pub struct Goal {
+    /// The most that it costs, less what is prepaid.
+    pub cost: Cost,
+    /// The most bins that it uses.
+    pub bins: usize,
+}
+
+/// The best packing found within `budget` steps. The search stops early when it reaches the goal.
+pub fn search(task: &Task, goal: Goal, budget: u64) -> Option<Placement> {
     let largest = task.largest_bin();
     if task.tree.weights().iter().polled().any(|&weight| weight > largest) {
         return None;
     }
-    let goal = Rank { cost: goal_cost, bins: goal_bins, ..Rank::default() };
+    let goal = Rank { cost: goal.cost, bins: goal.bins, ..Rank::default() };
     let plain = match start::plain(task, goal) {
         Some(plain) if plain.rank <= goal => return Some(plain.placement),
         plain => plain,

@@ -12,7 +12,7 @@ use state::State;
 
 sql_function!(sbp_dispersal_step, |call| {
     let state =
-        call.state(0).unwrap_or_else(|| call.keep(State::new(call.type_of(1), call.type_of(3)), true));
+        call.state(0).unwrap_or_else(|| call.keep_for_group(State::new(call.type_of(1), call.type_of(3))));
     state.parents.push(call.value(2, state.ids.of));
     state.bins.push(call.value(3, state.bins.values().of));
     state.push_id(call.value(1, state.ids.of));
@@ -22,7 +22,8 @@ sql_function!(sbp_dispersal_step, |call| {
 sql_function!(sbp_dispersal_combine, |call| {
     let state = call.state::<State>(0);
     let Some(other) = call.state::<State>(1) else { return state.map_or_else(|| call.null(), pointer) };
-    let state = state.unwrap_or_else(|| call.keep(State::new(other.ids.of, other.bins.values().of), true));
+    let state =
+        state.unwrap_or_else(|| call.keep_for_group(State::new(other.ids.of, other.bins.values().of)));
     state.absorb(other);
     pointer(state)
 });
@@ -35,7 +36,7 @@ sql_function!(sbp_dispersal_serialize, |call| match call.state::<State>(0) {
 sql_function!(sbp_dispersal_deserialize, |call| {
     let Some(serialized) = call.value(0, Type::of(pg_sys::BYTEAOID)) else { return call.null() };
     let state = State::deserialize(serialized.bytes());
-    pointer(call.keep(state, false))
+    pointer(call.keep_in_current_context(state))
 });
 
 sql_function!(sbp_dispersal_final, |call| {

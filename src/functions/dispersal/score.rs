@@ -5,8 +5,7 @@ use sbp_core::interrupt::{Polled, filled};
 use sbp_core::{BinId, Cost, Placement, RowId, Tree, TreeError, dispersal};
 
 use super::state::State;
-use crate::packing::read::{Keys, SortedKeys};
-use crate::packing::wording;
+use crate::packing::read::{Keys, SortedKeys, errors};
 use crate::pg::Failure;
 
 /// The dispersal of the rows seen so far. It leaves the state usable, because a window calls it again after each row.
@@ -42,9 +41,7 @@ pub fn dispersal(state: &mut State) -> Cost {
     // Only a row with a bin can be a leaf, and weights play no part.
     let tree = match Tree::build(&parents, |row| bins[row].is_some().then_some(0)) {
         Ok(tree) => tree,
-        Err(TreeError::Cycle(rows)) => {
-            wording::cycle("hierarchy", &rows, |row| ids.show(row.index())).raise()
-        }
+        Err(TreeError::Cycle(rows)) => errors::cycle("hierarchy", &rows, |row| ids.show(row.index())).raise(),
         Err(TreeError::TotalWeight) => unreachable!("every weight is 0"),
     };
     let bins = tree.leaf_rows().iter().polled().map(|&row| BinId::new(bins[row].index())).collect();

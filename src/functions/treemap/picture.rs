@@ -8,10 +8,10 @@ use sbp_core::{RowId, dispersal};
 
 use super::legend;
 use super::markup::{LONGEST_LABEL, escaped, position, shortened};
+use crate::packing::phrases::counted;
 use crate::packing::read::Dataset;
 use crate::packing::resolve::Request;
 use crate::packing::solve::Solved;
-use crate::packing::wording::counted;
 
 const MARGIN: f64 = 10.0;
 const CANVAS: Rect = Rect { x: MARGIN, y: 52.0, width: 1180.0, height: 700.0 };

@@ -14,7 +14,7 @@ use crate::layout::state::route_index::RouteIndex;
 use crate::layout::state::routes::{COMPLETE, Route};
 use crate::pg::cache::{self, Cache};
 use crate::pg::planning::Values;
-use crate::pg::{Comparison, Field, Indexed, Lock, Owned, Value, Visibility};
+use crate::pg::{Comparison, Ctid, Field, Indexed, Lock, Owned, SearchType, Value, Visibility};
 use crate::table::keys::Directory;
 use crate::table::{Attribute, Partition};
 
@@ -36,6 +36,23 @@ pub struct CachedLayout {
     pub(super) quick_tree: Option<QuickTree>,
 }
 
+/// The values to look for in one column of an index.
+pub struct ColumnValues {
+    pub values: Values,
+    /// The type that the column's operator takes the values as.
+    pub taken_as: Oid,
+}
+
+impl ColumnValues {
+    pub fn count(&self) -> usize {
+        self.values.all.len()
+    }
+
+    fn search_type(&self) -> SearchType {
+        SearchType { given: self.values.of, taken_as: self.taken_as }
+    }
+}
+
 /// An entry of the key directory.
 #[derive(PartialEq)]
 pub struct Entry {
@@ -43,7 +60,7 @@ pub struct Entry {
     /// The leaf's key, if the directory has that column.
     pub id: Option<Owned>,
     /// The entry's ctid, so that two versions of one entry are not equal.
-    ctid: [u16; 3],
+    ctid: Ctid,
 }
 
 /// The columns of the key directory that an [`Entry`] is read from.
@@ -107,7 +124,7 @@ impl CachedLayout {
             has_shards: partitions.iter().any(|partition| partition.remote.is_some()),
             partitions: partitions.into_iter().map(|partition| (partition.table.oid, partition)).collect(),
             directory: if entry_fields.is_some() { directory } else { None },
-            parent_class: layout.parent.of.usual_class(),
+            parent_class: layout.parent.of.default_operator_class(),
             bins: BinIndex::of(&layout),
             entry_fields,
             routes: if sees_every_write { RouteIndex::of(&layout) } else { None },
@@ -134,13 +151,12 @@ impl CachedLayout {
     }
 
     /// The entries of the key directory that have, in each column of a global index, one of that column's values.
-    /// Each column's values come with the type that its operator takes them as.
-    pub fn entries(&self, index: Oid, columns: &[(Values, Oid)], visibility: Visibility) -> Vec<Entry> {
+    pub fn entries(&self, index: Oid, columns: &[ColumnValues], visibility: Visibility) -> Vec<Entry> {
         let (Some(directory), Some(fields)) = (&self.directory, self.entry_fields) else {
             return Vec::new();
         };
-        let types: Vec<_> = columns.iter().map(|(values, taken_as)| (values.of, *taken_as)).collect();
-        let combinations: usize = columns.iter().map(|(values, _)| values.all.len()).product();
+        let types: Vec<_> = columns.iter().map(ColumnValues::search_type).collect();
+        let combinations: usize = columns.iter().map(ColumnValues::count).product();
 
         let mut entries = Vec::new();
         let indexed = Indexed { table: directory.store.oid, index };
@@ -150,7 +166,7 @@ impl CachedLayout {
                     entries.push(Entry {
                         bin: row.word(fields.bin).and_then(|bin| bin.try_into().ok()),
                         id: fields.id.and_then(|id| row.get(id)),
-                        ctid: row.place(),
+                        ctid: row.ctid(),
                     });
                     Continue(())
                 });
@@ -167,9 +183,9 @@ impl CachedLayout {
 }
 
 /// One of the ways to pick a value for each column. As `number` counts up, the first column's value changes fastest.
-fn combination(columns: &[(Values, Oid)], mut number: usize) -> Vec<Value<'_>> {
+fn combination(columns: &[ColumnValues], mut number: usize) -> Vec<Value<'_>> {
     let mut key = Vec::with_capacity(columns.len());
-    for (values, _) in columns {
+    for ColumnValues { values, .. } in columns {
         key.push(values.all[number % values.all.len()].value());
         number /= values.all.len();
     }

@@ -9,7 +9,7 @@ pub mod descent;
 pub mod quick_tree;
 pub mod router;
 
-pub use cached_layout::{CachedLayout, Entry};
+pub use cached_layout::{CachedLayout, ColumnValues, Entry};
 pub use router::{
     Given, bin_for, bins_of, nodes_under, on_row_type, only_usable, rests_on_snapshot_alone, subtree,
 };

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use sbp_core::interrupt::Polled;
 
 use crate::layout::opened::Layout;
-use crate::pg::{self, Comparison, Field, Indexed, Kind, Owned, Type, Visibility};
+use crate::pg::{self, Comparison, Field, Indexed, Kind, Owned, SearchType, Type, Visibility};
 use crate::table::{Attribute, Index, children};
 
 /// Reading one page of a tree in full takes about as long as so many probes.
@@ -28,7 +28,7 @@ impl QuickTree {
         let tree = &layout.tree;
         let parent = layout.node_parent.as_ref()?;
         let is_plain =
-            tree.kind == b'r' && !tree.has_row_security && children(tree.oid).is_empty() && tree.is_heap();
+            tree.is_plain() && !tree.has_row_security && children(tree.oid).is_empty() && tree.is_heap();
         let is_generated = parent.is_generated || layout.node_id.is_generated;
         let compares_by_bytes = matches!(parent.of.kind, Kind::Integer | Kind::Text | Kind::Uuid);
         if !is_plain || is_generated || !compares_by_bytes {
@@ -57,8 +57,8 @@ impl QuickTree {
 
     fn descend_by_index(&self, index: Oid, most_probes: usize, nodes: &mut NodeQueue) {
         let key_type = match self.id.of.kind {
-            Kind::Integer => (Type::of(pg_sys::INT8OID), pg_sys::INT8OID),
-            _ => (self.id.of, Oid::INVALID),
+            Kind::Integer => SearchType::exactly(pg_sys::INT8OID),
+            _ => SearchType { given: self.id.of, taken_as: Oid::INVALID },
         };
         let indexed = Indexed { table: self.table, index };
         indexed.search(Visibility::Caller, &[key_type], Comparison::Equal, |finder| {
@@ -108,8 +108,9 @@ fn finds_children(index: &Index, parent: &Attribute) -> bool {
     if !index.is_valid || index.predicate.is_some() || index.key[0] != parent.number {
         return false;
     }
-    let (class, collation) = index.classes[0];
-    class == parent.of.usual_class() && Type::new(parent.of.oid, collation).is_deterministic()
+    let class = index.classes[0];
+    class.operator_class == parent.of.default_operator_class()
+        && Type::new(parent.of.oid, class.collation).is_deterministic()
 }
 
 /// The nodes that a breadth-first search has found, each once. A node is *pending* until it has been taken to have its

@@ -14,6 +14,7 @@ use crate::layout::opened::Layout;
 use crate::layout::record::{Part, Record, registry};
 use crate::layout::state::bins::Bins;
 use crate::pg::{self, Kind, Lock, On, Owned, ResultSet, Role, Snapshot, Sql, Type, sql};
+use crate::table::catalog::relation::{MATERIALIZED_VIEW, PLAIN_TABLE};
 use crate::table::{INBOX, key_hash, listed, problem};
 
 /// The argument of a lookup that names a node.
@@ -107,7 +108,7 @@ pub fn subtree(table: Oid, node: &Given, rows: &mut ResultSet) {
 pub fn rests_on_snapshot_alone(name: Option<&str>) -> bool {
     let Some(cached) = name.and_then(only_usable).and_then(CachedLayout::of) else { return false };
     let tree = &cached.layout.tree;
-    b"rm".contains(&tree.kind) && !tree.has_row_security
+    matches!(tree.kind, PLAIN_TABLE | MATERIALIZED_VIEW) && !tree.has_row_security
 }
 
 /// The leaf table of the layout with this name, if no other has the name and the caller may use it.
@@ -232,7 +233,7 @@ impl Router<'_> {
 
     fn has_partition_for(&self, bin: i32) -> bool {
         let mut partitions = self.cached.partitions.values();
-        partitions.any(|partition| partition.names(Some(bin)) || partition.bound.is_default)
+        partitions.any(|partition| partition.lists(Some(bin)) || partition.bound.is_default)
     }
 
     /// A bin's last known weight over its capacity. A bin that has no row in the table of bins counts as the fullest.

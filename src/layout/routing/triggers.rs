@@ -15,6 +15,7 @@ use pgrx::pg_sys::Oid;
 use crate::layout::opened::Layout;
 use crate::pg::objects::internal_function;
 use crate::pg::{Literal, Name, Sql, sql, system};
+use crate::table::catalog::triggers::{FIRES_ALWAYS, FIRES_ON_ORIGIN};
 use crate::table::keys::{Directory, triggers as key_triggers};
 use crate::table::{Attribute, INBOX, Table, TriggerEntry, children};
 
@@ -36,8 +37,9 @@ pub fn mark(partition: &Table) {
 }
 
 fn is_marked(partition: Oid, function: Oid) -> bool {
-    let is_always_enabled =
-        |trigger: &system::Entry| trigger.oid(c"tgfoid") == function && trigger.letter(c"tgenabled") == b'A';
+    let is_always_enabled = |trigger: &system::Entry| {
+        trigger.oid(c"tgfoid") == function && trigger.letter(c"tgenabled") == FIRES_ALWAYS
+    };
     count_true(&system::TRIGGERS.all(&[partition], is_always_enabled)) >= TRIGGER_COUNT
 }
 
@@ -115,7 +117,8 @@ impl Layout {
     /// Whether the table's own routing triggers are on, and watch the columns that now have the layout's names.
     fn table_triggers_are_in_order(&self) -> bool {
         let is_on_and_names_columns = |trigger: &TriggerEntry| {
-            trigger.state == b'O' && trigger.arguments.iter().eq([&self.parent.name, &self.bin.name])
+            trigger.state == FIRES_ON_ORIGIN
+                && trigger.arguments.iter().eq([&self.parent.name, &self.bin.name])
         };
         let reads_columns = |trigger: &TriggerEntry| {
             depends_on(trigger, &self.table, &self.parent) && depends_on(trigger, &self.table, &self.bin)

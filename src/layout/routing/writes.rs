@@ -8,6 +8,7 @@ use crate::layout::record::{Part, Record};
 use crate::layout::state::route_index::RouteIndex;
 use crate::layout::state::routes::Route;
 use crate::pg::{Call, Lock, Type, objects, system, transaction};
+use crate::table::catalog::relation::FOREIGN_TABLE;
 use crate::table::registry::table_registry;
 use crate::table::{Partition, problem};
 
@@ -32,7 +33,7 @@ impl Statement {
         }
         Self {
             partition,
-            is_remote: objects::kind_of(partition) == b'f',
+            is_remote: objects::kind_of(partition) == FOREIGN_TABLE,
             routes: record.as_ref().and_then(RouteIndex::of),
             noted: HashSet::default(),
         }

@@ -120,19 +120,22 @@ impl Record {
         ));
     }
 
-    /// Stores the weights of some bins. If these `are_all` the weights, every other bin gets 0.
-    pub fn set_weights(&self, weights: impl Iterator<Item = (i32, Decimal)>, are_all: bool) {
+    /// Stores the weights of these bins, and gives every other bin 0.
+    pub fn set_all_weights(&self, weights: impl Iterator<Item = (i32, Decimal)>) {
+        let weights: Vec<_> = weights.collect();
+        self.write(sql!(
+            "UPDATE {bins} SET weight = 0 WHERE weight <> 0 AND bin_id <> ALL ({ids})",
+            bins = self.bins_table(),
+            ids = Parameter::words(pg_sys::INT4OID, weights.iter().map(|&(id, _)| id))
+        ));
+        self.set_weights(weights.into_iter());
+    }
+
+    /// Stores the weights of these bins, and leaves those of the others as they are.
+    pub fn set_weights(&self, weights: impl Iterator<Item = (i32, Decimal)>) {
         let (ids, weights): (Vec<_>, Vec<_>) = weights.map(|(id, weight)| (id, weight.to_string())).unzip();
         let bins = self.bins_table();
         let ids = Parameter::words(pg_sys::INT4OID, ids);
-        if are_all {
-            self.write(sql!(
-                "UPDATE {bins} SET weight = 0 WHERE weight <> 0 AND bin_id <> ALL ({ids})",
-                bins,
-                ids
-            ));
-        }
-
         let array = format!("{{{}}}", weights.join(","));
         self.write(sql!(
             "INSERT INTO {bins} AS b (bin_id, weight) SELECT * FROM unnest({ids}, {weights})

@@ -21,6 +21,6 @@ impl Record {
         {
             record.link(Part::Tree, tree);
         }
-        record.again().with(runs::table())
+        record.reread().with_table(runs::table())
     }
 }

@@ -6,7 +6,7 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::{Comparison, Field, Found, Indexed, Name, Type, Value, Visibility};
+use crate::pg::{Comparison, Field, Found, Indexed, Name, SearchType, Value, Visibility};
 use crate::table::Table;
 
 /// The primary key of a table of state, whose leading columns are integers.
@@ -45,7 +45,7 @@ impl PrimaryKey {
         visibility: Visibility,
         mut accept: impl FnMut([i64; N], &mut Found) -> bool,
     ) -> bool {
-        let types = [(Type::of(self.key_type), self.key_type); N];
+        let types = [SearchType::exactly(self.key_type); N];
         self.indexed.search(visibility, &types, Comparison::Equal, |finder| {
             let mut has_accepted = false;
             for key in keys {

@@ -8,7 +8,7 @@ use super::primary_key::PrimaryKey;
 use super::routes::{IN_DOUBT, Route};
 use crate::layout::record::{Part, Record};
 use crate::pg::{
-    self, Comparison, Field, Fields, Found, Owned, RowWriter, Value, Visibility, WritingCommand,
+    self, Comparison, Field, Fields, Found, Owned, RowWriter, SearchType, Value, Visibility, WritingCommand,
 };
 
 /// A scan of the routes goes on through a gap of at most so many nodes, and starts again beyond a wider one.
@@ -55,7 +55,7 @@ impl RouteIndex {
         let mut wanted = &nodes[..];
         let mut routes = Vec::new();
 
-        let types = [(self.node.of, pg_sys::INT8OID)];
+        let types = [SearchType { given: self.node.of, taken_as: pg_sys::INT8OID }];
         self.key.indexed.search(Visibility::Caller, &types, Comparison::AtLeast, |finder| {
             while let Some(&first) = wanted.first() {
                 let has_broken_off = finder.each(&[Value::Word(first)], |row| {
@@ -86,12 +86,12 @@ impl RouteIndex {
     /// trigger logs is rolled back, so under one such as pg_repack's, later writers would rely on a route that its
     /// copy lacks.
     pub fn note(self, route: Route, is_remote: bool) {
-        while !self.has_row(route, Visibility::Lasting, Found::keep) {
+        while !self.has_row(route, Visibility::Lasting, Found::lock_for_key_share) {
             let mut writer = self.writer();
             let row = new_row(route);
-            if is_remote && !writer.is_watched() {
+            if is_remote && !writer.has_user_triggers() {
                 // All see this row at once, so it is locked in the next round like any other.
-                writer.insert_for_good(&row, false);
+                writer.insert_for_good(&row);
                 writer.free();
             } else {
                 writer.insert(&row, WritingCommand::of_caller());
@@ -104,7 +104,7 @@ impl RouteIndex {
     /// Records that a bin on a shard may have keys which the directory lacks, unless this transaction commits.
     pub fn doubt(self, bin: i32) {
         let mut writer = self.writer();
-        writer.insert_for_good(&new_row(Route { node: IN_DOUBT, bin: Some(bin) }), true);
+        writer.insert_unless_committed(&new_row(Route { node: IN_DOUBT, bin: Some(bin) }));
         writer.free();
     }
 

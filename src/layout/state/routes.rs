@@ -73,7 +73,8 @@ impl Route {
         Self { node: row.integer(0).unwrap_or(0), bin: row.integer(1).and_then(|bin| bin.try_into().ok()) }
     }
 
-    pub(super) fn stored_bin(self) -> i64 {
+    /// The bin as `bin_id` has it, with [`NULL_BIN`] for NULL.
+    pub fn stored_bin(self) -> i64 {
         self.bin.map_or(NULL_BIN, i64::from)
     }
 

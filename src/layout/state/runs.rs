@@ -43,19 +43,30 @@ pub struct Progress {
     pub skipped: u64,
     /// The weight of the rows that have moved.
     pub weight: Decimal,
-    /// The dispersal and its lower bound, once they are known.
-    pub score: Option<[Decimal; 2]>,
+    /// The score of the placement, once it is known.
+    pub score: Option<Score>,
 }
 
-/// A run as the views show it.
+/// How good a placement is, and how good any could be.
+#[derive(Clone, Copy)]
+pub struct Score {
+    pub dispersal: Decimal,
+    pub lower_bound: Decimal,
+}
+
+/// A run as the views show it. Its numbers are as the server prints them.
 pub struct Entry {
-    /// When the run started, and when it finished.
-    pub times: [Option<i64>; 2],
+    pub started_at: Option<i64>,
+    pub finished_at: Option<i64>,
     pub outcome: String,
     /// The phase that the run has reached, or `None` once it is done.
     pub phase: Option<String>,
-    /// The columns from `rows_planned` to `lower_bound`, in the table's order.
-    pub numbers: [Option<String>; 6],
+    pub rows_planned: Option<String>,
+    pub rows_moved: Option<String>,
+    pub rows_skipped: Option<String>,
+    pub weight_moved: Option<String>,
+    pub dispersal: Option<String>,
+    pub lower_bound: Option<String>,
     pub message: Option<String>,
     pub left_undone: Option<String>,
 }
@@ -65,18 +76,23 @@ impl Entry {
     fn read(row: &mut Row) -> Self {
         let outcome = row.text(2).unwrap_or_else(|| "interrupted".into());
         Self {
-            times: [row.integer(0), row.integer(1)],
+            started_at: row.integer(0),
+            finished_at: row.integer(1),
             phase: if outcome == "done" { None } else { row.text(3) },
             outcome,
-            numbers: std::array::from_fn(|column| row.text(4 + column)),
+            rows_planned: row.text(4),
+            rows_moved: row.text(5),
+            rows_skipped: row.text(6),
+            weight_moved: row.text(7),
+            dispersal: row.text(8),
+            lower_bound: row.text(9),
             message: row.text(10),
             left_undone: row.text(11),
         }
     }
 
     fn has_finished(&self) -> bool {
-        let [_, finished_at] = self.times;
-        finished_at.is_some()
+        self.finished_at.is_some()
     }
 }
 
@@ -115,8 +131,8 @@ impl Record {
             moved = progress.moved,
             skipped = progress.skipped,
             weight = numeric(Some(progress.weight)),
-            dispersal = numeric(progress.score.map(|[dispersal, _]| dispersal)),
-            lower_bound = numeric(progress.score.map(|[_, lower_bound]| lower_bound))
+            dispersal = numeric(progress.score.map(|score| score.dispersal)),
+            lower_bound = numeric(progress.score.map(|score| score.lower_bound))
         );
         self.update_run(run, changes);
     }

@@ -25,7 +25,7 @@ pub struct StateTable {
 impl Record {
     /// Makes one of the tables of the state if it is missing, and returns the record that has it. A layout that has
     /// lost its leaf table stays as it is.
-    pub fn with(self, StateTable { part, columns, comment, uncompressed }: StateTable) -> Self {
+    pub fn with_table(self, StateTable { part, columns, comment, uncompressed }: StateTable) -> Self {
         if self.part(part).is_some() {
             return self;
         }
@@ -36,7 +36,7 @@ impl Record {
             pg::with_borrowed_rights(|| table.alter(sql!("ALTER {column} SET STORAGE EXTERNAL", column)));
         }
         self.link(part, &table);
-        self.again()
+        self.reread()
     }
 
     /// Makes `table` this part of the layout, in place of any other.

@@ -2,7 +2,8 @@
 
 use pgrx::PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
 
-use crate::pg::{self, Failure, Sql, memory};
+use crate::pg::memory::{self, Explanation};
+use crate::pg::{self, Failure, Sql};
 
 /// The bytes that solving adds for each row, beyond the columns that were read.
 const PER_ROW: usize = 44;
@@ -26,9 +27,12 @@ pub fn admit(rows: usize, parents: usize, relation: Option<&Sql>) {
     memory::admit(need, || {
         let Some(expected) = relation.map(pg::expected_rows).filter(|&expected| expected > rows as f64)
         else {
-            return (need, format!("That is for the first {rows} rows; any further rows need more."));
+            return Explanation::new(format!(
+                "That is for the first {rows} rows; any further rows need more."
+            ));
         };
         let estimate = (need as f64 * expected / rows.max(1) as f64) as usize;
-        (estimate, format!("That is an estimate for {expected:.0} rows, from the first {rows}."))
+        let reason = format!("That is an estimate for {expected:.0} rows, from the first {rows}.");
+        Explanation { reason, estimate: Some(estimate) }
     });
 }

@@ -22,6 +22,6 @@ mod weights;
 pub use dataset::{Dataset, Rule, nodes};
 pub use keys::{Keys, SortedKeys};
 pub use numbered::Numbered;
-pub use row_keys::NodeKeys;
+pub use row_keys::{NodeKeys, TypedKey};
 pub use rules::{isolated_rows, rule_row, rules};
 pub use select::{in_bins, weight_of};

@@ -7,7 +7,15 @@ use sbp_core::interrupt::Polled;
 use super::keys::{Keys, SortedKeys};
 use super::paths::Paths;
 use crate::packing::phrases;
-use crate::pg::{Cell, Kind, Type, Value, memory};
+use crate::pg::memory::{self, Explanation};
+use crate::pg::{Cell, Kind, Type, Value};
+
+/// A key with its type, which differs between the leaf table, the tree and the prefixes of paths.
+#[derive(Clone, Copy)]
+pub struct TypedKey<'a> {
+    pub of: Type,
+    pub key: Value<'a>,
+}
 
 /// The rows of the tree's table in key order, and after them any prefixes of its paths.
 pub struct NodeKeys {
@@ -54,16 +62,18 @@ impl NodeKeys {
         let Some(paths) = &self.paths else { return };
         let bytes: usize = (0..paths.prefix_count()).polled().map(|at| paths.prefix(at).len()).sum();
         memory::admit(memory::in_use() + bytes, || {
-            (0, format!("The paths of the nodes have {bytes} bytes in all."))
+            Explanation::new(format!("The paths of the nodes have {bytes} bytes in all."))
         });
     }
 
     /// The row's key, or the text of a prefix.
     #[inline]
-    pub fn get(&self, index: usize) -> (Type, Value<'_>) {
+    pub fn get(&self, index: usize) -> TypedKey<'_> {
         match (&self.paths, index.checked_sub(self.keys.len())) {
-            (Some(paths), Some(prefix)) => (Type::of(pg_sys::TEXTOID), Value::Bytes(paths.prefix(prefix))),
-            _ => (self.keys.of, self.keys.get(index)),
+            (Some(paths), Some(prefix)) => {
+                TypedKey { of: Type::of(pg_sys::TEXTOID), key: Value::Bytes(paths.prefix(prefix)) }
+            }
+            _ => TypedKey { of: self.keys.of, key: self.keys.get(index) },
         }
     }
 }
@@ -107,29 +117,29 @@ impl RowKeys {
 
     /// A row's key, with its type.
     #[inline]
-    pub fn get(&self, row: RowId) -> (Type, Value<'_>) {
+    pub fn get(&self, row: RowId) -> TypedKey<'_> {
         match row.index().checked_sub(self.first_node()) {
             Some(index) => self.nodes.get(index),
-            None => (self.leaves().of, self.leaves().get(row.index())),
+            None => TypedKey { of: self.leaves().of, key: self.leaves().get(row.index()) },
         }
     }
 
     /// A row's key, for a result.
     #[inline]
     pub fn cell(&self, row: RowId) -> Cell<'_> {
-        let (of, key) = self.get(row);
+        let TypedKey { of, key } = self.get(row);
         Cell::Typed(of, key)
     }
 
     /// A row's key as its type prints it.
     pub fn text(&self, row: RowId) -> String {
-        let (of, key) = self.get(row);
+        let TypedKey { of, key } = self.get(row);
         of.show(key)
     }
 
     /// A row's key as a message shows it.
     pub fn show(&self, row: RowId) -> String {
-        let (of, key) = self.get(row);
+        let TypedKey { of, key } = self.get(row);
         phrases::key(of, key)
     }
 }

@@ -9,7 +9,13 @@ use crate::pg::Failure;
 
 /// The options as they were given. A null is the same as leaving one out.
 #[derive(Clone, Default)]
-pub struct Given(pub Map<String, Json>);
+pub struct Given(Map<String, Json>);
+
+impl From<Map<String, Json>> for Given {
+    fn from(options: Map<String, Json>) -> Self {
+        Self(options)
+    }
+}
 
 impl Given {
     /// Parses an `options` argument. NULL gives no options.
@@ -20,8 +26,18 @@ impl Given {
         Self(options)
     }
 
+    /// The options with any nulls among them.
+    pub fn into_map(self) -> Map<String, Json> {
+        self.0
+    }
+
+    /// The value that was given for an option, which may be a null.
+    pub fn get(&self, name: &str) -> Option<&Json> {
+        self.0.get(name)
+    }
+
     pub fn has(&self, name: &str) -> bool {
-        self.0.get(name).is_some_and(|value| !value.is_null())
+        self.get(name).is_some_and(|value| !value.is_null())
     }
 
     pub(super) fn set(&mut self, name: &str, value: impl Into<Json>) {

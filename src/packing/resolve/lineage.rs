@@ -4,10 +4,19 @@ use pgrx::pg_sys::Oid;
 
 use crate::pg::system;
 
+/// The name of the trigger that ties a key directory to its table. `table::marks` makes and describes it.
+pub const KEYS_OF: &str = "keys_of";
+
+/// The value of `pg_constraint.contype` for a foreign key.
+const FOREIGN_KEY: u8 = b'f';
+
+/// The value of `pg_rewrite.ev_type` for a rule ON SELECT.
+const ON_SELECT: u8 = b'1';
+
 /// The tables that the foreign keys with this column point at. A key directory counts as its table.
 pub fn referenced_tables(table: Oid, column: i64) -> Vec<Oid> {
     let target = |key: &system::Entry| {
-        let has_column = key.letter(c"contype") == b'f' && key.numbers(c"conkey").contains(&column);
+        let has_column = key.letter(c"contype") == FOREIGN_KEY && key.numbers(c"conkey").contains(&column);
         has_column.then(|| key.oid(c"confrelid"))
     };
     system::CONSTRAINTS.all(&[table], target).into_iter().flatten().map(keyed_table).collect()
@@ -16,7 +25,7 @@ pub fn referenced_tables(table: Oid, column: i64) -> Vec<Oid> {
 /// The table whose keys `table` holds: for a key directory its table, and for any other the table itself.
 fn keyed_table(table: Oid) -> Oid {
     let keyed = |trigger: &system::Entry| {
-        (trigger.name(c"tgname").text == "keys_of").then(|| trigger.oid(c"tgconstrrelid"))
+        (trigger.name(c"tgname").text == KEYS_OF).then(|| trigger.oid(c"tgconstrrelid"))
     };
     system::TRIGGERS.all(&[table], keyed).into_iter().flatten().next().unwrap_or(table)
 }
@@ -46,7 +55,7 @@ pub fn row_sources(relation: Oid) -> Vec<Oid> {
 
 /// The ON SELECT rules of a relation, which define it if it is a view.
 fn select_rules(relation: Oid) -> Vec<Oid> {
-    let on_select = |rule: &system::Entry| (rule.letter(c"ev_type") == b'1').then(|| rule.oid(c"oid"));
+    let on_select = |rule: &system::Entry| (rule.letter(c"ev_type") == ON_SELECT).then(|| rule.oid(c"oid"));
     system::RULES.all(&[relation], on_select).into_iter().flatten().collect()
 }
 

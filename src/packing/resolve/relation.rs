@@ -3,8 +3,8 @@
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Oid};
 
-use super::lineage::{ancestry, referenced_tables, row_sources};
-use crate::pg::{self, Column, Failure, Row, Sql, Type, Value, sql};
+use super::lineage::{KEYS_OF, ancestry, referenced_tables, row_sources};
+use crate::pg::{self, Column, Failure, Literal, Row, Sql, Type, Value, sql};
 
 /// A foreign key of one column.
 pub struct Reference {
@@ -64,8 +64,9 @@ impl Relation {
                         JOIN @pg_attribute kept ON kept.attrelid @= tgrelid
                         JOIN @pg_attribute real
                           ON real.attrelid @= tgconstrrelid AND real.attname @= kept.attname)
-                    ON tgrelid @= confrelid AND tgname @= 'keys_of' AND kept.attnum @= confkey[1]
+                    ON tgrelid @= confrelid AND tgname @= {keys_of} AND kept.attnum @= confkey[1]
              WHERE conrelid @= {oid}::@oid AND (contype @= 'p' OR contype @= 'f' AND conkey[2] IS NULL)",
+            keys_of = Literal::new(KEYS_OF),
             oid = self.oid.to_u32()
         );
         let types = [pg_sys::OIDOID, pg_sys::INT2OID, pg_sys::INT2OID].map(Type::of);
@@ -83,8 +84,8 @@ impl Relation {
 
     /// A table that `column` references, if it references any and none of them has the tree's keys.
     pub fn references_other_than(&self, column: &Column, tree: &Self) -> Option<Oid> {
-        let (table, number) = pg::column_origin(self.oid, column.number);
-        let targets = referenced_tables(table, number);
+        let origin = pg::column_origin(self.oid, column.number);
+        let targets = referenced_tables(origin.relation, origin.number);
         let first = *targets.first()?;
 
         let mut with_keys = row_sources(tree.oid);

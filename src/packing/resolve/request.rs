@@ -18,10 +18,16 @@ pub struct Request {
     pub supply: Supply,
     pub algo: Algo,
     pub options: Options,
-    /// The number and the capacity of each bin of a layout whose capacity is not the supply's.
-    pub own_capacities: Vec<(u32, Decimal)>,
+    /// The bins of a layout whose capacity is not the supply's, in ascending order.
+    pub own_capacities: Vec<OwnCapacity>,
     /// For a layout: sums are read in spite of rows that are orphans, or whose key is null or repeated.
     pub is_tolerant: bool,
+}
+
+/// The capacity that one bin has been given.
+pub struct OwnCapacity {
+    pub bin: u32,
+    pub capacity: Decimal,
 }
 
 impl Request {

@@ -114,7 +114,7 @@ fn refuse(message: &str, hint: &str) -> ! {
 }
 
 fn positive_capacity(text: &str) -> Decimal {
-    Decimal::parse(text.as_bytes(), Round::Down).filter(|capacity| capacity.digits > 0).unwrap_or_else(|| {
+    Decimal::parse_positive(text).unwrap_or_else(|| {
         Failure::invalid("capacity must be a positive, finite number")
             .detail(format!("It is {}.", clipped(text)))
             .hint("Give the most weight that one bin may hold, in the unit of the weight column.")

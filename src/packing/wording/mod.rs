@@ -1,13 +1,10 @@
 //! Turns the core's answers into messages for the user.
 //!
-//! Start at [`of_packing`], which words each error of the core. The floors above also get the phrases that
-//! messages share from here.
+//! Start at [`of_packing`], which words each error of the core. The phrases that messages share are in
+//! [`phrases`](super::phrases).
 
-mod left;
 mod packing;
+mod unmended;
 
-pub use left::of_left;
 pub use packing::of_packing;
-
-pub use crate::packing::phrases::{NAMED, clipped, counted, first_few, key, some_of};
-pub use crate::packing::read::errors::cycle;
+pub use unmended::of_unmended;

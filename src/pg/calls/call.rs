@@ -124,7 +124,7 @@ impl Call {
         }
     }
 
-    /// An `internal` argument that points to a `T`, such as one from [`Self::keep`].
+    /// An `internal` argument that points to a `T`, such as one from [`Self::keep_for_group`].
     #[inline]
     pub fn state<'a, T>(&self, position: usize) -> Option<&'a mut T> {
         // SAFETY: SQL cannot make a value of type `internal`, so only the server or the aggregate's own
@@ -132,18 +132,28 @@ impl Call {
         self.datum(position).map(|datum| unsafe { &mut *datum.cast_mut_ptr::<T>() })
     }
 
-    /// Hands `state` to a memory context, which will drop it: the aggregate's if `for_the_group`, or else the
-    /// current one.
-    pub fn keep<'a, T>(&self, state: T, for_the_group: bool) -> &'a mut T {
-        let mut context = null_mut();
+    /// Hands `state` to the aggregate's memory context, which will drop it when the group is done.
+    pub fn keep_for_group<'a, T>(&self, state: T) -> &'a mut T {
         // SAFETY: the context is live, and the state is dropped only when it is reset.
-        unsafe {
-            if pg_sys::AggCheckCallContext(self.info, &mut context) == 0 {
-                Failure::invalid("aggregate function called in non-aggregate context").raise();
-            }
-            let context = if for_the_group { context } else { pg_sys::CurrentMemoryContext };
-            &mut *PgMemoryContexts::For(context).leak_and_drop_on_delete(state)
+        unsafe { &mut *PgMemoryContexts::For(self.aggregate_context()).leak_and_drop_on_delete(state) }
+    }
+
+    /// Hands an aggregate's `state` to the current memory context, which will drop it.
+    pub fn keep_in_current_context<'a, T>(&self, state: T) -> &'a mut T {
+        // Only an aggregate may get hold of a state.
+        self.aggregate_context();
+        // SAFETY: the context is live, and the state is dropped only when it is reset.
+        unsafe { &mut *PgMemoryContexts::For(pg_sys::CurrentMemoryContext).leak_and_drop_on_delete(state) }
+    }
+
+    /// The memory context of the calling aggregate. Raises an error if the caller is no aggregate.
+    fn aggregate_context(&self) -> pg_sys::MemoryContext {
+        let mut context = null_mut();
+        // SAFETY: the call is valid.
+        if unsafe { pg_sys::AggCheckCallContext(self.info, &mut context) } == 0 {
+            Failure::invalid("aggregate function called in non-aggregate context").raise();
         }
+        context
     }
 }
 

@@ -7,7 +7,8 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use sbp_core::decimal::Decimal;
 
 use super::call::Call;
-use crate::pg::query::statement::{Row, scan};
+use crate::pg::query::receiver::Row;
+use crate::pg::query::statement::scan;
 use crate::pg::runtime::boundary::guard;
 use crate::pg::runtime::phase::Phase;
 use crate::pg::runtime::{memory, text};

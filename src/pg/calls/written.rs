@@ -20,7 +20,7 @@ use crate::pg::values::nodes::{cast, items};
 pub struct Written {
     pub old: Option<Fields>,
     pub new: Option<Fields>,
-    pub moment: WritingCommand,
+    pub command: WritingCommand,
     /// Whether the row is deleted only to be inserted into another partition.
     pub is_leaving: bool,
 }
@@ -85,7 +85,7 @@ impl Call {
         Written {
             old: self.record_argument(1, parent, fields),
             new: self.record_argument(2, parent, fields),
-            moment: WritingCommand::of_caller(),
+            command: WritingCommand::of_caller(),
             is_leaving: false,
         }
     }
@@ -108,7 +108,7 @@ impl Call {
 
 impl Trigger<'_> {
     /// The command that deleted the row, if the event is AFTER DELETE on a local table.
-    pub fn moment(&self) -> Option<WritingCommand> {
+    pub fn command(&self) -> Option<WritingCommand> {
         let tuple = self.tuple(Version::Old);
         if tuple.is_null() || !self.is_after_delete() {
             return None;
@@ -159,7 +159,7 @@ unsafe fn read_versions(
         };
     }
 
-    Some(Written { old, new, moment: WritingCommand::of(command?), is_leaving })
+    Some(Written { old, new, command: WritingCommand::of(command?), is_leaving })
 }
 
 /// # Safety

@@ -72,7 +72,7 @@ fn forget() {
 }
 
 /// Notes the OIDs that a catalog is searched for, so that a cache which is being filled depends on them.
-pub(in crate::pg) fn looks_up(objects: &[Oid]) {
+pub(in crate::pg) fn note_lookup(objects: &[Oid]) {
     if IS_READING.get() {
         WATCHED.with_borrow_mut(|watched| watched.extend(objects));
     }

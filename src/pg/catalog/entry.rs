@@ -24,6 +24,13 @@ pub struct Entry {
     tuple: HeapTuple,
 }
 
+/// An option of a relation, a column or a foreign table.
+#[derive(Clone)]
+pub struct StoredOption {
+    pub name: String,
+    pub value: String,
+}
+
 /// The values that a partition takes, where its table is partitioned by list on an integer.
 #[derive(Clone, Default)]
 pub struct Bound {
@@ -111,12 +118,12 @@ impl Entry {
     }
 
     /// Reads the names and values of options, which are stored as a `text[]` of `name=value`.
-    pub fn options(&self, column: &CStr) -> Vec<(String, String)> {
+    pub fn options(&self, column: &CStr) -> Vec<StoredOption> {
         let mut options = Vec::new();
         for element in self.elements(column, &[pg_sys::TEXTARRAYOID]).unwrap_or_default() {
             let option = text::from_server(&payload(element));
             if let Some((name, value)) = option.split_once('=') {
-                options.push((name.to_owned(), value.to_owned()));
+                options.push(StoredOption { name: name.to_owned(), value: value.to_owned() });
             }
         }
         options

@@ -4,9 +4,7 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Node, Oid};
 
-pub use super::node_text::identities;
-use super::node_text::mentions;
-pub(in crate::pg) use super::node_text::{says_only, succeeded};
+use super::node_text::{mentions, with_successor};
 use super::system::{self, Entry};
 use crate::pg::values::nodes::{items, string};
 
@@ -17,21 +15,37 @@ pub struct Expression {
     pub(in crate::pg) table: Oid,
 }
 
+/// The table that an expression is adapted to.
+#[derive(Clone, Copy)]
+pub enum Target {
+    /// A partition of the expression's table. A whole row is converted back to that table's row type.
+    Partition(Oid),
+    /// The successor of the expression's table, which takes its place in subqueries too.
+    Successor(Oid),
+}
+
+impl Target {
+    pub(in crate::pg) fn table(self) -> Oid {
+        match self {
+            Self::Partition(table) | Self::Successor(table) => table,
+        }
+    }
+}
+
 impl Expression {
     /// This expression over the columns of the same names in `target`, which stands for each of the first `entries`
     /// entries of the range table.
-    ///
-    /// If `target` is a partition of the expression's table, a whole row is converted back to that table's row type.
-    /// If not, `target` is that table's successor, and takes its place in subqueries too.
-    pub(in crate::pg) fn adapted(&self, target: Oid, entries: i32, is_partition: bool) -> *mut Node {
-        let mut node = if is_partition {
-            parse(&self.stored)
-        } else {
-            parse(&succeeded(&self.stored, self.table, target))
+    pub(in crate::pg) fn adapted(&self, target: Target, entries: i32) -> *mut Node {
+        let mut node = match target {
+            Target::Partition(_) => parse(&self.stored),
+            Target::Successor(successor) => parse(&with_successor(&self.stored, self.table, successor)),
         };
-        let map = column_map(self.table, target);
-        // SAFETY: this is a catalog lookup.
-        let row_type = if is_partition { unsafe { pg_sys::get_rel_type_id(target) } } else { Oid::INVALID };
+        let map = column_map(self.table, target.table());
+        let row_type = match target {
+            // SAFETY: this is a catalog lookup.
+            Target::Partition(partition) => unsafe { pg_sys::get_rel_type_id(partition) },
+            Target::Successor(_) => Oid::INVALID,
+        };
         let mut found_whole_row = false;
         for entry in 1..=entries {
             // SAFETY: the tree was just made, and the map has a place for each column of its table.
@@ -54,7 +68,7 @@ impl Expression {
 
     /// Whether an expression of a partition, or of another table that has its columns, says what this one does.
     pub fn is_copied_by(&self, copy: &Self) -> bool {
-        let expected = self.adapted(copy.table, 1, true);
+        let expected = self.adapted(Target::Partition(copy.table), 1);
         // SAFETY: the call compares two trees that were just made.
         unsafe { pg_sys::equal(expected.cast(), parse(&copy.stored).cast()) }
     }

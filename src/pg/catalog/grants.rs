@@ -49,13 +49,20 @@ impl Grant {
     }
 }
 
+/// The grants on one column.
+#[derive(Clone, PartialEq, Eq)]
+pub struct ColumnGrants {
+    pub column: Name,
+    pub grants: Vec<Grant>,
+}
+
 /// All the grants on one relation.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Grants {
     /// The grants on the whole table, or `None` if nothing was ever granted, which leaves all to the owner.
     pub on_table: Option<Vec<Grant>>,
-    /// The name and the grants of each column that has any.
-    pub on_columns: Vec<(Name, Vec<Grant>)>,
+    /// The grants of each column that has any.
+    pub on_columns: Vec<ColumnGrants>,
 }
 
 impl Grants {
@@ -63,7 +70,7 @@ impl Grants {
         let of_column = |column: &Entry| {
             let name = column.name(c"attname");
             let grants = read_acl(column, c"attacl")?;
-            if is_live(column) { Some((name, grants)) } else { None }
+            if is_live(column) { Some(ColumnGrants { column: name, grants }) } else { None }
         };
         Self {
             on_table: system::CLASS.one(relation, |entry| read_acl(entry, c"relacl")).flatten(),
@@ -73,7 +80,7 @@ impl Grants {
 
     /// The grants on the table, and then those on its columns.
     pub fn all(&self) -> impl Iterator<Item = &Grant> {
-        self.on_table.iter().chain(self.on_columns.iter().map(|(_, grants)| grants)).flatten()
+        self.on_table.iter().chain(self.on_columns.iter().map(|list| &list.grants)).flatten()
     }
 
     /// The grants on a table of this owner, spelled out so that they can be added to.
@@ -102,7 +109,7 @@ impl Grants {
 
     /// The grants on one column, if it has any.
     fn on_column(&self, column: &Name) -> Option<&[Grant]> {
-        let (_, grants) = self.on_columns.iter().find(|(name, _)| name == column)?;
+        let grants = &self.on_columns.iter().find(|list| list.column == *column)?.grants;
         if grants.is_empty() { None } else { Some(grants) }
     }
 }

@@ -6,7 +6,7 @@ pub mod cache;
 mod entry;
 pub mod expression;
 pub mod grants;
-mod node_text;
+pub(super) mod node_text;
 pub mod objects;
 pub mod relation;
 pub mod roles;

@@ -15,19 +15,34 @@ type Word = Vec<u8>;
 /// The endings of the names of the fields that may hold the OID of a table or of its row type.
 const OID_FIELD_ENDINGS: [&[u8]; 5] = [b"type", b"types", b"typeid", b"relid", b"resorigtbl"];
 
-/// A table, its row type, and the type of arrays of that.
-pub fn identities(table: Oid) -> [Oid; 3] {
-    // SAFETY: these are catalog lookups.
-    unsafe {
-        let row_type = pg_sys::get_rel_type_id(table);
-        [table, row_type, pg_sys::get_array_type(row_type)]
+/// The OIDs by which a tree or a dependency can name a table.
+#[derive(Clone, Copy)]
+pub struct Identities {
+    pub table: Oid,
+    pub row_type: Oid,
+    /// The type of arrays of the row type.
+    pub array_type: Oid,
+}
+
+impl Identities {
+    pub fn of(table: Oid) -> Self {
+        // SAFETY: these are catalog lookups.
+        unsafe {
+            let row_type = pg_sys::get_rel_type_id(table);
+            Self { table, row_type, array_type: pg_sys::get_array_type(row_type) }
+        }
+    }
+
+    /// The OIDs in the order of the fields.
+    pub(in crate::pg) fn all(self) -> [Oid; 3] {
+        [self.table, self.row_type, self.array_type]
     }
 }
 
 /// A stored tree with `new` wherever it names `old` or its row type. The two tables have the same column numbers.
-pub(in crate::pg) fn succeeded(stored: &[u8], old: Oid, new: Oid) -> Vec<u8> {
-    let old_oids = identities(old).map(oid_word);
-    let new_oids = identities(new).map(oid_word);
+pub(in crate::pg) fn with_successor(stored: &[u8], old: Oid, new: Oid) -> Vec<u8> {
+    let old_oids = Identities::of(old).all().map(oid_word);
+    let new_oids = Identities::of(new).all().map(oid_word);
     let old_constant = constant_words(old);
     let new_constant = constant_words(new);
     let new_kind = objects::kind_of(new);

@@ -215,9 +215,17 @@ fn has_type(schema: Oid, name: &Name) -> bool {
     unsafe { pg_sys::SearchSysCacheExists(cache, string(&name.bytes).into(), schema.into(), no_key, no_key) }
 }
 
-/// Renames a table or an index that the caller owns. Unlike ALTER ... RENAME, this needs no right to create in its
-/// schema.
-pub fn rename(relation: Oid, name: &Name, is_index: bool) {
+/// Renames a table that the caller owns. Unlike ALTER ... RENAME, this needs no right to create in its schema.
+pub fn rename_table(table: Oid, name: &Name) {
+    rename_relation(table, name, false);
+}
+
+/// Renames an index that the caller owns, as [`rename_table`] does a table, but under a weaker lock.
+pub fn rename_index(index: Oid, name: &Name) {
+    rename_relation(index, name, true);
+}
+
+fn rename_relation(relation: Oid, name: &Name, is_index: bool) {
     // SAFETY: the call takes its own lock, and checks that the name is free.
     unsafe {
         pg_sys::RenameRelationInternal(relation, string(&name.bytes), false, is_index);

@@ -69,15 +69,16 @@ fn name_in(data: &pg_sys::NameData) -> Name {
     Name::from_server(unsafe { CStr::from_ptr(data.data.as_ptr()) }.to_bytes())
 }
 
+/// A column of a relation.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct ColumnId {
-    relation: Oid,
-    number: i64,
+pub struct ColumnId {
+    pub relation: Oid,
+    pub number: i64,
 }
 
 /// The relation and the column that a column of a view shows under the same name, through any other views. Any other
 /// column is its own origin.
-pub fn column_origin(relation: Oid, column: i64) -> (Oid, i64) {
+pub fn column_origin(relation: Oid, column: i64) -> ColumnId {
     let mut origin = ColumnId { relation, number: column };
     let mut seen = Vec::new();
     while objects::kind_of(origin.relation) == b'v' && !seen.contains(&origin) {
@@ -86,7 +87,7 @@ pub fn column_origin(relation: Oid, column: i64) -> (Oid, i64) {
             origin = shown;
         }
     }
-    (origin.relation, origin.number)
+    origin
 }
 
 /// The column that a column of a view shows directly, if it shows one under the same name.

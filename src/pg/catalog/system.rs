@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::cache;
 use super::entry::column_number;
-pub use super::entry::{Bound, Entry};
+pub use super::entry::{Bound, Entry, StoredOption};
 
 /// A system catalog, with the index that it is searched by.
 #[derive(Clone, Copy)]
@@ -88,7 +88,7 @@ impl Catalog {
     }
 
     fn scan<T>(self, lock: u32, values: &[Oid], mut read: impl FnMut(&Entry) -> T) -> Vec<T> {
-        cache::looks_up(values);
+        cache::note_lookup(values);
         // SAFETY: the OID is a catalog's. After an error the abort closes it.
         let relation = unsafe { pg_sys::table_open(self.class(), lock as i32) };
 

@@ -20,6 +20,12 @@ pub struct Command {
     pub(super) tree: *mut Node,
 }
 
+/// The names of a column before and after RENAME COLUMN.
+pub struct Renaming {
+    pub old: Name,
+    pub new: Name,
+}
+
 impl Command {
     /// # Safety
     /// The tree outlives the result.
@@ -175,13 +181,13 @@ impl Command {
     }
 
     /// The old and the new name of the column that the command renames.
-    pub fn renamed_column(&self) -> Option<[Name; 2]> {
+    pub fn renamed_column(&self) -> Option<Renaming> {
         let rename = self.node::<pg_sys::RenameStmt>(NodeTag::T_RenameStmt)?;
         if rename.renameType != ObjectType::OBJECT_COLUMN {
             return None;
         }
         // SAFETY: both names are C strings.
-        unsafe { Some([name_at(rename.subname)?, name_at(rename.newname)?]) }
+        unsafe { Some(Renaming { old: name_at(rename.subname)?, new: name_at(rename.newname)? }) }
     }
 
     /// The table that the command attaches as a partition.

@@ -20,9 +20,16 @@ pub struct RemoteScan {
     node: *mut ForeignScanState,
 }
 
+/// A plain or foreign table of a plan.
+pub struct PlannedTable {
+    pub table: Oid,
+    /// A foreign scan that reads the table, if there is one.
+    pub scan: Option<RemoteScan>,
+}
+
 impl Execution {
-    /// The plain and foreign tables of the plan, each foreign one with a scan that reads it, if there is one.
-    pub fn tables(&self) -> Vec<(Oid, Option<RemoteScan>)> {
+    /// The plain and foreign tables of the plan.
+    pub fn tables(&self) -> Vec<PlannedTable> {
         let has_foreign_table =
             self.entries().any(|entry| entry.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE);
         let mut scans = Vec::new();
@@ -34,7 +41,7 @@ impl Execution {
         for (number, entry) in (1..).zip(self.entries()) {
             if matches!(entry.relkind as u8, pg_sys::RELKIND_RELATION | pg_sys::RELKIND_FOREIGN_TABLE) {
                 let scan = scans.iter().find(|scan| scan.reads_entry(number));
-                tables.push((entry.relid, scan.copied()));
+                tables.push(PlannedTable { table: entry.relid, scan: scan.copied() });
             }
         }
         tables

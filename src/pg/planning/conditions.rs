@@ -11,8 +11,10 @@ pub struct Condition {
     /// The number of the column that the subject is, if it is a column.
     pub column: Option<i64>,
     pub operator: Oid,
-    /// The types that the operator takes: first for the subject, then for the term.
-    pub types: [Oid; 2],
+    /// The type that the operator takes the subject as.
+    pub subject_type: Oid,
+    /// The type that the operator takes the term as.
+    pub term_type: Oid,
     pub collation: Oid,
     pub term: Term,
     /// Whether the term is the array of an `ANY`.
@@ -87,7 +89,7 @@ impl Condition {
         unsafe { pg_sys::op_input_types(operator, &mut left_type, &mut right_type) };
 
         let mut conditions = Vec::new();
-        let mut add = |subject: *mut Node, term: *mut Node, types: [Oid; 2]| {
+        let mut add = |subject: *mut Node, subject_type: Oid, term: *mut Node, term_type: Oid| {
             let subject = unsafe { without_relabeling(subject) };
             let column = match unsafe { cast::<pg_sys::Var>(subject, NodeTag::T_Var) } {
                 Some(variable) => {
@@ -98,18 +100,27 @@ impl Condition {
                 None => None,
             };
             let term = Term::new(term);
-            conditions.push(Self { column, operator, types, collation, term, is_list, subject, clause });
+            conditions.push(Self {
+                column,
+                operator,
+                subject_type,
+                term_type,
+                collation,
+                term,
+                is_list,
+                subject,
+                clause,
+            });
         };
-        add(left, right, [left_type, right_type]);
+        add(left, left_type, right, right_type);
         if !is_list {
-            add(right, left, [right_type, left_type]);
+            add(right, right_type, left, left_type);
         }
         conditions
     }
 
     /// Whether the operator is the equality of a B-tree operator class, under the same collation or one as strict.
     pub fn is_equality(&self, class: Oid, collation: Oid) -> bool {
-        let [subject_type, term_type] = self.types;
         let equal = pg_sys::BTEqualStrategyNumber as i32;
         // SAFETY: these are only catalog lookups.
         unsafe {
@@ -120,8 +131,9 @@ impl Condition {
             let class_type = pg_sys::get_opclass_input_type(class);
             pg_sys::get_op_opfamily_strategy(self.operator, family) == equal
                 && pg_sys::op_volatile(self.operator) as u8 == pg_sys::PROVOLATILE_IMMUTABLE
-                && subject_type == class_type
-                && pg_sys::get_opfamily_member(family, class_type, term_type, equal as i16) != Oid::INVALID
+                && self.subject_type == class_type
+                && pg_sys::get_opfamily_member(family, class_type, self.term_type, equal as i16)
+                    != Oid::INVALID
                 && (self.collation == collation || (is_strict(self.collation) && is_strict(collation)))
         }
     }

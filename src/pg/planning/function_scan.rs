@@ -78,7 +78,7 @@ impl FunctionScan {
 
     /// Puts a query in the function's place. It has the same columns, and starts `FROM (SELECT parameter …)`.
     pub fn replace(&self, sql: &Sql, parameter: Term) {
-        let parameter_type = parameter.of().oid;
+        let parameter_type = parameter.value_type().oid;
         // SAFETY: the entry is changed as in the server's inline_set_returning_function.
         unsafe {
             let query = rewritten_query(sql, &[parameter_type]);

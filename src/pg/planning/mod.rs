@@ -40,7 +40,7 @@ pub use folding::support_folding;
 pub use function_scan::FunctionScan;
 pub use notes::Note;
 pub use probes::Probes;
-pub use query::Query;
+pub use query::{Query, TableTotals};
 pub use scan::Scan;
 pub use state::surcharge;
 pub use term::{Term, Values};

@@ -9,6 +9,12 @@ use super::term::Term;
 use crate::pg::values::nodes::items;
 use crate::pg::values::walk;
 
+/// A query that only aggregates a table.
+pub struct TableTotals {
+    pub table: Oid,
+    pub totals: Totals,
+}
+
 /// A statement that is about to be planned.
 pub struct Query {
     pub(super) top: *mut pg_sys::Query,
@@ -102,8 +108,8 @@ impl Query {
         scans
     }
 
-    /// The queries that only aggregate a wanted partitioned table, or a function of its rows, each with that table.
-    pub fn totals(&mut self, is_wanted: impl Fn(Oid) -> bool) -> Vec<(Totals, Oid)> {
+    /// The queries that only aggregate a wanted partitioned table, or a function of its rows.
+    pub fn totals(&mut self, is_wanted: impl Fn(Oid) -> bool) -> Vec<TableTotals> {
         let mut found = Vec::new();
         // SAFETY: each query is rewritten, and has its entry under that number.
         self.visit_entries(|query, entry, number| unsafe {
@@ -112,7 +118,7 @@ impl Query {
                 && is_wanted(table)
                 && let Some(totals) = Totals::of(query, number)
             {
-                found.push((totals, table));
+                found.push(TableTotals { table, totals });
             }
         });
         found
@@ -141,7 +147,7 @@ unsafe fn table_read_by(entry: &RangeTblEntry) -> Option<Oid> {
             // SAFETY: an entry that was a function keeps the call.
             let function = unsafe { items::<pg_sys::RangeTblFunction>(entry.functions) }.next()?;
             let call = Term::new(unsafe { (*function).funcexpr });
-            Some(call.of().table())
+            Some(call.value_type().table())
         }
         _ => None,
     }

@@ -11,7 +11,7 @@ use super::permissions::RangeTable;
 use super::pruned::{Narrowing, Pruned};
 use super::state::{self, with_current};
 use super::term::Term;
-use crate::pg::catalog::expression::Expression;
+use crate::pg::catalog::expression::{Expression, Target};
 use crate::pg::catalog::roles::{On, Role, sees_all_of};
 use crate::pg::values::nodes::{items, list_of};
 use crate::pg::values::types::{Type, Value};
@@ -103,7 +103,8 @@ impl Scan {
     /// The index is on a table that has the columns of this one.
     unsafe fn as_planned(&self, stored: &Expression) -> *mut Node {
         unsafe {
-            let node = pg_sys::eval_const_expressions(null_mut(), stored.adapted(self.table, 1, true));
+            let node =
+                pg_sys::eval_const_expressions(null_mut(), stored.adapted(Target::Partition(self.table), 1));
             pg_sys::ChangeVarNodes(node, 1, (*self.relation).relid as i32, 0);
             node
         }

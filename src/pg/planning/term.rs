@@ -87,7 +87,7 @@ impl Term {
     }
 
     /// The type of the term's value.
-    pub fn of(&self) -> Type {
+    pub fn value_type(&self) -> Type {
         // SAFETY: a term is an expression.
         unsafe { Type::new(pg_sys::exprType(self.node), pg_sys::exprCollation(self.node)) }
     }
@@ -187,7 +187,7 @@ impl Term {
     /// # Safety
     /// The datum is a value of this term.
     pub(in crate::pg) unsafe fn values(&self, datum: Option<Datum>, is_list: bool) -> Values {
-        let own_type = self.of();
+        let own_type = self.value_type();
         let of = if is_list { Type::new(own_type.element(), own_type.collation) } else { own_type };
         let copy = |datum| unsafe { Owned::of_datum(of, datum) };
         let all = match datum {

@@ -4,5 +4,5 @@
 
 pub mod firing;
 pub mod own;
-mod receiver;
+pub(super) mod receiver;
 pub mod statement;

@@ -10,8 +10,7 @@ use pgrx::pg_sys::{self, DestReceiver, List, Oid, ParamListInfo, PlannedStmt};
 
 use super::firing::{Fire, Firing};
 use super::own;
-use super::receiver::Receiver;
-pub use super::receiver::Row;
+use super::receiver::{Receiver, Row};
 use crate::pg::catalog::tripwire;
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::memory;

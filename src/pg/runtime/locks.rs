@@ -56,18 +56,23 @@ impl Lock {
         }
     }
 
-    /// Takes a session lock if `hold` is true, and releases it if not. Such a lock outlasts commits, but not an abort.
-    pub fn hold(self, relation: Oid, hold: bool) {
-        // SAFETY: releasing a lock that is not held only warns.
-        unsafe {
-            let mut id = pg_sys::LockRelId { relId: relation, dbId: pg_sys::MyDatabaseId };
-            if hold {
-                pg_sys::LockRelationIdForSession(&mut id, self as i32);
-            } else {
-                pg_sys::UnlockRelationIdForSession(&mut id, self as i32);
-            }
-        }
+    /// Takes the lock for the session. Such a lock outlasts commits, but not an abort.
+    pub fn hold(self, relation: Oid) {
+        // SAFETY: the call only reads the id.
+        unsafe { pg_sys::LockRelationIdForSession(&mut lock_id(relation), self as i32) }
     }
+
+    /// Releases the lock that [`Self::hold`] took.
+    pub fn release(self, relation: Oid) {
+        // SAFETY: releasing a lock that is not held only warns.
+        unsafe { pg_sys::UnlockRelationIdForSession(&mut lock_id(relation), self as i32) }
+    }
+}
+
+/// How the lock manager knows a relation of the current database.
+fn lock_id(relation: Oid) -> pg_sys::LockRelId {
+    // SAFETY: this reads a variable that is set at startup.
+    pg_sys::LockRelId { relId: relation, dbId: unsafe { pg_sys::MyDatabaseId } }
 }
 
 /// The tag of a lock in the current database. `ids` are the two fields that follow the database's OID.

@@ -54,13 +54,28 @@ pub fn define_setting() {
     unsafe { pg_sys::MarkGUCPrefixReserved(c"sbp".as_ptr()) }
 }
 
+/// Why work needs more memory than it may have.
+pub struct Explanation {
+    /// The DETAIL of the error.
+    pub reason: String,
+    /// A better figure for the need, in bytes.
+    pub estimate: Option<usize>,
+}
+
+impl Explanation {
+    /// An explanation that has no better figure.
+    pub fn new(reason: impl Into<String>) -> Self {
+        Self { reason: reason.into(), estimate: None }
+    }
+}
+
 /// Refuses work that will hold `need` bytes at its peak, counting what is held now, if that is too much. `explain` is
-/// called only if the need is over the limit, and returns a better figure for the need, if it has one, and the reason.
-pub fn admit(need: usize, explain: impl FnOnce() -> (usize, String)) {
+/// called only if the need is over the limit.
+pub fn admit(need: usize, explain: impl FnOnce() -> Explanation) {
     let limit = LIMIT.get() as usize * 1024;
     if need > limit {
-        let (better_figure, reason) = explain();
-        let megabytes = better_figure.max(need).div_ceil(MB);
+        let Explanation { reason, estimate } = explain();
+        let megabytes = estimate.unwrap_or(need).max(need).div_ceil(MB);
         let message = format!("memory required is {megabytes} MB, sbp.max_memory is {}", pretty(limit));
         Failure::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, message).detail(reason).hint(ADVICE.get()).raise()
     }
@@ -91,7 +106,7 @@ fn system_refuses(bytes: usize) -> bool {
 
 /// Refuses to go on if the memory held is over the limit already.
 pub fn check() {
-    admit(in_use(), || (0, "That much is needed so far; the rest of the work may need more.".into()));
+    admit(in_use(), || Explanation::new("That much is needed so far; the rest of the work may need more."));
 }
 
 /// Runs `work` in a memory context of the server's that ends with it.

@@ -50,13 +50,20 @@ pub(in crate::pg) unsafe fn fetch<T>(
     }
 }
 
-/// The `ctid` of the row in a slot: the two halves of its block number, and its offset.
+/// Where one version of a row is in its table.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ctid {
+    block: u32,
+    offset: u16,
+}
+
+/// The `ctid` of the row in a slot.
 ///
 /// # Safety
 /// The slot holds a stored row.
-pub(super) unsafe fn place_in(slot: *mut TupleTableSlot) -> [u16; 3] {
+pub(super) unsafe fn ctid_in(slot: *mut TupleTableSlot) -> Ctid {
     let ItemPointerData { ip_blkid, ip_posid } = unsafe { (*slot).tts_tid };
-    [ip_blkid.bi_hi, ip_blkid.bi_lo, ip_posid]
+    Ctid { block: u32::from(ip_blkid.bi_hi) << 16 | u32::from(ip_blkid.bi_lo), offset: ip_posid }
 }
 
 /// Whether a snapshot sees the row in a slot.

@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid, Relation, TupleTableSlot};
 
-use super::heap::{is_visible, lock_tuple, open_heap, place_in};
+use super::heap::{Ctid, ctid_in, is_visible, lock_tuple, open_heap};
 use super::index_scan::{Comparison, IndexScan};
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::locks::Lock;
@@ -34,10 +34,26 @@ pub struct Indexed {
     pub index: Oid,
 }
 
+/// The type of the values that are looked up in one column of an index.
+#[derive(Clone, Copy)]
+pub struct SearchType {
+    /// The type that the values have.
+    pub given: Type,
+    /// The type that the operator takes them as.
+    pub taken_as: Oid,
+}
+
+impl SearchType {
+    /// For values that the operator takes as the type that they have.
+    pub fn exactly(of: Oid) -> Self {
+        Self { given: Type::of(of), taken_as: of }
+    }
+}
+
 /// An open index, in which any number of values can be looked up.
 pub struct Finder<'a> {
     scan: IndexScan,
-    types: &'a [(Type, Oid)],
+    types: &'a [SearchType],
     /// The memory of the datum for each searched column.
     buffers: Vec<Vec<u64>>,
     found: Found,
@@ -84,21 +100,20 @@ fn with_table<T>(table: Oid, visibility: Visibility, work: impl FnOnce(Found, pg
 }
 
 impl Indexed {
-    /// Opens the index for `work` to look values up in. For each leading column, `types` has the type of the values,
-    /// and the type that the operator takes them as.
+    /// Opens the index for `work` to look values up in. `types` has an element for each leading column.
     pub fn search<T>(
         self,
         visibility: Visibility,
-        types: &[(Type, Oid)],
+        types: &[SearchType],
         comparison: Comparison,
         work: impl FnOnce(&mut Finder) -> T,
     ) -> T {
         // SAFETY: the index is open until the scan has ended.
         with_table(self.table, visibility, |found, snapshot| unsafe {
             let index = server!(index_open(self.index, Lock::AccessShare as i32));
-            let operand_types = types.iter().map(|&(_, operand)| operand);
+            let operand_types = types.iter().map(|of| of.taken_as);
             let scan = IndexScan::begin(found.table, index, snapshot, found.slot, operand_types, comparison);
-            for (operand, &(given, _)) in scan.operand_types().zip(types) {
+            for (operand, SearchType { given, .. }) in scan.operand_types().zip(types) {
                 if given.oid != operand && !pg_sys::IsBinaryCoercible(given.oid, operand) {
                     altered_in_use().raise()
                 }
@@ -118,7 +133,7 @@ impl Finder<'_> {
     pub fn each(&mut self, values: &[Value], mut visit: impl FnMut(&mut Found) -> ControlFlow<()>) -> bool {
         sbp_core::interrupt::poll();
         let columns = self.types.iter().zip(values).zip(&mut self.buffers);
-        let datums = columns.map(|(((of, _), &value), buffer)| Some(of.datum(value, buffer)));
+        let datums = columns.map(|((of, &value), buffer)| Some(of.given.datum(value, buffer)));
         // SAFETY: each datum is made with its type, and lives in its buffer.
         unsafe { self.scan.rescan(datums) };
 
@@ -156,9 +171,9 @@ impl Found {
     }
 
     /// The row's `ctid`, which differs for each version of the row.
-    pub fn place(&self) -> [u16; 3] {
+    pub fn ctid(&self) -> Ctid {
         // SAFETY: the slot holds a row.
-        unsafe { place_in(self.slot) }
+        unsafe { ctid_in(self.slot) }
     }
 
     /// Whether this version of the row is still the latest.
@@ -168,7 +183,7 @@ impl Found {
     }
 
     /// Locks the row FOR KEY SHARE. Returns false if it has been deleted.
-    pub fn keep(&mut self) -> bool {
+    pub fn lock_for_key_share(&mut self) -> bool {
         let mode = pg_sys::LockTupleMode::LockTupleKeyShare;
         // SAFETY: the slot holds a row of the table, which is an open heap.
         unsafe {

@@ -6,14 +6,14 @@ use pgrx::pg_sys;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct WritingCommand {
     transaction: pg_sys::TransactionId,
-    pub(in crate::pg) command: pg_sys::CommandId,
+    pub(in crate::pg) id: pg_sys::CommandId,
 }
 
 impl WritingCommand {
     /// A command of the current transaction.
-    pub(in crate::pg) fn of(command: pg_sys::CommandId) -> Self {
+    pub(in crate::pg) fn of(id: pg_sys::CommandId) -> Self {
         // SAFETY: every caller is in a transaction that may write.
-        Self { transaction: unsafe { pg_sys::GetCurrentTransactionId() }, command }
+        Self { transaction: unsafe { pg_sys::GetCurrentTransactionId() }, id }
     }
 
     /// Starts a new command, which sees all that this transaction has written so far.

@@ -155,7 +155,7 @@ impl Type {
     }
 
     /// The type's default B-tree operator class, or 0. Each call reads the catalog.
-    pub fn usual_class(self) -> Oid {
+    pub fn default_operator_class(self) -> Oid {
         // SAFETY: this is a catalog lookup.
         unsafe { pg_sys::GetDefaultOpClass(self.oid, pg_sys::BTREE_AM_OID) }
     }

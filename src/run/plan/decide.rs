@@ -7,14 +7,13 @@ use std::collections::BTreeMap;
 
 use sbp_core::groups::{Cutter, Slicer, Sum};
 use sbp_core::interrupt::{Polled, filled};
-use sbp_core::rebalance::{Left, Plan, rebalance};
-use sbp_core::{BinId, Error, LeafId, Placement, Weight};
+use sbp_core::rebalance::{Plan, Unmended};
+use sbp_core::{BinId, Error, LeafId, NumberedPlacement, Weight};
 
 use super::survey::{Leaves, Survey};
 use crate::packing::read::Rule;
 use crate::packing::read::sums::Sums;
-use crate::packing::resolve::Algo;
-use crate::packing::{map, read, solve, wording};
+use crate::packing::{map, phrases, read, solve, wording};
 use crate::pg::{self, Failure, Phase};
 
 /// So many rows are as quickly read as reasoned about. It is also about the most chunks that groups are cut into.
@@ -31,7 +30,7 @@ impl<'a> Survey<'a> {
     pub fn decide(&mut self) -> Decision {
         let Plan { moves, left } = self.decide_within_rules();
         let has_budget = self.request.options.max_moved.is_some();
-        match wording::of_left(left, self.data().unit, has_budget) {
+        match wording::of_unmended(left, self.data().unit, has_budget) {
             // If this run can make no move, a later one will do no better.
             Some(left) if moves.is_empty() => {
                 self.held.push(left);
@@ -101,7 +100,7 @@ impl<'a> Survey<'a> {
     /// Has the packing ignore a rule, and notes why.
     fn waive(&mut self, rule: &Rule, cause: Failure) {
         let (option, node) = rule;
-        let node = wording::clipped(node);
+        let node = phrases::clipped(node);
         let message = format!("the rule \"{option}\" on node {node} is ignored: {}", cause.summary());
         self.held.push(cause.reworded(message));
         match &mut self.leaves {
@@ -124,7 +123,7 @@ impl<'a> Survey<'a> {
                 return pack_afresh(self.sums_mut());
             }
             if let Ok(plan) = self.rebalance_by_slices()
-                && (plan.left == Left::default() || self.request.options.max_moved.is_some())
+                && (plan.left == Unmended::default() || self.request.options.max_moved.is_some())
             {
                 return Ok(plan);
             }
@@ -141,7 +140,7 @@ impl<'a> Survey<'a> {
     }
 
     /// The placement that the leaves have, and the numbers of its bins.
-    fn current_placement(&self) -> (Placement, Vec<u32>) {
+    fn current_placement(&self) -> NumberedPlacement {
         solve::numbered(|| {
             self.data().tree.leaf_ids().map(|leaf| self.bin(leaf).and_then(|bin| bin.try_into().ok()))
         })
@@ -149,15 +148,14 @@ impl<'a> Survey<'a> {
 
     /// Whether no leaf has a bin yet, and no bin is to be avoided.
     fn is_first_packing(&self) -> bool {
-        let (_, numbers) = self.current_placement();
-        numbers.is_empty() && self.request.options.drain().is_empty()
+        self.current_placement().numbers.is_empty() && self.request.options.drain().is_empty()
     }
 
     /// Whether the whole groups show that nothing is wrong.
     fn is_settled(&self) -> bool {
         let tree = &self.data().tree;
         let problem = self.problem();
-        let (current, numbers) = self.current_placement();
+        let NumberedPlacement { placement: current, numbers } = self.current_placement();
         let wishes = solve::wishes(self.request, self.data());
         let capacity = problem.bins.largest().capacity;
 
@@ -169,20 +167,11 @@ impl<'a> Survey<'a> {
     }
 
     /// Rebalances the leaves that the tree has at present, be they rows, slices or chunks.
-    ///
-    /// It chooses as `solve::moves` does, but takes the bins from the survey, and neither raises nor reports anything.
     fn rebalance_leaves(&self) -> Result<Plan, Error> {
         let mut phase = Phase::start();
         let data = self.data();
-        let (current, numbers) = self.current_placement();
-
-        let plan = if numbers.is_empty() && self.request.algo != Algo::Auto {
-            let (placement, numbers, _) = solve::pack(self.request.algo, &data.tree, &self.problem())?;
-            let moves = data.tree.leaf_ids().map(|leaf| (leaf, numbers[placement.bins[leaf]])).collect();
-            Plan { moves, left: Left::default() }
-        } else {
-            rebalance(&data.tree, &self.problem(), &solve::wishes(self.request, data), current, &numbers)?
-        };
+        let current = self.current_placement();
+        let plan = solve::try_moves(self.request, data, &self.problem(), current)?;
         phase.done("rebalance", data.tree.leaf_count());
         Ok(plan)
     }
@@ -208,7 +197,7 @@ impl<'a> Survey<'a> {
 fn pack_afresh(sums: &mut Sums) -> Result<Plan, Error> {
     let numbers = map::try_pack(sums)?;
     let moves = sums.data.tree.leaf_ids().map(|leaf| (leaf, numbers[sums.item_of(leaf)])).collect();
-    Ok(Plan { moves, left: Left::default() })
+    Ok(Plan { moves, left: Unmended::default() })
 }
 
 fn is_whole_group(sums: &Sums, leaf: LeafId) -> bool {

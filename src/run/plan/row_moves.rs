@@ -6,8 +6,8 @@ use sbp_core::{LeafId, RowId};
 use super::queue::Queue;
 use super::survey::{Leaves, Survey};
 use crate::layout::{Layout, Move};
-use crate::packing::read::Dataset;
 use crate::packing::read::sums::Sums;
+use crate::packing::read::{Dataset, TypedKey};
 use crate::pg::Sorter;
 use crate::table::INBOX;
 
@@ -36,7 +36,7 @@ pub fn of_leaves(layout: &Layout, survey: &Survey, moves: &[(LeafId, u32)]) -> R
 fn of_single_rows(layout: &Layout, data: &Dataset, moves: &[(LeafId, u32)]) -> Queue {
     let mut queue = Queue::default();
     let mut add = |row: RowId, to, weight| {
-        let (_, key) = data.rows.get(row);
+        let TypedKey { key, .. } = data.rows.get(row);
         queue.push(&Move::new(key, data.stored_bin(row), to, weight));
     };
     for &(leaf, to) in moves.iter().polled() {

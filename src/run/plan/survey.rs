@@ -10,7 +10,7 @@ use crate::layout::definition::{decimal, one_or_many};
 use crate::layout::{Layout, request};
 use crate::packing::read::Dataset;
 use crate::packing::read::sums::Sums;
-use crate::packing::resolve::{Algo, Given, Orphans, Oversize, Request};
+use crate::packing::resolve::{Algo, Given, Orphans, Oversize, OwnCapacity, Request};
 use crate::packing::solve;
 use crate::pg::{self, Failure, transaction};
 
@@ -151,7 +151,7 @@ impl<'a> Survey<'a> {
 /// The request to rebalance a layout, with the draining bins and the capacities that `sbp_set_bin` has set.
 fn request_of(layout: &Layout) -> Request {
     let bins = layout.bins();
-    let Given(mut options) = layout.definition.packing_options();
+    let mut options = layout.definition.packing_options().into_map();
 
     let mut drain: Vec<Json> =
         bins.iter().filter(|(_, bin)| bin.draining).map(|(&id, _)| id.into()).collect();
@@ -161,12 +161,13 @@ fn request_of(layout: &Layout) -> Request {
         }
         options.insert("drain".into(), drain.into());
     }
-    let request = request::request(&layout.definition, layout.table.oid, layout.tree.oid, Given(options));
+    let request =
+        request::request(&layout.definition, layout.table.oid, layout.tree.oid, Given::from(options));
 
     let mut own_capacities = Vec::new();
     for (&id, bin) in &bins {
         if let (Ok(number), Some(capacity)) = (u32::try_from(id), &bin.capacity) {
-            own_capacities.push((number, decimal(capacity)));
+            own_capacities.push(OwnCapacity { bin: number, capacity: decimal(capacity) });
         }
     }
     Request { own_capacities, is_tolerant: true, ..request }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use sbp_core::decimal::{Decimal, Unit};
-use sbp_core::{Bins, Cost, Weight, dispersal};
+use sbp_core::{Bins, Cost, NumberedPlacement, Weight, dispersal};
 
 use super::survey::Survey;
 use crate::layout::Move;
@@ -161,7 +161,7 @@ impl Score {
             room_before.push(room_before[leaf.index()] + room);
         }
 
-        let (placement, _) = solve::numbered(|| {
+        let NumberedPlacement { placement, .. } = solve::numbered(|| {
             tree.leaf_ids().map(|leaf| bins_of_leaves[leaf].and_then(|bin| bin.try_into().ok()))
         });
         let bins_under = dispersal::by_node(tree, &placement);

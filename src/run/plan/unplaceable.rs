@@ -5,9 +5,9 @@ use pgrx::pg_sys;
 use sbp_core::decimal::Decimal;
 
 use crate::layout::Layout;
+use crate::packing::phrases::{self, NAMED, clipped};
 use crate::packing::read;
 use crate::packing::resolve::{Oversize, Request};
-use crate::packing::wording::{self, NAMED, clipped};
 use crate::pg::{Failure, Parameter, Snapshot, Sql, sql};
 use crate::table::problem;
 
@@ -66,7 +66,7 @@ fn heaviest_allowed(request: &Request) -> Option<Decimal> {
     if request.options.oversize != Oversize::Error {
         return None;
     }
-    let own_capacities = request.own_capacities.iter().map(|&(_, capacity)| capacity);
+    let own_capacities = request.own_capacities.iter().map(|own| own.capacity);
     request.supply.largest().into_iter().chain(own_capacities).max()
 }
 
@@ -81,10 +81,10 @@ fn examples(layout: &Layout, weight: &Sql, condition: &Sql) -> Option<String> {
         most = NAMED + 1
     );
     let rows = query.under(Snapshot::Caller).rows(|row| {
-        let key = row.get(0).map_or("null".into(), |key| wording::key(layout.id.of, key));
+        let key = row.get(0).map_or("null".into(), |key| phrases::key(layout.id.of, key));
         format!("{key} (weight {})", clipped(&row.text(1).unwrap_or_default()))
     });
-    wording::first_few(rows)
+    phrases::first_few(rows)
 }
 
 fn heavy_leaves(layout: &Layout, capacity: Decimal, examples: &str) -> Failure {

@@ -12,7 +12,7 @@ use crate::pg::grants::{Grant, Grants};
 use crate::pg::settings::is_restoring;
 use crate::pg::{Command, Failure, Lock, Reach, Role};
 use crate::table::catalog::relation::{Table, children, parent_of};
-use crate::table::own_commands::is_unfollowed;
+use crate::table::own_commands::is_own_command;
 use crate::table::registry::table_registry;
 
 /// The state tables of one table, other than its key directory. They follow its access too.
@@ -194,7 +194,7 @@ impl Watched {
                 confine(&partition, &now.rights, &before.rights);
             }
         }
-        if !is_unfollowed() && !is_restoring() && table.is_partitioned() {
+        if !is_own_command() && !is_restoring() && table.is_partitioned() {
             self.follow_new_partitions(&table, &now);
         }
     }

@@ -6,10 +6,10 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::{self, Expression, Lock, Name, Object, Role, Sql, Type, Value, copy, edit, sql, system};
+use crate::pg::{self, Expression, Lock, Name, Object, Role, Sql, Target, copy, edit, sql, system};
 use crate::table::catalog::expressions::is_copied;
 use crate::table::catalog::relation::Table;
-use crate::table::key_hash::key_hash;
+use crate::table::key_hash::name_hash;
 
 const ENDING_OF_COPY: &str = " (as parent)";
 const COMMENT_ON_COPY: &str = "sbp keeps this policy the same as that of the parent table";
@@ -89,24 +89,24 @@ impl Policy {
     /// Moves the policy to the successor of its table, with its name and its comment.
     pub(super) fn move_to(&self, successor: &Table) {
         let new = self.create_without_conditions(successor, &self.name);
-        copy::conditions(new.oid, successor.oid, self.conditions(), false);
+        self.copy_conditions(&new, Target::Successor(successor.oid));
         new.object().set_comment(self.object().comment().as_ref());
         self.object().remove();
     }
 
     fn copy_to_partition(&self, partition: &Table) {
         let new = self.create_without_conditions(partition, &self.name_of_copy());
-        copy::conditions(new.oid, partition.oid, self.conditions(), true);
+        self.copy_conditions(&new, Target::Partition(partition.oid));
         new.object().set_comment(Some(&Name::new(COMMENT_ON_COPY)));
     }
 
     /// Gives a table a policy of the same kind as this one, for the same command and roles.
     fn create_without_conditions(&self, table: &Table, name: &Name) -> Self {
         let command = match self.command {
-            b'r' => sql!("SELECT"),
-            b'a' => sql!("INSERT"),
-            b'w' => sql!("UPDATE"),
-            b'd' => sql!("DELETE"),
+            pg_sys::ACL_SELECT_CHR => sql!("SELECT"),
+            pg_sys::ACL_INSERT_CHR => sql!("INSERT"),
+            pg_sys::ACL_UPDATE_CHR => sql!("UPDATE"),
+            pg_sys::ACL_DELETE_CHR => sql!("DELETE"),
             _ => sql!("ALL"),
         };
         let create = sql!(
@@ -127,7 +127,7 @@ impl Policy {
         if is_whole {
             return name;
         }
-        let hash = key_hash(Type::of(pg_sys::TEXTOID), Value::Bytes(self.name.as_bytes())) as u32;
+        let hash = name_hash(&self.name);
         self.name.ending_in(&format!(" {hash:08x}{ENDING_OF_COPY}"))
     }
 
@@ -140,8 +140,8 @@ impl Policy {
             && is_copied(self.with_check.as_ref(), copy.with_check.as_ref())
     }
 
-    fn conditions(&self) -> [Option<&Expression>; 2] {
-        [self.using.as_ref(), self.with_check.as_ref()]
+    fn copy_conditions(&self, new: &Self, target: Target) {
+        copy::conditions(new.oid, target, self.using.as_ref(), self.with_check.as_ref());
     }
 
     fn object(&self) -> Object {

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::AclMode;
 
-use crate::pg::grants::{Grant, Grants, REFERENCES, SELECT, TRIGGER, TRUNCATE};
+use crate::pg::grants::{ColumnGrants, Grant, Grants, REFERENCES, SELECT, TRIGGER, TRUNCATE};
 use crate::pg::{Name, Role};
 use crate::table::catalog::relation::Table;
 use crate::table::registry::table_registry;
@@ -151,11 +151,10 @@ fn add_grant(grants: &mut Grants, owner: Role, right: &Right) {
 /// The list of the grants on a column, which is added if there is none yet.
 fn grants_on_column<'a>(grants: &'a mut Grants, column: &Name) -> &'a mut Vec<Grant> {
     let lists = &mut grants.on_columns;
-    if lists.iter().all(|(name, _)| name != column) {
-        lists.push((column.clone(), Vec::new()));
+    if lists.iter().all(|list| list.column != *column) {
+        lists.push(ColumnGrants { column: column.clone(), grants: Vec::new() });
     }
-    let (_, list) = lists.iter_mut().find(|(name, _)| name == column).expect("it is listed");
-    list
+    &mut lists.iter_mut().find(|list| list.column == *column).expect("it is listed").grants
 }
 
 /// Changes each grant on a table but the owner's.
@@ -172,8 +171,8 @@ fn visit_grants(grants: &mut Grants, owner: Role, mut visit: impl FnMut(Holder, 
             visit(Holder { column: column.cloned(), role: grant.to }, grant);
         }
     };
-    for (column, list) in &mut grants.on_columns {
-        visit_list(Some(column), list);
+    for list in &mut grants.on_columns {
+        visit_list(Some(&list.column), &mut list.grants);
     }
     if let Some(list) = &mut grants.on_table {
         visit_list(None, list);

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::Oid;
 
 use super::relation::Table;
-use crate::pg::system::{self, Entry};
+use crate::pg::system::{self, Entry, StoredOption};
 use crate::pg::{self, Kind, Name, Parameter, Sql, Type, Value, objects, sql};
 
 /// The value of `pg_attribute.attgenerated` for a virtual generated column.
@@ -28,14 +28,14 @@ pub struct Attribute {
     pub is_identity: bool,
     /// The statistics target, which is negative for the default.
     pub statistics_target: i64,
-    /// The name and value of each option that a user can set. Some builds of the server keep others in `attoptions`.
-    pub options: Vec<(String, String)>,
+    /// The options that a user can set. Some builds of the server keep others in `attoptions`.
+    pub options: Vec<StoredOption>,
 }
 
 impl Attribute {
     fn read(entry: &Entry) -> Self {
         let mut options = entry.options(c"attoptions");
-        options.retain(|(name, _)| name.starts_with("n_distinct"));
+        options.retain(|option| option.name.starts_with("n_distinct"));
         Self {
             name: entry.name(c"attname"),
             number: entry.number(c"attnum"),

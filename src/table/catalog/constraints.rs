@@ -8,6 +8,8 @@ use crate::pg::{Name, Object, Sql, sql};
 
 // Values of `pg_constraint.contype`.
 pub const CHECK: u8 = b'c';
+pub const CONSTRAINT_TRIGGER: u8 = b't';
+pub const EXCLUSION: u8 = b'x';
 pub const FOREIGN_KEY: u8 = b'f';
 pub const NOT_NULL: u8 = b'n';
 pub const PRIMARY_KEY: u8 = b'p';
@@ -30,7 +32,7 @@ pub struct Constraint {
     pub is_valid: bool,
     pub is_initially_deferred: bool,
     /// Whether the constraint is NO INHERIT.
-    pub is_inherited_by_none: bool,
+    pub is_no_inherit: bool,
     /// The table that a foreign key points at.
     pub references: Oid,
     pub referenced_columns: Vec<i64>,
@@ -48,7 +50,7 @@ impl Constraint {
             is_own: entry.oid(c"conparentid") == Oid::INVALID,
             is_valid: entry.flag(c"convalidated"),
             is_initially_deferred: entry.flag(c"condeferred"),
-            is_inherited_by_none: entry.flag(c"connoinherit"),
+            is_no_inherit: entry.flag(c"connoinherit"),
             references: entry.oid(c"confrelid"),
             referenced_columns: entry.numbers(c"confkey"),
             cascades_updates: entry.letter(c"confupdtype") == CASCADE,

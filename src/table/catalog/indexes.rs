@@ -21,7 +21,7 @@ pub struct Index {
     /// The numbers of the key's columns, with 0 for an expression.
     pub key: Vec<i64>,
     /// The operator class and the collation of each column of the key.
-    pub classes: Vec<(Oid, Oid)>,
+    pub classes: Vec<KeyClass>,
     pub expressions: Option<Expression>,
     pub predicate: Option<Expression>,
     pub is_valid: bool,
@@ -36,13 +36,23 @@ pub struct Index {
     pub parent: Option<Oid>,
 }
 
+/// How an index compares one column of its key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct KeyClass {
+    pub operator_class: Oid,
+    pub collation: Oid,
+}
+
 impl Index {
     fn read(entry: &Entry) -> Option<Self> {
+        let classes = entry.oids(c"indclass").into_iter().zip(entry.oids(c"indcollation"));
         Some(Self {
             relation: Table::find(entry.oid(c"indexrelid"))?,
             table: entry.oid(c"indrelid"),
             key: entry.numbers(c"indkey")[..entry.number(c"indnkeyatts") as usize].to_vec(),
-            classes: entry.oids(c"indclass").into_iter().zip(entry.oids(c"indcollation")).collect(),
+            classes: classes
+                .map(|(operator_class, collation)| KeyClass { operator_class, collation })
+                .collect(),
             expressions: entry.expression(c"indexprs", c"indrelid"),
             predicate: entry.expression(c"indpred", c"indrelid"),
             is_valid: entry.flag(c"indisvalid"),
@@ -117,7 +127,7 @@ impl Index {
     /// Frees the index's name for a replacement, by giving it an ending.
     pub fn give_up_name(&self, ending: &str) {
         let Table { oid, schema, name, .. } = &self.relation;
-        objects::rename(*oid, &free_name(*schema, name, ending), true);
+        objects::rename_index(*oid, &free_name(*schema, name, ending));
     }
 
     fn column_names(&self, numbers: impl Iterator<Item = i64>) -> Vec<Option<Name>> {
@@ -156,6 +166,6 @@ impl Table {
         for index in self.indexes() {
             index.give_up_name(ending);
         }
-        objects::rename(self.oid, &free_name(self.schema, &self.name, ending), false);
+        objects::rename_table(self.oid, &free_name(self.schema, &self.name, ending));
     }
 }

@@ -9,5 +9,6 @@ pub mod expressions;
 pub mod indexes;
 pub mod partitions;
 pub mod relation;
+pub mod rules;
 pub mod snapshots;
 pub mod triggers;

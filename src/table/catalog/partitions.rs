@@ -27,7 +27,7 @@ impl Partition {
     }
 
     /// Whether the partition's bound lists this bin, where `None` stands for NULL.
-    pub fn names(&self, bin: Option<i32>) -> bool {
+    pub fn lists(&self, bin: Option<i32>) -> bool {
         self.bound.values.contains(&bin.map(i64::from))
     }
 
@@ -59,8 +59,9 @@ impl Remote {
     fn of(foreign: &Table) -> Option<Self> {
         let read = |entry: &Entry| {
             let options = entry.options(c"ftoptions");
-            let option =
-                |wanted| options.iter().find(|(name, _)| name == wanted).map(|(_, value)| Name::new(value));
+            let option = |wanted| {
+                options.iter().find(|option| option.name == wanted).map(|option| Name::new(&option.value))
+            };
             Some(Self {
                 server: system::SERVER.one(entry.oid(c"ftserver"), |server| server.name(c"srvname"))?,
                 schema: option("schema_name").unwrap_or_else(|| schema_name(foreign.schema)),
@@ -88,7 +89,7 @@ impl Table {
     /// The partition that takes the rows of a bin: the one that lists it, or else the default partition.
     pub fn partition_of(&self, bin: Option<i32>) -> Option<Partition> {
         let mut takers = self.partitions();
-        takers.retain(|partition| partition.names(bin) || partition.bound.is_default);
+        takers.retain(|partition| partition.lists(bin) || partition.bound.is_default);
         takers.into_iter().min_by_key(|partition| partition.bound.is_default)
     }
 

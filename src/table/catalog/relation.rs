@@ -13,7 +13,12 @@ use crate::table::problems::problem;
 pub const PLAIN_TABLE: u8 = b'r';
 pub const PARTITIONED_TABLE: u8 = b'p';
 pub const FOREIGN_TABLE: u8 = b'f';
+pub const MATERIALIZED_VIEW: u8 = b'm';
 pub const PARTITIONED_INDEX: u8 = b'I';
+
+// Values of `pg_class.relreplident`.
+pub const IDENTITY_FULL: u8 = b'f';
+pub const IDENTITY_NOTHING: u8 = b'n';
 
 // Values of `pg_class.relpersistence`.
 const PERMANENT: u8 = b'p';
@@ -86,6 +91,10 @@ impl Table {
 
     pub fn object(&self) -> Object {
         Object::new(system::CLASS, self.oid)
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.kind == PLAIN_TABLE
     }
 
     pub fn is_partitioned(&self) -> bool {

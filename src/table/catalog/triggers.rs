@@ -7,7 +7,10 @@ use crate::pg::objects::is_internal_function;
 use crate::pg::system::{self, Entry};
 use crate::pg::{Fire, Literal, Lock, Name, Object, Sql, cache, edit, sql};
 
-/// The value of `pg_trigger.tgenabled` for ENABLE ALWAYS.
+/// The value of `pg_trigger.tgenabled` and `pg_rewrite.ev_enabled` for plain ENABLE.
+pub const FIRES_ON_ORIGIN: u8 = b'O';
+
+/// The value of `pg_trigger.tgenabled` and `pg_rewrite.ev_enabled` for ENABLE ALWAYS.
 pub const FIRES_ALWAYS: u8 = b'A';
 
 /// A trigger, as `pg_trigger` has it.
@@ -50,6 +53,11 @@ impl TriggerEntry {
             has_transition_tables: entry.optional_name(c"tgoldtable").is_some()
                 || entry.optional_name(c"tgnewtable").is_some(),
         }
+    }
+
+    /// Whether the trigger fires in a session that is not a replica.
+    pub fn is_enabled(&self) -> bool {
+        matches!(self.state, FIRES_ON_ORIGIN | FIRES_ALWAYS)
     }
 
     pub fn object(&self) -> Object {

@@ -78,5 +78,5 @@ fn is_bare(table: &Table, column: &Attribute) -> bool {
         && !column.has_statistics_target()
         && !Policy::all_of(table).iter().any(Policy::reads_own_table)
         && object.comment().is_none()
-        && Grants::of(table.oid).on_columns.iter().all(|(name, _)| *name != column.name)
+        && Grants::of(table.oid).on_columns.iter().all(|list| list.column != column.name)
 }

@@ -86,10 +86,10 @@ fn dependents_of(table: &Table) -> Vec<Object> {
     let mut family = children(table.oid);
     family.push(table.oid);
 
-    let [relation, row_type, array_type] = pg::identities(table.oid);
-    let mut all = needing(system::CLASS, relation);
-    all.extend(needing(system::TYPE, row_type));
-    all.extend(needing(system::TYPE, array_type));
+    let identities = pg::Identities::of(table.oid);
+    let mut all = needing(system::CLASS, identities.table);
+    all.extend(needing(system::TYPE, identities.row_type));
+    all.extend(needing(system::TYPE, identities.array_type));
 
     all.sort_by_key(|object| (object.class.to_u32(), object.id.to_u32(), object.column));
     all.dedup();

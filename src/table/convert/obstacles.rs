@@ -152,7 +152,7 @@ fn of_constraint(constraint: &Constraint) -> Option<Failure> {
         FOREIGN_KEY if !constraint.is_valid => {
             Some(unsupported(format!("constraint \"{name}\" is NOT VALID"), hint))
         }
-        CHECK | NOT_NULL if constraint.is_inherited_by_none => {
+        CHECK | NOT_NULL if constraint.is_no_inherit => {
             Some(unsupported(format!("constraint \"{name}\" is NO INHERIT"), hint))
         }
         FOREIGN_KEY if Table::find(constraint.references).is_some_and(|target| target.is_unlogged()) => {

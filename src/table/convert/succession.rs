@@ -12,12 +12,12 @@ use crate::table::catalog::relation::Table;
 use crate::table::copying::{Statistics, copy_index, copy_tuning};
 use crate::table::keys::OwnKey;
 use crate::table::marks::FOLLOWED;
-use crate::table::own_commands::unfollowed;
+use crate::table::own_commands::as_own_command;
 use crate::table::ownership::run_as_owner;
 
 /// Runs commands of sbp's own as the owner of a table, because they evaluate the owner's expressions.
 pub fn as_owner<T>(table: &Table, work: impl FnOnce() -> T) -> T {
-    unfollowed(|| run_as_owner(table, work))
+    as_own_command(|| run_as_owner(table, work))
 }
 
 /// Who is to make the empty table.

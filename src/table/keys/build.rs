@@ -11,7 +11,7 @@ use crate::table::catalog::indexes::Index;
 use crate::table::catalog::partitions::INBOX;
 use crate::table::catalog::relation::Table;
 use crate::table::copying::copy_index;
-use crate::table::own_commands::unfollowed;
+use crate::table::own_commands::as_own_command;
 use crate::table::{marks, own_tables};
 
 /// The ending of the name of a local index whose global index has the key's name.
@@ -54,11 +54,17 @@ pub fn locates_rows(index: &Index) -> bool {
     index.is_unique && index.predicate.is_none() && index.key.iter().all(is_required)
 }
 
-/// Gives a table that has no directory one: for every key that ends in the bin, or only for such a primary key.
-/// Returns the store, unless there is no such key.
-pub fn add(table: &Table, is_for_all_keys: bool) -> Option<Table> {
+/// Which of the keys that end in the bin a new directory is to have.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    AllKeys,
+    PrimaryKey,
+}
+
+/// Gives a table that has no directory one. Returns the store, unless the table has no key within the scope.
+pub fn add(table: &Table, scope: Scope) -> Option<Table> {
     let bin = table.list_key()?.name;
-    let is_wanted = |index: &Index| index.ends_in(&bin) && (is_for_all_keys || index.is_primary);
+    let is_wanted = |index: &Index| index.ends_in(&bin) && (scope == Scope::AllKeys || index.is_primary);
     let wanted: Vec<_> = local_indexes(table).into_iter().filter(is_wanted).map(Wanted::of).collect();
     if wanted.is_empty() {
         return None;
@@ -74,7 +80,7 @@ pub fn again(directory: &Directory) {
 
 /// Replaces a directory by one with these keys, and points the foreign keys at that.
 pub fn replace(old: &Directory, wanted: Vec<Wanted>, check: Check) {
-    unfollowed(|| {
+    as_own_command(|| {
         lock_out_writers(&old.table);
         let old_store = Table::locked(old.store.oid, Lock::AccessExclusive);
         let referrers = Referrer::all_of(&old_store);
@@ -94,7 +100,7 @@ pub fn replace(old: &Directory, wanted: Vec<Wanted>, check: Check) {
 /// Makes a directory with these keys, and returns its store. The current role must be the table's owner. An older
 /// snapshot sees no entry in it at all.
 pub fn create(table: &Table, mut wanted: Vec<Wanted>) -> Table {
-    unfollowed(|| {
+    as_own_command(|| {
         lock_out_writers(table);
         for key in &mut wanted {
             if key.like.is_deferrable && key.name.is_none() {

@@ -75,7 +75,7 @@ impl Referrer {
         let column = |name: &Name| {
             let column = table.column(&name.text)?;
             let position = index.key.iter().position(|&number| number == column.number)?;
-            let (operator_class, _) = index.classes[position];
+            let operator_class = index.classes[position].operator_class;
             Some(TargetColumn { number: column.number, declared: column.declared, operator_class })
         };
         let columns = self.targets.iter().map(column).collect::<Option<_>>()?;

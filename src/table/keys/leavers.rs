@@ -13,7 +13,7 @@ use crate::pg::{Fields, WritingCommand};
 /// A row that has left its partition.
 struct Leaver {
     table: Oid,
-    moment: WritingCommand,
+    command: WritingCommand,
     entry: Fields,
     /// Whether another row has left since, which shows that a trigger has discarded this one.
     is_lost: bool,
@@ -21,12 +21,12 @@ struct Leaver {
 
 impl Leaver {
     /// Whether this command took the row from a partition of this table.
-    fn is_of(&self, table: Oid, moment: WritingCommand) -> bool {
-        self.table == table && self.moment == moment
+    fn is_of(&self, table: Oid, command: WritingCommand) -> bool {
+        self.table == table && self.command == command
     }
 
-    fn is_under_way(&self, table: Oid, moment: WritingCommand) -> bool {
-        self.is_of(table, moment) && !self.is_lost
+    fn is_under_way(&self, table: Oid, command: WritingCommand) -> bool {
+        self.is_of(table, command) && !self.is_lost
     }
 }
 
@@ -37,38 +37,38 @@ thread_local! {
 }
 
 /// Notes that the row with this entry has left its partition.
-pub fn leave(table: Oid, moment: WritingCommand, entry: Fields) {
+pub fn leave(table: Oid, command: WritingCommand, entry: Fields) {
     LEAVERS.with_borrow_mut(|leavers| {
         // A command that failed may have left its row here.
-        leavers.pop_if(|last| !last.moment.is_current());
+        leavers.pop_if(|last| !last.command.is_current());
         if let Some(last) = leavers.last_mut()
-            && last.is_under_way(table, moment)
+            && last.is_under_way(table, command)
         {
             last.is_lost = true;
         }
-        leavers.push(Leaver { table, moment, entry, is_lost: false });
+        leavers.push(Leaver { table, command, entry, is_lost: false });
     });
 }
 
 /// Takes the old entry of the row that a command has under way in a table, if it has one.
-pub fn arrive(table: Oid, moment: WritingCommand) -> Option<Fields> {
+pub fn arrive(table: Oid, command: WritingCommand) -> Option<Fields> {
     LEAVERS.with_borrow_mut(|leavers| {
-        let position = leavers.iter().rposition(|leaver| leaver.is_under_way(table, moment))?;
+        let position = leavers.iter().rposition(|leaver| leaver.is_under_way(table, command))?;
         Some(leavers.remove(position).entry)
     })
 }
 
 /// Takes the entries of the rows that a finished command took from their partitions and put in no other.
-pub fn take_lost(table: Oid, moment: WritingCommand) -> Vec<Fields> {
+pub fn take_lost(table: Oid, command: WritingCommand) -> Vec<Fields> {
     LEAVERS.with_borrow_mut(|leavers| {
-        leavers.extract_if(.., |leaver| leaver.is_of(table, moment)).map(|leaver| leaver.entry).collect()
+        leavers.extract_if(.., |leaver| leaver.is_of(table, command)).map(|leaver| leaver.entry).collect()
     })
 }
 
 /// Notes that the running statement inserts new rows. It may move others too.
 pub fn note_inserter() {
     let inserter_has_leaver = LEAVERS.with_borrow(|leavers| {
-        leavers.iter().any(|leaver| leaver.moment.is_current() && is_inserter(leaver.moment))
+        leavers.iter().any(|leaver| leaver.command.is_current() && is_inserter(leaver.command))
     });
     if !inserter_has_leaver {
         INSERTER.set(Some(WritingCommand::of_caller()));
@@ -76,6 +76,6 @@ pub fn note_inserter() {
 }
 
 /// Whether a command inserts new rows, so that a row which it inserts need not be one that has left a partition.
-pub fn is_inserter(moment: WritingCommand) -> bool {
-    INSERTER.get() == Some(moment)
+pub fn is_inserter(command: WritingCommand) -> bool {
+    INSERTER.get() == Some(command)
 }

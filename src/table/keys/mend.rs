@@ -2,7 +2,7 @@
 
 use super::directory::{Directory, entries, unusable};
 use super::{build, triggers};
-use crate::packing::wording::{self, NAMED, clipped};
+use crate::packing::phrases::{self, NAMED, clipped};
 use crate::pg::{self, Failure, Kind, Lock, Row, Sql, sql};
 use crate::table::catalog::columns::Attribute;
 use crate::table::catalog::relation::Table;
@@ -22,7 +22,7 @@ pub fn mend(table: &Table) -> bool {
             true
         }
         None if triggers::exist(table) => {
-            let is_made = build::add(table, true).is_some();
+            let is_made = build::add(table, build::Scope::AllKeys).is_some();
             if !is_made {
                 triggers::remove(table);
             }
@@ -50,10 +50,10 @@ pub fn problems(table: &Table) -> Vec<Failure> {
         let names = names.join(", ");
         let hint =
             format!("Remove any duplicates. Then run sbp_maintain, or SELECT sbp_convert_table('{table}').");
-        if let Some(missing) = wording::first_few(surplus(&directory, table, &directory.store, NAMED + 1)) {
+        if let Some(missing) = phrases::first_few(surplus(&directory, table, &directory.store, NAMED + 1)) {
             problems.push(not_ready(format!("the key directory lacks ({names}) = {missing}"), &hint));
         }
-        if let Some(stray) = wording::first_few(surplus(&directory, &directory.store, table, NAMED + 1)) {
+        if let Some(stray) = phrases::first_few(surplus(&directory, &directory.store, table, NAMED + 1)) {
             problems.push(not_ready(format!("the key directory has no row for ({names}) = {stray}"), &hint));
         }
     }

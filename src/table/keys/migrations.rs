@@ -31,11 +31,11 @@ use super::key_changes::follow_keys;
 use super::{triggers, truncate, upkeep};
 use crate::packing::read::in_bins;
 use crate::pg::settings::is_restoring;
-use crate::pg::{self, Command, Fire, Name, Role, Snapshot, sql};
+use crate::pg::{self, Command, Fire, Name, Renaming, Role, Snapshot, sql};
 use crate::table::catalog::constraints::{PRIMARY_KEY, UNIQUE};
 use crate::table::catalog::partitions::Partition;
 use crate::table::catalog::relation::{Table, parent_of};
-use crate::table::own_commands::{is_unfollowed, unfollowed};
+use crate::table::own_commands::{as_own_command, is_own_command};
 use crate::table::ownership::run_as_owner;
 use crate::table::registry::{table_registry, tables_with_directories};
 
@@ -50,7 +50,7 @@ pub struct Before {
 
 /// Rewrites a command that is about to run, and looks at each table with a key directory that it may change.
 pub fn command_starts(command: &mut Command) -> Vec<Before> {
-    if is_unfollowed() {
+    if is_own_command() {
         return Vec::new();
     }
     spare_inherited_keys(command);
@@ -83,7 +83,7 @@ impl Before {
     pub fn command_ends(self, command: &Command) -> Option<Oid> {
         let table = Table::find(self.directory.table.oid)?;
         let is_altered = command.altered_table() == Some(table.oid);
-        unfollowed(|| {
+        as_own_command(|| {
             // What repeats the command on the store is done as its caller, since the owner may have no right to the
             // schema.
             if is_altered && let Some(store) = Table::find(self.directory.store.oid) {
@@ -198,7 +198,7 @@ fn redirect_dropped_keys(command: &mut Command, directory: &Directory) {
 }
 
 fn follow_renamed_column(command: &Command, store: &Table) {
-    if let Some([old, new]) = command.renamed_column()
+    if let Some(Renaming { old, new }) = command.renamed_column()
         && store.column(&old.text).is_some()
     {
         store.alter(sql!("RENAME {old} TO {new}", old, new));

@@ -16,7 +16,7 @@ pub mod build;
 pub mod directory;
 pub mod foreign;
 mod key_changes;
-mod leavers;
+pub mod leavers;
 pub mod mend;
 pub mod migrations;
 pub mod triggers;

@@ -10,7 +10,6 @@ use pgrx::pg_sys::Oid;
 
 use super::directory::{Directory, Key, entries, unusable};
 use super::leavers;
-pub use super::leavers::note_inserter;
 use crate::pg::violation::{self, Violated};
 use crate::pg::{
     Call, Conflict, Field, Fields, Lock, Owned, Role, Row, RowWriter, Snapshot, Sql, WritingCommand, Written,
@@ -112,14 +111,14 @@ impl Keeper {
 
     /// Has the directory follow one written row. Says whether the trigger is to fire when the statement ends.
     fn keep(&mut self, written: Written, doubt: impl FnOnce(Oid)) -> bool {
-        let Written { mut old, new, moment, is_leaving } = written;
+        let Written { mut old, new, command, is_leaving } = written;
         name_keys();
 
         // An inserted row may come from another partition, and then has an entry already.
         if old.is_none()
-            && let Some(left) = leavers::arrive(self.directory.table.oid, moment)
+            && let Some(left) = leavers::arrive(self.directory.table.oid, command)
         {
-            self.require_same_row(&left, new.as_ref(), moment);
+            self.require_same_row(&left, new.as_ref(), command);
             old = Some(left);
         }
 
@@ -130,34 +129,34 @@ impl Keeper {
         }
 
         match old {
-            Some(entry) if is_leaving => return self.note_leaver(entry, moment),
-            Some(entry) => self.change_entry(&entry, new.as_ref(), moment),
-            None => self.add_entry(new.as_ref(), moment),
+            Some(entry) if is_leaving => return self.note_leaver(entry, command),
+            Some(entry) => self.change_entry(&entry, new.as_ref(), command),
+            None => self.add_entry(new.as_ref(), command),
         }
         false
     }
 
     /// Leaves a row's entry as it is until the row arrives. Says whether the row is the first to leave the partition,
     /// since the trigger need fire only once.
-    fn note_leaver(&mut self, entry: Fields, moment: WritingCommand) -> bool {
-        leavers::leave(self.directory.table.oid, moment, entry);
+    fn note_leaver(&mut self, entry: Fields, command: WritingCommand) -> bool {
+        leavers::leave(self.directory.table.oid, command, entry);
         let is_first = !self.has_leavers;
         self.has_leavers = true;
         is_first
     }
 
     /// Updates an entry that has changed, or deletes it if there is no new one.
-    fn change_entry(&mut self, old: &Fields, new: Option<&Fields>, moment: WritingCommand) {
+    fn change_entry(&mut self, old: &Fields, new: Option<&Fields>, command: WritingCommand) {
         if new != Some(old) {
-            self.writer.change(self.directory.locator(), old, new, moment);
+            self.writer.change(self.directory.locator(), old, new, command);
         }
     }
 
-    fn add_entry(&mut self, new: Option<&Fields>, moment: WritingCommand) {
+    fn add_entry(&mut self, new: Option<&Fields>, command: WritingCommand) {
         if let Some(entry) = new
             && !self.was_restored(entry)
         {
-            self.writer.insert(entry, moment);
+            self.writer.insert(entry, command);
         }
     }
 
@@ -172,9 +171,9 @@ impl Keeper {
 
     /// Raises an error unless the row that has arrived is surely the one that left. Where a trigger may discard a
     /// row on its way, the next to be inserted by the same statement could be another.
-    fn require_same_row(&self, left: &Fields, arrived: Option<&Fields>, moment: WritingCommand) {
+    fn require_same_row(&self, left: &Fields, arrived: Option<&Fields>, command: WritingCommand) {
         let table = &self.directory.table;
-        if leavers::is_inserter(moment)
+        if leavers::is_inserter(command)
             && arrived.is_some_and(|arrived| self.have_different_keys(left, arrived))
             && table.partitions().iter().any(|partition| may_discard_rows(&partition.table))
         {
@@ -203,16 +202,16 @@ fn may_discard_rows(partition: &Table) -> bool {
 }
 
 /// When a statement ends, deletes the entries of the rows that it took from their partitions and put in no other.
-pub fn bury_lost_rows(partition: Oid, moment: WritingCommand) {
+pub fn bury_lost_rows(partition: Oid, command: WritingCommand) {
     let Some(table) = parent_of(partition) else { return };
-    let lost = leavers::take_lost(table, moment);
+    let lost = leavers::take_lost(table, command);
     let Some(directory) = Directory::locked(table, Lock::RowExclusive) else { return };
     if lost.is_empty() {
         return;
     }
     let mut writer = directory.writer();
     for entry in &lost {
-        writer.change(directory.locator(), entry, None, moment);
+        writer.change(directory.locator(), entry, None, command);
     }
     writer.free();
 }
@@ -226,12 +225,12 @@ pub fn rebin(table: Oid, source: &Table, condition: &Sql, bin: i32) {
         sql!("{entries} WHERE {condition}", entries = entries(directory.column_list(), source), condition);
     let old_entries = query.under(Snapshot::Latest).rows(|row: &mut Row| row.fields());
 
-    let moment = WritingCommand::next();
+    let command = WritingCommand::next();
     directory.writer().in_statement(|writer| {
         for old in old_entries {
             let mut new = old.clone();
             new[bin_position] = Some(Owned::Word(bin.into()));
-            writer.change(directory.locator(), &old, Some(&new), moment);
+            writer.change(directory.locator(), &old, Some(&new), command);
         }
     });
 }

@@ -11,7 +11,7 @@ fn the_worst_overload_is_mended_first() {
     assert!(
         plan.moves.len() == 5 && plan.moves.iter().all(|&(leaf, to)| numbers[leaf] == Some(2) && to == 3)
     );
-    assert_eq!(plan.left, Left { overfull_bins: 1, overload: 2, ..Left::default() });
+    assert_eq!(plan.left, Unmended { overfull_bins: 1, overload: 2, ..Unmended::default() });
 }
 
 #[test]
@@ -42,7 +42,7 @@ fn deep_combs_and_many_full_bins_take_no_quadratic_time() {
         let mut numbers: Numbers = (0..LEAVES).map(|leaf| Some(bin(leaf))).collect();
         let plan = plan(&tree, &problem, &Wishes::default(), &numbers).unwrap();
         let moved = apply(&tree, &problem, &plan, &mut numbers, 0);
-        assert!(plan.left == Left::default() && moved <= Weight::from(forced + forced / 4), "{moved}");
+        assert!(plan.left == Unmended::default() && moved <= Weight::from(forced + forced / 4), "{moved}");
     };
     check(80_000, 80_000, |_| 1, 20_000);
     check(8, 8, |leaf| leaf % (LEAVES / 10), LEAVES / 5);

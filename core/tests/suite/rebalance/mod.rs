@@ -8,7 +8,7 @@ mod signing;
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
-use sbp_core::rebalance::{Left, Plan, Wishes, rebalance};
+use sbp_core::rebalance::{Plan, Unmended, Wishes, rebalance};
 use sbp_core::{BinId, Bins, Child, Effort, Error, LeafId, NodeId, Placement, Problem, Size, Tree, Weight};
 
 use crate::{oracle, problems, shapes};

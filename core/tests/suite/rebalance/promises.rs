@@ -48,7 +48,7 @@ fn tidying_only_improves_and_keeps_the_rules() {
     for seed in 0..600 {
         let (tree, problem, wishes, mut numbers) = messy(seed);
         let Some(first) =
-            plan(&tree, &problem, &wishes, &numbers).ok().filter(|plan| plan.left == Left::default())
+            plan(&tree, &problem, &wishes, &numbers).ok().filter(|plan| plan.left == Unmended::default())
         else {
             continue;
         };

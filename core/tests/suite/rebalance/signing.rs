@@ -22,7 +22,7 @@ fn a_plan_is_safe_says_what_is_left_and_a_second_is_empty() {
         apply(&tree, &problem, &first, &mut numbers, seed);
         assert_eq!(
             is_sound(&tree, &problem, &wishes, &numbers),
-            first.left == Left::default(),
+            first.left == Unmended::default(),
             "seed {seed}"
         );
         let second = plan(&tree, &problem, &wishes, &numbers).unwrap();
@@ -47,7 +47,7 @@ fn placements_with_room_to_spare_are_mended() {
     for seed in 0..3000 {
         let (tree, problem, wishes, numbers) = messy(seed);
         match plan(&tree, &problem, &wishes, &numbers).map(|plan| plan.left) {
-            Ok(left) if left == Left::default() => mended += 1,
+            Ok(left) if left == Unmended::default() => mended += 1,
             Ok(_) | Err(Error::NoSafeOrder) => {
                 assert!(problem.bins.count().is_some() || problem.rules.pins.len() > 1, "seed {seed}");
                 unmended += 1;
@@ -123,7 +123,7 @@ fn making_room_moves_more_only_for_less_dispersal() {
             let plan = plan(&tree, &problem, &Wishes { make_room, ..wishes.clone() }, &before).ok()?;
             let mut after = before.clone();
             let moved = apply(&tree, &problem, &plan, &mut after, seed);
-            (plan.left == Left::default()).then(|| (moved, dispersal(&tree, &after)))
+            (plan.left == Unmended::default()).then(|| (moved, dispersal(&tree, &after)))
         };
         if let Some((with, without)) = outcome(true).zip(outcome(false)) {
             assert!(with.0 <= without.0 || with.1 < without.1, "seed {seed}");

@@ -15,7 +15,8 @@ use crate::packing::read::select::{Field, Select};
 use crate::packing::read::weights::Scale;
 use crate::packing::read::{errors, footprint};
 use crate::packing::resolve::{Request, Source, Weigh};
-use crate::pg::{self, Column, Failure, Kind, Phase, Row, Sql, Type, Value, memory, sql};
+use crate::pg::memory::{self, Explanation};
+use crate::pg::{self, Column, Failure, Kind, Phase, Row, Sql, Type, Value, sql};
 
 /// The memory that a line comes to take, as a group and as a leaf of the tree.
 const BYTES_PER_LINE: usize = 160;
@@ -70,7 +71,8 @@ pub fn read(request: &Request) -> Lines {
             weights.push(row, rows);
         }
         if lines.len().is_multiple_of(footprint::ROWS_BETWEEN_CHECKS) {
-            let reason = || (0, format!("That is for the first {} nodes that have leaves.", lines.len()));
+            let reason =
+                || Explanation::new(format!("That is for the first {} nodes that have leaves.", lines.len()));
             memory::admit(memory::in_use() + lines.len() * BYTES_PER_LINE, reason);
         }
     };

@@ -6,16 +6,17 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Datum, Node, Oid};
 
 use super::dependency::record_dependencies;
-use crate::pg::catalog::expression::Expression;
+use crate::pg::catalog::expression::{Expression, Target};
 use crate::pg::catalog::objects::Object;
 use crate::pg::catalog::system;
 use crate::pg::values::types::{Type, Value};
 
-/// Gives a policy on `table` that has no conditions yet the USING and WITH CHECK conditions of a policy on another
-/// table. That table is its parent if `is_partition`, or else its predecessor.
-pub fn conditions(policy: Oid, table: Oid, [using, check]: [Option<&Expression>; 2], is_partition: bool) {
-    let using = using.map_or(null_mut(), |using| using.adapted(table, 1, is_partition));
-    let check = check.map_or(null_mut(), |check| check.adapted(table, 1, is_partition));
+/// Gives a policy on `target` that has no conditions yet the USING and WITH CHECK conditions of a policy on the
+/// target's parent or predecessor.
+pub fn conditions(policy: Oid, target: Target, using: Option<&Expression>, check: Option<&Expression>) {
+    let table = target.table();
+    let using = using.map_or(null_mut(), |using| using.adapted(target, 1));
+    let check = check.map_or(null_mut(), |check| check.adapted(target, 1));
     let mut using_buffer = Vec::new();
     let mut check_buffer = Vec::new();
     // SAFETY: the steps are those of the server's AlterPolicy. Both columns are stored as text.

@@ -6,7 +6,7 @@ use std::ptr::{null, null_mut};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::dependency::record_dependencies;
-use crate::pg::catalog::expression::Expression;
+use crate::pg::catalog::expression::{Expression, Target};
 use crate::pg::catalog::objects::Object;
 use crate::pg::catalog::system::{self, Entry};
 use crate::pg::runtime::text;
@@ -45,8 +45,9 @@ impl Definition {
 pub fn trigger(trigger: Oid, table: Oid) -> Oid {
     let definition =
         system::TRIGGER.one(trigger, |entry| Definition::read(entry, table)).expect("the table is locked");
-    let condition =
-        definition.condition.map_or(null_mut(), |condition| condition.adapted(table, OLD_AND_NEW, false));
+    let condition = definition
+        .condition
+        .map_or(null_mut(), |condition| condition.adapted(Target::Successor(table), OLD_AND_NEW));
     let none = Oid::INVALID;
     // SAFETY: the statement is complete but for what the other arguments give.
     unsafe {

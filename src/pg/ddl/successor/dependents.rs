@@ -6,7 +6,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::catalog::cache;
-use crate::pg::catalog::expression::{Expression, identities, says_only, succeeded};
+use crate::pg::catalog::expression::{Expression, Target};
+use crate::pg::catalog::node_text::{Identities, says_only, with_successor};
 use crate::pg::catalog::objects::Object;
 use crate::pg::catalog::system::{self, Catalog, Entry};
 use crate::pg::runtime::boundary::server;
@@ -83,7 +84,7 @@ impl Dependent {
         self.storage.catalog.change(&[self.object.id], |entry| {
             let mut changes = Vec::new();
             for (&column, buffer) in self.storage.trees.iter().zip(&mut buffers) {
-                let tree = entry.bytes(column).map(|tree| succeeded(&tree, old, new));
+                let tree = entry.bytes(column).map(|tree| with_successor(&tree, old, new));
                 changes.push((column, tree.map(|tree| text.datum(Value::Bytes(&tree), buffer))));
             }
             // SAFETY: the columns that hold trees are stored as text.
@@ -94,8 +95,8 @@ impl Dependent {
     /// Moves the object's dependencies on `old`, on its row type and on the array type of that, to those of `new`.
     fn move_dependencies(self, old: Oid, new: Oid) {
         let catalogs = [system::CLASS, system::TYPE, system::TYPE];
-        let old_ids = identities(old);
-        let new_ids = identities(new);
+        let old_ids = Identities::of(old).all();
+        let new_ids = Identities::of(new).all();
         system::DEPENDENCIES.change(&[self.object.class, self.object.id], |entry| {
             for ((catalog, old_id), new_id) in catalogs.into_iter().zip(old_ids).zip(new_ids) {
                 if entry.oid(c"refclassid") == catalog.class() && entry.oid(c"refobjid") == old_id {
@@ -113,7 +114,7 @@ fn signature_uses(function: &Entry, table: Oid) -> bool {
     let mut types = function.oids(c"proargtypes");
     types.extend(function.oids(c"proallargtypes"));
     types.push(function.oid(c"prorettype"));
-    identities(table).iter().any(|identity| types.contains(identity))
+    Identities::of(table).all().iter().any(|identity| types.contains(identity))
 }
 
 /// Has a constraint trigger's FROM clause name `new` in place of `old`.
@@ -136,7 +137,7 @@ pub fn publish(publication: Oid, new: Oid, filter: Option<&Expression>, columns:
     memory::in_scratch(|| unsafe {
         let relation = pg_sys::table_open(new, pg_sys::ShareUpdateExclusiveLock as i32);
         let columns = nodes::list_of(columns.iter().map(|name| pg_sys::makeString(string(&name.bytes))));
-        let filter = filter.map_or(null_mut(), |filter| filter.adapted(new, 1, false));
+        let filter = filter.map_or(null_mut(), |filter| filter.adapted(Target::Successor(new), 1));
         let mut entry = pg_sys::PublicationRelInfo { relation, whereClause: filter, columns };
         server!(publication_add_relation(publication, &raw mut entry, false));
         pg_sys::table_close(relation, pg_sys::NoLock as i32);

@@ -12,21 +12,37 @@ use crate::pg::runtime::failure::Failure;
 use crate::pg::storage::writing_command::WritingCommand;
 use crate::pg::values::fields::Fields;
 
+/// What becomes of a frozen row if the transaction that inserted it commits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OnCommit {
+    Stays,
+    Goes,
+}
+
 impl RowWriter {
-    /// Inserts a row as if `moment` had written it.
-    pub fn insert(&mut self, row: &Fields, moment: WritingCommand) {
+    /// Inserts a row as if `command` had written it.
+    pub fn insert(&mut self, row: &Fields, command: WritingCommand) {
         // SAFETY: the steps are those of the server's ExecSimpleRelationInsert.
         self.with_open_table(|writer, table| unsafe {
             let tuple = writer.fire_before_triggers(Event::Insert, None, Some(row));
-            server!(heap_insert(table, tuple, moment.command, 0, null_mut()));
+            server!(heap_insert(table, tuple, command.id, 0, null_mut()));
             let recheck = writer.insert_index_entries(tuple, Event::Insert);
             writer.queue_after_triggers(Event::Insert, null_mut(), recheck);
         });
     }
 
     /// Inserts a row that is on disk and seen by all at once, and stays whether or not this transaction commits.
-    /// If `is_withdrawn`, this transaction also deletes the row, which then stays only if the transaction aborts.
-    pub fn insert_for_good(&mut self, row: &Fields, is_withdrawn: bool) {
+    pub fn insert_for_good(&mut self, row: &Fields) {
+        self.insert_frozen(row, OnCommit::Stays);
+    }
+
+    /// Inserts a row as [`Self::insert_for_good`] does, and has this transaction delete it. The row then stays only if
+    /// the transaction aborts.
+    pub fn insert_unless_committed(&mut self, row: &Fields) {
+        self.insert_frozen(row, OnCommit::Goes);
+    }
+
+    fn insert_frozen(&mut self, row: &Fields, on_commit: OnCommit) {
         // SAFETY: the steps are those of the server's ExecSimpleRelationInsert. A frozen row needs no commit.
         self.with_open_table(|writer, table| unsafe {
             let tuple = writer.fire_before_triggers(Event::Insert, None, Some(row));
@@ -35,7 +51,7 @@ impl RowWriter {
             let recheck = writer.insert_index_entries(tuple, Event::Insert);
             writer.queue_after_triggers(Event::Insert, null_mut(), recheck);
 
-            if is_withdrawn {
+            if on_commit == OnCommit::Goes {
                 writer.fire_before_triggers(Event::Delete, Some(row), None);
                 server!(simple_heap_delete(table, &raw mut (*tuple).t_self));
                 writer.queue_after_triggers(Event::Delete, &raw mut (*tuple).t_self, null_mut());
@@ -46,10 +62,16 @@ impl RowWriter {
 
     /// Updates a row that is exactly `old`, or deletes it if `new` is `None`. Returns whether there was such a row.
     /// The row is found by `index`, which must have every row. The caller keeps other sessions from writing it.
-    pub fn change(&mut self, index: Oid, old: &Fields, new: Option<&Fields>, moment: WritingCommand) -> bool {
+    pub fn change(
+        &mut self,
+        index: Oid,
+        old: &Fields,
+        new: Option<&Fields>,
+        command: WritingCommand,
+    ) -> bool {
         // SAFETY: the steps are those of the server's ExecSimpleRelationUpdate and ExecSimpleRelationDelete.
         self.with_open_table(|writer, table| unsafe {
-            let is_old_row = |fields: Fields| fields == *old && !writer.is_found_written_since(moment);
+            let is_old_row = |fields: Fields| fields == *old && !writer.is_found_written_since(command);
             let snapshot = &raw mut pg_sys::SnapshotSelfData;
             let Some(mut place) = writer.find_same_key(index, old, snapshot, is_old_row) else {
                 return false;
@@ -58,12 +80,12 @@ impl RowWriter {
 
             if let Some(new) = new {
                 let tuple = writer.fire_before_triggers(Event::Update, Some(old), Some(new));
-                update_tuple(table, place, tuple, moment.command);
+                update_tuple(table, place, tuple, command.id);
                 let recheck = writer.insert_index_entries(tuple, Event::Update);
                 writer.queue_after_triggers(Event::Update, place, recheck);
             } else {
                 writer.fire_before_triggers(Event::Delete, Some(old), None);
-                delete_tuple(table, place, moment.command);
+                delete_tuple(table, place, command.id);
                 writer.queue_after_triggers(Event::Delete, place, null_mut());
             }
             true
@@ -108,18 +130,18 @@ impl RowWriter {
         }
     }
 
-    /// Whether this transaction wrote the row that was found at `moment` or later. Under a deferred constraint, the
+    /// Whether this transaction wrote the row that was found at `command` or later. Under a deferred constraint, the
     /// row that is looked for may have such a twin.
     ///
     /// # Safety
     /// There is a row in `found_slot`.
-    unsafe fn is_found_written_since(&self, moment: WritingCommand) -> bool {
+    unsafe fn is_found_written_since(&self, command: WritingCommand) -> bool {
         unsafe {
             let header = self.found_header();
             let is_frozen = u32::from((*header).t_infomask) & pg_sys::HEAP_XMIN_COMMITTED != 0;
             !is_frozen
                 && pg_sys::TransactionIdIsCurrentTransactionId((*header).t_choice.t_heap.t_xmin)
-                && pg_sys::HeapTupleHeaderGetCmin(header) >= moment.command
+                && pg_sys::HeapTupleHeaderGetCmin(header) >= command.id
         }
     }
 }

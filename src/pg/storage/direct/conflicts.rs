@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, InvalidTransactionId, Oid, Relation};
 use super::row_writer::RowWriter;
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::transaction;
-use crate::pg::storage::heap::{is_visible, place_in};
+use crate::pg::storage::heap::{Ctid, ctid_in, is_visible};
 use crate::pg::values::fields::{Fields, Owned};
 use crate::pg::values::types::Type;
 
@@ -18,8 +18,7 @@ pub enum Conflict {
     /// A row that is committed, or is this transaction's own.
     Row {
         fields: Fields,
-        /// The row's `ctid`.
-        place: [u16; 3],
+        ctid: Ctid,
         /// Whether the row is hidden from this transaction, which keeps one snapshot throughout.
         is_too_new: bool,
     },
@@ -60,11 +59,11 @@ impl RowWriter {
                 // The scan notes in a dirty snapshot which transaction, if any, is still writing the row.
                 let pending =
                     [(*dirty).xmin, (*dirty).xmax].into_iter().find(|&id| id != InvalidTransactionId);
-                let place = place_in(writer.found_slot);
+                let ctid = ctid_in(writer.found_slot);
                 let is_too_new = writer.is_found_too_new(table);
                 conflict = Some(match pending {
                     Some(transaction) => Conflict::Pending(Writer { transaction }),
-                    None => Conflict::Row { fields, place, is_too_new },
+                    None => Conflict::Row { fields, ctid, is_too_new },
                 });
                 true
             });

@@ -86,7 +86,7 @@ impl RowWriter {
     }
 
     /// Whether the table has triggers of the user's that fire for this writer.
-    pub fn is_watched(&self) -> bool {
+    pub fn has_user_triggers(&self) -> bool {
         self.has_user_triggers
     }
 

@@ -1,14 +1,14 @@
 //! What a rebalance leaves undone.
 
 use sbp_core::decimal::Unit;
-use sbp_core::rebalance::Left;
+use sbp_core::rebalance::Unmended;
 
 use crate::packing::phrases::counted;
 use crate::pg::Failure;
 
 /// A remark on what is still wrong after the moves, if anything is. `has_budget` says whether the option
 /// `max_moved` is set.
-pub fn of_left(left: Left, unit: Unit, has_budget: bool) -> Option<Failure> {
+pub fn of_unmended(left: Unmended, unit: Unit, has_budget: bool) -> Option<Failure> {
     let mut problems = Vec::new();
     if left.overfull_bins > 0 {
         let bins = counted(left.overfull_bins, "bin", "bins");
