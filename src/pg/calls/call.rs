@@ -11,9 +11,12 @@ use crate::pg::sql::parameter::Parameter;
 use crate::pg::values::datum;
 use crate::pg::values::types::{Type, Value};
 
+/// A call in progress. Its arguments are counted from 0, and are read as `None` if they are NULL.
+///
 /// Callers name the type of each argument, and must agree with the declaration in `sql/`.
 pub struct Call {
     pub(in crate::pg) info: pg_sys::FunctionCallInfo,
+    /// The memory of the argument that [`Self::value`] read last.
     buffer: Vec<u8>,
 }
 
@@ -58,7 +61,7 @@ impl Call {
 
     /// State that lasts as long as the calling expression. One function must always ask for the same `T`.
     pub fn memo<'a, T>(&self, first: impl FnOnce() -> T) -> &'a mut T {
-        // SAFETY: `fn_extra` is ours, and lives as long as `fn_mcxt`.
+        // SAFETY: `fn_extra` belongs to the called function, and lives as long as `fn_mcxt`.
         unsafe {
             let function = (*self.info).flinfo;
             if (*function).fn_extra.is_null() {
@@ -77,21 +80,21 @@ impl Call {
     }
 
     pub fn function_name(&self) -> String {
-        // SAFETY: the function exists, so this returns a new C string.
-        text::from_server(&unsafe { text::take(pg_sys::get_func_name((*(*self.info).flinfo).fn_oid)) })
+        // SAFETY: the function exists, so get_func_name returns a new C string.
+        let name = unsafe { text::take(pg_sys::get_func_name((*(*self.info).flinfo).fn_oid)) };
+        text::from_server(&name)
     }
 
     /// The actual type of a polymorphic argument.
     pub fn type_of(&self, position: usize) -> Type {
-        // SAFETY: reads the calling expression.
+        // SAFETY: the call is in progress, and the lookup only reads its expression.
         unsafe {
-            Type::new(
-                pg_sys::get_fn_expr_argtype((*self.info).flinfo, position as i32),
-                (*self.info).fncollation,
-            )
+            let of = pg_sys::get_fn_expr_argtype((*self.info).flinfo, position as i32);
+            Type::new(of, (*self.info).fncollation)
         }
     }
 
+    /// A NULL result.
     pub fn null(&mut self) -> Datum {
         // SAFETY: the call is in progress.
         unsafe { (*self.info).isnull = true };
@@ -103,6 +106,7 @@ impl Call {
         Type::input(of, &text::to_server(text))
     }
 
+    /// A result of any type that a statement's parameter can have.
     pub fn result(&mut self, value: Parameter) -> Datum {
         let Some((of, value)) = value.into_value() else { return self.null() };
         of.lasting_datum(value.value())
@@ -110,16 +114,17 @@ impl Call {
 
     /// A `bytea` result.
     pub fn bytes(&self, bytes: &[u8]) -> Datum {
+        let size = pg_sys::VARHDRSZ + bytes.len();
         // SAFETY: palloc refuses a length that the header could not hold.
         unsafe {
-            let result = pg_sys::palloc(pg_sys::VARHDRSZ + bytes.len()).cast::<u8>();
-            pgrx::set_varsize_4b(result.cast(), (pg_sys::VARHDRSZ + bytes.len()) as i32);
+            let result = pg_sys::palloc(size).cast::<u8>();
+            pgrx::set_varsize_4b(result.cast(), size as i32);
             result.add(pg_sys::VARHDRSZ).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
             result.into()
         }
     }
 
-    /// An `internal` argument that points to a `T`, such as one from [`Self::keep`].
+    /// An `internal` argument that points to a `T`, such as one from [`Self::keep_for_group`].
     #[inline]
     pub fn state<'a, T>(&self, position: usize) -> Option<&'a mut T> {
         // SAFETY: SQL cannot make a value of type `internal`, so only the server or the aggregate's own
@@ -127,17 +132,28 @@ impl Call {
         self.datum(position).map(|datum| unsafe { &mut *datum.cast_mut_ptr::<T>() })
     }
 
-    /// Hands `state` to the aggregate's memory context, or to the current one, which will drop it.
-    pub fn keep<'a, T>(&self, state: T, for_the_group: bool) -> &'a mut T {
-        let mut context = null_mut();
+    /// Hands `state` to the aggregate's memory context, which will drop it when the group is done.
+    pub fn keep_for_group<'a, T>(&self, state: T) -> &'a mut T {
         // SAFETY: the context is live, and the state is dropped only when it is reset.
-        unsafe {
-            if pg_sys::AggCheckCallContext(self.info, &mut context) == 0 {
-                Failure::invalid("aggregate function called in non-aggregate context").raise();
-            }
-            let context = if for_the_group { context } else { pg_sys::CurrentMemoryContext };
-            &mut *PgMemoryContexts::For(context).leak_and_drop_on_delete(state)
+        unsafe { &mut *PgMemoryContexts::For(self.aggregate_context()).leak_and_drop_on_delete(state) }
+    }
+
+    /// Hands an aggregate's `state` to the current memory context, which will drop it.
+    pub fn keep_in_current_context<'a, T>(&self, state: T) -> &'a mut T {
+        // Only an aggregate may get hold of a state.
+        self.aggregate_context();
+        // SAFETY: the context is live, and the state is dropped only when it is reset.
+        unsafe { &mut *PgMemoryContexts::For(pg_sys::CurrentMemoryContext).leak_and_drop_on_delete(state) }
+    }
+
+    /// The memory context of the calling aggregate. Raises an error if the caller is no aggregate.
+    fn aggregate_context(&self) -> pg_sys::MemoryContext {
+        let mut context = null_mut();
+        // SAFETY: the call is valid.
+        if unsafe { pg_sys::AggCheckCallContext(self.info, &mut context) } == 0 {
+            Failure::invalid("aggregate function called in non-aggregate context").raise();
         }
+        context
     }
 }
 
