@@ -101,7 +101,10 @@ pub fn plan(
         contents[to].leaves += 1;
 
         require(!closed.contains(&number), Promise::Bins, number)?;
-        fits(bins, number, contents[to])?;
+        // A leaf above every capacity need not wait for weightless leaves to leave its bin.
+        let has_all_the_weight = contents[to].load == weight;
+        let held = if has_all_the_weight { Contents { load: weight, leaves: 1 } } else { contents[to] };
+        fits(bins, number, held)?;
         require(limits.max_moved.is_none_or(|most| moved <= most), Promise::MaxMoved, number)?;
     }
     require(placement.bins.iter().polled().all(|bin| bin.is_some()), Promise::Bins, 0)?;

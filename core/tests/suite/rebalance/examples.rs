@@ -95,3 +95,12 @@ fn make_room_moves_a_placed_family_rather_than_split_it() {
         assert_eq!((weight > 0, dispersal(&tree, &numbers)), (moved, cost));
     }
 }
+
+#[test]
+fn an_oversize_leaf_takes_the_bin_that_a_weightless_one_gives_up() {
+    let (tree, problem, wishes, mut numbers) = tight(1809, 7, 4);
+    assert_eq!(tree.weights(), [5, 2, 0, 1000, 2]);
+    let plan = plan(&tree, &problem, &wishes, &numbers).unwrap();
+    apply(&tree, &problem, &plan, &mut numbers, 0);
+    assert!(judge::is_sound(&tree, &problem, &wishes, &numbers));
+}
