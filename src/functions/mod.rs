@@ -9,6 +9,9 @@
 //!
 //! Start with [`partition`], which shows the whole way from arguments to rows. To find any other function, look for
 //! its name in a `sql_function!`.
+//!
+//! To add a function, write a `sql_function!` here, and declare it with a `COMMENT ON` in a file of `sql/`. Then
+//! record the install script as docs/contributing.md says, and describe the function in docs/reference.md.
 
 mod bin_map;
 mod dispersal;

@@ -13,7 +13,9 @@
 //! 3. Add its name to [`SETTINGS`], with what it takes. Until then it is refused as unknown.
 //! 4. Give [`Settings`] a method that returns it as a plain value.
 //! 5. Call that on [`Definition::settings`], or in a run on the run's `settings`.
-//! 6. Add it to the table of options in docs/layouts.md.
+//!    A run's limits are checked in `run/work.rs`, and the reason for a stop is worded in `run/ending.rs`.
+//! 6. Add it to the table of options in docs/layouts.md, and to the hint that tests/suite/layouts/runs.rs expects
+//!    for an unknown option.
 //!
 //! `sbp_create_layout` and `sbp_alter_layout` then accept, check and store it. An option that bears on the placement
 //! itself belongs in packing's [`Options`] instead, all of which a layout takes too.

@@ -21,16 +21,11 @@ pub fn check_new_trigger(table: &Table, trigger: &TriggerEntry) {
     if !is_managed || Role::current().inherits(table.owner) {
         return;
     }
-    if has_reserved_name(trigger) || uses_internal_function(trigger) {
+    if trigger.has_reserved_name() || trigger.name.text == FOLLOWED || uses_internal_function(trigger) {
         let message = format!("must be owner of table {table} to create or replace a trigger of sbp's");
         let hint = "Give the trigger another name, and a function of your own.";
         problem(ERRCODE_INSUFFICIENT_PRIVILEGE, message, hint).raise()
     }
-}
-
-fn has_reserved_name(trigger: &TriggerEntry) -> bool {
-    let name = &trigger.name.text;
-    name.trim_start_matches(['!', '~']).starts_with("sbp_") || name == FOLLOWED
 }
 
 /// Whether a trigger calls one of sbp's internal functions, be it only in its condition.

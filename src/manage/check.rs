@@ -37,7 +37,7 @@ pub fn check_layout(record: &Record) -> Vec<Finding> {
     findings
 }
 
-/// Checks the shards, the partitions and the rows. An error on the way ends the search, and is its last finding.
+/// Checks the shards, the partitions and the rows. An error in reading the rows is the last finding.
 fn check_contents(layout: &Layout) -> Vec<Finding> {
     let mut findings = shards::problems(layout);
     // The other checks are of no use until such a move is finished.

@@ -11,7 +11,7 @@
 //! | [`status`] | the views `sbp_layout_status`, `sbp_bin_status` and `sbp_run_history` |
 //!
 //! Start at [`create`], and go on to [`validation`], which every command that makes or changes a layout ends
-//! with. These commands only store what a layout is to be. Placing its rows is left to [`run`](crate::run).
+//! with. None of them changes the bin of a row. That is left to [`run`](crate::run).
 
 pub mod advice;
 pub mod alter;

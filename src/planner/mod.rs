@@ -20,9 +20,16 @@
 //!
 //! # Adding a kind of pruning
 //!
-//! If another kind of condition tells the bins, add a variant to [`lookup::By`]. Recognize the condition in
-//! [`Lookup::choose`](lookup::Lookup::choose), find its bins in [`Lookup::routes`](lookup::Lookup::routes), and
-//! encode it in [`notes`]. Both [`pruning`] and [`gates`] then use it, and cached plans are checked.
+//! If another kind of condition tells the bins:
+//!
+//! 1. Have [`Condition`](crate::pg::planning::Condition) read it from the query. It knows only comparisons by an
+//!    operator.
+//! 2. Add a variant to [`lookup::By`]. Choose it in [`Lookup::choose`](lookup::Lookup::choose), and find its bins in
+//!    [`Lookup::routes`](lookup::Lookup::routes). Every row that the condition admits must be in those bins: rows
+//!    with a null parent, for one, have no route.
+//! 3. Give the variant a number of its own in [`notes`]. Both [`pruning`] and [`gates`] then use it, and cached plans
+//!    are checked.
+//! 4. Add it to "What is pruned" in docs/queries.md.
 //!
 //! If the query must be rewritten instead, add a file like [`subtree`], and call it from [`rewrite`]. Whatever
 //! the new plan assumes about the contents of tables must be noted as a [`Fact`](facts::Fact), because a plan

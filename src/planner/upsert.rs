@@ -117,7 +117,7 @@ impl Arbiter {
                     if row.lock_conflict() {
                         return true;
                     }
-                    // An entry that is still the same has no row, and will refuse this one.
+                    // The same entry twice means that it has no row. Entering the new row will then fail on it.
                     if last_tried == Some(ctid) {
                         return true;
                     }

@@ -54,13 +54,16 @@ fn read_marks(extension: Oid) -> Vec<Mark> {
 }
 
 fn read_mark(trigger: Oid) -> Option<Mark> {
-    system::TRIGGER.one(trigger, |entry| Mark {
+    let mark = system::TRIGGER.one(trigger, |entry| Mark {
         oid: trigger,
         table: entry.oid(c"tgrelid"),
         name: entry.name(c"tgname"),
         from: entry.oid(c"tgconstrrelid"),
         arguments: entry.arguments(),
-    })
+    })?;
+    // The server announces a dropped trigger as a change to its table, so the cache must have looked that up.
+    Table::find(mark.table)?;
+    Some(mark)
 }
 
 /// Puts a mark on `anchor`, as a constraint trigger.

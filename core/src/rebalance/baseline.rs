@@ -8,6 +8,7 @@ use crate::{BinId, Weight};
 pub struct Baseline {
     /// The journal's mark before any tidying.
     pub mark: usize,
+    /// How far the dispersal had risen by then, since the plan began.
     rise: i64,
     moved: Weight,
     loads: Vec<Weight>,

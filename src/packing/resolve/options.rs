@@ -1,4 +1,11 @@
 //! The `options` argument: what each option means, and where it applies.
+//!
+//! # Adding an option
+//!
+//! 1. Add a field with the option's name to [`Options`]. [`values`](super::values) has the types that check a value.
+//! 2. Add its name to [`OPTIONS`], with what it takes and its [`Scope`]. Until then it is refused as unknown.
+//! 3. Read it from the request's `options`. [`solve`](crate::packing::solve) turns those into the core's problem.
+//! 4. Add it to the table of options in docs/reference.md.
 
 use std::collections::BTreeMap;
 

@@ -25,7 +25,7 @@ pub enum Link {
 pub struct Source {
     /// The relation's name, for messages.
     pub name: String,
-    /// The relation's name with its schema, for queries.
+    /// What queries read: the relation's name with its schema, or a subquery that leaves some of its rows out.
     pub sql: Sql,
     pub id: Column,
     /// The type that `id` is compared as.

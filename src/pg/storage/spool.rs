@@ -57,13 +57,22 @@ impl Sorter {
         // SAFETY: each datum is a copy in the current context, and is freed once it is read.
         unsafe {
             pg_sys::tuplesort_performsort(self.state);
+            let forward = true;
             loop {
                 #[cfg(feature = "pg15")]
                 let found =
-                    pg_sys::tuplesort_getdatum(self.state, true, &mut datum, &mut is_null, null_mut());
+                    pg_sys::tuplesort_getdatum(self.state, forward, &mut datum, &mut is_null, null_mut());
                 #[cfg(not(feature = "pg15"))]
-                let found =
-                    pg_sys::tuplesort_getdatum(self.state, true, true, &mut datum, &mut is_null, null_mut());
+                let copy = true;
+                #[cfg(not(feature = "pg15"))]
+                let found = pg_sys::tuplesort_getdatum(
+                    self.state,
+                    forward,
+                    copy,
+                    &mut datum,
+                    &mut is_null,
+                    null_mut(),
+                );
                 if !found {
                     break;
                 }

@@ -18,7 +18,7 @@ impl WritingCommand {
 
     /// Starts a new command, which sees all that this transaction has written so far.
     pub fn next() -> Self {
-        // SAFETY: both functions check that the backend is not in parallel mode.
+        // SAFETY: only a backend that may write calls this, and so no parallel worker does.
         Self::of(unsafe {
             pg_sys::CommandCounterIncrement();
             pg_sys::GetCurrentCommandId(true)

@@ -73,7 +73,9 @@ fn of_sums(sums: &Sums, moves: &[(LeafId, u32)]) -> RowMoves {
         |item| departures[item].is_some(),
         |item, key, weight| {
             if let (Some(key), Some(Departure { turn, to })) = (key, departures[item]) {
-                let from = sums.groups[sums.items[item].group as usize].bin;
+                // An item is some rows of one group, which share their parent and their bin.
+                let group = &sums.groups[sums.items[item].group as usize];
+                let from = group.bin;
                 sorter.push(&Move::new(key, from, to, weight).encoded(turn));
             } else {
                 lacks_keys = true;

@@ -58,10 +58,9 @@ pub fn command_ends(command: &Command, watched: &[Watched], read_companions: imp
         table.follow(command);
     }
     // A table may have been converted while the command waited for it.
-    let companions = read_companions();
-    for table in reached_by(command, &companions) {
+    for table in reached_by(command, &read_companions()) {
         if !is_restoring() && watched.iter().all(|known| known.table != table.oid) {
-            passing::bring_up_to_date(&table, &state_of(table.oid, &companions));
+            passing::bring_up_to_date(&table, &state_of(table.oid, &read_companions()));
         }
     }
 }

@@ -34,6 +34,11 @@ pub struct TriggerEntry {
 }
 
 impl TriggerEntry {
+    /// Whether the trigger is named as sbp names those that it puts on a user's table.
+    pub fn has_reserved_name(&self) -> bool {
+        self.name.text.trim_start_matches(['!', '~']).starts_with("sbp_")
+    }
+
     fn read(entry: &Entry) -> Self {
         let flags = entry.number(c"tgtype") as u32;
         let parent = entry.oid(c"tgparentid");

@@ -21,6 +21,9 @@
 //! [`Command::attached_partition`] does. Then write a function like those above, call it from [`Before::prepare`] or
 //! from [`Before::command_ends`], and add its row. Any other kind of command must also have its tag in
 //! `sql/events.sql`. Changes of owner, schema, grants and policies belong in [`crate::table::access::follow`].
+//!
+//! The directory has only the bin and the columns that keys read. It is also made again from the table at times, so
+//! whatever you carry to it must be set in [`build`](super::build) too. docs/applications.md lists the migrations.
 
 use std::rc::Rc;
 

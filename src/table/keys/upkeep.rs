@@ -194,10 +194,8 @@ impl Keeper {
 /// Whether a partition has a BEFORE INSERT row trigger that is not sbp's.
 fn may_discard_rows(partition: &Table) -> bool {
     partition.triggers().iter().any(|trigger| {
-        trigger.is_for_rows
-            && trigger.is_on_insert
-            && trigger.is_before
-            && !objects::is_internal_function(trigger.function)
+        let is_sbps = trigger.has_reserved_name() && objects::is_internal_function(trigger.function);
+        trigger.is_for_rows && trigger.is_on_insert && trigger.is_before && !is_sbps
     })
 }
 

@@ -137,7 +137,9 @@ pub fn publish(publication: Oid, new: Oid, filter: Option<&Expression>, columns:
     memory::in_scratch(|| unsafe {
         let relation = pg_sys::table_open(new, pg_sys::ShareUpdateExclusiveLock as i32);
         let columns = nodes::list_of(columns.iter().map(|name| pg_sys::makeString(string(&name.bytes))));
-        let filter = filter.map_or(null_mut(), |filter| filter.adapted(Target::Successor(new), 1));
+        let range_table_entries = 1;
+        let filter =
+            filter.map_or(null_mut(), |filter| filter.adapted(Target::Successor(new), range_table_entries));
         let mut entry = pg_sys::PublicationRelInfo { relation, whereClause: filter, columns };
         server!(publication_add_relation(publication, &raw mut entry, false));
         pg_sys::table_close(relation, pg_sys::NoLock as i32);

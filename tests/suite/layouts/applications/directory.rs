@@ -125,3 +125,15 @@ fn it_goes_with_its_table_and_is_as_durable() {
     site.run("DROP TABLE docs");
     assert_eq!(site.int("SELECT count(*) FROM pg_tables WHERE schemaname = 'public'"), 0);
 }
+
+#[test]
+fn a_session_notices_that_the_directory_has_lost_its_mark() {
+    let db = Db::with(
+        "CREATE TABLE docs (id int PRIMARY KEY); SELECT sbp_convert_table('docs'); CREATE TABLE other (id int)",
+    );
+    let session = db.session("postgres");
+    session.run("LOAD 'sbp'");
+    session.run("TABLE other");
+    db.run("DROP TRIGGER keys_of ON _sbp_docs_keys");
+    session.error("INSERT INTO docs VALUES (1)").is(OBJECT_NOT_IN_PREREQUISITE_STATE);
+}
