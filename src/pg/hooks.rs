@@ -21,6 +21,7 @@ use super::planning::scan::{self, Scan};
 use super::planning::{limits, notes, state};
 use super::query::own;
 use super::runtime::boundary::{callback, guard, unguarded};
+use super::runtime::scoped::with_value;
 use super::values::nodes::copied;
 
 /// What the extension does to a statement, in the order in which the statement meets it.
@@ -138,16 +139,7 @@ fn planner(
 
 /// Runs `work` while the planner inlines no function that returns a set.
 fn without_inlining<T>(work: impl FnOnce() -> T) -> T {
-    struct Restore {
-        may_inline: bool,
-    }
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            MAY_INLINE.set(self.may_inline);
-        }
-    }
-    let _restore = Restore { may_inline: MAY_INLINE.replace(false) };
-    work()
+    with_value(&MAY_INLINE, false, work)
 }
 
 /// The server calls this hook before it inlines or looks up any function that is not built in. It inlines none that

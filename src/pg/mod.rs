@@ -65,6 +65,7 @@ pub(crate) use runtime::boundary::on_load;
 pub use runtime::failure::Failure;
 pub use runtime::locks::{Lock, OlderTransactions, looking_for_deadlocks, sleep};
 pub use runtime::phase::Phase;
+pub use runtime::scoped::with_value;
 pub use runtime::settings::with_settings;
 pub use runtime::transaction::attempt;
 pub use runtime::{memory, settings, text, transaction};

@@ -14,7 +14,9 @@ use super::versions::{VersionIndex, out_of_step};
 use crate::layout::{Part, Record};
 use crate::pg::cache::Cache;
 use crate::pg::objects::internal_function_taking;
-use crate::pg::{Failure, Field, Lock, Name, Sql, Trigger, Value, Version, Visibility, transaction};
+use crate::pg::{
+    Failure, Field, Lock, Name, Sql, Trigger, Value, Version, Visibility, transaction, with_value,
+};
 use crate::table::{Partition, Table, not_ready, problem};
 
 thread_local! {
@@ -26,17 +28,7 @@ thread_local! {
 
 /// Runs `work` so that it sees and may write the copies in a partition.
 pub fn with_copies_visible<T>(partition: &Table, work: impl FnOnce() -> T) -> T {
-    struct Restore {
-        previous: Oid,
-    }
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            UNFILTERED.set(self.previous);
-        }
-    }
-
-    let _restore = Restore { previous: UNFILTERED.replace(partition.oid) };
-    work()
+    with_value(&UNFILTERED, partition.oid, work)
 }
 
 /// A partition of a table that has or had shards.

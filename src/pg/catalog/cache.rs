@@ -9,6 +9,7 @@ use foldhash::{HashMap, HashSet};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::pg::runtime::boundary::callback;
+use crate::pg::runtime::scoped::with_value;
 
 thread_local! {
     static GENERATION: Cell<u64> = const { Cell::new(0) };
@@ -164,14 +165,5 @@ impl<T> Cache<T> {
 
 /// Runs `read`, and watches every object that it looks up in the catalogs.
 fn watching_lookups<T>(read: impl FnOnce() -> T) -> T {
-    struct Restore {
-        was_reading: bool,
-    }
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            IS_READING.set(self.was_reading);
-        }
-    }
-    let _restore = Restore { was_reading: IS_READING.replace(true) };
-    read()
+    with_value(&IS_READING, true, read)
 }

@@ -15,6 +15,7 @@ use super::objects::Object;
 use super::roles::Role;
 use super::system;
 use crate::pg::runtime::failure::Failure;
+use crate::pg::runtime::scoped::with_value;
 
 /// The superuser that every cluster has.
 const SUPERUSER: Role = Role(Oid::from_u32(10));
@@ -29,16 +30,7 @@ thread_local!(static IS_ARMED: Cell<bool> = const { Cell::new(false) });
 
 /// Runs utility commands as the superuser, behind the tripwire. The caller decides who may have this done.
 pub fn with_borrowed_rights<T>(work: impl FnOnce() -> T) -> T {
-    struct Restore {
-        was_armed: bool,
-    }
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            IS_ARMED.set(self.was_armed);
-        }
-    }
-    let _restore = Restore { was_armed: IS_ARMED.replace(true) };
-    SUPERUSER.run(PLAIN, work)
+    with_value(&IS_ARMED, true, || SUPERUSER.run(PLAIN, work))
 }
 
 /// The context in which to run a utility command of sbp's. Under borrowed rights it runs as a subcommand, because that

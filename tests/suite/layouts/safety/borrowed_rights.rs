@@ -86,7 +86,8 @@ fn calls(site: &Site, role: &str, statement: &str) -> BTreeSet<String> {
     notices.into_iter().filter(|notice| notice.starts_with("planted")).collect()
 }
 
-const CREATE: &str = r#"SELECT sbp_create_layout('docs', 'cats', 'size', 400, leaf_table => 'docs', options => '{"allow_triggers": true}')"#;
+const CREATE: &str = r#"SELECT sbp_create_layout('docs', 'cats', 'size', 400, leaf_table => 'docs',
+    options => '{"allow_triggers": true}')"#;
 
 #[test]
 fn no_call_of_sbp_runs_a_function_as_anyone_but_its_owner() {

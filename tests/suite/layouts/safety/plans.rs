@@ -89,7 +89,8 @@ fn a_lookup_follows_the_setting_that_a_policy_or_a_view_reads() {
         ),
         (
             format!(
-                "CREATE VIEW tree AS SELECT * FROM cats WHERE current_user = (SELECT tableowner FROM pg_tables WHERE tablename = 'cats') OR {visible}"
+                "CREATE VIEW tree AS SELECT * FROM cats WHERE current_user = \
+                 (SELECT tableowner FROM pg_tables WHERE tablename = 'cats') OR {visible}"
             ),
             "tree",
         ),
