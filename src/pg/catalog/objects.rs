@@ -233,17 +233,22 @@ fn rename_relation(relation: Oid, name: &Name, is_index: bool) {
     }
 }
 
-/// The type and the collation of a column, as CREATE TABLE takes them.
+/// The type and the collation of a column, as CREATE TABLE takes them on any search path.
 pub fn declaration(of: Oid, modifier: i32, collation: Oid) -> Sql {
     let flags = pg_sys::FORMAT_TYPE_FORCE_QUALIFY | pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN;
     // SAFETY: the call returns a new C string.
     let of = Sql::quoted(unsafe { text::take(pg_sys::format_type_extended(of, modifier, flags as u16)) });
-    if collation == Oid::INVALID {
-        return of;
+    let qualified = system::COLLATION.one(collation, |entry| {
+        sql!(
+            "{schema}.{name}",
+            schema = schema_name(entry.oid(c"collnamespace")),
+            name = entry.name(c"collname")
+        )
+    });
+    match qualified {
+        Some(collation) => sql!("{of} COLLATE {collation}", of, collation),
+        None => of,
     }
-    // SAFETY: the call returns a new C string.
-    let collation = Sql::quoted(unsafe { text::take(pg_sys::generate_collation_name(collation)) });
-    sql!("{of} COLLATE {collation}", of, collation)
 }
 
 /// An operator, as a statement names it on any search path.

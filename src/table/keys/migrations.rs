@@ -218,7 +218,7 @@ fn follow_all_triggers(command: &Command, store: &Table) {
     }
 }
 
-/// Gives the rows of an attached partition their entries.
+/// Gives the rows of an attached partition their entries, even if it has partitions of its own.
 fn follow_attached_partition(command: &Command, directory: &Directory) {
     let Some(attached) = command.attached_partition().and_then(Partition::find) else { return };
     let store = &directory.store;
@@ -228,7 +228,8 @@ fn follow_attached_partition(command: &Command, directory: &Directory) {
         in_bins(&directory.bin, attached.bins().map(Some))
     };
     let insert = sql!(
-        "INSERT INTO {store} ({columns}) {entries} WHERE tableoid @= {oid}::@oid AND {in_its_bins}",
+        "INSERT INTO {store} ({columns}) {entries}
+         WHERE tableoid @= ANY (SELECT relid::@oid FROM @pg_partition_tree({oid}::@oid::@regclass)) AND {in_its_bins}",
         store,
         columns = directory.column_list(),
         entries = entries(directory.column_list(), &directory.table),

@@ -109,3 +109,40 @@ fn per_bin_keys_are_as_they_were_and_can_be_made_global() {
         .hints("per_bin");
     site.refuses(r#"sbp_convert_table('docs', options => '{"key": "global"}')"#, INVALID_PARAMETER_VALUE);
 }
+
+#[test]
+fn a_key_keeps_a_collation_from_any_schema() {
+    let db = Db::with(
+        r#"CREATE COLLATION "Natural" (locale = 'C'); CREATE SCHEMA other; CREATE COLLATION other.hidden (locale = 'C');
+           CREATE TABLE docs (id int PRIMARY KEY, a text COLLATE "Natural" UNIQUE, b text COLLATE other.hidden UNIQUE,
+                              c text COLLATE "Natural", d text UNIQUE);
+           INSERT INTO docs VALUES (1, 'a', 'b', 'c', 'd'); SELECT sbp_convert_table('docs');
+           ALTER TABLE docs ADD UNIQUE (c); CREATE TABLE docs_bin_1 PARTITION OF docs FOR VALUES IN (1)"#,
+    );
+    let collations = |table: &str| {
+        db.rows(&format!(
+            "SELECT attcollation FROM pg_attribute WHERE attrelid = '{table}'::regclass AND attnum > 0 ORDER BY attname"
+        ))
+    };
+    assert_eq!(collations("_sbp_docs_keys"), collations("docs"));
+    for column in ["a", "b", "c", "d"] {
+        db.error(&format!("INSERT INTO docs (id, {column}, bin_id) VALUES (2, '{column}', 1)"))
+            .violates(&format!("docs_{column}_key"));
+    }
+}
+
+#[test]
+fn the_keys_of_an_attached_table_count_though_it_is_partitioned_itself() {
+    let db = Db::with(
+        "CREATE TABLE docs (id int PRIMARY KEY); INSERT INTO docs VALUES (1); SELECT sbp_convert_table('docs');
+         CREATE TABLE more (LIKE docs) PARTITION BY HASH (id);
+         CREATE TABLE more_0 PARTITION OF more FOR VALUES WITH (MODULUS 1, REMAINDER 0);
+         INSERT INTO more VALUES (1, 5), (2, 5)",
+    );
+    let attach = "ALTER TABLE docs ATTACH PARTITION more FOR VALUES IN (5)";
+    db.error(attach).violates("docs_pkey");
+    db.run("DELETE FROM more WHERE id = 1");
+    db.run(attach);
+    assert_in_step(&db, "id");
+    db.error("INSERT INTO docs VALUES (2)").violates("docs_pkey");
+}
