@@ -7,7 +7,6 @@ use super::directory::{Directory, Key, local_indexes};
 use super::foreign::Check;
 use crate::pg::{Command, Name, sql};
 use crate::table::catalog::indexes::Index;
-use crate::table::catalog::relation::Table;
 use crate::table::problems::problem;
 
 /// Brings a directory in line with the local indexes that its table has after a command. `before` and `now` are the
@@ -27,8 +26,15 @@ pub fn follow_keys(command: &Command, before: &Directory, now: &Directory, new_k
         return false;
     }
 
-    let still_in_store = before.keys.iter().filter(|key| Table::find(key.global.relation.oid).is_some());
-    let (dropped, kept): (Vec<_>, Vec<_>) = still_in_store.partition(|key| locals.have_lost(key));
+    let mut dropped = Vec::new();
+    let mut kept = Vec::new();
+    for key in &now.keys {
+        match earlier_form(key, before) {
+            Some(earlier) if locals.have_lost(earlier) => dropped.push(key),
+            Some(earlier) => kept.push(Wanted::again(&key.global, locals.of_key(earlier).cloned())),
+            None => kept.push(Wanted::again(&key.global, key.local.clone())),
+        }
+    }
     for key in &dropped {
         store.drop_index(&key.global, command.cascades());
     }
@@ -36,17 +42,25 @@ pub fn follow_keys(command: &Command, before: &Directory, now: &Directory, new_k
     let is_retyped = retypes_entries(command, now);
     let added = locals.added(before, &now.bin);
     if is_retyped || !added.is_empty() {
-        let again = kept.iter().map(|key| Wanted::again(&key.global, locals.of_key(key).cloned()));
         let check = if is_retyped { Check::Required } else { Check::Needless };
-        build::replace(now, again.chain(added).collect(), check);
+        kept.extend(added);
+        build::replace(now, kept, check);
         return true;
     }
 
-    drop_unread_columns(now, &kept);
+    drop_unread_columns(now);
     if dropped.iter().any(|key| key.global.is_primary) {
         store.alter(sql!("REPLICA IDENTITY FULL"));
     }
     false
+}
+
+/// A key as it was before the command. Another session's REINDEX CONCURRENTLY may have given its global index a new
+/// OID since, under the same name.
+fn earlier_form<'a>(key: &Key, before: &'a Directory) -> Option<&'a Key> {
+    let global = &key.global.relation;
+    let same_oid = before.keys.iter().find(|earlier| earlier.global.relation.oid == global.oid);
+    same_oid.or_else(|| before.keys.iter().find(|earlier| earlier.global.relation.name == global.name))
 }
 
 /// The local indexes that a table has after a command.
@@ -90,9 +104,10 @@ fn retypes_entries(command: &Command, directory: &Directory) -> bool {
     command.altered_table() == Some(directory.table.oid) && command.retyped_columns().iter().any(is_in_store)
 }
 
-/// Drops from the store each column that none of these keys reads, but for the bin.
-fn drop_unread_columns(directory: &Directory, keys: &[&Key]) {
-    let read: Vec<_> = keys.iter().flat_map(|key| key.global.columns_read()).collect();
+/// Drops from the store each column that none of its unique indexes reads, but for the bin.
+fn drop_unread_columns(directory: &Directory) {
+    let indexes = directory.store.indexes();
+    let read: Vec<_> = indexes.iter().filter(|index| index.is_unique).flat_map(Index::columns_read).collect();
     for column in &directory.columns {
         if column.name != directory.bin && !read.contains(&column.name) {
             directory.store.alter(sql!("DROP {name}", name = column.name));

@@ -149,3 +149,24 @@ fn the_table_can_be_given_to_a_role_that_cannot_use_its_schema() {
     ));
     site.admin.error("INSERT INTO docs VALUES (2000)").violates("docs_pkey");
 }
+
+#[test]
+fn a_reindex_during_a_drop_that_waits_costs_no_key() {
+    let site = Site::placed_after(
+        "ALTER TABLE docs ADD slug text UNIQUE; CREATE TABLE other (n int); CREATE INDEX other_n ON other (n)",
+    );
+    site.run("INSERT INTO docs (id, slug, bin_id) VALUES (1, 'a', 1)");
+    let reader = site.fresh();
+    reader.run("BEGIN; LOCK other IN ACCESS SHARE MODE");
+    let dropper = site.fresh();
+    let dropping = std::thread::spawn(move || dropper.run("DROP INDEX CONCURRENTLY other_n"));
+    site.await_waiters(1);
+    site.run("REINDEX TABLE CONCURRENTLY _sbp_docs_keys");
+    reader.run("COMMIT");
+    dropping.join().unwrap();
+
+    site.error("INSERT INTO docs (id, slug) VALUES (1, 'b')").violates("docs_pkey");
+    site.error("INSERT INTO docs (id, slug) VALUES (2, 'a')").violates("docs_slug_key");
+    site.run("DELETE FROM docs WHERE id = 1");
+    assert_in_step(&site, "id, slug");
+}
