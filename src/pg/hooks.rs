@@ -1,8 +1,8 @@
 //! The server's hooks. Each calls the one that was there before, and leaves at once if it has nothing to do.
 //!
-//! They run for every statement on every table, so nothing may be added before that way out.
+//! They run for every statement on every table, so nothing may be added before that way out. What follows it is
+//! kept out of line: a short statement pays more for fetching our code than for running it.
 
-use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
 use std::sync::OnceLock;
 
@@ -20,8 +20,8 @@ use super::planning::query::Query;
 use super::planning::scan::{self, Scan};
 use super::planning::{limits, notes, state};
 use super::query::own;
-use super::runtime::boundary::{callback, guard, unguarded};
-use super::runtime::scoped::with_value;
+use super::runtime::boundary::{callback, guard, server, unguarded};
+use super::runtime::variable::Variable;
 use super::values::nodes::copied;
 
 /// What the extension does to a statement, in the order in which the statement meets it.
@@ -65,10 +65,8 @@ struct Chain {
 
 static CHAIN: OnceLock<Chain> = OnceLock::new();
 
-thread_local! {
-    /// Whether the planner may inline functions that return sets.
-    static MAY_INLINE: Cell<bool> = const { Cell::new(true) };
-}
+/// Whether the planner may inline functions that return sets.
+static MAY_INLINE: Variable<bool> = Variable::new(true);
 
 pub(in crate::pg) fn install(handlers: &'static Handlers) {
     use std::ptr::replace;
@@ -94,6 +92,7 @@ pub(in crate::pg) fn install(handlers: &'static Handlers) {
     });
 }
 
+#[inline]
 fn chain() -> &'static Chain {
     CHAIN.get().expect("a hook is installed with its chain")
 }
@@ -106,12 +105,26 @@ fn planner(
     options: c_int,
     parameters: ParamListInfo,
 ) -> *mut PlannedStmt {
-    let handlers = chain().handlers;
     let is_own = own::take_mark();
     tripwire::before_statement();
 
     let next = chain().planner.unwrap_or(unsafe { unguarded!(standard_planner) });
     let make_plan = |query| unsafe { guard(|| next(query, text, options, parameters)) };
+    if !state::is_under_way() && unsafe { Query::new(query, parameters, is_own) }.has_only_plain_tables() {
+        return make_plan(query);
+    }
+    plan_with_handlers(query, options, parameters, is_own, &make_plan)
+}
+
+#[inline(never)]
+fn plan_with_handlers(
+    query: *mut pg_sys::Query,
+    options: c_int,
+    parameters: ParamListInfo,
+    is_own: bool,
+    make_plan: &dyn Fn(*mut pg_sys::Query) -> *mut PlannedStmt,
+) -> *mut PlannedStmt {
+    let handlers = chain().handlers;
     let takes_notes = (handlers.prepare)(&mut unsafe { Query::new(query, parameters, is_own) });
     if !takes_notes {
         if state::is_under_way() {
@@ -139,7 +152,7 @@ fn planner(
 
 /// Runs `work` while the planner inlines no function that returns a set.
 fn without_inlining<T>(work: impl FnOnce() -> T) -> T {
-    with_value(&MAY_INLINE, false, work)
+    MAY_INLINE.with_value(false, work)
 }
 
 /// The server calls this hook before it inlines or looks up any function that is not built in. It inlines none that
@@ -181,7 +194,7 @@ fn get_relation_info(root: *mut PlannerInfo, table: Oid, has_children: bool, rel
 
     let is_leaf_partition = !has_children
         && table.to_u32() >= pg_sys::FirstNormalObjectId
-        && unsafe { pg_sys::get_rel_relispartition(table) };
+        && unsafe { server!(get_rel_relispartition(table)) };
     if is_leaf_partition {
         let mut scan = unsafe { PartitionScan::new(root, table, (*relation).relid) };
         (chain().handlers.partition)(&mut scan);
@@ -203,20 +216,26 @@ fn set_rel_pathlist(
 }
 
 fn executor_start(query: *mut QueryDesc, flags: c_int) {
-    let handlers = chain().handlers;
     let is_own = own::take_mark();
     tripwire::before_statement();
 
     let next = chain().executor_start.unwrap_or(unsafe { unguarded!(standard_ExecutorStart) });
-    let mut execution = unsafe { Execution::new(query, is_own) };
-    if !execution.is_of_interest() {
-        return unsafe { guard(|| next(query, flags)) };
+    let start_executor = || unsafe { guard(|| next(query, flags)) };
+    let execution = unsafe { Execution::new(query, is_own) };
+    if execution.is_of_interest() {
+        start_with_handlers(execution, flags, &start_executor);
+    } else {
+        start_executor();
     }
+}
 
-    let start = unsafe { ExecutorStart::with(query, flags, handlers.start) };
-    unsafe { guard(|| next(query, flags)) };
+#[inline(never)]
+fn start_with_handlers(mut execution: Execution, flags: c_int, start_executor: &dyn Fn()) {
+    let handlers = chain().handlers;
+    let start = unsafe { ExecutorStart::with(execution.query, flags, handlers.start) };
+    start_executor();
     if let Some(start) = start {
-        unsafe { execution::keep(query, start) };
+        unsafe { execution::keep(execution.query, start) };
     }
     if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
         (handlers.execute)(&mut execution);
@@ -224,12 +243,19 @@ fn executor_start(query: *mut QueryDesc, flags: c_int) {
 }
 
 fn executor_end(query: *mut QueryDesc) {
+    if unsafe { Execution::new(query, false) }.writes() {
+        end_write(query);
+    }
+    let next = chain().executor_end.unwrap_or(unsafe { unguarded!(standard_ExecutorEnd) });
+    unsafe { guard(|| next(query)) };
+}
+
+#[inline(never)]
+fn end_write(query: *mut QueryDesc) {
     execution::release(query);
     if let Some(write) = unsafe { Write::of(query) } {
         (chain().handlers.written)(&write);
     }
-    let next = chain().executor_end.unwrap_or(unsafe { unguarded!(standard_ExecutorEnd) });
-    unsafe { guard(|| next(query)) };
 }
 
 #[allow(clippy::too_many_arguments, reason = "the server sets the hook's signature")]

@@ -1,7 +1,7 @@
 //! What the statements on a table with shards must do to see each row once: hide the copies of a batch that is on its
 //! way, take turns with the run to write its rows, and check that their snapshots of the servers agree.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use foldhash::HashSet;
@@ -15,20 +15,21 @@ use crate::layout::{Part, Record};
 use crate::pg::cache::Cache;
 use crate::pg::objects::internal_function_taking;
 use crate::pg::{
-    Failure, Field, Lock, Name, Sql, Trigger, Value, Version, Visibility, transaction, with_value,
+    Failure, Field, Lock, Name, Sql, Trigger, Value, Variable, Version, Visibility, transaction,
 };
 use crate::table::{Partition, Table, not_ready, problem};
 
+/// The partition whose copies a run is writing, and so must see.
+static UNFILTERED: Variable<Oid> = Variable::new(Oid::INVALID);
+
 thread_local! {
-    /// The partition whose copies a run is writing, and so must see.
-    static UNFILTERED: Cell<Oid> = const { Cell::new(Oid::INVALID) };
     /// The foreign partitions that this session has found to be from the same time as the coordinator.
     static IN_STEP: RefCell<HashSet<Oid>> = RefCell::default();
 }
 
 /// Runs `work` so that it sees and may write the copies in a partition.
 pub fn with_copies_visible<T>(partition: &Table, work: impl FnOnce() -> T) -> T {
-    with_value(&UNFILTERED, partition.oid, work)
+    UNFILTERED.with_value(partition.oid, work)
 }
 
 /// A partition of a table that has or had shards.

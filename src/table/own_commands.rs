@@ -1,15 +1,13 @@
 //! Tells sbp's own commands from its users'.
 
-use std::cell::Cell;
+use crate::pg::Variable;
 
-use crate::pg::with_value;
-
-thread_local!(static IS_OWN: Cell<bool> = const { Cell::new(false) });
+static IS_OWN: Variable<bool> = Variable::new(false);
 
 /// Runs commands of sbp's own. They see to the key directory and to new partitions themselves, so the event triggers
 /// do not.
 pub fn as_own_command<T>(work: impl FnOnce() -> T) -> T {
-    with_value(&IS_OWN, true, work)
+    IS_OWN.with_value(true, work)
 }
 
 /// Whether the running command was started within [`as_own_command`].

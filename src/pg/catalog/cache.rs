@@ -9,7 +9,7 @@ use foldhash::{HashMap, HashSet};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::pg::runtime::boundary::callback;
-use crate::pg::runtime::scoped::with_value;
+use crate::pg::runtime::variable::Variable;
 
 thread_local! {
     static GENERATION: Cell<u64> = const { Cell::new(0) };
@@ -18,11 +18,12 @@ thread_local! {
     /// relation that was dropped, and that no cache has looked up since. The server announces what it undoes right
     /// after the abort.
     static HAS_ABORTED: Cell<bool> = const { Cell::new(false) };
-    /// Whether a cache is being filled.
-    static IS_READING: Cell<bool> = const { Cell::new(false) };
     /// Every OID that has been looked up to fill a cache.
     static WATCHED: RefCell<HashSet<Oid>> = RefCell::default();
 }
+
+/// Whether a cache is being filled.
+static IS_READING: Variable<bool> = Variable::new(false);
 
 /// Registers the callbacks that tell when the caches are out of date. A process calls this once.
 pub fn watch_relations() {
@@ -165,5 +166,5 @@ impl<T> Cache<T> {
 
 /// Runs `read`, and watches every object that it looks up in the catalogs.
 fn watching_lookups<T>(read: impl FnOnce() -> T) -> T {
-    with_value(&IS_READING, true, read)
+    IS_READING.with_value(true, read)
 }

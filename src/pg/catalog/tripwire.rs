@@ -5,7 +5,6 @@
 //! expressions of a partition key whenever it opens one. So meanwhile a tripwire raises an error before any call of a
 //! function that is not immutable and written in C, and before any statement but those commands.
 
-use std::cell::Cell;
 use std::ffi::CStr;
 
 use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
@@ -15,7 +14,7 @@ use super::objects::Object;
 use super::roles::Role;
 use super::system;
 use crate::pg::runtime::failure::Failure;
-use crate::pg::runtime::scoped::with_value;
+use crate::pg::runtime::variable::Variable;
 
 /// The superuser that every cluster has.
 const SUPERUSER: Role = Role(Oid::from_u32(10));
@@ -26,11 +25,11 @@ const COMPILED_LANGUAGES: [u32; 2] = [12, 13];
 /// The settings under which no name can be taken for a user's, and nothing lands in an unexpected tablespace.
 pub const PLAIN: &[(&CStr, &str)] = &[(c"search_path", "pg_catalog, pg_temp"), (c"default_tablespace", "")];
 
-thread_local!(static IS_ARMED: Cell<bool> = const { Cell::new(false) });
+static IS_ARMED: Variable<bool> = Variable::new(false);
 
 /// Runs utility commands as the superuser, behind the tripwire. The caller decides who may have this done.
 pub fn with_borrowed_rights<T>(work: impl FnOnce() -> T) -> T {
-    with_value(&IS_ARMED, true, || SUPERUSER.run(PLAIN, work))
+    IS_ARMED.with_value(true, || SUPERUSER.run(PLAIN, work))
 }
 
 /// The context in which to run a utility command of sbp's. Under borrowed rights it runs as a subcommand, because that
@@ -46,6 +45,7 @@ pub(in crate::pg) fn utility_context() -> ProcessUtilityContext::Type {
 /// Raises an error if the tripwire is armed. The hooks call this for each statement that is planned or started, and
 /// each command that is not a subcommand. That stops a function which the server had looked up before the tripwire was
 /// armed.
+#[inline]
 pub(in crate::pg) fn before_statement() {
     if IS_ARMED.get() {
         trip("a statement")
@@ -54,8 +54,16 @@ pub(in crate::pg) fn before_statement() {
 
 /// Raises an error if the tripwire is armed and the function is not harmless. The hooks call this for each function
 /// that the server is about to look up, inline or call.
+#[inline]
 pub(in crate::pg) fn before_call(function: Oid) {
-    if IS_ARMED.get() && !is_harmless(function) {
+    if IS_ARMED.get() {
+        trip_unless_harmless(function);
+    }
+}
+
+#[cold]
+fn trip_unless_harmless(function: Oid) {
+    if !is_harmless(function) {
         trip(&Object::new(system::PROCEDURE, function).description())
     }
 }
@@ -69,6 +77,7 @@ fn is_harmless(function: Oid) -> bool {
     system::PROCEDURE.one(function, is_immutable_c) == Some(true)
 }
 
+#[cold]
 fn trip(what: &str) -> ! {
     Failure::new(ERRCODE_INSUFFICIENT_PRIVILEGE, format!("sbp will not run {what} with borrowed rights"))
         .detail("The server was about to call it while sbp changed a table's definition as the superuser.")

@@ -49,6 +49,7 @@ impl Execution {
     }
 
     /// Whether the plan has a partitioned table, a foreign table or notes.
+    #[inline]
     pub(in crate::pg) fn is_of_interest(&self) -> bool {
         self.entries().any(|entry| {
             matches!(entry.relkind as u8, pg_sys::RELKIND_PARTITIONED_TABLE | pg_sys::RELKIND_FOREIGN_TABLE)
@@ -64,6 +65,7 @@ impl Execution {
     }
 
     /// Whether the statement changes or locks any rows.
+    #[inline]
     pub fn writes(&self) -> bool {
         // SAFETY: the plan outlives `self`.
         let plan = unsafe { &*(*self.query).plannedstmt };
@@ -129,9 +131,10 @@ pub(in crate::pg) unsafe fn keep(query: *mut QueryDesc, start: ExecutorStart) {
 
 /// Releases the locks of a statement whose executor is about to end.
 pub(in crate::pg) fn release(query: *mut QueryDesc) {
-    let ended: Vec<_> =
-        HELD_LOCKS.with_borrow_mut(|locks| locks.extract_if(.., |held| held.query == query).collect());
-    for held in ended {
+    while let Some(held) = HELD_LOCKS.with_borrow_mut(|locks| {
+        let position = locks.iter().position(|held| held.query == query)?;
+        Some(locks.swap_remove(position))
+    }) {
         held.lock.release();
     }
 }

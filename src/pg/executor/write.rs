@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, AclMode, Node, NodeTag, Oid, QueryDesc, RangeTblEntry};
 use crate::pg::catalog::roles::Role;
 use crate::pg::planning::ctids::unchecked;
 use crate::pg::planning::permissions::RangeTable;
+use crate::pg::runtime::boundary::server;
 use crate::pg::values::nodes::{cast, items, relation_named};
 
 #[derive(Clone, Copy)]
@@ -50,7 +51,7 @@ impl Write {
             let Some(permissions) = (unsafe { range_table.permissions(entry) }) else { continue };
             if unchecked::is_unchecked(entry, &permissions) {
                 write.unchecked_ctids.push(entry.relid);
-            } else if is_written(entry) && unsafe { pg_sys::get_rel_relispartition(entry.relid) } {
+            } else if is_written(entry) && unsafe { server!(get_rel_relispartition(entry.relid)) } {
                 write.add(entry.relid, permissions.required, permissions.role);
             }
         }

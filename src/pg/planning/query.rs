@@ -34,6 +34,21 @@ impl Query {
         Self { top, parameters, is_own }
     }
 
+    /// Whether a glance shows that the statement can reach no partitioned table: it has no query within it, and its
+    /// FROM clause has only joins of ordinary tables.
+    #[inline]
+    pub(in crate::pg) fn has_only_plain_tables(&self) -> bool {
+        // SAFETY: the query outlives `self`, and its range table is a list of entries.
+        let query = unsafe { &*self.top };
+        let mut entries = unsafe { items::<RangeTblEntry>(query.rtable).map(|entry| &*entry) };
+        let is_plain = |entry: &RangeTblEntry| match entry.rtekind {
+            RTEKind::RTE_RELATION => entry.relkind as u8 == pg_sys::RELKIND_RELATION,
+            RTEKind::RTE_JOIN | RTEKind::RTE_RESULT | RTEKind::RTE_VALUES => true,
+            _ => false,
+        };
+        !query.hasSubLinks && query.cteList.is_null() && entries.all(is_plain)
+    }
+
     /// Whether `test` is true of any range table entry of the statement, or of a query within it. `test` gets the
     /// query that has the entry, the entry, and its number there.
     fn any_entry(&self, mut test: impl FnMut(*mut pg_sys::Query, &mut RangeTblEntry, usize) -> bool) -> bool {

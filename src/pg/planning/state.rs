@@ -6,6 +6,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys;
 
 use super::pruned::Pruned;
+use crate::pg::runtime::variable::Variable;
 
 /// A statement that is being planned, and whose plan takes notes.
 pub(super) struct Planning {
@@ -43,6 +44,9 @@ thread_local! {
     static STACK: RefCell<Vec<Option<Planning>>> = const { RefCell::new(Vec::new()) };
 }
 
+/// The length of [`STACK`], which the hooks ask for every relation of every statement.
+static DEPTH: Variable<usize> = Variable::new(0);
+
 /// Keeps a statement on the stack until it is dropped.
 pub(super) struct Frame {
     /// The value to put back in this setting, which splitting aggregates turns on.
@@ -52,6 +56,7 @@ pub(super) struct Frame {
 impl Frame {
     pub fn push(planning: Option<Planning>) -> Self {
         STACK.with_borrow_mut(|stack| stack.push(planning));
+        DEPTH.set(DEPTH.get() + 1);
         // SAFETY: the setting is a plain variable.
         Self { enable_partitionwise_aggregate: unsafe { pg_sys::enable_partitionwise_aggregate } }
     }
@@ -60,6 +65,7 @@ impl Frame {
 impl Drop for Frame {
     fn drop(&mut self) {
         STACK.with_borrow_mut(Vec::pop);
+        DEPTH.set(DEPTH.get() - 1);
         // SAFETY: the setting is a plain variable.
         unsafe { pg_sys::enable_partitionwise_aggregate = self.enable_partitionwise_aggregate };
     }
@@ -85,8 +91,9 @@ pub(super) fn takes_notes() -> bool {
 }
 
 /// Whether a plan that takes notes is being made, at this level or an outer one.
+#[inline]
 pub(in crate::pg) fn is_under_way() -> bool {
-    STACK.with_borrow(|stack| !stack.is_empty())
+    DEPTH.get() > 0
 }
 
 /// Makes the plan that is being made look dearer, so that the plan cache prefers one for the values at hand.

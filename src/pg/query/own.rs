@@ -1,8 +1,8 @@
 //! Tells the hooks which statements sbp itself has sent.
 
-use std::cell::Cell;
+use crate::pg::runtime::variable::Variable;
 
-thread_local!(static IS_OWN: Cell<bool> = const { Cell::new(false) });
+static IS_OWN: Variable<bool> = Variable::new(false);
 
 /// Says that the next statement to be planned or started is one of sbp's.
 pub(in crate::pg) fn next_is_own() {
@@ -10,6 +10,9 @@ pub(in crate::pg) fn next_is_own() {
 }
 
 /// Whether the statement that a hook has just met is one of sbp's. Asking clears the mark.
+#[inline]
 pub(in crate::pg) fn take_mark() -> bool {
-    IS_OWN.take()
+    let is_own = IS_OWN.get();
+    IS_OWN.set(false);
+    is_own
 }

@@ -8,7 +8,7 @@ pub mod failure;
 pub mod locks;
 pub mod memory;
 pub mod phase;
-pub mod scoped;
 pub mod settings;
 pub mod text;
 pub mod transaction;
+pub mod variable;
