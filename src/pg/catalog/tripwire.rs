@@ -32,6 +32,12 @@ pub fn with_borrowed_rights<T>(work: impl FnOnce() -> T) -> T {
     IS_ARMED.with_value(true, || SUPERUSER.run(PLAIN, work))
 }
 
+/// Whether sbp is running commands with borrowed rights.
+#[inline]
+pub(in crate::pg) fn is_armed() -> bool {
+    IS_ARMED.get()
+}
+
 /// The context in which to run a utility command of sbp's. Under borrowed rights it runs as a subcommand, because that
 /// fires no event trigger, whose function would get the rights.
 pub(in crate::pg) fn utility_context() -> ProcessUtilityContext::Type {
@@ -45,7 +51,6 @@ pub(in crate::pg) fn utility_context() -> ProcessUtilityContext::Type {
 /// Raises an error if the tripwire is armed. The hooks call this for each statement that is planned or started, and
 /// each command that is not a subcommand. That stops a function which the server had looked up before the tripwire was
 /// armed.
-#[inline]
 pub(in crate::pg) fn before_statement() {
     if IS_ARMED.get() {
         trip("a statement")
@@ -54,16 +59,8 @@ pub(in crate::pg) fn before_statement() {
 
 /// Raises an error if the tripwire is armed and the function is not harmless. The hooks call this for each function
 /// that the server is about to look up, inline or call.
-#[inline]
 pub(in crate::pg) fn before_call(function: Oid) {
-    if IS_ARMED.get() {
-        trip_unless_harmless(function);
-    }
-}
-
-#[cold]
-fn trip_unless_harmless(function: Oid) {
-    if !is_harmless(function) {
+    if IS_ARMED.get() && !is_harmless(function) {
         trip(&Object::new(system::PROCEDURE, function).description())
     }
 }
@@ -77,7 +74,6 @@ fn is_harmless(function: Oid) -> bool {
     system::PROCEDURE.one(function, is_immutable_c) == Some(true)
 }
 
-#[cold]
 fn trip(what: &str) -> ! {
     Failure::new(ERRCODE_INSUFFICIENT_PRIVILEGE, format!("sbp will not run {what} with borrowed rights"))
         .detail("The server was about to call it while sbp changed a table's definition as the superuser.")

@@ -72,6 +72,17 @@ impl Execution {
         !plan.resultRelations.is_null() || !plan.rowMarks.is_null()
     }
 
+    /// Whether the statement changes the rows of a partition.
+    #[inline]
+    pub(in crate::pg) fn writes_to_partition(&self) -> bool {
+        // SAFETY: the executor has started, and keeps the relations of this list open until it ends.
+        unsafe {
+            let mut written =
+                items::<pg_sys::ResultRelInfo>((*(*self.query).estate).es_opened_result_relations);
+            written.any(|table| (*(*(*table).ri_RelationDesc).rd_rel).relispartition)
+        }
+    }
+
     /// Whether the work of each node is counted, as for EXPLAIN ANALYZE.
     pub fn is_measured(&self) -> bool {
         // SAFETY: the statement outlives `self`, and only a field of it is read.

@@ -9,8 +9,13 @@ pub(in crate::pg) fn next_is_own() {
     IS_OWN.set(true);
 }
 
-/// Whether the statement that a hook has just met is one of sbp's. Asking clears the mark.
+/// Whether the next statement is one of sbp's. The mark stays.
 #[inline]
+pub(in crate::pg) fn is_marked() -> bool {
+    IS_OWN.get()
+}
+
+/// Whether the statement that a hook has just met is one of sbp's. Asking clears the mark.
 pub(in crate::pg) fn take_mark() -> bool {
     let is_own = IS_OWN.get();
     IS_OWN.set(false);

@@ -1,7 +1,7 @@
 //! Errors crossing between C and Rust: a `longjmp` on one side, unwinding on the other.
 //!
-//! An error never crosses C as a panic. Every function that C may call is made here, by [`callback`] or
-//! [`export_function!`], and so goes through [`enter`]. No other file defines an `extern` function.
+//! An error never crosses C as a panic. Every function that C may call is made here, by [`callback`], [`hook`]
+//! or [`export_function!`], and so goes through [`enter`]. No other file defines an `extern` function.
 //!
 //! pgrx's own crossing rebuilds an error from UTF-8 text, which drops its context and garbles it in other
 //! encodings. [`guard`] leaves it on the server's error stack instead, as `PG_CATCH` does.
@@ -100,7 +100,29 @@ pub(in crate::pg) trait Callback<Arguments>: Copy {
     const POINTER: Self::Pointer;
 }
 
-/// Implements [`Callback`] for every number of arguments up to the number of names given.
+/// Where a call of a hook is to go.
+pub(in crate::pg) enum Way<Pointer> {
+    /// To sbp's own function.
+    Through,
+    /// Straight to the function that would be called without sbp, if there is one.
+    Past(Option<Pointer>),
+}
+
+/// Makes a hook, which is a [`callback`] with a short way past it. `way` gets the same arguments as `function`.
+///
+/// A short statement pays more for fetching our code than for running it. So `way` should be small enough to be
+/// inlined, and the call that goes past leaves no frame of ours to return to.
+pub(in crate::pg) fn hook<Arguments, W: Copy, F: Hook<W, Arguments>>(_way: W, _function: F) -> F::Pointer {
+    const { assert!(size_of::<W>() == 0 && size_of::<F>() == 0, "a hook can capture nothing") };
+    F::HOOK
+}
+
+/// A Rust function that [`hook`] can turn into a C function pointer, given a `W` that says which way to go.
+pub(in crate::pg) trait Hook<W, Arguments>: Callback<Arguments> {
+    const HOOK: Self::Pointer;
+}
+
+/// Implements [`Callback`] and [`Hook`] for every number of arguments up to the number of names given.
 macro_rules! callbacks {
     () => {};
     ($first:ident $($rest:ident)*) => {
@@ -121,6 +143,41 @@ macro_rules! callbacks {
                     enter(|| body($first, $($rest),*))
                 }
                 entry::<Body, $first, $($rest,)* R>
+            };
+        }
+
+        impl<W, Body, $first, $($rest,)* R> Hook<W, ($first, $($rest,)*)> for Body
+        where
+            W: Fn($first, $($rest),*) -> Way<Self::Pointer>,
+            Body: Fn($first, $($rest),*) -> R + Copy,
+            $first: Copy,
+            $($rest: Copy,)*
+            R: Default,
+        {
+            const HOOK: Self::Pointer = {
+                // One section keeps all the hooks on one page.
+                #[cfg_attr(target_os = "linux", unsafe(link_section = ".text.sbp_hooks"))]
+                #[allow(non_snake_case, reason = "each argument is named after its type")]
+                unsafe extern "C-unwind" fn entry<W, Body, $first: Copy, $($rest: Copy,)* R: Default>(
+                    $first: $first,
+                    $($rest: $rest),*
+                ) -> R
+                where
+                    W: Fn($first, $($rest),*) -> Way<Body::Pointer>,
+                    Body: Fn($first, $($rest),*) -> R + Copy,
+                    Body: Callback<($first, $($rest,)*), Pointer = unsafe extern "C-unwind" fn($first, $($rest),*) -> R>,
+                {
+                    // SAFETY: `hook` had a value of this type, which has no bytes and may be copied.
+                    let way: W = unsafe { std::mem::zeroed() };
+                    let next = match enter(|| way($first, $($rest),*)) {
+                        Way::Through => std::hint::black_box(Body::POINTER),
+                        Way::Past(Some(next)) => next,
+                        Way::Past(None) => return R::default(),
+                    };
+                    // SAFETY: this frame has nothing to drop, so an error may jump over it.
+                    unsafe { next($first, $($rest),*) }
+                }
+                entry::<W, Body, $first, $($rest,)* R>
             };
         }
         callbacks!($($rest)*);
@@ -165,24 +222,34 @@ pub(crate) use on_load;
 /// `body` must not panic, nor own anything that needs dropping.
 #[inline]
 pub(in crate::pg) unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
+    let mut body = Some(body);
+    let mut result = MaybeUninit::uninit();
+    unsafe {
+        pg_try(&mut || {
+            result.write(body.take().unwrap_unchecked()());
+        });
+        result.assume_init()
+    }
+}
+
+/// The work of [`guard`], which is compiled only once. It calls `body` once.
+unsafe fn pg_try(body: &mut dyn FnMut()) {
     // SAFETY: this is PG_TRY and PG_CATCH, as elog.h spells them.
     unsafe {
         let exception_stack = pg_sys::PG_exception_stack;
         let context_stack = pg_sys::error_context_stack;
         let memory_context = pg_sys::CurrentMemoryContext;
-        let mut result = MaybeUninit::uninit();
         let jumped = cee_scape::call_with_sigsetjmp(false, |buffer| {
             pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
-            result.write(body());
+            body();
             0
         });
         pg_sys::PG_exception_stack = exception_stack;
         pg_sys::error_context_stack = context_stack;
-        if jumped == 0 {
-            return result.assume_init();
+        if jumped != 0 {
+            pg_sys::CurrentMemoryContext = memory_context;
+            resume_unwind(Box::new(InFlight))
         }
-        pg_sys::CurrentMemoryContext = memory_context;
-        resume_unwind(Box::new(InFlight))
     }
 }
 
