@@ -281,6 +281,14 @@ CREATE OR REPLACE FUNCTION sbp_internal.follow_access() RETURNS event_trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_follow_access';
 COMMENT ON FUNCTION sbp_internal.follow_access IS 'passes on to partitions and key directories what a command changes in their table';
 
+-- Generated from sql/references.sql.
+
+-- What the foreign keys that point at a key directory need.
+
+CREATE FUNCTION sbp_internal.lock_row(internal, directory oid, entry tid) RETURNS boolean
+LANGUAGE c COST 100 AS 'MODULE_PATHNAME', 'sbp_lock_row';
+COMMENT ON FUNCTION sbp_internal.lock_row IS 'added to the scans of foreign keys by the planner: locks the row of an entry FOR KEY SHARE';
+
 -- Generated from sql/access.sql.
 
 -- Who may use the extension's objects.
@@ -318,18 +326,11 @@ GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA sbp_internal TO PUBLIC;
 -- The event triggers that keep partitions and key directories in step with their tables.
 
 CREATE EVENT TRIGGER sbp_access_before ON ddl_command_start
-WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY',
-             'CREATE TABLE', 'CREATE FOREIGN TABLE', 'CREATE INDEX', 'DROP TABLE', 'DROP FOREIGN TABLE', 'DROP INDEX',
-             'DROP SERVER', 'DROP SCHEMA', 'DROP EXTENSION', 'DROP FOREIGN DATA WRAPPER')
 EXECUTE FUNCTION sbp_internal.follow_access();
 COMMENT ON EVENT TRIGGER sbp_access_before IS 'notes the grants, policies and keys of the tables that sbp has converted or keeps';
 ALTER EVENT TRIGGER sbp_access_before ENABLE ALWAYS;
 
 CREATE EVENT TRIGGER sbp_access_after ON ddl_command_end
-WHEN TAG IN ('GRANT', 'REVOKE', 'DROP OWNED', 'ALTER TABLE', 'CREATE POLICY', 'ALTER POLICY', 'DROP POLICY',
-             'CREATE TABLE', 'CREATE FOREIGN TABLE', 'CREATE INDEX', 'DROP TABLE', 'DROP FOREIGN TABLE', 'DROP INDEX',
-             'DROP SERVER', 'DROP SCHEMA', 'DROP EXTENSION', 'DROP FOREIGN DATA WRAPPER',
-             'CREATE TRIGGER', 'ALTER TRIGGER')
 EXECUTE FUNCTION sbp_internal.follow_access();
 COMMENT ON EVENT TRIGGER sbp_access_after IS 'passes on to their partitions and key directories what the command has changed';
 ALTER EVENT TRIGGER sbp_access_after ENABLE ALWAYS;

@@ -1,12 +1,15 @@
 -- From 0.2.0.
 
-CREATE FUNCTION sbp_internal.allow_nulls_in_directories() RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_allow_nulls_in_directories';
-SELECT sbp_internal.allow_nulls_in_directories();
-DROP FUNCTION sbp_internal.allow_nulls_in_directories();
-
--- They follow more commands.
+-- They follow every command. Those of 0.2.0 are dropped first, so that they see nothing of this script.
 DROP EVENT TRIGGER sbp_access_before;
 DROP EVENT TRIGGER sbp_access_after;
+
+\ir ../references.sql
+GRANT EXECUTE ON FUNCTION sbp_internal.lock_row TO PUBLIC;
+
+CREATE FUNCTION sbp_internal.update_derived_tables() RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_update_derived_tables';
+SELECT sbp_internal.update_derived_tables();
+DROP FUNCTION sbp_internal.update_derived_tables();
 
 \ir ../events.sql

@@ -5,24 +5,41 @@
 use pgrx::pg_sys::Datum;
 
 use super::events;
-use crate::layout::routing;
+use crate::layout::{record, routing};
 use crate::pg::{Trigger, sql_function};
 use crate::shards::relocation;
 use crate::shards::watch::{self, CopyFilter};
-use crate::table::keys::{leavers, truncate, upkeep};
-use crate::table::own_tables;
+use crate::table::keys::{by_hand, leavers, references, truncate, upkeep};
+use crate::table::registry::table_registry;
+use crate::table::{Table, own_tables};
 
 // For triggers that only record something in the catalogs.
 sql_function!(sbp_mark, |_| Datum::null());
 
 sql_function!(sbp_guard_state, |call| {
-    let trigger = Trigger::new(call);
-    if !(trigger.is_truncate() && truncate::goes_with_its_table(trigger.relation())) {
-        own_tables::guard(trigger.relation());
-        routing::written_by_hand(trigger.relation());
+    let mut trigger = Trigger::new(call);
+    let relation = trigger.relation();
+    let keyed_table = table_registry().table_of_directory(relation);
+    if trigger.is_for_row() {
+        let is_admitted = match keyed_table {
+            Some(table) => by_hand::admits(table, &mut trigger),
+            None => !record::has_routes_in(relation) || routing::admits_by_hand(&mut trigger),
+        };
+        return if is_admitted { trigger.proceed() } else { Datum::null() };
+    }
+    if !(trigger.is_truncate() && truncate::goes_with_its_table(relation)) {
+        own_tables::guard(relation);
+        match keyed_table {
+            Some(table) => by_hand::statement_starts(table, &trigger),
+            None if trigger.is_insert() || trigger.is_truncate() => {}
+            None => own_tables::warn_of_row_guard(&Table::get(relation)),
+        }
     }
     Datum::null()
 });
+
+// The condition that the planner adds to the scan with which a foreign key looks in a key directory.
+sql_function!(sbp_lock_row, |call| references::lock_row(call).into());
 
 sql_function!(sbp_keep_keys_at, |call| match upkeep::written_at(call) {
     Some(is_to_fire) => is_to_fire.into(),
@@ -43,7 +60,9 @@ sql_function!(sbp_watch_statement, |call| {
 sql_function!(sbp_keep_keys, |call| {
     let trigger = Trigger::new(call);
     if trigger.is_truncate() {
-        truncate::truncated(trigger.relation());
+        if let Some(table) = truncate::truncated(trigger.relation()) {
+            routing::directory_has_changed(table);
+        }
     } else if let Some(command) = trigger.command() {
         upkeep::bury_lost_rows(trigger.relation(), command);
     }

@@ -289,6 +289,11 @@ pub fn have_shards() -> bool {
     registry().records.iter().any(|record| record.part(Part::Transfer).is_some())
 }
 
+/// Whether a table is that of a layout's routes.
+pub fn has_routes_in(table: Oid) -> bool {
+    registry().records.iter().any(|record| record.part(Part::Routes) == Some(table))
+}
+
 /// Whether a table is one that sbp has converted, or a partitioned one that has or had a layout.
 pub fn is_in_bins(table: Oid) -> bool {
     let tables = table_registry();

@@ -11,7 +11,7 @@ use crate::run::plan::Plan;
 use crate::shards::{self, transfer};
 use crate::table::catalog::constraints::CHECK;
 use crate::table::finding::Finding;
-use crate::table::keys::mend;
+use crate::table::keys::compare;
 use crate::table::{not_ready, printed};
 
 /// The hint for a problem that a run mends.
@@ -47,7 +47,7 @@ fn check_contents(layout: &Layout) -> Vec<Finding> {
     let outcome = pg::attempt(|| {
         check_tablespaces(layout, &mut findings);
         check_routes(layout, &mut findings);
-        findings.extend(Finding::each("keys", mend::problems(&layout.table)));
+        findings.extend(Finding::each("keys", compare::problems(&layout.table)));
         pg::with_settings(&[(c"client_min_messages", "warning")], || {
             check_plan(layout, &mut findings);
             check_keys(layout, &mut findings);

@@ -79,22 +79,31 @@ fn bin_column_name(bin_col: Option<&str>) -> Name {
 /// or wrong.
 fn provide_directory(table: &Table, subject: &str) {
     let record = Record::on_table(table.oid).map(|record| record.locked_for_change());
-    as_owner(table, || {
+    let mended = as_owner(table, || {
         if let Some(record) = &record {
             shards::finish_now(record);
         }
-        if triggers::exist(table) || Directory::of(table.oid).is_some() {
-            routing::mend_directory(table);
+        let mended = if triggers::exist(table) || Directory::of(table.oid).is_some() {
+            routing::mend_directory(table)
         } else if build::add(table, build::Scope::PrimaryKey).is_some() {
-            routing::directory_is_rebuilt(table.oid);
+            routing::directory_has_changed(table.oid);
+            Ok(())
         } else {
             let hint = "To get a key directory it needs a primary key that ends in its bin column.";
             problem(ERRCODE_WRONG_OBJECT_TYPE, format!("{subject}: it is partitioned already"), hint).raise()
-        }
-        if Directory::of(table.oid).is_some() {
-            triggers::install(table);
-        }
+        };
         access::pass_on(table, &record.as_ref().map_or_else(Vec::new, Record::state_tables));
+        mended
     });
-    Failure::remark(format!("{table} is partitioned already; its key directory is now up to date")).notice();
+    if let Some(record) = &record {
+        routing::gaps::end_gap(record);
+    }
+    match mended {
+        Ok(()) => {
+            Failure::remark(format!("{table} is partitioned already; its key directory is now up to date"))
+                .notice();
+        }
+        // An error would undo the part of the mend that lets the duplicates be deleted.
+        Err(duplicates) => duplicates.warning(),
+    }
 }

@@ -12,6 +12,7 @@ use crate::packing::resolve::{Algo, Link};
 use crate::pg::Failure;
 use crate::run::prepare::prepare;
 use crate::shards;
+use crate::table::keys::mend;
 use crate::table::problem;
 
 /// Checks a definition as a rebalance would, and fills in the columns that it would use.
@@ -47,6 +48,9 @@ pub fn check_and_prepare(record: &Record) -> Layout {
         let layout = prepare(layout);
         if uses_servers {
             shards::announce(&layout.table);
+        }
+        if mend::end_gap(layout.table.oid) {
+            layout.outdate_snapshots();
         }
         layout.route_if_possible();
         layout

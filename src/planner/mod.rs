@@ -55,7 +55,7 @@ use crate::layout::{guards, record};
 use crate::pg::hooks::Handlers;
 use crate::pg::planning::Query;
 use crate::pg::{Execution, ExecutorStart, Write, transaction};
-use crate::table::keys::truncate;
+use crate::table::keys::{references, reindex, touched, truncate, upkeep};
 
 /// What the server's hooks call, in the order in which a statement meets them.
 pub static HANDLERS: Handlers = Handlers {
@@ -65,10 +65,14 @@ pub static HANDLERS: Handlers = Handlers {
     probes: gates::price,
     is_remote: shards::is_remote,
     partition: shards::hide_copies,
+    key_share: references::lock_rows_too,
     start,
     execute,
     written,
     truncate: truncate::widen,
+    reindex: reindex::widen,
+    created: touched::created,
+    dropping: touched::dropping,
 };
 
 /// Makes the changes that a query needs to be right on a converted table, and says whether it may read a
@@ -106,6 +110,9 @@ fn execute(execution: &mut Execution) {
 /// Checks a write, even one that was planned before the library was loaded.
 fn written(write: &Write) {
     ctids::refuse_unchecked(write);
+    for &table in &write.to_tables {
+        upkeep::require_triggers(table);
+    }
     for direct in &write.to_partitions {
         guards::check_write_to_partition(direct.partition, direct.event, direct.role);
     }

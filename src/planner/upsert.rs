@@ -10,11 +10,9 @@ use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
 use pgrx::pg_sys::Oid;
 
 use crate::pg::planning::Query;
-use crate::pg::{
-    Candidate, Conflict, Execution, Failure, Field, Fields, HeldLock, InternalLock, Lock, LockPurpose,
-    RowWriter, Upsert,
-};
-use crate::table::keys::{Directory, Key};
+use crate::pg::{Candidate, Conflict, Execution, Failure, Field, Fields, Lock, RowWriter, Upsert};
+use crate::table::keys::contention::{self, Claims};
+use crate::table::keys::{Directory, Key, Seal};
 
 /// Adds the bin column to each conflict target that names a key, so that it matches the key's local index.
 pub fn widen_targets(query: &mut Query) {
@@ -37,7 +35,7 @@ pub fn intercept(execution: &mut Execution) {
     for upsert in execution.upserts() {
         let Some(mut arbiter) = Arbiter::new(&upsert) else { continue };
         upsert.intercept(move |row| {
-            arbiter.release_claims();
+            arbiter.claims.release();
             match row {
                 Some(row) => arbiter.admits(row),
                 None => false,
@@ -57,9 +55,7 @@ struct Arbiter {
     fields: Vec<Field>,
     /// The directory's table, which is only searched here.
     store: RowWriter,
-    /// The locks on the keys of the row that is on its way in. Without them two upserts could put one key in two
-    /// bins.
-    claims: Vec<HeldLock>,
+    claims: Claims,
 }
 
 impl Arbiter {
@@ -77,13 +73,14 @@ impl Arbiter {
         if indexes.is_empty() {
             return None;
         }
+        contention::announce_upsert(&directory);
         Some(Self {
             indexes,
             updates: upsert.updates,
             fields: directory.fields_in(upsert.table),
             store: upsert.lasting(|| directory.writer()),
             directory,
-            claims: Vec::new(),
+            claims: Claims::default(),
         })
     }
 
@@ -101,10 +98,17 @@ impl Arbiter {
         let mut last_tried = None;
         loop {
             send_to_bin_of(row, &entry);
-            match self.claim_or_find_conflict(&entry) {
+            match self.claim_or_find_conflict(&entry, row.partition()) {
                 None => return true,
                 Some(Conflict::Pending(writer)) => writer.wait_out(),
-                Some(Conflict::Row { is_too_new, .. }) if !self.updates => {
+                Some(Conflict::Row { fields, is_too_new, .. }) if !self.updates => {
+                    // Unless the directory is sealed, an entry may have no row. The new row then takes it, or fails.
+                    if self.directory.seal != Seal::Intact {
+                        send_to_bin_of(row, &fields);
+                        if !row.has_conflict() {
+                            return true;
+                        }
+                    }
                     row.check();
                     if is_too_new {
                         let message = "could not serialize access due to concurrent update";
@@ -127,23 +131,19 @@ impl Arbiter {
         }
     }
 
-    /// Finds what is in the way of an entry. If nothing is, its keys stay claimed. Otherwise none does, so that no
-    /// claim is held during a wait.
-    fn claim_or_find_conflict(&mut self, entry: &Fields) -> Option<Conflict> {
-        for &index in &self.indexes {
-            let lock = InternalLock::new(LockPurpose::Upsert, index, self.store.hash(index, entry));
-            self.claims.push(lock.take_briefly());
-            if let Some(conflict) = self.store.conflict(index, entry) {
-                self.release_claims();
-                return Some(conflict);
-            }
-        }
-        None
-    }
-
-    fn release_claims(&mut self) {
-        for claim in self.claims.drain(..) {
-            claim.release();
-        }
+    /// Finds what is in the way of an entry whose row is bound for a partition. If nothing is, its keys stay claimed.
+    ///
+    /// In an index that is no arbiter, only what is pending counts. If that stays, entering the row will fail.
+    fn claim_or_find_conflict(&mut self, entry: &Fields, partition: Oid) -> Option<Conflict> {
+        let Self { directory, indexes, store, claims, .. } = self;
+        claims.take_or_find(directory, store, entry, partition, |store| {
+            let in_arbiters = indexes.iter().find_map(|&index| store.conflict(index, entry));
+            in_arbiters.or_else(|| {
+                let others = directory.immediate_indexes().filter(|index| !indexes.contains(index));
+                others
+                    .filter_map(|index| store.conflict(index, entry))
+                    .find(|conflict| matches!(conflict, Conflict::Pending(_)))
+            })
+        })
     }
 }

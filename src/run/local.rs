@@ -91,6 +91,7 @@ impl LocalBatch<'_> {
                 Ok(moved) => {
                     for &position in &moved {
                         fates[position] = Fate::Moved;
+                        rows[position].address.note_move();
                         self.ledger.count_moved(&self.moves[position]);
                     }
                     self.is_behind |= moved.len() < chosen.len();

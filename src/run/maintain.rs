@@ -72,6 +72,8 @@ fn run_phases(run: &mut Run) -> Result<Ending, Halt> {
     if recovery::is_needed(run) {
         recovery::recover(run)?;
     }
+    // A row that lacks its entry cannot move.
+    routes::mend_directory(run, Step::Check)?;
 
     let (plan, homes, types) = make_plan(run)?;
     run.planned_types = Some(types);

@@ -13,7 +13,7 @@ use pgrx::pg_sys;
 use crate::layout::moves::{duplicate, rows_would_be_lost};
 use crate::layout::state::routes::Route;
 use crate::layout::{Fate, Layout, Move, obstacles};
-use crate::pg::{Fire, Lock, Parameter, Row, Snapshot, Sql, Type, Value, sql};
+use crate::pg::{Ctid, Fire, Lock, Parameter, Row, Snapshot, Sql, Type, Value, serializable, sql};
 use crate::table::{Table, refuse};
 
 const NO_SEQUENTIAL_SCAN: &[(&CStr, &str)] = &[(c"enable_seqscan", "off")];
@@ -40,6 +40,11 @@ pub struct RowAddress {
 }
 
 impl RowAddress {
+    /// Has serializable transactions see that this version of the row has been replaced.
+    pub fn note_move(self) {
+        serializable::note_move(self.tableoid.into(), Ctid::from_bytes(self.ctid));
+    }
+
     /// Reads a result row that starts with a `tableoid` and a `ctid`.
     pub fn read(row: &mut Row) -> Self {
         let ctid = row.get(1).and_then(|ctid| ctid.bytes().try_into().ok()).unwrap_or_default();

@@ -6,19 +6,22 @@ use super::context::Run;
 use super::halt::Halt;
 use super::step::Step;
 use crate::layout::routing;
-use crate::layout::state::routes::Routes;
+use crate::layout::state::routes::{IN_DOUBT, Routes};
 use crate::pg::Lock;
-use crate::table::keys::mend;
+use crate::table::keys::{compare, mend};
 
-/// Mends the key directory, adds the routes that are missing, and deletes those that no row needs.
+/// Adds the routes that are missing, and deletes those that no row needs.
 ///
 /// `needed` has the routes that the rows need, if those are known without reading the rows.
 pub fn refresh(run: &mut Run, needed: Option<Routes>) -> Result<(), Halt> {
-    let keys_are_true = mend_directory(run)?;
     let unused = run.step_with_retries(Step::Route, Some(Lock::AccessShare), |layout, _| {
-        layout.vouch(keys_are_true);
+        layout.turn_routing_on();
         layout.refresh_routes(needed.clone())
     })?;
+    // A doubt may go only once the directory has been checked since it was seen.
+    if unused.iter().any(|route| route.node == IN_DOUBT) {
+        mend_directory(run, Step::Route)?;
+    }
     if !unused.is_empty() {
         run.step_with_retries(Step::Prune, Some(Lock::AccessShare), |layout, _| {
             layout.prune_routes(&unused);
@@ -27,44 +30,51 @@ pub fn refresh(run: &mut Run, needed: Option<Routes>) -> Result<(), Halt> {
     Ok(())
 }
 
-/// Makes the key directory again if it differs from the rows. Returns whether it is true afterwards.
-fn mend_directory(run: &mut Run) -> Result<bool, Halt> {
-    if !directory_differs(run)? {
-        return Ok(true);
+/// Compares the key directory with the rows, whatever its seal says, and mends it if they differ.
+pub fn mend_directory(run: &mut Run, step: Step) -> Result<(), Halt> {
+    if is_directory_true(run, step)? {
+        return Ok(());
     }
-    let mended = run.step_with_retries(Step::Route, Some(Lock::ShareRowExclusive), |layout, _| {
-        routing::mend_directory(&layout.table);
+    let mended = run.step_with_retries(step, Some(Lock::ShareRowExclusive), |layout, _| {
+        routing::mend_directory(&layout.table)
     });
-    match mended {
-        Ok(()) => {
-            run.notice("made the key directory again, since it differed from the rows");
-            Ok(true)
+    let duplicates = match mended {
+        Ok(Ok(())) => {
+            run.notice("mended the key directory, which differed from the rows");
+            return Ok(());
         }
-        Err(Halt::Refused(cause)) if cause.is(ERRCODE_UNIQUE_VIOLATION) => {
-            let message = format!("the key directory is not mended: {}", cause.summary());
-            run.setbacks.harmless.push(cause.reworded(message));
-            Ok(false)
-        }
-        Err(halt) => Err(halt),
+        Ok(Err(duplicates)) => duplicates,
+        Err(Halt::Refused(cause)) if cause.is(ERRCODE_UNIQUE_VIOLATION) => cause,
+        Err(halt) => return Err(halt),
+    };
+    let failure = duplicates.reworded(format!("the key directory is not mended: {}", duplicates.summary()));
+    if run.setbacks.harmless.iter().all(|known| known.message != failure.message) {
+        run.setbacks.harmless.push(failure);
     }
+    Ok(())
 }
 
-/// Whether the key directory differs from the rows.
+/// Whether the key directory agrees with the rows. If so, it is sealed afterwards.
 ///
 /// Shards have no snapshot in common with the directory, so a difference counts only if two looks find it.
-fn directory_differs(run: &mut Run) -> Result<bool, Halt> {
+fn is_directory_true(run: &mut Run, step: Step) -> Result<bool, Halt> {
+    let is_sealed =
+        run.step_with_retries(step, Some(Lock::AccessShare), |layout, _| layout.keys_are_sealed())?;
+    if !is_sealed {
+        return run.step_with_retries(step, Some(Lock::AccessShare), |layout, _| {
+            let is_true = mend::seal_if_true(layout.table.oid);
+            layout.outdate_snapshots();
+            is_true
+        });
+    }
+
     let mut find_differences = || {
-        run.step_with_retries(Step::Route, Some(Lock::AccessShare), |layout, _| {
-            let is_sound = layout.keys_are_vouched_for()
-                && !layout.routes().is_some_and(|routes| routes.has_doubts())
-                && mend::shards_have_their_rows(&layout.table);
-            if is_sound { Vec::new() } else { mend::differences(&layout.table) }
-        })
+        run.step_with_retries(step, Some(Lock::AccessShare), |layout, _| compare::differences(&layout.table))
     };
     let first = find_differences()?;
     if first.is_empty() {
-        return Ok(false);
+        return Ok(true);
     }
     let second = find_differences()?;
-    Ok(second.iter().any(|difference| first.contains(difference)))
+    Ok(!second.iter().any(|difference| first.contains(difference)))
 }

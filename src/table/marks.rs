@@ -9,8 +9,9 @@
 //! | `follow_parent_access` | its inbox | AFTER DELETE, for each statement | that its access is to be passed on |
 //! | `keys_of` | its key directory | constraint trigger, AFTER INSERT | FROM which table the keys are |
 //!
-//! `follow_parent_access` has an argument if a conversion has left one: see [`super::convert::undo`]. `keys_of` has
-//! none, and counts only while the directory and the table have the same owner.
+//! `follow_parent_access` has an argument if a conversion has left one: see [`super::convert::undo`]. The argument of
+//! `keys_of` is the directory's [seal](super::keys::seal). That mark counts only while the directory and the table have
+//! the same owner.
 
 use std::rc::Rc;
 

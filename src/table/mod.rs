@@ -12,8 +12,10 @@
 //! | the marks `follow_parent_access` and `keys_of` | [`marks`] |
 //! | the argument of `follow_parent_access` | [`convert::undo`] |
 //! | the key directory, with its columns and indexes | [`keys::directory`] |
-//! | the key triggers, `!sbp_keys_*` | [`keys::triggers`] |
-//! | the trigger `guard`, and the names of sbp's own tables | [`own_tables`] |
+//! | the seal of a key directory | [`keys::seal`] |
+//! | the key triggers, `…sbp_keys_*` | [`keys::triggers`] |
+//! | the statistics that load the library | [`loader`] |
+//! | the triggers `guard` and `guard_rows`, and the names of sbp's own tables | [`own_tables`] |
 //! | the copies of policies on partitions | [`access::policies`] |
 //! | the hash of a key | [`mod@key_hash`] |
 
@@ -24,6 +26,7 @@ pub mod copying;
 pub mod finding;
 pub mod key_hash;
 pub mod keys;
+pub mod loader;
 pub mod marks;
 pub mod obstacles;
 pub mod own_commands;

@@ -49,6 +49,15 @@ impl TableRegistry {
         self.directories.iter().find(|link| link.directory == directory).map(|link| link.table)
     }
 
+    /// The table with a directory that a relation is, is the directory of, or is a partition of at any level.
+    pub fn keyed_table_of(&self, relation: Oid) -> Option<Oid> {
+        if let Some(table) = self.table_of_directory(relation) {
+            return Some(table);
+        }
+        std::iter::successors(Some(relation), |&table| parent_of(table))
+            .find(|&table| self.directory_of(table).is_some())
+    }
+
     pub fn has_directories(&self) -> bool {
         !self.directories.is_empty()
     }

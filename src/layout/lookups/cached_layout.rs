@@ -30,7 +30,7 @@ pub struct CachedLayout {
     /// The key directory, if there is one and its entries have the bin.
     pub directory: Option<Rc<Directory>>,
     entry_fields: Option<EntryFields>,
-    /// The routes, unless the triggers may miss a write.
+    /// The routes, unless the triggers may miss a write, or the key directory is not sealed.
     routes: Option<RouteIndex>,
     pub(super) bins: Option<BinIndex>,
     pub(super) quick_tree: Option<QuickTree>,
@@ -118,7 +118,8 @@ impl CachedLayout {
         let table = &layout.table;
         let directory = Directory::of(table.oid);
         let entry_fields = directory.as_ref().and_then(|directory| EntryFields::of(directory, &layout));
-        let sees_every_write = table.is_partitioned() && layout.triggers_are_current();
+        let sees_every_write =
+            table.is_partitioned() && layout.triggers_are_current() && layout.keys_are_sealed();
         let partitions = table.partitions();
         Self {
             has_shards: partitions.iter().any(|partition| partition.remote.is_some()),

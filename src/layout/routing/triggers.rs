@@ -8,7 +8,8 @@
 //! of the parent column and the bin column.
 //!
 //! The triggers are ENABLE ALWAYS on each partition but not on the table. A partition loses that *mark* when it
-//! is detached or its triggers are disabled, even if that is undone, and the triggers are then not current.
+//! is detached or its triggers are disabled, and the triggers are then not current. It gets it back only together with
+//! the routes of its rows.
 
 use pgrx::pg_sys::Oid;
 
@@ -16,7 +17,8 @@ use crate::layout::opened::Layout;
 use crate::pg::objects::internal_function;
 use crate::pg::{Literal, Name, Sql, sql, system};
 use crate::table::catalog::triggers::{FIRES_ALWAYS, FIRES_ON_ORIGIN};
-use crate::table::keys::{Directory, triggers as key_triggers};
+use crate::table::keys::{Directory, mend, triggers as key_triggers};
+use crate::table::own_commands::as_own_command;
 use crate::table::{Attribute, INBOX, Table, TriggerEntry, children};
 
 /// There is one routing trigger for INSERT, and one for UPDATE.
@@ -34,6 +36,16 @@ fn routing_triggers(table: &Table) -> Vec<TriggerEntry> {
 pub fn mark(partition: &Table) {
     partition.keep_on(&routing_triggers(partition));
     key_triggers::install_on_partition(partition);
+}
+
+/// Whether a partition has the mark.
+pub(super) fn has_mark(partition: Oid) -> bool {
+    is_marked(partition, trigger_function())
+}
+
+/// Whether a partition has both routing triggers, and neither is disabled.
+pub(super) fn are_enabled(partition: &Table) -> bool {
+    routing_triggers(partition).iter().filter(|trigger| trigger.is_enabled()).count() == TRIGGER_COUNT
 }
 
 fn is_marked(partition: Oid, function: Oid) -> bool {
@@ -77,9 +89,7 @@ impl Layout {
         self.replace_routing_trigger("sbp_route_insert", sql!("INSERT"), None);
         self.replace_routing_trigger("sbp_route_update", sql!("UPDATE"), Some(and_has_changed));
 
-        if Directory::of(self.table.oid).is_some() {
-            key_triggers::install(&self.table);
-        }
+        mend::restore_triggers(&self.table);
         for partition in self.table.partitions() {
             mark(&partition.table);
         }
@@ -103,7 +113,7 @@ impl Layout {
         let name = Name::new(name);
         let comment = "tells sbp which bins hold rows under each node";
         self.table.add_trigger(sql!("OR REPLACE TRIGGER"), &name, definition, comment);
-        self.table.alter(sql!("ENABLE TRIGGER {name}", name));
+        as_own_command(|| self.table.alter(sql!("ENABLE TRIGGER {name}", name)));
     }
 
     /// Whether the triggers have seen every write since they were last installed.
@@ -115,7 +125,7 @@ impl Layout {
     }
 
     /// Whether the table's own routing triggers are on, and watch the columns that now have the layout's names.
-    fn table_triggers_are_in_order(&self) -> bool {
+    pub(super) fn table_triggers_are_in_order(&self) -> bool {
         let is_on_and_names_columns = |trigger: &TriggerEntry| {
             trigger.state == FIRES_ON_ORIGIN
                 && trigger.arguments.iter().eq([&self.parent.name, &self.bin.name])

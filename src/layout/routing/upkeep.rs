@@ -5,14 +5,24 @@ use pgrx::pg_sys::Oid;
 use crate::layout::opened::Layout;
 use crate::layout::record::Record;
 use crate::layout::state::routes::{Route, Routes};
-use crate::pg::{Row, Snapshot, Sql, sql, transaction};
-use crate::table::keys::mend;
-use crate::table::registry::table_registry;
+use crate::pg::{Failure, Row, Snapshot, Sql, sql, transaction};
+use crate::table::keys::mend::{self, Mended};
+use crate::table::keys::{Directory, Seal};
 use crate::table::{INBOX, Table};
 
 impl Layout {
     /// Whether routing is on.
     pub fn routes_hold(&self) -> bool {
+        self.keys_are_sealed() && self.routes_are_sealed()
+    }
+
+    /// Whether the table's key directory has its seal, if there is such a directory.
+    pub fn keys_are_sealed(&self) -> bool {
+        Directory::of(self.table.oid).is_none_or(|directory| directory.seal == Seal::Intact)
+    }
+
+    /// Whether every row has its route, and the triggers will see to those of later rows.
+    fn routes_are_sealed(&self) -> bool {
         self.triggers_are_current()
             && self.routes().is_some_and(|routes| routes.is_complete(Snapshot::Latest))
     }
@@ -29,12 +39,17 @@ impl Layout {
 
     /// The routes that are needed by the rows which meet a condition.
     pub fn routes_of_rows(&self, condition: Sql) -> Routes {
+        self.routes_of_rows_in(&self.table, condition)
+    }
+
+    /// The routes that are needed by the rows which meet a condition, in the leaf table or in one partition.
+    pub(super) fn routes_of_rows_in(&self, table: &Table, condition: Sql) -> Routes {
         let query = sql!(
             "SELECT DISTINCT {parent}, {bin} FROM {table}
              WHERE ({bin} @<> {inbox} OR {bin} IS NULL) AND {condition}",
             parent = self.parent.name,
             bin = self.bin.name,
-            table = self.table,
+            table,
             inbox = INBOX,
             condition
         );
@@ -62,29 +77,20 @@ impl Layout {
     /// rows in it that are gone, so then routing waits for a run.
     pub fn route_if_possible(&self) {
         if self.table.is_partitioned()
-            && !self.routes_hold()
+            && !self.routes_are_sealed()
+            && self.triggers_are_current()
             && !transaction::keeps_its_snapshot()
             && self.table.outdated_shard().is_none()
         {
             self.refresh_routes(None);
-            self.vouch(mend::differences(&self.table).is_empty());
+            self.turn_routing_on();
         }
     }
 
-    /// Whether the key directory has been compared with the rows, and only its triggers have written it since. A
-    /// restore may have left rows out, and so gives it another OID.
-    pub fn keys_are_vouched_for(&self) -> bool {
-        let Some(routes) = self.routes() else { return false };
-        routes.is_complete(Snapshot::Latest)
-            && table_registry().directory_of(self.table.oid).is_none_or(|store| routes.is_checked(store))
-    }
-
-    /// Turns routing on or off once the routes are refreshed, and records that the key directory was checked.
-    pub fn vouch(&self, keys_are_true: bool) {
-        let Some(routes) = self.routes() else { return };
-        routes.set_complete(keys_are_true);
-        if let Some(directory) = table_registry().directory_of(self.table.oid) {
-            routes.set_checked(directory);
+    /// Says that the routes are complete. They must have been refreshed since the triggers were last installed.
+    pub fn turn_routing_on(&self) {
+        if let Some(routes) = self.routes() {
+            routes.set_complete(true);
         }
     }
 
@@ -97,17 +103,19 @@ impl Layout {
     }
 }
 
-/// Keeps older snapshots from relying on a table's new key directory, in which they see no entry.
-pub fn directory_is_rebuilt(table: Oid) {
+/// Keeps older snapshots from relying on a table's key directory, in which they may not see the entry of each row.
+pub fn directory_has_changed(table: Oid) {
     if let Some(record) = Record::on_table(table) {
         record.outdate_snapshots();
     }
 }
 
-/// Makes a table's key directory again if it is lost or wrong.
-pub fn mend_directory(table: &Table) {
-    let is_rebuilt = mend::mend(table);
-    if is_rebuilt {
-        directory_is_rebuilt(table.oid);
+/// Makes a table's key directory true, and seals it. The error says that some rows have duplicate keys.
+pub fn mend_directory(table: &Table) -> Result<(), Failure> {
+    match mend::mend(table) {
+        Mended::Needlessly => {}
+        Mended::Wholly => directory_has_changed(table.oid),
+        Mended::ButForDuplicates(duplicates) => return Err(duplicates),
     }
+    Ok(())
 }

@@ -7,10 +7,9 @@ use pgrx::pg_sys::{self, Oid};
 use crate::layout::record::{Part, Record};
 use crate::layout::state::route_index::RouteIndex;
 use crate::layout::state::routes::Route;
-use crate::pg::{Call, Lock, Type, objects, system, transaction};
+use crate::pg::{Call, Lock, Name, Trigger, Type, Value, Version, objects, settings, system, transaction};
 use crate::table::catalog::relation::FOREIGN_TABLE;
-use crate::table::registry::table_registry;
-use crate::table::{Partition, problem};
+use crate::table::{INBOX, Partition, problem};
 
 /// The most routes that a statement remembers having noted.
 pub const REMEMBERED: usize = 1 << 16;
@@ -74,12 +73,16 @@ pub fn turn_off(partition: Oid) {
     }
 }
 
-/// Turns routing off because someone who may is writing a key directory by hand. The directory's guard calls this.
-pub fn written_by_hand(store: Oid) {
-    let table = table_registry().table_of_directory(store);
-    if let Some(record) = table.and_then(Record::on_table) {
-        record.turn_routing_off();
+/// Does the work of the guard of the routes for one row, and says whether the write is to go ahead.
+///
+/// A route too many costs only a wasted read, and a restore of data alone brings those of rows on shards. But no route may
+/// go, and only sbp may say that they are complete. A subscriber makes its own from its own rows.
+pub fn admits_by_hand(trigger: &mut Trigger) -> bool {
+    if !trigger.is_insert() || settings::is_replica() {
+        return false;
     }
+    let bin = trigger.field_named(&Name::new("bin_id")).and_then(|bin| trigger.get(Version::New, bin));
+    bin != Some(Value::Word(INBOX.into()))
 }
 
 /// Puts the keys of a foreign partition in doubt, unless this transaction commits. A new key can commit on a shard

@@ -5,17 +5,18 @@
 //! A row has the hash of a parent in `node`, and a bin in `bin_id`, or [`NULL_BIN`] for NULL. The primary key also
 //! has a random `id`, so that two writers who add the same route never wait for each other.
 //!
-//! The inbox is always read, so its rows need no route. That leaves room for the first two of these special routes:
+//! The inbox is always read, so its rows need no route. That leaves room for the first of these special routes:
 //!
 //! | `node` | `bin_id` | Says |
 //! |---|---|---|
-//! | 0 | the inbox | that no route is missing, and that the key directory is true: [`COMPLETE`] |
-//! | the OID of a key directory | the inbox | that this directory was checked against the rows |
+//! | 0 | the inbox | that no route is missing: [`COMPLETE`] |
 //! | [`IN_DOUBT`] | a bin on a shard | that the shard may have committed keys which the coordinator did not |
+//!
+//! Any other route to the inbox is left over from 0.2.0, and means nothing.
 
 use std::collections::BTreeSet;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 
 use super::tables::StateTable;
 use crate::layout::record::{Part, Record};
@@ -61,11 +62,6 @@ impl Route {
             return None;
         }
         Some(Self { node: key_hash(of, parent?), bin })
-    }
-
-    /// The special route that says that a key directory was checked.
-    fn of_checked(directory: Oid) -> Self {
-        Self { node: directory.to_u32().into(), bin: Some(INBOX) }
     }
 
     /// Reads a row that starts with `node` and `bin_id`.
@@ -120,9 +116,8 @@ impl Record {
     /// [`COMPLETE`], and a snapshot trusts only a row that is still current.
     pub fn outdate_snapshots(&self) {
         if let Some(routes) = self.routes()
-            && routes.is_complete(Snapshot::Latest)
+            && routes.delete_complete() > 0
         {
-            routes.set_complete(false);
             routes.set_complete(true);
         }
     }
@@ -132,15 +127,25 @@ impl RouteTable<'_> {
     /// Adds those of these routes that are missing. It locks none, so it is for a run, beside which no route is
     /// deleted.
     pub fn add(&self, routes: &Routes) {
+        self.add_missing(routes, None);
+    }
+
+    /// Adds those of these routes that are missing, and locks the others, so that a run deletes none of them.
+    pub fn add_beside_run(&self, routes: &Routes) {
+        self.add_missing(routes, Some(sql!("FOR KEY SHARE")));
+    }
+
+    fn add_missing(&self, routes: &Routes, locking: Option<Sql>) {
         if routes.is_empty() {
             return;
         }
         self.record.write(sql!(
             "INSERT INTO {routes} SELECT * FROM {given}
              WHERE NOT EXISTS (
-                 SELECT FROM {routes} r WHERE r.node = given.node AND r.bin_id = given.bin_id OFFSET 0)",
+                 SELECT FROM {routes} r WHERE r.node = given.node AND r.bin_id = given.bin_id OFFSET 0 {locking})",
             routes = self.table,
-            given = given(routes)
+            given = given(routes),
+            locking
         ));
     }
 
@@ -160,26 +165,14 @@ impl RouteTable<'_> {
         if is_complete {
             self.add(&Routes::from([COMPLETE]));
         } else {
-            self.record.write(sql!(
-                "DELETE FROM {routes} WHERE {condition}",
-                routes = self.table,
-                condition = COMPLETE.condition()
-            ));
+            self.delete_complete();
         }
     }
 
-    /// Whether a key directory has been checked against the rows.
-    pub fn is_checked(&self, directory: Oid) -> bool {
-        self.has_row(Route::of_checked(directory).condition(), Snapshot::Latest)
-    }
-
-    pub fn set_checked(&self, directory: Oid) {
-        self.add(&Routes::from([Route::of_checked(directory)]));
-    }
-
-    /// Whether the keys of any bin are in doubt.
-    pub fn has_doubts(&self) -> bool {
-        self.has_row(sql!("node = {node}", node = Parameter::integer(Some(IN_DOUBT))), Snapshot::Latest)
+    /// Deletes the rows of [`COMPLETE`], and returns how many there were.
+    fn delete_complete(&self) -> u64 {
+        let condition = COMPLETE.condition();
+        self.record.write(sql!("DELETE FROM {routes} WHERE {condition}", routes = self.table, condition))
     }
 
     fn has_row(&self, condition: Sql, snapshot: Snapshot) -> bool {

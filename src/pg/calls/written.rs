@@ -11,7 +11,8 @@ use super::call::Call;
 use super::trigger::{Trigger, Version};
 use crate::pg::catalog::relation::relation_name;
 use crate::pg::runtime::failure::Failure;
-use crate::pg::storage::heap::fetch;
+use crate::pg::runtime::locks::Lock;
+use crate::pg::storage::heap::{fetch, open_heap};
 use crate::pg::storage::writing_command::WritingCommand;
 use crate::pg::values::fields::{Field, Fields};
 use crate::pg::values::nodes::{cast, items};
@@ -36,6 +37,11 @@ impl Call {
     pub fn written_table(&self) -> Oid {
         self.require_system_column(0, &[OLD, NEW]);
         self.oid(0).unwrap_or_default()
+    }
+
+    /// Whether the row that a trigger's condition is called for has a new version, whose `ctid` is the third argument.
+    pub fn has_new_row(&self) -> bool {
+        self.datum(2).is_some()
     }
 
     /// Raises an error unless an argument is a system column of one of `rows`. Only a trigger's condition takes
@@ -76,6 +82,18 @@ impl Call {
             let written = read_versions(table, old_place, new_place, fields);
             pg_sys::table_close(table, pg_sys::NoLock as i32);
             written
+        }
+    }
+
+    /// Reads the row that a scan is at, for a condition that the planner has added to it. The argument is its `ctid`.
+    pub fn scanned_row(&self, table: Oid, position: usize, fields: &[Field]) -> Option<Fields> {
+        let place = self.datum(position)?;
+        // SAFETY: the argument is a tid, and the scan keeps its row in place.
+        unsafe {
+            let table = open_heap(table, Lock::AccessShare);
+            let row = fetch(table, *place.cast_mut_ptr(), |tuple, _| read_fields(table, tuple, fields));
+            pg_sys::table_close(table, pg_sys::NoLock as i32);
+            row
         }
     }
 

@@ -18,6 +18,11 @@ pub const SELECT: AclMode = pg_sys::ACL_SELECT as AclMode;
 pub const REFERENCES: AclMode = pg_sys::ACL_REFERENCES as AclMode;
 pub const TRIGGER: AclMode = pg_sys::ACL_TRIGGER as AclMode;
 pub const TRUNCATE: AclMode = pg_sys::ACL_TRUNCATE as AclMode;
+/// The privilege to reindex and vacuum, which came with PostgreSQL 17.
+#[cfg(any(feature = "pg17", feature = "pg18"))]
+pub const MAINTAIN: AclMode = pg_sys::ACL_MAINTAIN as AclMode;
+#[cfg(any(feature = "pg15", feature = "pg16"))]
+pub const MAINTAIN: AclMode = 0;
 
 /// One item of an access control list: what one role has granted to another.
 #[derive(Clone, Copy, PartialEq, Eq)]

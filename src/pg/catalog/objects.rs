@@ -233,24 +233,6 @@ fn rename_relation(relation: Oid, name: &Name, is_index: bool) {
     }
 }
 
-/// The type and the collation of a column, as CREATE TABLE takes them on any search path.
-pub fn declaration(of: Oid, modifier: i32, collation: Oid) -> Sql {
-    let flags = pg_sys::FORMAT_TYPE_FORCE_QUALIFY | pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN;
-    // SAFETY: the call returns a new C string.
-    let of = Sql::quoted(unsafe { text::take(pg_sys::format_type_extended(of, modifier, flags as u16)) });
-    let qualified = system::COLLATION.one(collation, |entry| {
-        sql!(
-            "{schema}.{name}",
-            schema = schema_name(entry.oid(c"collnamespace")),
-            name = entry.name(c"collname")
-        )
-    });
-    match qualified {
-        Some(collation) => sql!("{of} COLLATE {collation}", of, collation),
-        None => of,
-    }
-}
-
 /// An operator, as a statement names it on any search path.
 pub struct Operator(pub Oid);
 
@@ -265,5 +247,17 @@ impl Fragment for Operator {
         let schema = Name::from_server(&take_part(0));
         let operator = Sql::quoted(take_part(1));
         sql!("OPERATOR({schema}.{operator})", schema, operator).write(to);
+    }
+}
+
+/// Whether a statement that is running has a table open, as TRUNCATE has those that it empties. The caller has locked
+/// the table.
+pub fn is_in_use(table: Oid) -> bool {
+    // SAFETY: the relation is open while its references are counted, of which one is ours.
+    unsafe {
+        let relation = pg_sys::table_open(table, pg_sys::NoLock as i32);
+        let references = (*relation).rd_refcnt;
+        pg_sys::table_close(relation, pg_sys::NoLock as i32);
+        references > 1
     }
 }

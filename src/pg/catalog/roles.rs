@@ -52,12 +52,6 @@ impl Role {
         Self(unsafe { pg_sys::GetUserId() })
     }
 
-    /// The role that is current outside any SECURITY DEFINER function.
-    pub fn outer() -> Self {
-        // SAFETY: this reads a variable.
-        Self(unsafe { pg_sys::GetOuterUserId() })
-    }
-
     pub fn oid(self) -> Oid {
         self.0
     }

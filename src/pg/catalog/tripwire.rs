@@ -32,6 +32,12 @@ pub fn with_borrowed_rights<T>(work: impl FnOnce() -> T) -> T {
     IS_ARMED.with_value(true, || SUPERUSER.run(PLAIN, work))
 }
 
+/// Has the server define an index as the superuser. It uses the caller's rights only to look up names, and evaluates
+/// all else as the table's owner. So the tripwire, which would stop the owner's own functions, is not armed.
+pub(in crate::pg) fn only_to_look_up_names<T>(define_index: impl FnOnce() -> T) -> T {
+    SUPERUSER.run(&[], define_index)
+}
+
 /// Whether sbp is running commands with borrowed rights.
 #[inline]
 pub(in crate::pg) fn is_armed() -> bool {

@@ -26,6 +26,12 @@ pub struct Renaming {
     pub new: Name,
 }
 
+/// The partition that an ATTACH or a DETACH names.
+pub struct NamedPartition {
+    pub table: Oid,
+    pub is_concurrent: bool,
+}
+
 impl Command {
     /// # Safety
     /// The tree outlives the result.
@@ -78,40 +84,24 @@ impl Command {
 
     /// The table that the command alters or indexes.
     pub fn altered_table(&self) -> Option<Oid> {
-        let name = if let Some(alter) = self.as_alter_table() {
+        // SAFETY: the name is a RangeVar or null.
+        unsafe { relation_named(self.altered_name()) }
+    }
+
+    /// The name of the table that the command alters or indexes, or null.
+    fn altered_name(&self) -> *mut pg_sys::RangeVar {
+        if let Some(alter) = self.as_alter_table() {
             alter.relation
         } else if let Some(index) = self.node::<pg_sys::IndexStmt>(NodeTag::T_IndexStmt) {
             index.relation
         } else {
-            self.node::<pg_sys::RenameStmt>(NodeTag::T_RenameStmt)?.relation
-        };
-        // SAFETY: the name is a RangeVar or null.
-        unsafe { relation_named(name) }
+            self.node::<pg_sys::RenameStmt>(NodeTag::T_RenameStmt)
+                .map_or(null_mut(), |rename| rename.relation)
+        }
     }
 
-    /// The tables whose columns, indexes or partitions the command may change. `None` if that could be any table.
-    pub fn tables(&self) -> Option<Vec<Oid>> {
-        if let Some(drop) = self.as_drop() {
-            return match drop.removeType {
-                // SAFETY: tables are dropped by a list of qualified names.
-                ObjectType::OBJECT_TABLE | ObjectType::OBJECT_FOREIGN_TABLE => unsafe {
-                    let names = items(drop.objects).map(|name| pg_sys::makeRangeVarFromNameList(name));
-                    Some(names.filter_map(|name| relation_named(name)).collect())
-                },
-                ObjectType::OBJECT_POLICY => Some(Vec::new()),
-                _ => None,
-            };
-        }
-        if self.has_tag(NodeTag::T_DropOwnedStmt) {
-            return None;
-        }
-
-        let mut tables = Vec::from_iter(self.altered_table());
-        if let Some(create) = self.node::<pg_sys::CreateStmt>(NodeTag::T_CreateStmt) {
-            // SAFETY: the list of parents is of RangeVar.
-            tables.extend(unsafe { items(create.inhRelations).filter_map(|parent| relation_named(parent)) });
-        }
-        Some(tables)
+    pub(super) fn has_subcommand(&self, kind: AlterTableType::Type) -> bool {
+        self.subcommands(kind).next().is_some()
     }
 
     fn has_tag(&self, tag: NodeTag) -> bool {
@@ -158,19 +148,6 @@ impl Command {
         self.has_tag(NodeTag::T_GrantStmt) || self.has_tag(NodeTag::T_DropOwnedStmt)
     }
 
-    /// `Some(true)` if the command turns all triggers on, and `Some(false)` if it turns all off, those of foreign
-    /// keys included. `None` if it does neither.
-    pub fn enables_all_triggers(&self) -> Option<bool> {
-        let has = |kind| self.subcommands(kind).next().is_some();
-        if has(AlterTableType::AT_EnableTrigAll) {
-            Some(true)
-        } else if has(AlterTableType::AT_DisableTrigAll) {
-            Some(false)
-        } else {
-            None
-        }
-    }
-
     /// The columns that the command gives another type, or other values without an UPDATE.
     pub fn retyped_columns(&self) -> Vec<Name> {
         let subcommands = self.subcommands(AlterTableType::AT_AlterColumnType);
@@ -192,14 +169,47 @@ impl Command {
 
     /// The table that the command attaches as a partition.
     pub fn attached_partition(&self) -> Option<Oid> {
-        let attach = self.subcommands(AlterTableType::AT_AttachPartition).next()?;
+        Some(self.partition_in(AlterTableType::AT_AttachPartition)?.table)
+    }
+
+    /// The partition that the command detaches.
+    pub fn detached_partition(&self) -> Option<NamedPartition> {
+        let finalized = || self.partition_in(AlterTableType::AT_DetachPartitionFinalize);
+        self.partition_in(AlterTableType::AT_DetachPartition).or_else(finalized)
+    }
+
+    fn partition_in(&self, kind: AlterTableType::Type) -> Option<NamedPartition> {
+        let subcommand = self.subcommands(kind).next()?;
         // SAFETY: the node is cast to the type that its tag names.
-        unsafe { relation_named(cast::<pg_sys::PartitionCmd>(attach.def, NodeTag::T_PartitionCmd)?.name) }
+        unsafe {
+            let partition = cast::<pg_sys::PartitionCmd>(subcommand.def, NodeTag::T_PartitionCmd)?;
+            Some(NamedPartition {
+                table: relation_named(partition.name)?,
+                is_concurrent: partition.concurrent,
+            })
+        }
+    }
+
+    /// Has an ALTER TABLE ONLY or a CREATE INDEX ON ONLY reach the partitions.
+    pub fn recurse(&mut self) {
+        // SAFETY: the name is a RangeVar or null.
+        if let Some(name) = unsafe { self.altered_name().as_mut() } {
+            name.inh = true;
+        }
+    }
+
+    /// Whether the command grants privileges on anything but tables, such as a schema.
+    pub fn is_grant_on_other_than_tables(&self) -> bool {
+        let grant = self.node::<pg_sys::GrantStmt>(NodeTag::T_GrantStmt);
+        grant.is_some_and(|grant| grant.is_grant && grant.objtype != ObjectType::OBJECT_TABLE)
     }
 
     /// Whether the command drops an object, a constraint or a column with CASCADE.
     pub fn cascades(&self) -> bool {
         if let Some(drop) = self.as_drop() {
+            return drop.behavior == DropBehavior::DROP_CASCADE;
+        }
+        if let Some(drop) = self.node::<pg_sys::DropOwnedStmt>(NodeTag::T_DropOwnedStmt) {
             return drop.behavior == DropBehavior::DROP_CASCADE;
         }
         self.subcommands(AlterTableType::AT_DropConstraint)

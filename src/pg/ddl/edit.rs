@@ -8,6 +8,8 @@ use crate::pg::catalog::roles::Role;
 use crate::pg::catalog::system;
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::locks::Lock;
+use crate::pg::values::name::Name;
+use crate::pg::values::nodes::string;
 
 impl Object {
     /// Drops the object with its parts. Raises an error if anything else depends on it.
@@ -56,6 +58,18 @@ pub fn enable_always(table: Oid, trigger: Oid) {
     // SAFETY: the column is a "char".
     system::TRIGGER.change(&[trigger], |entry| unsafe {
         entry.update(&[(c"tgenabled", Some(Datum::from(pg_sys::TRIGGER_FIRES_ALWAYS)))]);
+        pg_sys::CacheInvalidateRelcacheByRelid(table);
+    });
+}
+
+/// Renames one trigger, and none of its copies on partitions. No other trigger of the table has the name.
+pub fn rename_trigger(table: Oid, trigger: Oid, name: &Name) {
+    Lock::ShareRowExclusive.take(table);
+    let mut stored = pg_sys::NameData::default();
+    // SAFETY: the column is a name.
+    system::TRIGGER.change(&[trigger], |entry| unsafe {
+        pg_sys::namestrcpy(&raw mut stored, string(&name.bytes));
+        entry.update(&[(c"tgname", Some((&raw const stored).into()))]);
         pg_sys::CacheInvalidateRelcacheByRelid(table);
     });
 }

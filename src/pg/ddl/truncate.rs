@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, DropBehavior, Oid};
 
-use crate::pg::values::nodes::{items, range_var, relation_named};
+use crate::pg::values::nodes::{cast, items, range_var, relation_named};
 
 /// The parse tree of a TRUNCATE.
 pub struct Truncate {
@@ -14,6 +14,20 @@ impl Truncate {
     /// The statement outlives the result, and may be changed.
     pub(in crate::pg) unsafe fn new(statement: *mut pg_sys::TruncateStmt) -> Self {
         Self { statement }
+    }
+
+    /// The client's own statement, if that is a TRUNCATE. It is running, and is only to be looked at.
+    pub fn of_client() -> Option<Self> {
+        // SAFETY: the active portal has its list of plans until it has run.
+        unsafe {
+            let plan = items::<pg_sys::PlannedStmt>(pg_sys::ActivePortal.as_ref()?.stmts).next()?;
+            Some(Self { statement: cast((*plan).utilityStmt, pg_sys::NodeTag::T_TruncateStmt)? })
+        }
+    }
+
+    pub fn restarts_identity(&self) -> bool {
+        // SAFETY: the statement outlives `self`.
+        unsafe { (*self.statement).restart_seqs }
     }
 
     /// The tables that the statement names, and that exist.

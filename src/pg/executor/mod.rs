@@ -9,6 +9,7 @@
 
 pub mod execution;
 pub mod fork;
+mod muted;
 pub mod remote;
 pub mod start;
 pub mod upsert;

@@ -2,6 +2,8 @@
 //!
 //! A conflict depends on what the BEFORE triggers make of a row, and those fire only in a partition. So they are
 //! fired here, in the partition that the row is bound for, and are kept from firing again wherever it then goes.
+//! That partition's CHECK constraints are evaluated here too, so that no time passes between the look for a conflict and
+//! the write.
 
 use std::ptr::null_mut;
 
@@ -11,6 +13,7 @@ use pgrx::pg_sys::{
 };
 
 use super::execution::Execution;
+use super::muted::Muted;
 use super::wrapper::{Source, wrap};
 use crate::pg::runtime::boundary::{guard, server};
 use crate::pg::runtime::memory;
@@ -53,8 +56,9 @@ pub struct Candidate {
     given: *mut TupleTableSlot,
     /// The row as it goes on to be inserted, with the same columns.
     row: *mut TupleTableSlot,
-    /// The triggers that are kept from firing for the row, or null.
-    muted: *mut pg_sys::TriggerDesc,
+    /// The partition whose constraints the row has passed as it is now, or null.
+    checked_in: *mut ResultRelInfo,
+    muted: Muted,
 }
 
 /// A row that has been routed to a partition.
@@ -122,7 +126,8 @@ impl Upsert {
                 node: self.node,
                 given: new_slot(),
                 row: new_slot(),
-                muted: null_mut(),
+                checked_in: null_mut(),
+                muted: Muted::default(),
             });
             self.lasting(|| keep_system_columns(self.node));
             wrap(subplan, move |source| candidate.next_admitted(source, &mut decide));
@@ -166,13 +171,31 @@ impl Candidate {
         let at = field.number as usize - 1;
         // SAFETY: the slot is virtual, and the column is passed by value.
         unsafe {
+            if *(*self.row).tts_values.add(at) != pg_sys::Datum::from(value) {
+                self.checked_in = null_mut();
+            }
             *(*self.row).tts_values.add(at) = value.into();
             *(*self.row).tts_isnull.add(at) = false;
         }
     }
 
-    /// Raises the errors that the table's policies and constraints would, for a row that will not be inserted.
+    /// The partition that the row is bound for.
+    pub fn partition(&self) -> Oid {
+        // SAFETY: the node is running, and has the partition open.
+        unsafe { (*(*self.route(self.row).partition).ri_RelationDesc).rd_id }
+    }
+
+    /// Whether the row's partition has a row that it conflicts with.
+    pub fn has_conflict(&mut self) -> bool {
+        // SAFETY: this is the check that the server's ExecInsert makes. A foreign partition has no index to check.
+        unsafe { self.find_conflict(self.route(self.row)) }.is_some()
+    }
+
+    /// Raises the errors that the table's policies and constraints would, unless the row has passed them.
     pub fn check(&mut self) {
+        if !self.checked_in.is_null() {
+            return;
+        }
         // SAFETY: these are the calls that the server's ExecInsert makes.
         unsafe {
             let Routed { partition, row } = self.route(self.row);
@@ -188,6 +211,7 @@ impl Candidate {
             if !(*(*(*partition).ri_RelationDesc).rd_att).constr.is_null() {
                 server!(ExecConstraints(partition, row, executor));
             }
+            self.checked_in = partition;
         }
     }
 
@@ -246,7 +270,7 @@ impl Candidate {
         decide: &mut impl FnMut(Option<&mut Self>) -> bool,
     ) -> *mut TupleTableSlot {
         loop {
-            unsafe { self.unmute_triggers() };
+            unsafe { self.muted.undo() };
             decide(None);
             let given = source.next();
             if given.is_null() || u32::from(unsafe { (*given).tts_flags }) & pg_sys::TTS_FLAG_EMPTY != 0 {
@@ -255,7 +279,13 @@ impl Candidate {
 
             let is_kept = unsafe { self.prepare(given) };
             if is_kept && decide(Some(self)) {
-                unsafe { self.mute_triggers(self.route(self.row).partition) };
+                unsafe {
+                    let partition = self.route(self.row).partition;
+                    self.muted.mute_triggers(partition);
+                    if partition == self.checked_in {
+                        self.muted.mute_checks(partition);
+                    }
+                }
                 return self.row;
             }
 
@@ -267,8 +297,8 @@ impl Candidate {
         }
     }
 
-    /// Takes a row from the plan, fires the BEFORE triggers and computes the generated columns. Returns false if a
-    /// trigger discards the row.
+    /// Takes a row from the plan, fires the BEFORE triggers, computes the generated columns and evaluates any checks.
+    /// Returns false if a trigger discards the row.
     unsafe fn prepare(&mut self, given: *mut TupleTableSlot) -> bool {
         let executor = self.executor();
         unsafe {
@@ -295,6 +325,11 @@ impl Candidate {
             } else {
                 pg_sys::ExecCopySlot(self.row, row);
             }
+
+            self.checked_in = null_mut();
+            if constraints.is_some_and(|constraints| constraints.num_check > 0) {
+                self.check();
+            }
         }
         true
     }
@@ -320,22 +355,5 @@ impl Candidate {
             };
             Routed { partition, row }
         }
-    }
-
-    /// Keeps the BEFORE INSERT triggers of a partition from firing, until [`Self::unmute_triggers`].
-    unsafe fn mute_triggers(&mut self, partition: *mut ResultRelInfo) {
-        if let Some(triggers) = unsafe { (*partition).ri_TrigDesc.as_mut() }
-            && triggers.trig_insert_before_row
-        {
-            triggers.trig_insert_before_row = false;
-            self.muted = triggers;
-        }
-    }
-
-    unsafe fn unmute_triggers(&mut self) {
-        if let Some(triggers) = unsafe { self.muted.as_mut() } {
-            triggers.trig_insert_before_row = true;
-        }
-        self.muted = null_mut();
     }
 }

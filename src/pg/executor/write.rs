@@ -1,4 +1,4 @@
-//! A statement that writes: the partitions that it names, and the tables whose `ctid` it reads unchecked.
+//! A statement that writes: the tables that it names, and those whose `ctid` it reads unchecked.
 
 use pgrx::pg_sys::{self, AclMode, Node, NodeTag, Oid, QueryDesc, RangeTblEntry};
 
@@ -27,13 +27,15 @@ pub struct PartitionWrite {
 #[derive(Default)]
 pub struct Write {
     pub to_partitions: Vec<PartitionWrite>,
+    /// The tables that the statement writes to, and that are no partitions.
+    pub to_tables: Vec<Oid>,
     /// The partitioned tables whose `ctid` the statement reads without their `tableoid`, where the planner's hook has
     /// not seen that.
     pub unchecked_ctids: Vec<Oid>,
 }
 
 impl Write {
-    /// `None` if the statement writes nothing, or has nothing to be checked.
+    /// `None` if the statement writes nothing.
     ///
     /// # Safety
     /// The statement's executor has started, and has not ended.
@@ -51,18 +53,14 @@ impl Write {
             let Some(permissions) = (unsafe { range_table.permissions(entry) }) else { continue };
             if unchecked::is_unchecked(entry, &permissions) {
                 write.unchecked_ctids.push(entry.relid);
-            } else if is_written(entry) && unsafe { server!(get_rel_relispartition(entry.relid)) } {
+            } else if is_written(entry) {
                 write.add(entry.relid, permissions.required, permissions.role);
             }
-        }
-
-        if write.to_partitions.is_empty() && write.unchecked_ctids.is_empty() {
-            return None;
         }
         Some(write)
     }
 
-    /// `None` unless the command is a COPY into a partition.
+    /// `None` unless the command is a COPY into a table.
     ///
     /// # Safety
     /// The node is a utility command.
@@ -72,17 +70,18 @@ impl Write {
             return None;
         }
         let table = unsafe { relation_named(copy.relation) }?;
-        if !unsafe { pg_sys::get_rel_relispartition(table) } {
-            return None;
-        }
-
         let mut write = Self::default();
         write.add(table, pg_sys::ACL_INSERT as AclMode, Role::current());
         Some(write)
     }
 
-    /// Adds a write to a partition for each of these privileges that allows one.
-    fn add(&mut self, partition: Oid, privileges: AclMode, role: Role) {
+    /// Adds a write to a table. For a partition, it adds one for each of these privileges that allows one.
+    fn add(&mut self, table: Oid, privileges: AclMode, role: Role) {
+        // SAFETY: this is a catalog lookup.
+        if !unsafe { server!(get_rel_relispartition(table)) } {
+            self.to_tables.push(table);
+            return;
+        }
         let events = [
             (pg_sys::ACL_INSERT, WriteEvent::Insert),
             (pg_sys::ACL_UPDATE, WriteEvent::Update),
@@ -90,7 +89,7 @@ impl Write {
         ];
         for (privilege, event) in events {
             if privileges & privilege as AclMode != 0 {
-                self.to_partitions.push(PartitionWrite { partition, event, role });
+                self.to_partitions.push(PartitionWrite { partition: table, event, role });
             }
         }
     }

@@ -4,11 +4,14 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Oid};
 
+use crate::pg::catalog::objects::Object;
+use crate::pg::ddl::reindex::Reindex;
 use crate::pg::ddl::truncate::Truncate;
 use crate::pg::executor::execution::Execution;
 use crate::pg::executor::start::ExecutorStart;
 use crate::pg::executor::write::Write;
 use crate::pg::planning::filter::PartitionScan;
+use crate::pg::planning::key_share::KeyShareScan;
 use crate::pg::planning::probes::Probes;
 use crate::pg::planning::query::Query;
 use crate::pg::planning::scan::Scan;
@@ -28,6 +31,8 @@ pub struct Handlers {
     pub is_remote: fn(Oid) -> bool,
     /// Sees the scan of each partition in any plan, even one that was begun before the library was loaded.
     pub partition: fn(&mut PartitionScan),
+    /// Sees the scan with which a foreign key checks a reference, even if planning that has loaded the library.
+    pub key_share: fn(&mut KeyShareScan),
     /// Sees a plan that has notes, before its executor starts.
     pub start: fn(&mut ExecutorStart),
     /// Sees a statement once its executor has started.
@@ -37,6 +42,13 @@ pub struct Handlers {
     pub written: fn(&Write),
     /// Sees a TRUNCATE before it runs.
     pub truncate: fn(&mut Truncate),
+    /// Sees a REINDEX before it runs, and may name the relations that are to be reindexed in its place.
+    pub reindex: fn(&Reindex) -> Option<Vec<Oid>>,
+    /// Hears of each relation that a command has created. The catalogs do not show it yet.
+    pub created: fn(Oid),
+    /// Sees each object that a command is about to drop for good, and has locked. The flag says whether that is
+    /// done CONCURRENTLY.
+    pub dropping: fn(Object, bool),
 }
 
 /// The handlers, and the hooks that were installed before sbp's.

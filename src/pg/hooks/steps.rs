@@ -5,13 +5,16 @@ use std::ffi::{c_char, c_int, c_void};
 use pgrx::pg_sys::{self, NodeTag, Oid, ParamListInfo, PlannedStmt, PlannerInfo, QueryDesc, RelOptInfo};
 
 use super::chain::chain;
+use crate::pg::catalog::objects::Object;
 use crate::pg::catalog::tripwire;
+use crate::pg::ddl::reindex::Reindex;
 use crate::pg::ddl::truncate::Truncate;
 use crate::pg::executor::execution::{self, Execution};
 use crate::pg::executor::start::ExecutorStart;
 use crate::pg::executor::write::Write;
 use crate::pg::planning::ctids::unchecked;
 use crate::pg::planning::filter::PartitionScan;
+use crate::pg::planning::key_share::KeyShareScan;
 use crate::pg::planning::query::Query;
 use crate::pg::planning::{limits, notes, probes, scan, state};
 use crate::pg::query::own;
@@ -79,7 +82,8 @@ pub fn needs_fmgr(function: Oid) -> bool {
     }
 }
 
-/// Among much else, the server tells this hook of each function that an expression is about to call.
+/// The server tells this hook of each function that an expression is about to call, and of each object that is made or
+/// dropped.
 pub fn object_access(
     kind: pg_sys::ObjectAccessType::Type,
     class: Oid,
@@ -87,8 +91,20 @@ pub fn object_access(
     column: c_int,
     argument: *mut c_void,
 ) {
-    if kind == pg_sys::ObjectAccessType::OAT_FUNCTION_EXECUTE {
-        tripwire::before_call(object);
+    match kind {
+        pg_sys::ObjectAccessType::OAT_FUNCTION_EXECUTE => tripwire::before_call(object),
+        pg_sys::ObjectAccessType::OAT_POST_CREATE if class == pg_sys::RelationRelationId && column == 0 => {
+            (chain().handlers.created)(object);
+        }
+        pg_sys::ObjectAccessType::OAT_DROP => {
+            // The server calls a drop internal when it replaces the object, as a change of type does an index.
+            let flags = unsafe { (*argument.cast::<pg_sys::ObjectAccessDrop>()).dropflags };
+            if flags & pg_sys::PERFORM_DELETION_INTERNAL as c_int == 0 {
+                let is_concurrent = flags & pg_sys::PERFORM_DELETION_CONCURRENTLY as c_int != 0;
+                (chain().handlers.dropping)(Object { class, id: object, column }, is_concurrent);
+            }
+        }
+        _ => {}
     }
     if let Some(next) = chain().object_access {
         unsafe { guard(|| next(kind, class, object, column, argument)) }
@@ -120,6 +136,9 @@ pub fn set_rel_pathlist(
 ) {
     if state::is_under_way() {
         unsafe { probes::on_paths(relation, (*entry).relid, chain().handlers.probes) };
+    }
+    if let Some(mut scan) = unsafe { KeyShareScan::of(root, relation, entry) } {
+        (chain().handlers.key_share)(&mut scan);
     }
     if let Some(next) = chain().set_rel_pathlist {
         unsafe { guard(|| next(root, relation, number, entry)) };
@@ -181,7 +200,13 @@ pub fn process_utility(
     }
 
     let next = chain().process_utility.unwrap_or(unsafe { unguarded!(standard_ProcessUtility) });
-    unsafe {
+    let run = |plan| unsafe {
         guard(|| next(plan, text, is_read_only, context, parameters, environment, receiver, completion));
+    };
+    let is_top_level = context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
+    let reindex = unsafe { Reindex::of(plan, is_top_level) };
+    match reindex.as_ref().and_then(chain().handlers.reindex) {
+        Some(relations) => unsafe { Reindex::repeat(plan, &relations, run) },
+        None => run(plan),
     }
 }

@@ -10,6 +10,7 @@ use pgrx::pg_sys::{
 use super::chain::chain;
 use crate::pg::catalog::tripwire;
 use crate::pg::executor::execution::Execution;
+use crate::pg::planning::key_share::KeyShareScan;
 use crate::pg::planning::query::Query;
 use crate::pg::planning::state;
 use crate::pg::query::own;
@@ -55,12 +56,12 @@ pub fn get_relation_info(
 
 #[inline]
 pub fn set_rel_pathlist(
-    _root: *mut PlannerInfo,
+    root: *mut PlannerInfo,
     _relation: *mut RelOptInfo,
     _number: pg_sys::Index,
     _entry: *mut RangeTblEntry,
 ) -> Way<unsafe extern "C-unwind" fn(*mut PlannerInfo, *mut RelOptInfo, pg_sys::Index, *mut RangeTblEntry)> {
-    way(state::is_under_way(), chain().set_rel_pathlist)
+    way(state::is_under_way() || unsafe { KeyShareScan::is_query(root) }, chain().set_rel_pathlist)
 }
 
 #[inline]
@@ -82,11 +83,12 @@ pub fn executor_end(query: *mut QueryDesc) -> Way<unsafe extern "C-unwind" fn(*m
 
 #[inline]
 pub fn object_access(
-    _kind: pg_sys::ObjectAccessType::Type,
+    kind: pg_sys::ObjectAccessType::Type,
     _class: Oid,
     _object: Oid,
     _column: c_int,
     _argument: *mut c_void,
 ) -> Way<unsafe extern "C-unwind" fn(pg_sys::ObjectAccessType::Type, Oid, Oid, c_int, *mut c_void)> {
-    way(tripwire::is_armed(), chain().object_access)
+    use pg_sys::ObjectAccessType::{OAT_DROP, OAT_POST_CREATE};
+    way(matches!(kind, OAT_POST_CREATE | OAT_DROP) || tripwire::is_armed(), chain().object_access)
 }

@@ -10,7 +10,7 @@
 //! | [`query`], [`ctids`] | before it is planned |
 //! | [`scan`] | as the planner opens a partitioned table |
 //! | [`pruned`], [`filter`] | as the planner opens each partition |
-//! | [`probes`] | once a relation has its paths |
+//! | [`probes`], [`key_share`] | once a relation has its paths |
 //! | [`limits`] | once the plan is made |
 
 mod aggregates;
@@ -22,6 +22,7 @@ pub(in crate::pg) mod filter;
 mod folding;
 mod function_scan;
 mod join_tree;
+pub(in crate::pg) mod key_share;
 pub(in crate::pg) mod limits;
 pub(in crate::pg) mod notes;
 pub(in crate::pg) mod permissions;
@@ -38,6 +39,7 @@ pub use estimates::{expected_rows, support_rows};
 pub use filter::PartitionScan;
 pub use folding::support_folding;
 pub use function_scan::FunctionScan;
+pub use key_share::KeyShareScan;
 pub use notes::Note;
 pub use probes::Probes;
 pub use query::{Query, TableTotals};

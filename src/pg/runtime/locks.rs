@@ -13,8 +13,10 @@ use super::settings::with_settings;
 #[repr(u32)]
 pub enum Lock {
     AccessShare = pg_sys::AccessShareLock,
+    RowShare = pg_sys::RowShareLock,
     RowExclusive = pg_sys::RowExclusiveLock,
     ShareUpdateExclusive = pg_sys::ShareUpdateExclusiveLock,
+    Share = pg_sys::ShareLock,
     ShareRowExclusive = pg_sys::ShareRowExclusiveLock,
     Exclusive = pg_sys::ExclusiveLock,
     AccessExclusive = pg_sys::AccessExclusiveLock,
@@ -26,6 +28,12 @@ impl Lock {
     pub fn take(self, relation: Oid) {
         // SAFETY: the call takes any OID.
         unsafe { pg_sys::LockRelationOid(relation, self as i32) }
+    }
+
+    /// Locks a relation as [`Self::take`] does, unless that would mean a wait. Returns whether it did.
+    pub fn try_take(self, relation: Oid) -> bool {
+        // SAFETY: the call takes any OID.
+        unsafe { pg_sys::ConditionalLockRelationOid(relation, self as i32) }
     }
 
     /// Locks a relation as [`Self::take`] does, with `patience` as the `lock_timeout`.
@@ -124,19 +132,11 @@ impl OlderTransactions {
 
     /// Waits until all of the transactions have ended or let go, and says whether they did so within `patience`.
     pub fn wait_out(&mut self, patience: Duration) -> bool {
-        let deadline = Instant::now() + patience;
-        while !self.remaining.is_empty() {
+        poll(patience, || {
             let under_way = self.awaited.under_way();
             self.remaining.retain(|id| under_way.contains(id));
-            if self.remaining.is_empty() {
-                break;
-            }
-            if Instant::now() >= deadline {
-                return false;
-            }
-            sleep(Duration::from_millis(1));
-        }
-        true
+            self.remaining.is_empty()
+        })
     }
 }
 
@@ -229,6 +229,18 @@ pub fn looking_for_deadlocks<T>(work: impl FnOnce() -> T) -> T {
     }
     let _timer = Timer { id };
     work()
+}
+
+/// Asks every millisecond until the answer is yes, and says whether it was within `patience`.
+pub fn poll(patience: Duration, mut is_done: impl FnMut() -> bool) -> bool {
+    let deadline = Instant::now() + patience;
+    while !is_done() {
+        if Instant::now() >= deadline {
+            return false;
+        }
+        sleep(Duration::from_millis(1));
+    }
+    true
 }
 
 /// Sleeps for this long, unless the statement is cancelled.

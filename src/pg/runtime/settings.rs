@@ -45,9 +45,8 @@ pub fn get(name: &CStr) -> String {
     text::from_server(value.to_bytes())
 }
 
-/// Whether this session has the settings that a dump starts with.
-pub fn is_restoring() -> bool {
-    // SAFETY: this reads two variables.
-    let checks_are_off = unsafe { !pg_sys::check_function_bodies && !pg_sys::row_security };
-    checks_are_off && get(c"search_path").is_empty()
+/// Whether `session_replication_role` is `replica`, as it is for a subscription. No foreign key acts then.
+pub fn is_replica() -> bool {
+    // SAFETY: this reads a variable.
+    unsafe { pg_sys::SessionReplicationRole == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32 }
 }

@@ -57,13 +57,33 @@ pub struct Ctid {
     offset: u16,
 }
 
+impl Ctid {
+    pub(in crate::pg) fn of(ItemPointerData { ip_blkid, ip_posid }: ItemPointerData) -> Self {
+        Self { block: u32::from(ip_blkid.bi_hi) << 16 | u32::from(ip_blkid.bi_lo), offset: ip_posid }
+    }
+
+    pub(in crate::pg) fn pointer(self) -> ItemPointerData {
+        let ip_blkid = pg_sys::BlockIdData { bi_hi: (self.block >> 16) as u16, bi_lo: self.block as u16 };
+        ItemPointerData { ip_blkid, ip_posid: self.offset }
+    }
+
+    /// Reads the bytes of a value of type `tid`.
+    pub fn from_bytes(bytes: [u8; 6]) -> Self {
+        // SAFETY: any six bytes are an item pointer.
+        Self::of(unsafe { std::mem::transmute::<[u8; 6], ItemPointerData>(bytes) })
+    }
+
+    pub(in crate::pg) fn block(self) -> u32 {
+        self.block
+    }
+}
+
 /// The `ctid` of the row in a slot.
 ///
 /// # Safety
 /// The slot holds a stored row.
 pub(super) unsafe fn ctid_in(slot: *mut TupleTableSlot) -> Ctid {
-    let ItemPointerData { ip_blkid, ip_posid } = unsafe { (*slot).tts_tid };
-    Ctid { block: u32::from(ip_blkid.bi_hi) << 16 | u32::from(ip_blkid.bi_lo), offset: ip_posid }
+    Ctid::of(unsafe { (*slot).tts_tid })
 }
 
 /// Whether a snapshot sees the row in a slot.
@@ -81,7 +101,8 @@ pub(super) unsafe fn is_visible(
     }
 }
 
-/// Locks one version of a row, waiting if need be. It does not follow the row to a later version.
+/// Locks one version of a row, waiting if need be. A lock FOR KEY SHARE does not wait for an update of other columns,
+/// and so goes for the later versions too. No other lock does.
 ///
 /// # Safety
 /// The table is an open heap, and has a row at this place.
@@ -94,7 +115,7 @@ pub(in crate::pg) unsafe fn lock_tuple(
     let mut tuple = HeapTupleData { t_self: place, ..Default::default() };
     let mut buffer = 0;
     let mut failure = pg_sys::TM_FailureData::default();
-    let follows_updates = false;
+    let follows_updates = mode == pg_sys::LockTupleMode::LockTupleKeyShare;
     // SAFETY: the call is that of the server's heapam_tuple_lock. The buffer comes back pinned, whatever the result.
     unsafe {
         let result = server!(heap_lock_tuple(

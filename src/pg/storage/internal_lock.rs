@@ -30,6 +30,14 @@ pub enum LockPurpose {
     Batch,
     /// The rows of a batch that crosses between servers.
     Transfer,
+    /// The partition that an upsert is about to insert a key into.
+    UpsertInto,
+    /// A key directory that a transaction has sent an upsert to.
+    Upserting,
+    /// A writer that will check its entry again once the upserts of its keys are done.
+    Yielding,
+    /// The making of sbp's triggers by anyone but sbp, as in a restore.
+    Restore,
 }
 
 /// The identity of a lock. The fields are the `objsubid`, `classid` and `objid` of `pg_locks`.
@@ -97,6 +105,23 @@ impl InternalLock {
     /// Waits for the exclusive lock, which the caller is to release.
     pub fn take_briefly(self) -> HeldLock {
         self.acquire(EXCLUSIVE, Wait::Block).expect("it has waited")
+    }
+
+    /// Takes the exclusive lock if it is free. The caller is to release it.
+    pub fn try_briefly(self) -> Option<HeldLock> {
+        self.acquire(EXCLUSIVE, Wait::Skip)
+    }
+
+    /// How many grants of the lock there are, counting those that are waited for. This takes no lock, and is cheap
+    /// enough to ask for each row.
+    #[inline]
+    pub fn requests(self) -> i32 {
+        // Declared again to do without pgrx's guard. It raises no error for a tag of the default lock method.
+        unsafe extern "C" {
+            fn LockWaiterCount(tag: *const pg_sys::LOCKTAG) -> i32;
+        }
+        // SAFETY: the tag is as SET_LOCKTAG_OBJECT makes it.
+        unsafe { LockWaiterCount(&self.tag()) }
     }
 
     /// Waits for the shared lock, which the caller is to release.

@@ -7,5 +7,6 @@ pub mod heap;
 pub mod index_scan;
 pub mod internal_lock;
 pub mod probe;
+pub mod serializable;
 pub mod spool;
 pub mod writing_command;

@@ -182,7 +182,7 @@ impl Found {
         unsafe { is_visible(self.table, self.slot, &raw mut pg_sys::SnapshotSelfData) }
     }
 
-    /// Locks the row FOR KEY SHARE. Returns false if it has been deleted.
+    /// Locks the row FOR KEY SHARE. Returns false if it has been deleted or moved, or its key has changed.
     pub fn lock_for_key_share(&mut self) -> bool {
         let mode = pg_sys::LockTupleMode::LockTupleKeyShare;
         // SAFETY: the slot holds a row of the table, which is an open heap.

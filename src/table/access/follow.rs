@@ -6,11 +6,10 @@
 use pgrx::pg_sys::Oid;
 
 use super::passing::{self, Access};
-use super::policies::Policy;
+use super::policies::{self, Policy};
 use super::rights::{Rights, confine, keep_only_passed};
 use crate::pg::grants::{Grant, Grants};
-use crate::pg::settings::is_restoring;
-use crate::pg::{Command, Failure, Lock, Reach, Role};
+use crate::pg::{Command, Created, Failure, Lock, Reach, Role};
 use crate::table::catalog::relation::{Table, children, parent_of};
 use crate::table::own_commands::is_own_command;
 use crate::table::registry::table_registry;
@@ -59,9 +58,22 @@ pub fn command_ends(command: &Command, watched: &[Watched], read_companions: imp
     }
     // A table may have been converted while the command waited for it.
     for table in reached_by(command, &read_companions()) {
-        if !is_restoring() && watched.iter().all(|known| known.table != table.oid) {
+        if watched.iter().all(|known| known.table != table.oid) {
             passing::bring_up_to_date(&table, &state_of(table.oid, &read_companions()));
         }
+    }
+}
+
+/// Has a command that creates the copy of a policy replace the one that the partition has. A dump has the policy, which
+/// is passed on as soon as it is restored, and has its copies too.
+pub fn make_way_for_copy(command: &Command) {
+    let Some(Created { table, name }) = command.created_policy() else { return };
+    let is_followed = parent_of(table).is_some_and(|parent| table_registry().followed.contains(&parent));
+    if is_followed
+        && let Some(partition) = Table::find(table)
+        && Role::current().inherits(partition.owner)
+    {
+        policies::remove_copy_named(&name, &partition);
     }
 }
 
@@ -193,7 +205,7 @@ impl Watched {
                 confine(&partition, &now.rights, &before.rights);
             }
         }
-        if !is_own_command() && !is_restoring() && table.is_partitioned() {
+        if !is_own_command() && table.is_partitioned() {
             self.follow_new_partitions(&table, &now);
         }
     }
@@ -201,16 +213,6 @@ impl Watched {
     /// Passes on the difference between the access before the command and now.
     fn follow_changes(&self, table: &Table, now: &Access, state: &[Table]) {
         let partitions: Vec<_> = table.partitions().into_iter().map(|partition| partition.table).collect();
-        // A restore brings the partitions' own grants and copies of policies, and would fail on finding them there.
-        // So only what takes access away is passed on then.
-        if is_restoring() {
-            let lost = self.before.rights.beyond(&now.rights);
-            for follower in partitions.iter().chain(state) {
-                lost.revoke_on(follower);
-                now.tighten(&self.before, follower);
-            }
-            return;
-        }
         for partition in &partitions {
             now.update_partition(&self.before, partition);
         }

@@ -88,7 +88,10 @@ impl Access {
 
     /// Gives a partition the table's row security, its policies, and the privileges that go for a partition too.
     pub fn give_to_partition(&self, partition: &Table) {
-        self.give_row_security(partition, Security::OFF);
+        if !partition.is_foreign() {
+            self.give_switches(partition, Security::OFF);
+            policies::copy_all(&self.policies, partition);
+        }
         rights_on_partition(&self.rights, partition).grant_on(partition);
     }
 
@@ -120,22 +123,20 @@ impl Access {
         self.rights.narrowed(passed_to_state(state), |holder| holder.column.as_ref().is_none_or(has_column))
     }
 
-    /// Gives a local partition the table's row security and policies. The partition keeps any switch of its own,
-    /// beyond those that the table had `before`.
-    fn give_row_security(&self, partition: &Table, before: Security) {
-        if !partition.is_foreign() {
-            let own = Security::of(partition).beyond(before);
-            self.security.union(own).set_on(partition);
-            policies::copy_all(&self.policies, partition);
-        }
+    /// Gives a local partition the switches of the table's row security. The partition keeps any of its own, beyond
+    /// those that the table had `before`.
+    fn give_switches(&self, partition: &Table, before: Security) {
+        let own = Security::of(partition).beyond(before);
+        self.security.union(own).set_on(partition);
     }
 
     /// Passes on to a partition what has changed since `before`.
     pub(super) fn update_partition(&self, before: &Self, partition: &Table) {
         let partition = &self.follow_owner_and_schema(before, partition);
         before.rights.beyond(&self.rights).revoke_on(partition);
-        if self.security != before.security || self.policies != before.policies {
-            self.give_row_security(partition, before.security);
+        if !partition.is_foreign() && (self.security != before.security || self.policies != before.policies) {
+            self.give_switches(partition, before.security);
+            policies::copy_changes(&before.policies, &self.policies, partition);
         }
         rights_on_partition(&self.rights.beyond(&before.rights), partition).grant_on(partition);
     }
@@ -156,20 +157,6 @@ impl Access {
             edit::set_schema(follower.oid, self.schema);
         }
         Table::get(follower.oid)
-    }
-
-    /// Passes on only what takes access away: the row security that is on, and the loss of policies since `before`.
-    pub(super) fn tighten(&self, before: &Self, follower: &Table) {
-        if follower.is_foreign() {
-            return;
-        }
-        let passed = if follower.is_partition { self.security } else { self.security.unforced() };
-        Security::of(follower).union(passed).set_on(follower);
-        if follower.is_partition {
-            for lost in before.policies.iter().filter(|&policy| !self.policies.contains(policy)) {
-                policies::remove_copy(lost, follower);
-            }
-        }
     }
 }
 

@@ -174,22 +174,41 @@ pub fn are_copied(policies: &[Policy], partition: &Table) -> bool {
 
 /// Gives a partition copies of these policies, in place of any other copies.
 pub fn copy_all(policies: &[Policy], partition: &Table) {
-    if are_copied(policies, partition) {
-        return;
+    for copy in differences(policies, partition).stale {
+        remove_copy_named(&copy.name, partition);
     }
-    let partition = Table::locked(partition.oid, Lock::AccessExclusive);
-    let Differences { stale, missing } = differences(policies, &partition);
+    copy_missing(policies, partition);
+}
+
+/// Gives a partition copies of the policies that its table has `now`, and drops the copies of those that it had only
+/// `before`. Any other copy stays, since a restore may bring it ahead of its policy.
+pub fn copy_changes(before: &[Policy], now: &[Policy], partition: &Table) {
+    let Differences { stale, .. } = differences(now, partition);
     for copy in stale {
-        copy.object().remove();
+        if before.iter().chain(now).any(|policy| policy.name_of_copy() == copy.name) {
+            remove_copy_named(&copy.name, partition);
+        }
     }
-    // The partition may be another role's, or in another schema.
-    for policy in missing {
-        pg::with_borrowed_rights(|| policy.copy_to_partition(&partition));
+    copy_missing(now, partition);
+}
+
+/// Drops a policy of a partition, if it has one of this name and that is the name of a copy.
+pub fn remove_copy_named(name: &Name, partition: &Table) {
+    if name.text.ends_with(ENDING_OF_COPY) {
+        Lock::AccessExclusive.take(partition.oid);
+        if let Some(copy) = Policy::all_of(partition).iter().find(|copy| copy.name == *name) {
+            copy.object().remove();
+        }
     }
 }
 
-pub fn remove_copy(policy: &Policy, partition: &Table) {
-    if let Some(copy) = Policy::all_of(partition).iter().find(|copy| copy.name == policy.name_of_copy()) {
-        copy.object().remove();
+fn copy_missing(policies: &[Policy], partition: &Table) {
+    if differences(policies, partition).missing.is_empty() {
+        return;
+    }
+    let partition = Table::locked(partition.oid, Lock::AccessExclusive);
+    // The partition may be another role's, or in another schema.
+    for policy in differences(policies, &partition).missing {
+        pg::with_borrowed_rights(|| policy.copy_to_partition(&partition));
     }
 }

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::AclMode;
 
-use crate::pg::grants::{ColumnGrants, Grant, Grants, REFERENCES, SELECT, TRIGGER, TRUNCATE};
+use crate::pg::grants::{ColumnGrants, Grant, Grants, MAINTAIN, REFERENCES, SELECT, TRIGGER, TRUNCATE};
 use crate::pg::{Name, Role};
 use crate::table::catalog::relation::Table;
 use crate::table::registry::table_registry;
@@ -104,10 +104,10 @@ impl Rights {
 }
 
 /// The privileges on a table that go for one of its state tables too. Foreign keys point at a key directory, and
-/// TRUNCATE takes it along.
+/// TRUNCATE and REINDEX take it along.
 pub fn passed_to_state(state: &Table) -> AclMode {
     let is_directory = table_registry().table_of_directory(state.oid).is_some();
-    if is_directory { SELECT | REFERENCES | TRUNCATE } else { SELECT }
+    if is_directory { SELECT | REFERENCES | TRUNCATE | MAINTAIN } else { SELECT }
 }
 
 /// The privileges on a table that go for a partition too. A row trigger on the table needs TRIGGER on each. A foreign

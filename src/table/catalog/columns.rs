@@ -4,7 +4,7 @@ use pgrx::pg_sys::Oid;
 
 use super::relation::Table;
 use crate::pg::system::{self, Entry, StoredOption};
-use crate::pg::{self, Kind, Name, Parameter, Sql, Type, Value, objects, sql};
+use crate::pg::{self, Kind, Name, NewColumn, Parameter, Sql, Type, Value, sql};
 
 /// The value of `pg_attribute.attgenerated` for a virtual generated column.
 const VIRTUAL: u8 = b'v';
@@ -62,15 +62,24 @@ impl Attribute {
         self.statistics_target >= 0
     }
 
-    /// The column's type and collation, as CREATE TABLE takes them.
-    pub fn declaration(&self) -> Sql {
-        objects::declaration(self.declared, self.modifier, self.collation)
+    /// A column of the same name, type and collation, for another table.
+    pub fn copy(&self) -> NewColumn {
+        NewColumn {
+            name: self.name.clone(),
+            of: self.declared,
+            modifier: self.modifier,
+            collation: self.collation,
+        }
+    }
+
+    pub fn is_domain(&self) -> bool {
+        self.declared != self.of.oid
     }
 
     /// The column as its type's operators take it, which for an enum is without its domain. `row` is a prefix such
     /// as `NEW.`.
     pub fn operand(&self, row: Option<Sql>) -> Sql {
-        let cast = (self.declared != self.of.oid).then(|| sql!("::{of}", of = self.of));
+        let cast = self.is_domain().then(|| sql!("::{of}", of = self.of));
         sql!("{row}{name}{cast}", row, name = self.name, cast)
     }
 

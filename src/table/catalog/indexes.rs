@@ -1,6 +1,6 @@
 //! The indexes of a table.
 
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
 use super::columns::Attribute;
 use super::expressions::is_copied;
@@ -106,6 +106,12 @@ impl Index {
     /// cannot have such an index.
     pub fn is_unique_without(&self, column: &Name) -> bool {
         self.is_unique && !self.key_names().contains(&Some(column.clone()))
+    }
+
+    /// Whether the index has this column already, be it only in its INCLUDE list, or could have one more.
+    pub fn has_room_for(&self, column: &Name) -> bool {
+        let columns = self.relation.columns();
+        columns.len() < pg_sys::INDEX_MAX_KEYS as usize || columns.iter().any(|own| own.name == *column)
     }
 
     /// Whether this unique index is `other`, which is another table's, with one more column at the end of its key.

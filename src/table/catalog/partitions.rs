@@ -86,6 +86,20 @@ impl Table {
         all.into_iter().filter_map(Partition::find).collect()
     }
 
+    /// The table's partitions at every level, each before its own.
+    pub fn descendants(&self) -> Vec<Table> {
+        let mut all: Vec<_> = self.partitions().into_iter().map(|partition| partition.table).collect();
+        let mut done = 0;
+        while let Some(table) = all.get(done) {
+            if table.is_partitioned() {
+                let below = table.partitions();
+                all.extend(below.into_iter().map(|partition| partition.table));
+            }
+            done += 1;
+        }
+        all
+    }
+
     /// The partition that takes the rows of a bin: the one that lists it, or else the default partition.
     pub fn partition_of(&self, bin: Option<i32>) -> Option<Partition> {
         let mut takers = self.partitions();
@@ -100,4 +114,9 @@ impl Table {
             lock.take(partition.table.oid);
         }
     }
+}
+
+/// Whether DETACH PARTITION CONCURRENTLY has taken a partition out of its table's queries, and has yet to finish.
+pub fn is_being_detached(partition: Oid) -> bool {
+    system::PARENTS.one(partition, |entry| entry.flag(c"inhdetachpending")) == Some(true)
 }

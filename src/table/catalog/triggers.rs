@@ -6,12 +6,21 @@ use super::relation::Table;
 use crate::pg::objects::is_internal_function;
 use crate::pg::system::{self, Entry};
 use crate::pg::{Fire, Literal, Lock, Name, Object, Sql, cache, edit, sql};
+use crate::table::own_commands::as_own_command;
 
 /// The value of `pg_trigger.tgenabled` and `pg_rewrite.ev_enabled` for plain ENABLE.
 pub const FIRES_ON_ORIGIN: u8 = b'O';
 
 /// The value of `pg_trigger.tgenabled` and `pg_rewrite.ev_enabled` for ENABLE ALWAYS.
 pub const FIRES_ALWAYS: u8 = b'A';
+
+/// How the names of the triggers with which foreign keys act begin. Triggers fire in the order of their names.
+pub const AMONG_FOREIGN_KEYS: &str = "RI_ConstraintTrigger_a_";
+
+/// Whether a name is one of those that sbp gives the triggers that it puts on a user's table.
+pub fn is_reserved_name(name: &Name) -> bool {
+    name.text.trim_start_matches(['!', '~']).trim_start_matches(AMONG_FOREIGN_KEYS).starts_with("sbp_")
+}
 
 /// A trigger, as `pg_trigger` has it.
 pub struct TriggerEntry {
@@ -36,7 +45,7 @@ pub struct TriggerEntry {
 impl TriggerEntry {
     /// Whether the trigger is named as sbp names those that it puts on a user's table.
     pub fn has_reserved_name(&self) -> bool {
-        self.name.text.trim_start_matches(['!', '~']).starts_with("sbp_")
+        is_reserved_name(&self.name)
     }
 
     fn read(entry: &Entry) -> Self {
@@ -80,6 +89,21 @@ impl Table {
         self.triggers().into_iter().filter(|trigger| trigger.function == function).collect()
     }
 
+    /// Whether any of the table's triggers calls a function of sbp's.
+    pub fn has_triggers_of_sbp(&self) -> bool {
+        self.triggers().iter().any(|trigger| is_internal_function(trigger.function))
+    }
+
+    /// Renames one of the table's triggers, and its copies on the partitions.
+    pub fn rename_trigger(&self, trigger: &TriggerEntry, name: &Name) {
+        edit::rename_trigger(self.oid, trigger.oid, name);
+        for partition in self.partitions() {
+            for copy in partition.table.triggers().iter().filter(|copy| copy.parent == Some(trigger.oid)) {
+                partition.table.rename_trigger(copy, name);
+            }
+        }
+    }
+
     /// Whether a row trigger of the user's fires when sbp writes this partition.
     pub fn fires_row_triggers(&self, fire: Fire) -> bool {
         self.triggers().iter().any(|trigger| {
@@ -115,7 +139,7 @@ impl Table {
             table = self,
             comment = Literal::new(comment)
         );
-        command.run();
+        as_own_command(|| command.run());
         cache::announce_change(self.oid);
     }
 

@@ -9,6 +9,7 @@ use crate::table::access;
 use crate::table::catalog::indexes::Index;
 use crate::table::catalog::partitions::INBOX;
 use crate::table::catalog::relation::Table;
+use crate::table::copying::copy_index;
 use crate::table::keys::build::{self, Wanted};
 use crate::table::keys::{OwnKey, Referrer};
 
@@ -85,11 +86,16 @@ fn inbox_bound(has_placed_rows: bool) -> Sql {
     if has_placed_rows { sql!("DEFAULT") } else { sql!("FOR VALUES IN ({inbox})", inbox = INBOX) }
 }
 
-/// Makes the old table a partition of the new. That adopts the indexes which match, and builds the wider ones.
+/// Makes the old table a partition of the new. That adopts its indexes, once the wider ones are built.
 fn attach_inbox(succession: &Succession, indexes: &[TakenIndex], bound: Sql) {
     let Succession { old, new } = succession;
     for taken in indexes.iter().filter(|taken| taken.is_widened) {
         old.drop_index(&taken.original, false);
+    }
+    for index in new.indexes() {
+        if indexes.iter().any(|taken| taken.is_widened && taken.copy.oid == index.relation.oid) {
+            copy_index(&index, old, |_| {});
+        }
     }
     new.alter(sql!("ATTACH PARTITION {old} {bound}", old, bound));
 

@@ -103,6 +103,10 @@ fn of_indexes(table: &Table, bin: &Name, keys: Keys) -> Vec<Failure> {
     }
 
     let without_bin: Vec<_> = indexes.into_iter().filter(|index| index.is_unique_without(bin)).collect();
+    for index in without_bin.iter().filter(|index| !index.has_room_for(bin)) {
+        let what = format!("unique index {} has no room for one more column", index.relation);
+        problems.push(in_the_way(what, "Make it again with fewer columns."));
+    }
     problems.extend(match keys {
         Keys::Global => of_global_keys(table, &without_bin),
         Keys::PerBin => of_keys_per_bin(table, &without_bin),

@@ -1,18 +1,20 @@
-//! Makes a key directory from the rows. A directory that is wrong or outgrown is not patched but made again.
+//! Makes a key directory from the rows. A new key is added to it in place, and a new type has it made again.
 
-use super::directory::{Directory, entries, has_name_of_key, local_indexes};
+use super::directory::{Directory, are_identical, entries, has_name_of_key, local_indexes};
 use super::foreign::{Check, Referrer};
+use super::seal::Seal;
 use super::triggers;
 use crate::pg::copy::IndexCopy;
 use crate::pg::objects::free_name;
-use crate::pg::{Fire, Lock, Name, Snapshot, Sql, memory, sql};
+use crate::pg::{self, Command, Fire, Lock, Name, Snapshot, Sql, memory, sql};
 use crate::table::access::Access;
+use crate::table::catalog::columns::Attribute;
 use crate::table::catalog::indexes::Index;
 use crate::table::catalog::partitions::INBOX;
 use crate::table::catalog::relation::Table;
 use crate::table::copying::copy_index;
 use crate::table::own_commands::as_own_command;
-use crate::table::{marks, own_tables};
+use crate::table::{loader, marks, own_tables};
 
 /// The ending of the name of a local index whose global index has the key's name.
 const PER_BIN: &str = "_per_bin";
@@ -44,6 +46,10 @@ impl Wanted {
             like: local.unwrap_or_else(|| global.clone()),
         }
     }
+
+    fn can_be_replica_identity(&self) -> bool {
+        self.like.is_primary && !self.like.is_deferrable
+    }
 }
 
 /// Whether an index finds any row at once. A directory needs one such key.
@@ -72,10 +78,88 @@ pub fn add(table: &Table, scope: Scope) -> Option<Table> {
     Some(create(table, wanted))
 }
 
-/// Makes a directory again, with the same keys.
+/// Makes a directory again, with the keys whose columns the table still has.
 pub fn again(directory: &Directory) {
-    let wanted = directory.keys.iter().map(|key| Wanted::again(&key.global, key.local.clone()));
-    replace(directory, wanted.collect(), Check::Wanted);
+    let has_columns =
+        |index: &Index| index.columns_read().iter().all(|name| directory.table.column(&name.text).is_some());
+    let keys = directory.keys.iter().filter(|key| has_columns(&key.global));
+    replace(
+        directory,
+        keys.map(|key| Wanted::again(&key.global, key.local.clone())).collect(),
+        Check::Wanted,
+    );
+}
+
+/// Whether [`extend`] can add these keys to a directory. It needs a key to find each row's entry by, and a domain may
+/// refuse the null that a new column starts with.
+pub fn can_extend(directory: &Directory, wanted: &[Wanted]) -> bool {
+    let missing = missing_columns(directory, wanted);
+    missing.is_empty() || (directory.find_locator().is_some() && !missing.iter().any(Attribute::is_domain))
+}
+
+/// Adds keys to a directory that is true. Its entries and the foreign keys that point at it stay in place.
+pub fn extend(directory: &Directory, mut wanted: Vec<Wanted>) {
+    let Directory { table, store, .. } = directory;
+    as_own_command(|| {
+        lock_out_writers(table);
+        let missing = missing_columns(directory, &wanted);
+        if !missing.is_empty() {
+            add_columns(directory, &missing);
+        }
+        add_global_indexes(store, &mut wanted);
+        if wanted.iter().any(Wanted::can_be_replica_identity) {
+            store.alter(sql!("REPLICA IDENTITY DEFAULT"));
+        }
+        // The table may have grants on the new columns.
+        Access::of(table).give_to_state(&Table::get(store.oid));
+    });
+}
+
+/// The columns of the table that these keys read, and the directory lacks.
+fn missing_columns(directory: &Directory, wanted: &[Wanted]) -> Vec<Attribute> {
+    let mut columns = columns_read(&directory.table, wanted);
+    columns.retain(|column| directory.columns.iter().all(|present| present.name != column.name));
+    columns
+}
+
+/// The columns of the table that these keys read, but for the bin.
+fn columns_read(table: &Table, wanted: &[Wanted]) -> Vec<Attribute> {
+    let bin = table.list_key().expect("it is partitioned by its bin");
+    let read: Vec<_> = wanted.iter().flat_map(|key| key.like.columns_read()).collect();
+    let mut columns = table.columns();
+    columns.retain(|column| read.contains(&column.name) && column.name != bin.name);
+    columns
+}
+
+/// Gives the entries more columns. Only those that need a value there are written.
+fn add_columns(directory: &Directory, columns: &[Attribute]) {
+    let Directory { table, store, .. } = directory;
+    let copies: Vec<_> = columns.iter().map(Attribute::copy).collect();
+    let alter = sql!("ALTER TABLE {store} SET WITHOUT CLUSTER", store);
+    pg::with_borrowed_rights(|| Command::run(&alter, |alter| alter.set_columns(&copies)));
+
+    let value = |column: &Attribute| sql!("leaf.{name}", name = column.name);
+    let assignment = |column: &Attribute| sql!("{name} = {value}", name = column.name, value = value(column));
+    let fill = sql!(
+        "UPDATE {store} AS entry SET {assignments} FROM {table} AS leaf WHERE @num_nonnulls({values}) @> 0 AND {is_its_row}",
+        store,
+        assignments = Sql::join(columns.iter().map(assignment), ", "),
+        table,
+        values = Sql::join(columns.iter().map(value), ", "),
+        is_its_row = are_identical(&directory.columns, table)
+    );
+    table
+        .owner
+        .run_unforced(&[], || fill.under(Snapshot::Latest).firing(Fire::Always).without_foreign_keys().run());
+}
+
+/// Gives a store what it has beside its entries and indexes: the guard of its rows, and a loader for the sessions whose
+/// foreign keys point at it.
+pub fn equip(store: &Table) {
+    own_tables::guard_rows(store);
+    if loader::loaders(store).is_empty() {
+        pg::with_borrowed_rights(|| loader::add_missing(store));
+    }
 }
 
 /// Replaces a directory by one with these keys, and points the foreign keys at that.
@@ -102,22 +186,15 @@ pub fn replace(old: &Directory, wanted: Vec<Wanted>, check: Check) {
 pub fn create(table: &Table, mut wanted: Vec<Wanted>) -> Table {
     as_own_command(|| {
         lock_out_writers(table);
-        for key in &mut wanted {
-            if key.like.is_deferrable && key.name.is_none() {
-                take_name_from_local_index(key);
-            }
-        }
-
         let store = make_filled_store(table, &wanted);
-        for key in &wanted {
-            make_global_index(&store, key);
-        }
-        // A deferrable primary key cannot be the replica identity.
-        if !wanted.iter().any(|key| key.like.is_primary && !key.like.is_deferrable) {
+        add_global_indexes(&store, &mut wanted);
+        if !wanted.iter().any(Wanted::can_be_replica_identity) {
             store.alter(sql!("REPLICA IDENTITY FULL"));
         }
 
         marks::mark_directory(&store, table);
+        Seal::Intact.set(store.oid);
+        equip(&store);
         store.object().drop_with(table.object());
         Access::of(table).give_to_state(&Table::get(store.oid));
         triggers::install(table);
@@ -133,20 +210,11 @@ pub fn lock_out_writers(table: &Table) {
 
 /// Makes a store that has the columns for these keys and an entry for each row, but no index yet.
 fn make_filled_store(table: &Table, wanted: &[Wanted]) -> Table {
-    let bin = table.list_key().expect("it is partitioned by its bin");
-    let read: Vec<_> = wanted.iter().flat_map(|key| key.like.columns_read()).collect();
-    let in_primary_key: Vec<_> =
-        wanted.iter().filter(|key| key.like.is_primary).flat_map(|key| key.like.key_names()).collect();
-    let mut columns = table.columns();
-    columns.retain(|column| read.contains(&column.name) && column.name != bin.name);
-    columns.push(bin);
-
-    let declarations = columns.iter().map(|column| {
-        let not_null = in_primary_key.contains(&Some(column.name.clone())).then(|| sql!(" NOT NULL"));
-        sql!("{name} {of}{not_null}", name = column.name, of = column.declaration(), not_null)
-    });
+    let mut columns = columns_read(table, wanted);
+    columns.extend(table.list_key());
+    let copies: Vec<_> = columns.iter().map(Attribute::copy).collect();
     let comment = "sbp: the keys and the bin of each row of a converted table; foreign keys point here";
-    let store = own_tables::make(table, "keys", Sql::join(declarations, ", "), comment);
+    let store = own_tables::make_like(table, "keys", &copies, comment);
     if table.partition_of(Some(INBOX)).is_some_and(|inbox| inbox.table.is_unlogged()) {
         store.alter(sql!("SET UNLOGGED"));
     }
@@ -156,6 +224,24 @@ fn make_filled_store(table: &Table, wanted: &[Wanted]) -> Table {
     table.owner.run_unforced(&[], || fill.under(Snapshot::Latest).firing(Fire::Always).run());
     sql!("ANALYZE {store}", store).run();
     store
+}
+
+fn add_global_indexes(store: &Table, wanted: &mut [Wanted]) {
+    for key in wanted {
+        if key.like.is_deferrable && key.name.is_none() {
+            take_name_from_local_index(key);
+        }
+        if key.like.is_primary {
+            let required = key
+                .like
+                .key_names()
+                .into_iter()
+                .flatten()
+                .map(|name| sql!("ALTER {name} SET NOT NULL", name));
+            store.alter(Sql::join(required, ", "));
+        }
+        make_global_index(store, key);
+    }
 }
 
 fn make_global_index(store: &Table, key: &Wanted) {

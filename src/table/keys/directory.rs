@@ -1,7 +1,7 @@
 //! A key directory, as the catalogs have it.
 //!
 //! The directory is a state table, `_sbp_<table>_keys`, which the mark `keys_of` ties to the converted table. It has
-//! an *entry* for each row: the columns that the unique keys read, under the same names and types, and then the bin.
+//! an *entry* for each row: the columns that the unique keys read, under the same names and types, and the bin.
 //!
 //! Each key is there twice: as a *global* index of the directory, which foreign keys point at, and as a *local* one
 //! of the table, which ends in the bin and serves queries and `ON CONFLICT`. They are paired by their definitions, so
@@ -15,8 +15,9 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
 
+use super::seal::{Seal, how_to_mend};
 use crate::pg::cache::Cache;
-use crate::pg::{self, Failure, Field, Lock, Name, RowWriter, Sql, sql};
+use crate::pg::{self, Failure, Field, Fields, Kind, Lock, Name, RowWriter, Sql, sql};
 use crate::table::catalog::columns::Attribute;
 use crate::table::catalog::indexes::Index;
 use crate::table::catalog::partitions::INBOX;
@@ -33,6 +34,7 @@ pub struct Directory {
     pub columns: Vec<Attribute>,
     pub bin: Name,
     pub keys: Vec<Key>,
+    pub seal: Seal,
 }
 
 impl Directory {
@@ -67,7 +69,7 @@ impl Directory {
             let local = position.map(|at| unpaired.remove(at));
             keys.push(Key::new(&table, global, local));
         }
-        Some(Self { table, store, columns, bin, keys })
+        Some(Self { seal: Seal::of(store.oid), table, store, columns, bin, keys })
     }
 
     /// Opens the store, to write entries.
@@ -121,13 +123,33 @@ impl Directory {
     }
 
     /// An index that finds the entry of any row: the primary key, or else the first that is not partial.
-    pub fn locator(&self) -> Oid {
+    pub fn find_locator(&self) -> Option<Oid> {
         let whole = self.keys.iter().map(|key| &key.global).filter(|index| index.predicate.is_none());
-        let Some(index) = whole.min_by_key(|index| !index.is_primary) else {
+        whole.min_by_key(|index| !index.is_primary).map(|index| index.relation.oid)
+    }
+
+    /// The index of [`Self::find_locator`]. Raises an error if there is none.
+    pub fn locator(&self) -> Oid {
+        self.find_locator().unwrap_or_else(|| {
             let message = format!("rows of {} cannot be changed while it has no key", self.table);
             not_ready(message, "Give it a primary key, or call sbp_revert_table.").raise()
-        };
-        index.relation.oid
+        })
+    }
+
+    /// The global index of each key.
+    pub fn indexes(&self) -> impl Iterator<Item = Oid> {
+        self.keys.iter().map(|key| key.global.relation.oid)
+    }
+
+    /// The global indexes that check each entry as it is written, and not when the statement ends or later.
+    pub fn immediate_indexes(&self) -> impl Iterator<Item = Oid> {
+        self.keys.iter().filter(|key| !key.global.is_deferrable).map(|key| key.global.relation.oid)
+    }
+
+    /// Whether two entries differ in more than their bins.
+    pub fn have_different_keys(&self, one: &Fields, other: &Fields) -> bool {
+        let bin = self.bin_position();
+        one.iter().zip(other).enumerate().any(|(at, (one, other))| Some(at) != bin && one != other)
     }
 }
 
@@ -181,14 +203,27 @@ pub fn local_indexes(table: &Table) -> Vec<Index> {
 
 /// The error for a converted table whose directory cannot be used.
 pub fn unusable(table: Oid) -> Failure {
-    let table = pg::relation_name(table);
+    let name = pg::relation_name(table);
     not_ready(
-        format!("the key directory of {table} is missing, or does not have its columns"),
-        format!("Have it made again with SELECT sbp_convert_table('{table}')."),
+        format!("the key directory of {name} is missing, or does not have its columns"),
+        how_to_mend(table),
     )
 }
 
 /// A query for the entries that the rows of a table need.
 pub fn entries(columns: Sql, rows: &Table) -> Sql {
     sql!("SELECT {columns} FROM {rows}", columns, rows)
+}
+
+/// A condition that the row `leaf` and the entry `entry` are identical in these columns. A hash join can serve it.
+pub fn are_identical(columns: &[Attribute], table: &Table) -> Sql {
+    let in_column = |column: &Attribute| {
+        let is_required = table.column(&column.name.text).is_some_and(|original| original.is_required);
+        let operand = |row: Sql| match column.of.kind {
+            Kind::Integer | Kind::Uuid if is_required => column.operand(Some(row)),
+            _ => sql!(r#"ROW({row}{name})::@text COLLATE @"C""#, row, name = column.name),
+        };
+        sql!("{leaf} @= {entry}", leaf = operand(sql!("leaf.")), entry = operand(sql!("entry.")))
+    };
+    Sql::join(columns.iter().map(in_column), " AND ")
 }

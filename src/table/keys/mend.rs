@@ -1,135 +1,200 @@
-//! Compares a key directory with the rows, and makes it again if they differ.
+//! Brings a key directory in line with the rows, and seals it.
+//!
+//! The rows are the truth. Entries are added and deleted in place, and no foreign key acts on that.
 
-use super::directory::{Directory, entries, unusable};
+use std::ffi::CStr;
+
+use pgrx::PgSqlErrorCode::{ERRCODE_INSUFFICIENT_PRIVILEGE, ERRCODE_UNIQUE_VIOLATION};
+use pgrx::pg_sys::Oid;
+
+use super::compare::{agrees_with_rows, has_right_columns, missing_entries};
+use super::directory::{Directory, are_identical, unusable};
+use super::foreign::{Check, Referrer};
+use super::seal::{Seal, how_to_mend, unsealed};
 use super::{build, triggers};
-use crate::packing::phrases::{self, NAMED, clipped};
-use crate::pg::{self, Failure, Kind, Lock, Row, Sql, sql};
-use crate::table::catalog::columns::Attribute;
+use crate::pg::{self, Failure, Fire, Lock, Row, Snapshot, WritingCommand, sql};
 use crate::table::catalog::relation::Table;
-use crate::table::problems::not_ready;
+use crate::table::own_commands::as_own_command;
+use crate::table::ownership::run_as_owner;
 
-/// How many differences of each kind [`differences`] returns, for a caller that looks twice and compares.
-const COMPARED: usize = 1000;
+/// The settings for a query whose reader writes, which it may not do beside parallel workers.
+const WITHOUT_WORKERS: &[(&CStr, &str)] = &[(c"max_parallel_workers_per_gather", "0")];
 
-/// Makes the directory again if it is lost or wrong, and says whether it did. Fails if rows have duplicate keys.
+/// What has come of mending a directory.
 #[must_use]
-pub fn mend(table: &Table) -> bool {
+pub enum Mended {
+    /// The directory was true and sealed, or the table has none.
+    Needlessly,
+    /// The directory is true and sealed. It may not have been so for an older snapshot.
+    Wholly,
+    /// Some rows have the keys of others, and so have no entry. The seal is broken.
+    ButForDuplicates(Failure),
+}
+
+/// Makes a table's directory true whatever has happened to it, and seals it. It holds up the table's writers.
+pub fn mend(table: &Table) -> Mended {
     build::lock_out_writers(table);
     match Directory::locked(table.oid, Lock::AccessShare) {
-        Some(directory) if has_right_columns(&directory) && agrees_with_rows(&directory) => false,
+        Some(directory) if has_right_columns(&directory) => {
+            restore_triggers(table);
+            bring_in_line(table.oid, Check::Wanted)
+        }
         Some(directory) => {
             build::again(&directory);
-            true
+            Mended::Wholly
         }
         None if triggers::exist(table) => {
-            let is_made = build::add(table, build::Scope::AllKeys).is_some();
-            if !is_made {
+            if build::add(table, build::Scope::AllKeys).is_none() {
                 triggers::remove(table);
             }
-            is_made
+            Mended::Wholly
         }
-        None => false,
+        None => Mended::Needlessly,
     }
 }
 
-/// What is wrong with a table's directory, as `sbp_check` reports it.
-pub fn problems(table: &Table) -> Vec<Failure> {
-    let directory = match Directory::locked(table.oid, Lock::AccessShare) {
-        Some(directory) if has_right_columns(&directory) => directory,
-        _ if triggers::exist(table) => return vec![unusable(table.oid)],
-        _ => return Vec::new(),
-    };
-
-    let mut problems = Vec::new();
-    if !triggers::are_on(&directory) {
-        let message = format!("a trigger that keeps the keys of {table} is off");
-        problems.push(not_ready(message, "Run sbp_maintain."));
+/// Gives a table that has a directory all that keeps it true. If a trigger was missing or off, the seal breaks.
+pub fn restore_triggers(table: &Table) {
+    let Some(directory) = Directory::of(table.oid) else { return };
+    if triggers::are_on(&directory) {
+        triggers::give_present_names(table);
+    } else {
+        Seal::Unchecked.set(directory.store.oid);
+        triggers::install(table);
     }
+    build::equip(&directory.store);
+}
+
+/// Breaks the seal of a table's directory if any of its triggers is missing or off.
+pub fn note_gap(table: Oid) {
+    if let Some(directory) = Directory::of(table)
+        && directory.seal != Seal::Unchecked
+        && !triggers::are_on(&directory)
+    {
+        Seal::Unchecked.set(directory.store.oid);
+    }
+}
+
+/// Checks, mends and seals an unchecked directory whose triggers are all on, and says whether it did. This is for the
+/// statement that ends a gap, which does not fail if the check does.
+pub fn end_gap(table: Oid) -> bool {
+    let is_due = |directory: &Directory| directory.seal == Seal::Unchecked && triggers::are_on(directory);
+    let Some(directory) = Directory::of(table).filter(|directory| is_due(directory)) else { return false };
+
+    let check = || {
+        if !has_right_columns(&directory) {
+            unusable(table).raise()
+        }
+        // A shard may be from another time, or have yet to be restored. Only the user can say that it is right.
+        if !directory.table.descendants().iter().any(Table::is_foreign) {
+            return bring_in_line(table, Check::Wanted);
+        }
+        directory.table.require_current_shards();
+        if seal_if_true(table) { Mended::Wholly } else { unsealed(table).raise() }
+    };
+    match pg::attempt(|| as_own_command(|| run_as_owner(&directory.table, check))) {
+        Ok(Mended::Needlessly | Mended::Wholly) => return true,
+        Ok(Mended::ButForDuplicates(duplicates)) => duplicates.warning(),
+        // A restore grants the use of schemas and servers last, and that is the time to try again.
+        Err(cause) if cause.is(ERRCODE_INSUFFICIENT_PRIVILEGE) => {}
+        Err(cause) => {
+            Seal::Broken.set(directory.store.oid);
+            let message = format!("{} takes no new key until its key directory is checked", directory.table);
+            Failure::remark(message)
+                .detail(format!("The check failed: {}.", cause.summary()))
+                .hint(how_to_mend(table))
+                .warning();
+        }
+    }
+    false
+}
+
+/// Seals a table's directory if it agrees with the rows and its triggers are on, and says whether it is sealed. This
+/// holds up no writer.
+pub fn seal_if_true(table: Oid) -> bool {
+    let Some(directory) = Directory::locked(table, Lock::AccessShare) else { return false };
+    Seal::lock(directory.store.oid);
+    // The foreign keys are not checked while a directory cannot be mended, so a broken one needs more than this.
+    let is_true = directory.seal != Seal::Broken
+        && has_right_columns(&directory)
+        && triggers::are_on(&directory)
+        && agrees_with_rows(&directory);
+    if is_true {
+        Seal::Intact.set(directory.store.oid);
+    }
+    is_true
+}
+
+/// Has a directory follow rows that a command has changed without a write. That fails if it would break a key.
+pub fn follow_rows(table: Oid) {
+    if let Mended::ButForDuplicates(duplicates) = bring_in_line(table, Check::Required) {
+        duplicates.raise()
+    }
+}
+
+/// Gives a directory that has the right columns the entries of the rows, and seals it if its triggers are on.
+fn bring_in_line(table: Oid, check: Check) -> Mended {
+    let Some(directory) = Directory::locked(table, Lock::AccessShare) else { return Mended::Needlessly };
+    let store = &directory.store;
+    if seal_if_true(table) {
+        return if directory.seal == Seal::Intact { Mended::Needlessly } else { Mended::Wholly };
+    }
+
+    // A writer changes no key without a lock on the directory.
+    Lock::ShareRowExclusive.take(store.oid);
+    directory.table.require_current_shards();
+    directory.table.owner.run_unforced(&[], || {
+        delete_stray_entries(&directory);
+        add_missing_entries(&directory);
+    });
     if !agrees_with_rows(&directory) {
-        let names: Vec<_> = directory.columns.iter().map(|column| column.name.quoted()).collect();
-        let names = names.join(", ");
-        let hint =
-            format!("Remove any duplicates. Then run sbp_maintain, or SELECT sbp_convert_table('{table}').");
-        if let Some(missing) = phrases::first_few(surplus(&directory, table, &directory.store, NAMED + 1)) {
-            problems.push(not_ready(format!("the key directory lacks ({names}) = {missing}"), &hint));
-        }
-        if let Some(stray) = phrases::first_few(surplus(&directory, &directory.store, table, NAMED + 1)) {
-            problems.push(not_ready(format!("the key directory has no row for ({names}) = {stray}"), &hint));
-        }
-    }
-    problems
-}
-
-/// The first entries that a table's directory lacks or has too many, as text. If the directory is lost or has the
-/// wrong columns, one empty string stands for that.
-pub fn differences(table: &Table) -> Vec<String> {
-    match Directory::locked(table.oid, Lock::AccessShare) {
-        Some(directory) if !has_right_columns(&directory) => vec![String::new()],
-        Some(directory) if agrees_with_rows(&directory) => Vec::new(),
-        Some(directory) => {
-            let missing = surplus(&directory, table, &directory.store, COMPARED);
-            let stray = surplus(&directory, &directory.store, table, COMPARED);
-            [missing, stray].concat()
-        }
-        None if triggers::exist(table) => vec![String::new()],
-        None => Vec::new(),
-    }
-}
-
-/// Whether a table that has shards has as many rows as entries. A write can commit on a shard and fail here.
-pub fn shards_have_their_rows(table: &Table) -> bool {
-    let partitions = table.partitions();
-    let Some(directory) = Directory::locked(table.oid, Lock::AccessShare) else { return true };
-    if partitions.iter().all(|partition| partition.remote.is_none()) {
-        return true;
+        Seal::Broken.set(store.oid);
+        return Mended::ButForDuplicates(duplicates(&directory));
     }
 
-    let subtractions =
-        partitions.iter().map(|partition| sql!(" @- (SELECT @count(*) FROM {rows})", rows = partition.table));
-    let query = sql!(
-        "SELECT @count(*){less_rows} FROM {store}",
-        less_rows = Sql::join(subtractions, ""),
-        store = directory.store
+    let seal = if triggers::are_on(&directory) { Seal::Intact } else { Seal::Unchecked };
+    seal.set(store.oid);
+    for referrer in Referrer::all_of(store) {
+        referrer.check(check);
+    }
+    Mended::Wholly
+}
+
+fn delete_stray_entries(directory: &Directory) {
+    let Directory { table, store, columns, .. } = directory;
+    let delete = sql!(
+        "DELETE FROM {store} AS entry WHERE NOT EXISTS (SELECT FROM {table} AS leaf WHERE {is_its_row})",
+        store,
+        table,
+        is_its_row = are_identical(columns, table)
     );
-    table.owner.run_unforced(&[], || query.rows(|row| row.integer(0)) == [Some(0)])
+    delete.under(Snapshot::Latest).firing(Fire::Always).without_foreign_keys().run();
 }
 
-/// Whether the columns of the store can take the entry of any row.
-fn has_right_columns(directory: &Directory) -> bool {
-    directory.needlessly_required().is_empty() && pg::attempt(|| directory.require_columns_in_table()).is_ok()
-}
-
-/// Whether the entries and the rows have the same checksum, under one snapshot.
-fn agrees_with_rows(directory: &Directory) -> bool {
-    let checksum = sql!("@sum(@hash_record_extended(ROW({operands}), 0))", operands = operands(directory));
-    let query = sql!(
-        "SELECT coalesce(({of_rows}), 0) @= coalesce(({of_entries}), 0)",
-        of_rows = entries(checksum.clone(), &directory.table),
-        of_entries = entries(checksum, &directory.store)
+/// Gives an entry to each row that has none, unless another row has one of its keys.
+fn add_missing_entries(directory: &Directory) {
+    let Directory { table, store, columns, .. } = directory;
+    let missing = sql!(
+        "SELECT {columns} FROM {table} AS leaf WHERE NOT EXISTS (SELECT FROM {store} AS entry WHERE {is_its_entry})",
+        columns = directory.column_list(),
+        table,
+        store,
+        is_its_entry = are_identical(columns, table)
     );
-    directory.table.owner.run_unforced(&[], || query.rows(|row| row.flag(0)) == [true])
+    directory.writer().in_statement(|writer| {
+        missing.under(Snapshot::Latest).planned_with(WITHOUT_WORKERS).scan(&[], |row: &mut Row| {
+            let entry = row.fields();
+            if directory.indexes().all(|index| writer.conflict(index, &entry).is_none()) {
+                writer.insert(&entry, WritingCommand::within_query());
+            }
+        });
+    });
 }
 
-/// The first entries that `having` has and `lacking` lacks, as text. One is the converted table, the other its store.
-fn surplus(directory: &Directory, having: &Table, lacking: &Table, limit: usize) -> Vec<String> {
-    let query = sql!(
-        "{having} EXCEPT ALL {lacking} ORDER BY 1 LIMIT {limit}",
-        having = entries(operands(directory), having),
-        lacking = entries(operands(directory), lacking),
-        limit
-    );
-    let show = |row: &mut Row| {
-        let values = (0..directory.columns.len()).map(|at| clipped(&row.text(at).unwrap_or("null".into())));
-        format!("({})", values.collect::<Vec<_>>().join(", "))
-    };
-    directory.table.owner.run_unforced(&[], || query.rows(show))
-}
-
-/// The columns of an entry, each in a form in which equal means identical, whatever its type.
-fn operands(directory: &Directory) -> Sql {
-    let operand = |column: &Attribute| match column.of.kind {
-        Kind::Integer | Kind::Uuid => column.operand(None),
-        _ => sql!(r#"{name}::@text COLLATE @"C""#, name = column.name),
-    };
-    Sql::join(directory.columns.iter().map(operand), ", ")
+fn duplicates(directory: &Directory) -> Failure {
+    let message = format!("rows of {} have duplicate keys, so it takes no new key", directory.table);
+    let rows = missing_entries(directory).unwrap_or_default();
+    Failure::new(ERRCODE_UNIQUE_VIOLATION, message)
+        .detail(format!("Other rows have keys of those with {rows}."))
+        .hint(format!("Delete those, or give them keys of their own. {}", how_to_mend(directory.table.oid)))
 }

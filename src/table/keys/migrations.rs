@@ -1,26 +1,28 @@
 //! Has the usual DDL mean on a converted table what it means on a plain one.
 //!
-//! The event triggers call [`command_starts`], which may rewrite a command, and [`Before::command_ends`], which has
-//! the key directory follow what the command did. Each calls one function for each kind of change:
+//! The event triggers call [`command_starts`], which may rewrite a command, and [`command_ends`], which has the key
+//! directory follow what the command did. That is learnt from the command itself, under its lock, and from what the server
+//! says it has [touched](super::touched). Each calls one function for each kind of change:
 //!
 //! | Change | Before the command | After it |
 //! |---|---|---|
 //! | `REFERENCES` a converted table | [`redirect_references`] | |
-//! | `ADD PRIMARY KEY` or `UNIQUE`, `CREATE UNIQUE INDEX` | [`Command::widen_keys`] | [`follow_keys`] |
-//! | `DROP CONSTRAINT` | [`redirect_dropped_keys`] | [`follow_keys`] |
+//! | `ADD PRIMARY KEY` or `UNIQUE`, `CREATE UNIQUE INDEX` | [`Command::widen_keys`] | [`follow_new_keys`] |
+//! | `ALTER COLUMN … TYPE`, `SET EXPRESSION` | | [`follow_new_keys`] |
+//! | `DROP CONSTRAINT` | [`redirect_dropped_keys`] | [`follow_dropped_keys`] |
 //! | `DROP CONSTRAINT IF EXISTS` on a partition | [`spare_inherited_keys`] | |
-//! | `DROP INDEX`, `DROP COLUMN`, `ALTER COLUMN … TYPE`, `SET EXPRESSION` | | [`follow_keys`] |
+//! | any other that drops a key | | [`follow_dropped_keys`] |
 //! | `RENAME COLUMN` | | [`follow_renamed_column`] |
 //! | `DROP NOT NULL` | | [`Directory::allow_nulls`] |
 //! | `ENABLE` or `DISABLE TRIGGER ALL` | | [`follow_all_triggers`] |
-//! | `ATTACH PARTITION` | | [`follow_attached_partition`] |
-//! | `DETACH PARTITION`, `DROP TABLE` of a partition | | [`Before::follow_lost_partitions`] |
-//! | any that turns a key trigger off, or adds a partition | | [`Before::restore_triggers`] |
+//! | `ATTACH PARTITION`, `PARTITION OF` | | [`partitions::follow_new`] |
+//! | `DETACH PARTITION`, any that drops a partition | [`partitions::detach_concurrently`] | [`partitions::follow_lost`] |
+//! | any that drops a key trigger | | [`mend::note_gap`] |
 //!
 //! To handle another subcommand of `ALTER TABLE`, give [`Command`] a method that finds it in the parse tree, as
-//! [`Command::attached_partition`] does. Then write a function like those above, call it from [`Before::prepare`] or
-//! from [`Before::command_ends`], and add its row. Any other kind of command must also have its tag in
-//! `sql/events.sql`. Changes of owner, schema, grants and policies belong in [`crate::table::access::follow`].
+//! [`Command::attached_partition`] does. Then write a function like those above, call it from [`Altered::prepare`] or
+//! from [`Altered::follow`], and add its row. Changes of owner, schema, grants and policies belong in
+//! [`crate::table::access::follow`].
 //!
 //! The directory has only the bin and the columns that keys read. It is also made again from the table at times, so
 //! whatever you carry to it must be set in [`build`](super::build) too. docs/applications.md lists the migrations.
@@ -29,128 +31,158 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
 
-use super::directory::{Directory, entries};
-use super::key_changes::follow_keys;
-use super::{triggers, truncate, upkeep};
-use crate::packing::read::in_bins;
-use crate::pg::settings::is_restoring;
-use crate::pg::{self, Command, Fire, Name, Renaming, Role, Snapshot, sql};
+use super::directory::Directory;
+use super::key_changes::{follow_dropped_keys, follow_new_keys, retypes_entries};
+use super::touched::{self, Dropped, Touch};
+use super::{mend, partitions, triggers};
+use crate::pg::{Command, Lock, Name, NamedPartition, Renaming, sql};
 use crate::table::catalog::constraints::{PRIMARY_KEY, UNIQUE};
 use crate::table::catalog::partitions::Partition;
 use crate::table::catalog::relation::{Table, parent_of};
-use crate::table::own_commands::{as_own_command, is_own_command};
+use crate::table::own_commands::as_own_command;
+use crate::table::own_tables;
 use crate::table::ownership::run_as_owner;
-use crate::table::registry::{table_registry, tables_with_directories};
+use crate::table::registry::table_registry;
 
-/// A table with a key directory, as it was when a command started.
-pub struct Before {
+/// The relation that a command alters: a table with a key directory, one of its partitions, or that directory.
+pub struct Altered {
+    relation: Oid,
+    /// The directory as the command has found it.
     directory: Rc<Directory>,
-    partitions: Vec<Partition>,
-    had_triggers_on: bool,
     /// The names of the keys that the command is to add.
     new_keys: Vec<Name>,
+    /// The partition that the command is to detach.
+    detached: Option<Partition>,
 }
 
-/// Rewrites a command that is about to run, and looks at each table with a key directory that it may change.
-pub fn command_starts(command: &mut Command) -> Vec<Before> {
-    if is_own_command() {
-        return Vec::new();
-    }
+/// Rewrites a user's command that is about to run. `altered` is the caller's table that it alters, which is locked.
+pub fn command_starts(command: &mut Command, altered: Option<&Table>) -> Option<Altered> {
     spare_inherited_keys(command);
-    if is_restoring() {
-        return Vec::new();
-    }
-    lock_altered_table(command);
     redirect_references(command);
 
-    let directories = tables_concerned(command).into_iter().filter_map(Directory::of);
-    directories.map(|directory| Before::prepare(command, directory)).collect()
+    let relation = altered?.oid;
+    let table = table_registry().keyed_table_of(relation)?;
+    Some(Altered::prepare(command, relation, Directory::of(table)?))
 }
 
-impl Before {
-    /// Rewrites the subcommands that alter the table of this directory, and notes what the table is like.
-    fn prepare(command: &mut Command, directory: Rc<Directory>) -> Self {
-        let table = &directory.table;
+/// Has each directory follow what a user's command has done. `new_partitions` are those that it has made or attached.
+/// Returns the tables whose directories older snapshots must do without.
+#[must_use]
+pub fn command_ends(
+    command: &Command,
+    altered: Option<Altered>,
+    touches: &[Touch],
+    new_partitions: &[Partition],
+) -> Vec<Oid> {
+    let mut tables: Vec<_> = touches.iter().map(|touch| touch.table).collect();
+    tables.sort_by_key(|table| table.to_u32());
+    tables.dedup();
+
+    let mut outdated = Vec::new();
+    as_own_command(|| {
+        for table in tables {
+            let drops: Vec<_> =
+                touches.iter().filter(|touch| touch.table == table).map(|touch| &touch.dropped).collect();
+            with_directory(table, |directory| follow_drops(command, directory, &drops));
+        }
+        for partition in new_partitions {
+            if let Some(table) = table_registry().keyed_table_of(partition.table.oid) {
+                with_directory(table, |directory| partitions::follow_new(directory, partition));
+            }
+        }
+        if let Some(altered) = altered
+            && altered.follow(command)
+        {
+            outdated.push(altered.directory.table.oid);
+        }
+    });
+    outdated
+}
+
+/// Runs `work` as the owner of a table, on its directory as that is now. `None` if either is gone.
+fn with_directory<T>(table: Oid, work: impl FnOnce(&Directory) -> T) -> Option<T> {
+    let directory = Directory::of(table)?;
+    Some(run_as_owner(&directory.table, || work(&directory)))
+}
+
+fn follow_drops(command: &Command, directory: &Directory, drops: &[&Dropped]) {
+    follow_dropped_keys(command, directory, drops);
+    for dropped in drops {
+        // A partition that went with its parent is followed as a part of that.
+        if let Dropped::Partition { parent, partition } = dropped
+            && Table::find(*parent).is_some()
+        {
+            with_directory(directory.table.oid, |directory| {
+                partitions::follow_lost(directory, *parent, partition);
+            });
+        }
+    }
+    if drops.iter().any(|dropped| matches!(dropped, Dropped::Trigger)) {
+        mend::note_gap(directory.table.oid);
+    }
+}
+
+impl Altered {
+    /// Rewrites the subcommands of a command, and does what cannot wait until it has run.
+    fn prepare(command: &mut Command, relation: Oid, mut directory: Rc<Directory>) -> Self {
+        let table = directory.table.oid;
         let mut new_keys = Vec::new();
-        if command.altered_table() == Some(table.oid) {
-            new_keys = command.widen_keys(table.oid, &directory.bin);
+        if relation == table {
+            if retypes_entries(command, &directory) {
+                directory = Directory::locked(table, Lock::AccessExclusive).unwrap_or(directory);
+            }
+            new_keys = command.widen_keys(table, &directory.bin);
+            // On a plain table ONLY makes no difference, and a key is nothing without its partitions' indexes.
+            if !new_keys.is_empty() {
+                command.recurse();
+            }
             redirect_dropped_keys(command, &directory);
         }
-        let partitions = table.partitions();
-        let had_triggers_on = triggers::are_on(&directory);
-        Self { directory, partitions, had_triggers_on, new_keys }
-    }
 
-    /// Has the directory follow what the command did. Returns the table if its directory was made again.
-    #[must_use]
-    pub fn command_ends(self, command: &Command) -> Option<Oid> {
-        let table = Table::find(self.directory.table.oid)?;
-        let is_altered = command.altered_table() == Some(table.oid);
-        as_own_command(|| {
-            // What repeats the command on the store is done as its caller, since the owner may have no right to the
-            // schema.
-            if is_altered && let Some(store) = Table::find(self.directory.store.oid) {
-                follow_renamed_column(command, &store);
-                follow_all_triggers(command, &store);
+        let mut detached = None;
+        if let Some(NamedPartition { table: named, is_concurrent }) = command.detached_partition()
+            && parent_of(named) == Some(relation)
+            && let Some(partition) = Partition::find(named)
+        {
+            if is_concurrent {
+                as_own_command(|| {
+                    with_directory(table, |directory| {
+                        partitions::detach_concurrently(directory, relation, &partition);
+                    })
+                });
             }
-
-            let directory = Directory::of(table.oid)?;
-            let is_rebuilt = run_as_owner(&table, || {
-                self.follow_lost_partitions(&directory);
-                follow_attached_partition(command, &directory);
-                let is_rebuilt = follow_keys(command, &self.directory, &directory, &self.new_keys);
-                self.restore_triggers(&table);
-                is_rebuilt
-            });
-
-            if let Some(directory) = Directory::of(table.oid)
-                && is_altered
-            {
-                directory.allow_nulls();
-            }
-            is_rebuilt.then_some(table.oid)
-        })
-    }
-
-    /// Deletes the entries of the partitions that were dropped or detached, and takes the key triggers off the latter.
-    fn follow_lost_partitions(&self, directory: &Directory) {
-        for partition in &self.partitions {
-            if parent_of(partition.table.oid) != Some(directory.table.oid) {
-                truncate::forget(directory, Some(partition));
-                if let Some(detached) = Table::find(partition.table.oid) {
-                    triggers::remove(&detached);
-                }
-            }
+            detached = Some(partition);
         }
+        Self { relation, directory, new_keys, detached }
     }
 
-    /// Has the key triggers see every write again, if they did before the command.
-    fn restore_triggers(&self, table: &Table) {
-        if self.had_triggers_on && Directory::of(table.oid).is_some_and(|now| !triggers::are_on(&now)) {
-            triggers::install(table);
+    /// Has the directory follow the command. Says whether older snapshots must do without it.
+    fn follow(&self, command: &Command) -> bool {
+        let table = self.directory.table.oid;
+        if let Some(partition) = &self.detached {
+            with_directory(table, |directory| partitions::follow_lost(directory, self.relation, partition));
+            triggers::remove(&Table::get(partition.table.oid));
         }
-    }
-}
+        if self.relation != table {
+            let has_new_values = retypes_entries(command, &self.directory);
+            if has_new_values {
+                with_directory(table, |_| mend::follow_rows(table));
+            }
+            return has_new_values;
+        }
 
-/// Locks the altered table, if it has a directory and is the caller's. Otherwise it might change while the command
-/// waits for it, after it was looked at.
-fn lock_altered_table(command: &Command) {
-    if let Some(table) = command.altered_table().and_then(Table::find)
-        && table_registry().directory_of(table.oid).is_some()
-        && Role::current().inherits(table.owner)
-    {
-        command.lock(table.oid);
+        // What repeats the command on the store is done as its caller, since the owner may have no right to the schema.
+        if let Some(store) = Table::find(self.directory.store.oid) {
+            follow_renamed_column(command, &store);
+            follow_all_triggers(command, &store);
+        }
+        let is_outdated =
+            with_directory(table, |now| follow_new_keys(command, &self.directory, now, &self.new_keys));
+        if let Some(directory) = Directory::of(table) {
+            directory.allow_nulls();
+        }
+        is_outdated == Some(true)
     }
-}
-
-/// The tables with a directory whose columns, indexes or partitions the command may change.
-fn tables_concerned(command: &Command) -> Vec<Oid> {
-    let named = command.tables();
-    let mut tables = tables_with_directories();
-    if let Some(named) = named {
-        tables.retain(|&table| named.iter().any(|&named| named == table || parent_of(named) == Some(table)));
-    }
-    tables
 }
 
 /// Has `DROP CONSTRAINT IF EXISTS` pass over a key that a partition has from its table, by changing the name.
@@ -159,9 +191,7 @@ fn tables_concerned(command: &Command) -> Vec<Oid> {
 /// which takes them all. By then it has dropped the marks that say whose table this is.
 fn spare_inherited_keys(command: &mut Command) {
     let Some(partition) = command.altered_table() else { return };
-    let is_ours = |table| {
-        table_registry().followed.contains(&table) || (is_restoring() && pg::list_key(table).is_some())
-    };
+    let is_ours = |table| table_registry().followed.contains(&table) || touched::was_unmarked(table);
     if !parent_of(partition).is_some_and(is_ours) {
         return;
     }
@@ -211,31 +241,7 @@ fn follow_renamed_column(command: &Command, store: &Table) {
 /// Turns all triggers of the store on or off with the table's, since the foreign keys that point at a table have
 /// their triggers on its store.
 fn follow_all_triggers(command: &Command, store: &Table) {
-    match command.enables_all_triggers() {
-        Some(true) => store.alter(sql!("ENABLE TRIGGER ALL")),
-        Some(false) => store.alter(sql!("DISABLE TRIGGER ALL")),
-        None => {}
-    }
-}
-
-/// Gives the rows of an attached partition their entries, even if it has partitions of its own.
-fn follow_attached_partition(command: &Command, directory: &Directory) {
-    let Some(attached) = command.attached_partition().and_then(Partition::find) else { return };
-    let store = &directory.store;
-    let in_its_bins = if attached.bound.is_default {
-        sql!("true")
-    } else {
-        in_bins(&directory.bin, attached.bins().map(Some))
-    };
-    let insert = sql!(
-        "INSERT INTO {store} ({columns}) {entries}
-         WHERE tableoid @= ANY (SELECT relid::@oid FROM @pg_partition_tree({oid}::@oid::@regclass)) AND {in_its_bins}",
-        store,
-        columns = directory.column_list(),
-        entries = entries(directory.column_list(), &directory.table),
-        oid = attached.table.oid.to_u32(),
-        in_its_bins
-    );
-    upkeep::name_keys();
-    store.owner.run_unforced(&[], || insert.under(Snapshot::Latest).firing(Fire::Always).run());
+    let Some(enables) = command.enables_all_triggers() else { return };
+    store.alter(if enables { sql!("ENABLE TRIGGER ALL") } else { sql!("DISABLE TRIGGER ALL") });
+    store.keep_on(&own_tables::guards(store));
 }

@@ -1,34 +1,44 @@
 //! The key triggers, which keep a key directory true.
 //!
-//! All are ENABLE ALWAYS, have `sbp_internal.keep_keys()` as their function, and have names that sort before any
-//! other. Most do their work in their WHEN condition, which for a row is evaluated as soon as that is written:
+//! All are ENABLE ALWAYS, and have `sbp_internal.keep_keys()` as their function. Most do their work in their WHEN
+//! condition, which for a row is evaluated as soon as that is written:
 //!
 //! | Name | Event | Work |
 //! |---|---|---|
 //! | `!sbp_keys_insert` | AFTER INSERT, each row | the condition adds the entry, or updates that of a moved row |
-//! | `!sbp_keys_update` | AFTER UPDATE, each row | the condition updates the entry |
-//! | `!sbp_keys_delete` | AFTER DELETE, each row | the condition deletes the entry, or notes that the row moves |
+//! | `RI_…sbp_keys_update` | AFTER UPDATE, each row | the condition updates the entry |
+//! | `RI_…sbp_keys_delete` | AFTER DELETE, each row | the condition deletes the entry, or notes that the row moves |
 //! | `!sbp_keys_inserts` | BEFORE INSERT | the condition has duplicates named, and notes that rows may be new |
 //! | `!sbp_keys_updates` | BEFORE UPDATE | the condition has duplicates named |
 //! | `!sbp_keys_truncate` | AFTER TRUNCATE | the function deletes the entries that are left |
 //!
-//! `!sbp_keys_delete` fires if a row has moved, to delete the entries of those that never arrived.
+//! The trigger for DELETE fires if a row has moved, to delete the entries of those that never arrived.
 //!
-//! The converted table has all six. PostgreSQL gives each partition copies of the three for rows, and each local
-//! partition has a `!sbp_keys_truncate` of its own.
+//! Changing an entry queues the actions of the foreign keys that point at it. So the two triggers that can do that have
+//! names that start as those of a foreign key's triggers do, with `RI_ConstraintTrigger_a_`, and the user's triggers fire
+//! before and after the actions as on a plain table. In 0.2.0 those names started with `!`, as the others do.
+//!
+//! The converted table has all six. PostgreSQL gives each partition copies of the three for rows, and each partition
+//! that is not foreign has a `!sbp_keys_truncate` of its own.
 
 use pgrx::pg_sys::Oid;
 
 use super::directory::Directory;
+use crate::pg::cache::Cache;
 use crate::pg::objects::internal_function;
 use crate::pg::system::{self, Entry};
 use crate::pg::{self, Name, Sql, sql};
-use crate::table::catalog::relation::{Table, children};
+use crate::table::catalog::relation::Table;
 use crate::table::catalog::triggers::{FIRES_ALWAYS, TriggerEntry};
 use crate::table::own_tables::{self, GUARD};
 use crate::table::registry::table_registry;
 
+const UPDATE: &str = "RI_ConstraintTrigger_a_sbp_keys_update";
+const DELETE: &str = "RI_ConstraintTrigger_a_sbp_keys_delete";
 const TRUNCATE: &str = "!sbp_keys_truncate";
+
+/// The names that 0.2.0 gave two of the triggers, each with its present one.
+const RENAMED: [(&str, &str); 2] = [("!sbp_keys_update", UPDATE), ("!sbp_keys_delete", DELETE)];
 
 /// How many of the key triggers are for each row.
 const FOR_ROWS: usize = 3;
@@ -64,20 +74,8 @@ fn definitions(table: &Table) -> [Definition; FOR_ROWS + FOR_STATEMENTS] {
             sql!("NULL, NEW.ctid"),
             sql!("NULL, NEW"),
         ),
-        for_rows(
-            "!sbp_keys_update",
-            sql!("UPDATE"),
-            sql!("OLD.tableoid"),
-            sql!("OLD.ctid, NEW.ctid"),
-            sql!("OLD, NEW"),
-        ),
-        for_rows(
-            "!sbp_keys_delete",
-            sql!("DELETE"),
-            sql!("OLD.tableoid"),
-            sql!("OLD.ctid, NULL"),
-            sql!("OLD, NULL"),
-        ),
+        for_rows(UPDATE, sql!("UPDATE"), sql!("OLD.tableoid"), sql!("OLD.ctid, NEW.ctid"), sql!("OLD, NEW")),
+        for_rows(DELETE, sql!("DELETE"), sql!("OLD.tableoid"), sql!("OLD.ctid, NULL"), sql!("OLD, NULL")),
         Definition {
             name: "!sbp_keys_inserts",
             clauses: sql!("BEFORE INSERT ON {table} WHEN (sbp_internal.watch_statement(true))", table),
@@ -91,7 +89,7 @@ fn definitions(table: &Table) -> [Definition; FOR_ROWS + FOR_STATEMENTS] {
 }
 
 /// The key triggers that a converted table or a partition has.
-fn key_triggers(table: &Table) -> Vec<TriggerEntry> {
+pub fn key_triggers(table: &Table) -> Vec<TriggerEntry> {
     table.triggers_calling(internal_function(c"keep_keys"))
 }
 
@@ -103,16 +101,25 @@ pub fn exist(table: &Table) -> bool {
 /// Whether the key triggers see every write, and the directory's guard sees every other change to it.
 pub fn are_on(directory: &Directory) -> bool {
     let function = internal_function(c"keep_keys");
-    let is_key_trigger = |entry: &Entry| entry.oid(c"tgfoid") == function;
-    let is_guard = |entry: &Entry| entry.name(c"tgname").text == GUARD;
-    let has_its_triggers = |partition: Oid| {
-        let is_foreign = system::FOREIGN_TABLE.one(partition, |_| ()).is_some();
-        let expected = if is_foreign { FOR_ROWS } else { FOR_ROWS + 1 };
-        count_firing_always(partition, is_key_trigger) == expected
+    let has_its_triggers = |partition: &Table| {
+        let expected = if partition.is_foreign() { FOR_ROWS } else { FOR_ROWS + 1 };
+        count_firing_always(partition.oid, |entry| entry.oid(c"tgfoid") == function) == expected
     };
-    count_firing_always(directory.table.oid, is_key_trigger) == FOR_ROWS + FOR_STATEMENTS
-        && children(directory.table.oid).into_iter().all(has_its_triggers)
-        && count_firing_always(directory.store.oid, is_guard) == 1
+    are_on_table(directory.table.oid)
+        && count_firing_always(directory.store.oid, |entry| entry.name(c"tgname").text == GUARD) == 1
+        && directory.table.descendants().iter().all(has_its_triggers)
+}
+
+/// Whether a converted table has all its own key triggers, and they are on. The answer is cached.
+pub fn are_on_table(table: Oid) -> bool {
+    thread_local!(static CACHE: Cache<bool> = Cache::default());
+    let read = || {
+        let function = internal_function(c"keep_keys");
+        Some(
+            count_firing_always(table, |entry| entry.oid(c"tgfoid") == function) == FOR_ROWS + FOR_STATEMENTS,
+        )
+    };
+    CACHE.with(|cache| cache.get(table, read)).is_some_and(|are_on| *are_on)
 }
 
 /// How many of the wanted triggers of a table are ENABLE ALWAYS.
@@ -123,6 +130,7 @@ fn count_firing_always(table: Oid, is_wanted: impl Fn(&Entry) -> bool) -> usize 
 
 /// Makes the key triggers that a table and its partitions lack, and turns them all on, with the directory's guard.
 pub fn install(table: &Table) {
+    give_present_names(table);
     let present = key_triggers(table);
     for Definition { name, clauses } in definitions(table) {
         if present.iter().all(|trigger| trigger.name.text != name) {
@@ -133,13 +141,20 @@ pub fn install(table: &Table) {
     }
     table.keep_on(&key_triggers(table));
 
-    for partition in table.partitions() {
-        install_on_partition(&partition.table);
+    for partition in table.descendants() {
+        install_on_partition(&partition);
     }
     if let Some(store) = table_registry().directory_of(table.oid).and_then(Table::find) {
-        let mut guards = store.triggers();
-        guards.retain(|trigger| trigger.name.text == GUARD);
-        store.keep_on(&guards);
+        store.keep_on(&own_tables::guards(&store));
+    }
+}
+
+/// Renames the key triggers that still have the names of 0.2.0.
+pub fn give_present_names(table: &Table) {
+    for trigger in key_triggers(table) {
+        if let Some((_, name)) = RENAMED.iter().find(|(old, _)| trigger.name.text == *old) {
+            table.rename_trigger(&trigger, &Name::new(name));
+        }
     }
 }
 

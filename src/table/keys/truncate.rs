@@ -1,4 +1,7 @@
-//! Keeps a directory true when rows go by the partition: by TRUNCATE, DROP or DETACH.
+//! Keeps a directory true through TRUNCATE.
+//!
+//! The foreign keys that point at a converted table point at its directory. So a TRUNCATE must name that too, for
+//! PostgreSQL to refuse it or to cascade. [`widen`] sees to that, unless it is the TRUNCATE that loads the library.
 
 use std::cell::RefCell;
 
@@ -6,11 +9,13 @@ use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use pgrx::pg_sys::Oid;
 
 use super::directory::Directory;
-use super::foreign::{Check, Referrer};
-use crate::packing::read::in_bins;
-use crate::pg::{Fire, Lock, PLAIN, Snapshot, Sql, Truncate, objects, sql};
+use super::foreign::Referrer;
+use super::seal::Seal;
+use super::{mend, partitions};
+use crate::pg::{Lock, Sql, Truncate, objects, settings, sql};
 use crate::table::catalog::partitions::Partition;
 use crate::table::catalog::relation::{Table, parent_of};
+use crate::table::ownership::run_as_owner;
 use crate::table::problems::problem;
 use crate::table::registry::table_registry;
 
@@ -71,57 +76,64 @@ pub fn goes_with_its_table(store: Oid) -> bool {
 }
 
 /// Deletes the entries of a converted table or a partition that was just truncated. They are still there unless the
-/// command was widened.
-pub fn truncated(relation: Oid) {
-    let partition = Partition::find(relation);
-    let table = if partition.is_some() { parent_of(relation).unwrap_or(relation) } else { relation };
-    if let Some(directory) = Directory::locked(table, Lock::RowExclusive) {
-        forget(&directory, partition.as_ref());
+/// command was widened. Returns the table if that has sealed its directory again.
+pub fn truncated(relation: Oid) -> Option<Oid> {
+    let table = table_registry().keyed_table_of(relation)?;
+    let directory = Directory::locked(table, Lock::RowExclusive)?;
+    let is_widened = ADDED.with_borrow(|added| added.contains(&table));
+    let command = Truncate::of_client().filter(|command| tables_to_add(command).contains(&table));
+
+    if relation != table && command.is_none() && !is_widened {
+        let partition = Partition::find(relation).filter(|partition| !partition.table.is_partitioned())?;
+        run_as_owner(&directory.table, || {
+            partitions::follow_lost(&directory, parent_of(relation).unwrap_or(table), &partition);
+        });
+        return None;
     }
+    // The triggers of the partitions fire too, and leave it to that of the table.
+    if relation != table {
+        return None;
+    }
+
+    if !is_widened {
+        reach_referrers(&directory, command.as_ref());
+        partitions::forget(&directory, None);
+    }
+    if directory.seal != Seal::Intact {
+        Seal::Unchecked.set(directory.store.oid);
+    }
+    mend::end_gap(table).then_some(table)
 }
 
-/// Deletes the entries of a partition that is empty or gone, or with `None`, all entries. No foreign key acts on
-/// that: it fails if a row references one of them.
-pub fn forget(directory: &Directory, partition: Option<&Partition>) {
-    let Directory { table, store, .. } = directory;
-    let condition = match partition {
-        Some(partition) => is_entry_of(partition, directory),
-        None => sql!("true"),
+/// Does to the tables that reference a converted one what PostgreSQL would have done in a widened TRUNCATE. `command` is
+/// that TRUNCATE, if it can be told.
+fn reach_referrers(directory: &Directory, command: Option<&Truncate>) {
+    // A subscription does not say whether its TRUNCATE cascades. It can do no harm while no row references the table.
+    let is_spared = |referrer: &Referrer| {
+        !referrer.has_rows()
+            && (objects::is_in_use(referrer.key.table) || settings::is_replica() && command.is_none())
     };
-    let any_entry = sql!("SELECT FROM {store} WHERE {condition} LIMIT 1", store, condition);
-    if objects::pages(store.oid) == 0 || store.owner.run_unforced(PLAIN, || any_entry.run()) == 0 {
+    let mut referrers = Referrer::all_of(&directory.store);
+    referrers.retain(|referrer| !is_spared(referrer));
+    let tables: Vec<_> = referrers.iter().map(|referrer| Table::get(referrer.key.table)).collect();
+    let Some(first) = tables.first() else { return };
+
+    if let Some(command) = command.filter(|command| command.cascades()) {
+        let restart = command.restarts_identity().then(|| sql!("RESTART IDENTITY"));
+        sql!("TRUNCATE {tables} {restart} CASCADE", tables = Sql::join(&tables, ", "), restart).run();
         return;
     }
-
-    Lock::Exclusive.take(store.oid);
-    let mut referrers = Referrer::all_of(store);
-    referrers.retain(Referrer::has_rows);
-    if partition.is_none()
-        && let Some(referrer) = referrers.first()
-    {
-        let referring = Table::get(referrer.key.table);
-        let message = format!("cannot truncate {table} while rows of {referring} may reference it");
-        let hint = "Name that table too. For CASCADE, have sbp in session_preload_libraries.";
-        problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, hint).raise()
-    }
-
-    let delete = sql!("DELETE FROM {store} WHERE {condition}", store, condition);
-    store.owner.run_unforced(PLAIN, || {
-        delete.under(Snapshot::Latest).firing(Fire::Always).without_foreign_keys().run();
-        for referrer in &referrers {
-            referrer.check(Check::Required);
-        }
-    });
-}
-
-/// A condition that an entry is in a bin which this partition takes, and which no other partition lists.
-fn is_entry_of(partition: &Partition, directory: &Directory) -> Sql {
-    let mut others = directory.table.partitions();
-    others.retain(|other| other.table.oid != partition.table.oid);
-    let in_others = in_bins(&directory.bin, others.iter().flat_map(Partition::bins).map(Some));
-    if partition.bound.is_default {
-        return sql!("NOT {in_others}", in_others);
-    }
-    let in_own = in_bins(&directory.bin, partition.bins().map(Some));
-    sql!("{in_own} AND NOT {in_others}", in_own, in_others)
+    let hint = match command {
+        Some(_) => format!("Truncate table {first} at the same time, or use TRUNCATE ... CASCADE."),
+        None => format!(
+            "Truncate table {first} at the same time. CASCADE works once the session has loaded sbp, as it now has."
+        ),
+    };
+    problem(
+        ERRCODE_FEATURE_NOT_SUPPORTED,
+        "cannot truncate a table referenced in a foreign key constraint",
+        hint,
+    )
+    .detail(format!("Table {first} references {}.", directory.table))
+    .raise()
 }

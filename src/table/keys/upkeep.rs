@@ -9,13 +9,17 @@ use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
 use pgrx::pg_sys::Oid;
 
 use super::directory::{Directory, Key, entries, unusable};
-use super::leavers;
+use super::entry_writer::EntryWriter;
+use super::seal::unsealed;
+use super::{leavers, triggers};
+use crate::pg::cache::{self, Cache};
 use crate::pg::violation::{self, Violated};
 use crate::pg::{
-    Call, Conflict, Field, Fields, Lock, Owned, Role, Row, RowWriter, Snapshot, Sql, WritingCommand, Written,
-    cache, objects, settings, sql, system,
+    Call, Field, Fields, Lock, Owned, Row, RowWriter, Snapshot, Sql, WritingCommand, Written, objects, sql,
+    system,
 };
-use crate::table::catalog::relation::{FOREIGN_TABLE, Table, parent_of};
+use crate::table::catalog::partitions::is_being_detached;
+use crate::table::catalog::relation::{Table, parent_of};
 use crate::table::problems::problem;
 use crate::table::registry::table_registry;
 
@@ -50,8 +54,6 @@ struct Keeper {
     fields: Vec<Field>,
     writer: RowWriter,
     is_foreign: bool,
-    /// Whether the owner is restoring a dump, which may have brought the entries already.
-    is_restoring: bool,
     /// Whether a row has left the partition, and so the trigger is already set to fire.
     has_leavers: bool,
     /// Whether `doubt` was called.
@@ -72,6 +74,27 @@ struct Circumstances {
     partition: Oid,
 }
 
+/// Where the entries of a partition's rows belong.
+struct Membership {
+    /// The converted table, which the partition may be several levels under.
+    table: Oid,
+    is_foreign: bool,
+}
+
+impl Membership {
+    /// `None` for a table that is no partition, or whose entries are gone because it is being detached.
+    fn of(partition: Oid) -> Option<Rc<Self>> {
+        thread_local!(static CACHE: Cache<Membership> = Cache::default());
+        let read = || {
+            let relation = Table::find(partition).filter(|relation| !relation.is_partitioned())?;
+            let parent = Table::find(parent_of(partition)?).filter(|_| !is_being_detached(partition))?;
+            let table = table_registry().keyed_table_of(parent.oid).unwrap_or(parent.oid);
+            Some(Self { table, is_foreign: relation.is_foreign() })
+        };
+        CACHE.with(|cache| cache.get(partition, read))
+    }
+}
+
 impl Keeper {
     /// The keeper for the partition that a trigger's condition is called for. The partitioned table itself has none.
     fn of<'a>(call: &Call) -> Option<&'a mut Self> {
@@ -83,27 +106,28 @@ impl Keeper {
             if let Some(outdated) = memo.keeper.take() {
                 outdated.writer.free();
             }
-            memo.keeper = call.lasting(|| Self::new(partition));
+            let is_delete = !call.has_new_row();
+            memo.keeper = call.lasting(|| Self::new(partition, is_delete));
             // Making the keeper takes locks, which may bring news of changes.
             memo.made_for = Some(Circumstances { cache_generation: cache::generation(), partition });
         }
         memo.keeper.as_mut()
     }
 
-    fn new(partition: Oid) -> Option<Self> {
-        let table = parent_of(partition)?;
-        let is_foreign = objects::kind_of(partition) == FOREIGN_TABLE;
-        let Some(directory) = Directory::locked(table, Lock::RowExclusive) else { unusable(table).raise() };
-        // Any role can take the settings of a restore, but only the owner can restore the entries.
-        let is_owner = |role: Role| role.inherits(directory.table.owner);
-        let is_restoring = settings::is_restoring() && is_owner(Role::current()) && is_owner(Role::outer());
+    fn new(partition: Oid, is_delete: bool) -> Option<Self> {
+        let table = Membership::of(partition)?.table;
+        let Some(directory) = Directory::locked(table, Lock::RowExclusive) else {
+            // Without a directory there is no entry to delete, and deleting duplicates is the way to a new one.
+            return if is_delete { None } else { unusable(table).raise() };
+        };
+        // The partition may have been detached during the wait for the lock.
+        let is_foreign = Membership::of(partition)?.is_foreign;
         Some(Self {
             partition,
             fields: directory.fields_in(if is_foreign { table } else { partition }),
             writer: directory.writer(),
             directory,
             is_foreign,
-            is_restoring,
             has_leavers: false,
             is_in_doubt: false,
         })
@@ -128,10 +152,17 @@ impl Keeper {
             doubt(self.partition);
         }
 
-        match old {
-            Some(entry) if is_leaving => return self.note_leaver(entry, command),
-            Some(entry) => self.change_entry(&entry, new.as_ref(), command),
-            None => self.add_entry(new.as_ref(), command),
+        let mut writer = EntryWriter {
+            directory: &self.directory,
+            store: &mut self.writer,
+            partition: self.partition,
+            command,
+        };
+        match (old, new) {
+            (Some(old), _) if is_leaving => return self.note_leaver(old, command),
+            (Some(old), new) if new.as_ref() != Some(&old) => writer.change(&old, new.as_ref()),
+            (None, Some(new)) => writer.add(&new),
+            _ => {}
         }
         false
     }
@@ -145,49 +176,19 @@ impl Keeper {
         is_first
     }
 
-    /// Updates an entry that has changed, or deletes it if there is no new one.
-    fn change_entry(&mut self, old: &Fields, new: Option<&Fields>, command: WritingCommand) {
-        if new != Some(old) {
-            self.writer.change(self.directory.locator(), old, new, command);
-        }
-    }
-
-    fn add_entry(&mut self, new: Option<&Fields>, command: WritingCommand) {
-        if let Some(entry) = new
-            && !self.was_restored(entry)
-        {
-            self.writer.insert(entry, command);
-        }
-    }
-
-    /// Whether the running restore has brought this entry already, as a restore of data alone does.
-    fn was_restored(&mut self, entry: &Fields) -> bool {
-        if !self.is_restoring {
-            return false;
-        }
-        let conflict = self.writer.conflict(self.directory.locator(), entry);
-        matches!(conflict, Some(Conflict::Row { fields, .. }) if fields == *entry)
-    }
-
     /// Raises an error unless the row that has arrived is surely the one that left. Where a trigger may discard a
     /// row on its way, the next to be inserted by the same statement could be another.
     fn require_same_row(&self, left: &Fields, arrived: Option<&Fields>, command: WritingCommand) {
         let table = &self.directory.table;
         if leavers::is_inserter(command)
-            && arrived.is_some_and(|arrived| self.have_different_keys(left, arrived))
-            && table.partitions().iter().any(|partition| may_discard_rows(&partition.table))
+            && arrived.is_some_and(|arrived| self.directory.have_different_keys(left, arrived))
+            && table.descendants().iter().any(may_discard_rows)
         {
             let message = format!("cannot tell a row that moves in {table} from one that is new");
             let hint =
                 "The table has a BEFORE INSERT trigger. Change the bin in a statement that inserts nothing.";
             problem(ERRCODE_FEATURE_NOT_SUPPORTED, message, hint).raise()
         }
-    }
-
-    /// Whether two entries differ in more than their bins.
-    fn have_different_keys(&self, one: &Fields, other: &Fields) -> bool {
-        let bin = self.directory.bin_position();
-        one.iter().zip(other).enumerate().any(|(at, (one, other))| Some(at) != bin && one != other)
     }
 }
 
@@ -201,17 +202,18 @@ fn may_discard_rows(partition: &Table) -> bool {
 
 /// When a statement ends, deletes the entries of the rows that it took from their partitions and put in no other.
 pub fn bury_lost_rows(partition: Oid, command: WritingCommand) {
-    let Some(table) = parent_of(partition) else { return };
+    let Some(table) = Membership::of(partition).map(|membership| membership.table) else { return };
     let lost = leavers::take_lost(table, command);
     let Some(directory) = Directory::locked(table, Lock::RowExclusive) else { return };
     if lost.is_empty() {
         return;
     }
-    let mut writer = directory.writer();
+    let mut store = directory.writer();
+    let mut writer = EntryWriter { directory: &directory, store: &mut store, partition, command };
     for entry in &lost {
-        writer.change(directory.locator(), entry, None, command);
+        writer.change(entry, None);
     }
-    writer.free();
+    store.free();
 }
 
 /// Gives another bin to the entries of the rows in `source` that meet a condition, for a move that copies them.
@@ -224,13 +226,22 @@ pub fn rebin(table: Oid, source: &Table, condition: &Sql, bin: i32) {
     let old_entries = query.under(Snapshot::Latest).rows(|row: &mut Row| row.fields());
 
     let command = WritingCommand::next();
-    directory.writer().in_statement(|writer| {
+    directory.writer().in_statement(|store| {
+        let mut writer = EntryWriter { directory: &directory, store, partition: source.oid, command };
         for old in old_entries {
             let mut new = old.clone();
             new[bin_position] = Some(Owned::Word(bin.into()));
-            writer.change(directory.locator(), &old, Some(&new), command);
+            writer.change(&old, Some(&new));
         }
     });
+}
+
+/// Raises an error if a table that a statement has written has a directory, and one of its key triggers is missing or
+/// off. A trigger that does not fire cannot say so itself.
+pub fn require_triggers(table: Oid) {
+    if table_registry().directory_of(table).is_some() && !triggers::are_on_table(table) {
+        unsealed(table).raise()
+    }
 }
 
 /// For the rest of this statement, has a duplicate reported under the name of its key, whichever index finds it.
@@ -241,9 +252,9 @@ pub fn name_keys() {
 /// What to say of a duplicate in an index, if that is the global index of a key or a partition's local one.
 fn violated_key(index: Oid) -> Option<Violated> {
     let indexed = system::INDEX.one(index, |entry| entry.oid(c"indrelid"))?;
-    let table = table_registry().table_of_directory(indexed).or_else(|| parent_of(indexed))?;
+    let table = table_registry().keyed_table_of(indexed)?;
     let directory = Directory::of(table)?;
-    let local = parent_of(index).unwrap_or(index);
+    let local = std::iter::successors(Some(index), |&index| parent_of(index)).last().unwrap_or(index);
 
     let is_global = |key: &Key| key.global.relation.oid == index;
     // Once the table has shards, each partition has an index of its own, which only its definition ties to the key.

@@ -5,6 +5,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, IndexElem, IndexStmt, NodeTag, Oid};
 
 use crate::pg::catalog::expression::column_map;
+use crate::pg::catalog::roles::{On, Role};
+use crate::pg::catalog::tripwire;
 use crate::pg::runtime::boundary::guard;
 use crate::pg::values::name::{Name, name_at};
 use crate::pg::values::nodes::{items, list_of, make, string};
@@ -76,8 +78,32 @@ impl IndexCopy {
     }
 
     /// Creates the index, and returns it. On a partitioned table it adopts the partitions' indexes that match, and
-    /// builds the others. It needs no right to create in the schema.
+    /// builds the others. It needs no right to create in the schema, nor to use those of its operator classes and
+    /// collations.
     pub fn create(self) -> Oid {
+        if self.may_name_its_classes() {
+            self.define()
+        } else {
+            tripwire::only_to_look_up_names(|| self.define())
+        }
+    }
+
+    /// Whether the current role may use the schema of each operator class and collation that the definition names.
+    fn may_name_its_classes(&self) -> bool {
+        // SAFETY: the key is a list of IndexElem, whose names are lists of strings that start with a schema if they
+        // have two.
+        unsafe {
+            let names = items::<IndexElem>((*self.statement).indexParams)
+                .flat_map(|element| [(*element).opclass, (*element).collation])
+                .filter(|&name| pg_sys::list_length(name) == 2);
+            let mut schemas = names.filter_map(|name| items::<pg_sys::String>(name).next());
+            schemas.all(|schema| {
+                Role::current().may("USAGE", On::Schema(pg_sys::get_namespace_oid((*schema).sval, false)))
+            })
+        }
+    }
+
+    fn define(self) -> Oid {
         let table = self.table;
         let none = Oid::INVALID;
         // SAFETY: the statement is transformed already, and the table is locked.

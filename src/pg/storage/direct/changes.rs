@@ -9,6 +9,7 @@ use super::row_writer::RowWriter;
 use super::triggers::Event;
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::failure::Failure;
+use crate::pg::storage::heap::Ctid;
 use crate::pg::storage::writing_command::WritingCommand;
 use crate::pg::values::fields::Fields;
 
@@ -19,16 +20,54 @@ enum OnCommit {
     Goes,
 }
 
+/// A row that has been inserted.
+pub struct Inserted {
+    pub place: Ctid,
+    /// The unchecked indexes in which another row may be in its way.
+    pub in_doubt: Vec<Oid>,
+}
+
+/// What has become of a row that was to be changed.
+#[derive(Clone, Copy, PartialEq)]
+#[must_use]
+pub enum Changed {
+    /// There was no such row.
+    Missing,
+    /// The row is deleted, or its new version needed no index entries.
+    Done,
+    /// The row's new version is at this place, and was entered in the indexes.
+    Indexed(Ctid),
+}
+
+impl Changed {
+    pub fn indexed_at(self) -> Option<Ctid> {
+        match self {
+            Self::Indexed(place) => Some(place),
+            Self::Missing | Self::Done => None,
+        }
+    }
+}
+
 impl RowWriter {
-    /// Inserts a row as if `command` had written it.
-    pub fn insert(&mut self, row: &Fields, command: WritingCommand) {
+    /// Inserts a row as if `command` had written it, and returns its place.
+    pub fn insert(&mut self, row: &Fields, command: WritingCommand) -> Ctid {
+        self.insert_unchecked(row, command, &[]).place
+    }
+
+    /// Inserts a row without waiting or failing for what is in its way in the `unchecked` unique indexes. The caller
+    /// must see to it that those stay unique.
+    pub fn insert_unchecked(&mut self, row: &Fields, command: WritingCommand, unchecked: &[Oid]) -> Inserted {
         // SAFETY: the steps are those of the server's ExecSimpleRelationInsert.
         self.with_open_table(|writer, table| unsafe {
             let tuple = writer.fire_before_triggers(Event::Insert, None, Some(row));
             server!(heap_insert(table, tuple, command.id, 0, null_mut()));
-            let recheck = writer.insert_index_entries(tuple, Event::Insert);
+            let recheck = writer.insert_index_entries(tuple, Event::Insert, unchecked);
+            let is_in_doubt = |&index: &Oid| !recheck.is_null() && pg_sys::list_member_oid(recheck, index);
+            let in_doubt = unchecked.iter().copied().filter(is_in_doubt).collect();
+            let place = Ctid::of((*tuple).t_self);
             writer.queue_after_triggers(Event::Insert, null_mut(), recheck);
-        });
+            Inserted { place, in_doubt }
+        })
     }
 
     /// Inserts a row that is on disk and seen by all at once, and stays whether or not this transaction commits.
@@ -48,7 +87,7 @@ impl RowWriter {
             let tuple = writer.fire_before_triggers(Event::Insert, None, Some(row));
             let command = pg_sys::GetCurrentCommandId(true);
             server!(heap_insert(table, tuple, command, pg_sys::HEAP_INSERT_FROZEN as i32, null_mut()));
-            let recheck = writer.insert_index_entries(tuple, Event::Insert);
+            let recheck = writer.insert_index_entries(tuple, Event::Insert, &[]);
             writer.queue_after_triggers(Event::Insert, null_mut(), recheck);
 
             if on_commit == OnCommit::Goes {
@@ -60,51 +99,64 @@ impl RowWriter {
         });
     }
 
-    /// Updates a row that is exactly `old`, or deletes it if `new` is `None`. Returns whether there was such a row.
-    /// The row is found by `index`, which must have every row. The caller keeps other sessions from writing it.
+    /// Updates a row that is exactly `old`, or deletes it if `new` is `None`. The row is found by `index`, which must
+    /// have every row. The caller keeps other sessions from writing it.
     pub fn change(
         &mut self,
         index: Oid,
         old: &Fields,
         new: Option<&Fields>,
         command: WritingCommand,
-    ) -> bool {
+    ) -> Changed {
         // SAFETY: the steps are those of the server's ExecSimpleRelationUpdate and ExecSimpleRelationDelete.
         self.with_open_table(|writer, table| unsafe {
             let is_old_row = |fields: Fields| fields == *old && !writer.is_found_written_since(command);
             let snapshot = &raw mut pg_sys::SnapshotSelfData;
             let Some(mut place) = writer.find_same_key(index, old, snapshot, is_old_row) else {
-                return false;
+                return Changed::Missing;
             };
             let place = &raw mut place;
 
             if let Some(new) = new {
                 let tuple = writer.fire_before_triggers(Event::Update, Some(old), Some(new));
                 update_tuple(table, place, tuple, command.id);
-                let recheck = writer.insert_index_entries(tuple, Event::Update);
+                let changed =
+                    if is_hot(tuple) { Changed::Done } else { Changed::Indexed(Ctid::of((*tuple).t_self)) };
+                let recheck = writer.insert_index_entries(tuple, Event::Update, &[]);
                 writer.queue_after_triggers(Event::Update, place, recheck);
+                changed
             } else {
                 writer.fire_before_triggers(Event::Delete, Some(old), None);
                 delete_tuple(table, place, command.id);
                 writer.queue_after_triggers(Event::Delete, place, null_mut());
+                Changed::Done
             }
-            true
         })
     }
 
-    /// Enters a row that was just stored in the indexes. Returns the deferred unique indexes that must check it later.
+    /// Enters a row that was just stored in the indexes. Returns the deferred and the unchecked unique indexes in which
+    /// another row may be in its way.
     ///
     /// # Safety
     /// The table is open, and the tuple is in `given_slot`.
-    unsafe fn insert_index_entries(&self, tuple: pg_sys::HeapTuple, event: Event) -> *mut pg_sys::List {
+    unsafe fn insert_index_entries(
+        &self,
+        tuple: pg_sys::HeapTuple,
+        event: Event,
+        unchecked: &[Oid],
+    ) -> *mut pg_sys::List {
         let Self { estate, target, given_slot: slot, .. } = *self;
         let is_update = matches!(event, Event::Update);
+        let is_lenient = !unchecked.is_empty();
         unsafe {
             (*slot).tts_tid = (*tuple).t_self;
             (*slot).tts_tableOid = self.table;
-            // A HOT update needs no new index entries.
-            if u32::from((*(*tuple).t_data).t_infomask2) & pg_sys::HEAP_ONLY_TUPLE != 0 {
+            if is_hot(tuple) {
                 return null_mut();
+            }
+            let mut arbiters = null_mut();
+            for &index in unchecked {
+                arbiters = pg_sys::lappend_oid(arbiters, index);
             }
             #[cfg(feature = "pg15")]
             return server!(ExecInsertIndexTuples(
@@ -112,9 +164,9 @@ impl RowWriter {
                 slot,
                 estate,
                 is_update,
-                false,
+                is_lenient,
                 null_mut(),
-                null_mut()
+                arbiters
             ));
             #[cfg(not(feature = "pg15"))]
             return server!(ExecInsertIndexTuples(
@@ -122,9 +174,9 @@ impl RowWriter {
                 slot,
                 estate,
                 is_update,
-                false,
+                is_lenient,
                 null_mut(),
-                null_mut(),
+                arbiters,
                 false
             ));
         }
@@ -144,6 +196,14 @@ impl RowWriter {
                 && pg_sys::HeapTupleHeaderGetCmin(header) >= command.id
         }
     }
+}
+
+/// Whether a row that was just stored is the new version of a HOT update, which needs no index entries.
+///
+/// # Safety
+/// The tuple is valid.
+unsafe fn is_hot(tuple: pg_sys::HeapTuple) -> bool {
+    u32::from(unsafe { (*(*tuple).t_data).t_infomask2 }) & pg_sys::HEAP_ONLY_TUPLE != 0
 }
 
 /// Replaces the row at `place`, or raises an error if another transaction has changed it.

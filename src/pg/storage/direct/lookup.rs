@@ -58,10 +58,23 @@ impl RowWriter {
         index: Oid,
         row: &Fields,
         snapshot: pg_sys::Snapshot,
+        is_wanted: impl FnMut(Fields) -> bool,
+    ) -> Option<ItemPointerData> {
+        unsafe { self.find_key(index, self.form_index_key(index, row)?, snapshot, is_wanted) }
+    }
+
+    /// Does as [`Self::find_same_key`], for a key that [`Self::form_index_key`] has formed.
+    ///
+    /// # Safety
+    /// The table is open, and the snapshot is valid.
+    pub(super) unsafe fn find_key(
+        &self,
+        index: Oid,
+        key: Vec<Option<Datum>>,
+        snapshot: pg_sys::Snapshot,
         mut is_wanted: impl FnMut(Fields) -> bool,
     ) -> Option<ItemPointerData> {
         unsafe {
-            let key = self.form_index_key(index, row)?;
             let table = (*self.target).ri_RelationDesc;
             let index = self.opened_index(index).relation;
             let own_types = key.iter().map(|_| Oid::INVALID);

@@ -6,7 +6,7 @@
 //!
 //! Start at [`row_writer`], and go on to [`changes`].
 
-mod changes;
+pub mod changes;
 pub mod conflicts;
 mod lookup;
 pub mod row_writer;

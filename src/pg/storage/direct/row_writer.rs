@@ -118,7 +118,7 @@ impl RowWriter {
             target.ri_RelationDesc = open_heap(self.table, LOCK);
             self.shape.require_same(target.ri_RelationDesc, &self.indexes);
             for (at, &index) in self.indexes.iter().enumerate() {
-                *target.ri_IndexRelationDescs.add(at) = pg_sys::index_open(index, LOCK as i32);
+                *target.ri_IndexRelationDescs.add(at) = server!(index_open(index, LOCK as i32));
                 (**target.ri_IndexRelationInfo.add(at)).ii_AmCache = null_mut();
             }
 
