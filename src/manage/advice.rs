@@ -8,7 +8,7 @@ use crate::layout::Record;
 use crate::pg::objects::schema_name;
 use crate::pg::{self, Failure, Lock, Name, On, PLAIN, sql};
 use crate::table::convert::obstacles::{self, Keys, is_converted};
-use crate::table::convert::publications;
+use crate::table::convert::{foresight, publications};
 use crate::table::finding::Finding;
 use crate::table::keys::Directory;
 use crate::table::obstacles::hidden_rows;
@@ -19,7 +19,7 @@ pub fn check_table(table: Option<Oid>) -> Vec<Finding> {
     let table = ownership::own_table(table, Lock::AccessShare);
     let bin = table.list_key().map_or(Name::new("bin_id"), |bin| bin.name);
     let obstacles = match obstacles::of_kind(&table) {
-        None => obstacles::find(&table, &bin, Keys::Global),
+        None => [obstacles::find(&table, &bin, Keys::Global), foresight::failures(&table, &bin)].concat(),
         Some(_) if is_converted(&table) => Vec::new(),
         Some(wrong_kind) => return vec![Finding::new("obstacle", wrong_kind)],
     };
@@ -139,6 +139,11 @@ fn changes_for_applications(table: &Table, bin: &Name) -> Vec<Failure> {
         Failure::remark("CREATE INDEX CONCURRENTLY and pg_dump -t will need its partitions named")
             .hint("docs/applications.md has both commands."),
     );
+    if table.indexes().iter().filter(|index| index.is_unique).count() > 1 {
+        let hint =
+            format!("To leave its rows out of a dump, leave out those of _sbp_{}_keys too.", table.name);
+        changes.push(Failure::remark("its key directory will have a copy of each unique column").hint(hint));
+    }
     changes.extend(publications::advice(table, bin));
     changes
 }

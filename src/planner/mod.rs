@@ -17,6 +17,7 @@
 //! - [`shards`] hides the copies of rows that are crossing between servers, and has shards do what they can.
 //! - [`ctids`] has a `ctid` reach no row in another bin.
 //! - [`writers`] and [`upsert`] have writes find a row that is in another bin, or on its way there.
+//! - [`inserts`] has an INSERT wait for a key at the moment at which it would on a plain table.
 //!
 //! # Adding a kind of pruning
 //!
@@ -38,6 +39,7 @@
 mod ctids;
 mod facts;
 mod gates;
+mod inserts;
 mod lookup;
 mod notes;
 mod pruning;
@@ -51,11 +53,12 @@ pub use setting::define_setting;
 pub use subtree::fold_call;
 
 use crate::layout::lookups::CachedLayout;
-use crate::layout::{guards, record};
+use crate::layout::{guards, record, routing};
 use crate::pg::hooks::Handlers;
 use crate::pg::planning::Query;
 use crate::pg::{Execution, ExecutorStart, Write, transaction};
-use crate::table::keys::{references, reindex, touched, truncate, upkeep};
+use crate::table::keys::{mend, references, reindex, touched, truncate, upkeep};
+use crate::table::registry::table_registry;
 
 /// What the server's hooks call, in the order in which a statement meets them.
 pub static HANDLERS: Handlers = Handlers {
@@ -69,6 +72,7 @@ pub static HANDLERS: Handlers = Handlers {
     start,
     execute,
     written,
+    copied,
     truncate: truncate::widen,
     reindex: reindex::widen,
     created: touched::created,
@@ -104,6 +108,7 @@ fn start(start: &mut ExecutorStart) {
 fn execute(execution: &mut Execution) {
     shards::check_snapshots(execution);
     upsert::intercept(execution);
+    inserts::wait_for_removals(execution);
     gates::install(execution);
 }
 
@@ -115,5 +120,17 @@ fn written(write: &Write) {
     }
     for direct in &write.to_partitions {
         guards::check_write_to_partition(direct.partition, direct.event, direct.role);
+    }
+}
+
+/// Seals a key directory that was waiting for the rows which a COPY has brought.
+fn copied(write: &Write) {
+    let relations = write.to_partitions.iter().map(|direct| &direct.partition).chain(&write.to_tables);
+    for &relation in relations {
+        if let Some(table) = table_registry().keyed_table_of(relation)
+            && mend::end_load(table)
+        {
+            routing::directory_has_changed(table);
+        }
     }
 }

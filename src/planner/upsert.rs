@@ -10,7 +10,7 @@ use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
 use pgrx::pg_sys::Oid;
 
 use crate::pg::planning::Query;
-use crate::pg::{Candidate, Conflict, Execution, Failure, Field, Fields, Lock, RowWriter, Upsert};
+use crate::pg::{Candidate, Conflict, Execution, Failure, Field, Fields, Lock, Locking, RowWriter, Upsert};
 use crate::table::keys::contention::{self, Claims};
 use crate::table::keys::{Directory, Key, Seal};
 
@@ -95,10 +95,10 @@ impl Arbiter {
             }
         };
 
-        let mut last_tried = None;
+        let mut last_without_row = None;
         loop {
             send_to_bin_of(row, &entry);
-            match self.claim_or_find_conflict(&entry, row.partition()) {
+            match self.claim_or_find_conflict(&entry) {
                 None => return true,
                 Some(Conflict::Pending(writer)) => writer.wait_out(),
                 Some(Conflict::Row { fields, is_too_new, .. }) if !self.updates => {
@@ -118,25 +118,24 @@ impl Arbiter {
                 }
                 Some(Conflict::Row { fields, ctid, .. }) => {
                     send_to_bin_of(row, &fields);
-                    if row.lock_conflict() {
-                        return true;
+                    match row.lock_conflict() {
+                        Locking::Locked => return true,
+                        Locking::Changed => last_without_row = None,
+                        // The same entry twice means that it has no row. Entering the new row will then fail on it.
+                        Locking::Absent if last_without_row == Some(ctid) => return true,
+                        Locking::Absent => last_without_row = Some(ctid),
                     }
-                    // The same entry twice means that it has no row. Entering the new row will then fail on it.
-                    if last_tried == Some(ctid) {
-                        return true;
-                    }
-                    last_tried = Some(ctid);
                 }
             }
         }
     }
 
-    /// Finds what is in the way of an entry whose row is bound for a partition. If nothing is, its keys stay claimed.
+    /// Finds what is in the way of an entry. If nothing is, its keys stay claimed.
     ///
     /// In an index that is no arbiter, only what is pending counts. If that stays, entering the row will fail.
-    fn claim_or_find_conflict(&mut self, entry: &Fields, partition: Oid) -> Option<Conflict> {
+    fn claim_or_find_conflict(&mut self, entry: &Fields) -> Option<Conflict> {
         let Self { directory, indexes, store, claims, .. } = self;
-        claims.take_or_find(directory, store, entry, partition, |store| {
+        claims.take_or_find(directory, store, entry, |store| {
             let in_arbiters = indexes.iter().find_map(|&index| store.conflict(index, entry));
             in_arbiters.or_else(|| {
                 let others = directory.immediate_indexes().filter(|index| !indexes.contains(index));

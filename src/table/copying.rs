@@ -6,7 +6,7 @@ use super::catalog::columns::Attribute;
 use super::catalog::indexes::Index;
 use super::catalog::relation::{IDENTITY_FULL, IDENTITY_NOTHING, Table};
 use crate::pg::copy::IndexCopy;
-use crate::pg::objects::{access_method_name, schema_name};
+use crate::pg::objects::{access_method_name, has_statistics, schema_name};
 use crate::pg::system::{self, StoredOption};
 use crate::pg::{Literal, Name, Object, Role, Sql, memory, sql};
 
@@ -132,6 +132,15 @@ impl Statistics {
 
     pub fn remove(&self) {
         sql!("DROP STATISTICS {schema}.{name}", schema = self.schema, name = self.name).run();
+    }
+
+    /// Frees the object's name for a replacement, by giving it an ending, and its OID too if that name is taken.
+    pub fn give_up_name(&self, ending: &str) {
+        let mut name = self.name.ending_in(ending);
+        if has_statistics(&self.schema, &name) {
+            name = self.name.ending_in(&format!("{ending}_{}", self.oid.to_u32()));
+        }
+        self.alter(sql!("RENAME TO {name}", name));
     }
 
     pub fn moved_to(self, schema: &Name) -> Self {

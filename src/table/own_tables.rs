@@ -81,8 +81,11 @@ pub fn has_row_guard(table: &Table) -> bool {
     guards(table).iter().any(|guard| guard.is_for_rows && guard.state == FIRES_ALWAYS)
 }
 
-/// Gives a derived table the guard of its rows, unless it has it, and turns its guards on.
+/// Gives a derived table whichever of its two guards it lacks, and turns both on.
 pub fn guard_rows(table: &Table) {
+    if guards(table).iter().all(|guard| guard.is_for_rows) {
+        pg::with_borrowed_rights(|| add_guard(table));
+    }
     if guards(table).iter().all(|guard| !guard.is_for_rows) {
         let definition = sql!(
             "BEFORE INSERT OR UPDATE OR DELETE ON {table} FOR EACH ROW EXECUTE FUNCTION sbp_internal.guard_state()",

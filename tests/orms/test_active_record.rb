@@ -1,6 +1,8 @@
 # Active Record's usual calls give the same results before and after a conversion.
 require "active_record"
+require "active_record/fixtures"
 require "minitest/autorun"
+require "tmpdir"
 
 require "active_record/connection_adapters/postgresql_adapter"
 ActiveRecord::ConnectionAdapters::PostgreSQLAdapter.prepend(Module.new do
@@ -28,6 +30,7 @@ class ConvertedTest < Minitest::Test
   def connection = ActiveRecord::Base.connection
 
   def start
+    connection.execute("SELECT sbp_drop_layout(layout) FROM sbp_layout_status")
     connection.execute("DROP TABLE IF EXISTS comments, documents, categories")
     ActiveRecord::Schema.define do
       create_table(:categories) { |t| t.references :parent, foreign_key: { to_table: :categories } }
@@ -76,9 +79,37 @@ class ConvertedTest < Minitest::Test
     expected = use
     assert_equal [ActiveRecord::RecordNotUnique, "index_documents_on_slug"], expected[2]
     start
+    convert
+    assert_equal expected, use
+  end
+
+  def convert
     connection.execute("SELECT sbp_convert_table('documents')")
     connection.execute("SELECT sbp_create_layout('docs', 'categories', 'size', 60, leaf_table => 'documents')")
     connection.execute("CALL sbp_maintain('docs')")
+  end
+
+  def load_fixtures
+    Dir.mktmpdir do |dir|
+      File.write("#{dir}/documents.yml", (1..15).to_h { |n| ["d#{n}", { "id" => n, "category_id" => 2 + n % 3, "slug" => "s#{n}" }] }.to_yaml)
+      File.write("#{dir}/comments.yml", (1..15).to_h { |n| ["c#{n}", { "id" => n, "document_id" => n }] }.to_yaml)
+      ActiveRecord::FixtureSet.reset_cache
+      ActiveRecord::FixtureSet.create_fixtures(dir, %w[comments documents])
+    end
+  end
+
+  def test_fixtures_cost_no_key
+    start
+    load_fixtures
+    expected = use
+    start
+    convert
+    2.times { load_fixtures }
+    assert_equal [], connection.select_rows("SELECT * FROM sbp_check('docs')")
+    assert_equal expected, use
+    connection.execute("CALL sbp_maintain('docs')")
+    connection.truncate_tables(*connection.tables - ["categories"])
+    load_fixtures
     assert_equal expected, use
   end
 end

@@ -67,6 +67,21 @@ impl Db {
         assert!((0..4000).any(are_there), "no session waits");
     }
 
+    /// Runs statements that go round all of sbp's triggers, as only a superuser can.
+    #[track_caller]
+    pub fn tamper(&self, table: &str, statements: &str) {
+        let always = self.rows(&format!(
+        "SELECT format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', tgrelid::regclass, tgname) FROM pg_trigger
+         WHERE tgrelid = '{table}'::regclass AND tgenabled = 'A'"
+    ));
+        self.run(&format!(
+        "ALTER EVENT TRIGGER sbp_access_before DISABLE; ALTER EVENT TRIGGER sbp_access_after DISABLE;
+         ALTER TABLE {table} DISABLE TRIGGER ALL; {statements}; ALTER TABLE {table} ENABLE TRIGGER ALL; {};
+         ALTER EVENT TRIGGER sbp_access_before ENABLE ALWAYS; ALTER EVENT TRIGGER sbp_access_after ENABLE ALWAYS",
+        always.join("; ")
+    ));
+    }
+
     /// Creates a role that can log in and has no privileges, and returns its name.
     pub fn create_role(&self) -> String {
         let role = unique_name("role");

@@ -48,7 +48,7 @@ fn a_run_on_a_server_that_crashes_loses_nothing() {
 fn the_model_notices_rows_that_are_lost_doubled_stale_or_back() {
     for damage in [
         "DELETE FROM documents WHERE id = 7",
-        "CREATE TABLE other PARTITION OF documents DEFAULT; DELETE FROM _sbp_documents_keys;
+        "CREATE TABLE other PARTITION OF documents DEFAULT; DROP EXTENSION sbp;
          INSERT INTO documents SELECT id, category_id, size, version, 1 FROM documents WHERE id = 7",
         "UPDATE documents SET version = 1 WHERE id = 7",
         "INSERT INTO documents VALUES (11, 1, 1)",

@@ -62,7 +62,7 @@ fn pack_with(options: &str) -> String {
 /// The call that packs `t` by `weight` at capacity 10.
 const PACK: &str = "sbp_partition('t', 'weight', 10)";
 
-/// A setting of the crash tests, such as `POINTS`, from the environment.
+/// A setting of the seeded tests, such as `POINTS`, from the environment.
 fn number_from(variable: &str) -> Option<u64> {
     let text = std::env::var(variable).ok().filter(|text| !text.is_empty())?;
     Some(text.parse().unwrap_or_else(|_| panic!("{variable} must be a number")))

@@ -89,14 +89,19 @@ pub fn command_ends(Event { id, tag, command, .. }: Event) {
             switch.ends();
         }
         follow_keys_and_partitions(&command, started.keys);
+        distrust_rewritten_routes(&command);
         for relation in made_triggers_on.into_iter().chain(started.switch.map(|switch| switch.relation)) {
             end_gaps(relation);
         }
-        // A check may have failed for want of this right.
-        if command.is_grant_on_other_than_tables() {
-            let anchors: Vec<_> = registry().records.iter().map(|record| record.anchor).collect();
-            for relation in [tables_with_directories(), anchors].concat() {
-                end_gaps(relation);
+        // A check may have failed because the owner could not use the schema.
+        let schemas = command.granted_schemas();
+        if !schemas.is_empty() {
+            let leaf_tables =
+                registry().records.iter().filter_map(|record| record.part(Part::LeafTable)).collect();
+            for table in [tables_with_directories(), leaf_tables].concat() {
+                if Table::find(table).is_some_and(|table| schemas.contains(&table.schema)) {
+                    end_gaps(table);
+                }
             }
         }
     }
@@ -129,6 +134,7 @@ fn lock_altered_table(command: &Command) -> Option<Table> {
         if !Role::current().inherits(table.owner) || !table.has_triggers_of_sbp() {
             return None;
         }
+        migrations::lock_for_new_key(command, table.oid);
         command.lock(table.oid);
         // The name may have come to stand for another table during the wait.
         if command.altered_table() == Some(table.oid) {
@@ -151,12 +157,23 @@ fn follow_keys_and_partitions(command: &Command, altered: Option<Altered>) {
     }
 }
 
+/// Turns routing off if a command has given the routes other values, which it can do without a write.
+fn distrust_rewritten_routes(command: &Command) {
+    if !command.retyped_columns().is_empty()
+        && let Some(record) = Record::find(|record| {
+            record.part(Part::Routes).is_some_and(|routes| Some(routes) == command.altered_table())
+        })
+    {
+        gaps::distrust(&record);
+    }
+}
+
 /// Checks and seals the key directory and the routes that a relation has to do with, if they are waiting for that.
 fn end_gaps(relation: Oid) {
     let keyed_table = table_registry().keyed_table_of(relation);
     let record = restores::layout_of(keyed_table.unwrap_or(relation));
     if let Some(table) = keyed_table
-        && mend::end_gap(table)
+        && (mend::end_gap(table) || mend::end_load(table))
     {
         routing::directory_has_changed(table);
     }

@@ -42,6 +42,8 @@ fn take_turn(command: &Command) {
     let made_on = command.created_trigger_of_sbp().map(|trigger| trigger.table);
     if let Some(table) = made_on.or_else(|| command.altered_table().filter(|_| enables_trigger)) {
         if let Some(turn) = Table::find(table).and_then(turn_of) {
+            // Marking a trigger locks the extension, which all owners share.
+            InternalLock::on(LockPurpose::Restore, Oid::INVALID).take();
             turn.take();
         }
     } else if !command.changes_only_grants()

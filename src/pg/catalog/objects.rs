@@ -261,3 +261,14 @@ pub fn is_in_use(table: Oid) -> bool {
         references > 1
     }
 }
+
+/// Whether a schema has an extended statistics object of this name.
+pub fn has_statistics(schema: &Name, name: &Name) -> bool {
+    let cache = pg_sys::SysCacheIdentifier::STATEXTNAMENSP as i32;
+    let no_key = pg_sys::Datum::null();
+    // SAFETY: the cache's keys are a name and a schema.
+    unsafe {
+        let schema = pg_sys::get_namespace_oid(string(&schema.bytes), true);
+        pg_sys::SearchSysCacheExists(cache, string(&name.bytes).into(), schema.into(), no_key, no_key)
+    }
+}

@@ -26,6 +26,7 @@ pub enum On {
     Tablespace(Oid),
     Server(Oid),
     Function(Oid),
+    Type(Oid),
 }
 
 impl On {
@@ -38,6 +39,7 @@ impl On {
             Self::Schema(schema) => (pg_sys::F_HAS_SCHEMA_PRIVILEGE_OID_OID_TEXT, schema),
             Self::Tablespace(tablespace) => (pg_sys::F_HAS_TABLESPACE_PRIVILEGE_OID_OID_TEXT, tablespace),
             Self::Function(function) => (pg_sys::F_HAS_FUNCTION_PRIVILEGE_OID_OID_TEXT, function),
+            Self::Type(of) => (pg_sys::F_HAS_TYPE_PRIVILEGE_OID_OID_TEXT, of),
             Self::Server(server) => (pg_sys::F_HAS_SERVER_PRIVILEGE_OID_OID_TEXT, server),
         }
     }

@@ -198,22 +198,33 @@ impl Command {
         }
     }
 
-    /// Whether the command grants privileges on anything but tables, such as a schema.
-    pub fn is_grant_on_other_than_tables(&self) -> bool {
+    /// The schemas on which the command grants privileges.
+    pub fn granted_schemas(&self) -> Vec<Oid> {
         let grant = self.node::<pg_sys::GrantStmt>(NodeTag::T_GrantStmt);
-        grant.is_some_and(|grant| grant.is_grant && grant.objtype != ObjectType::OBJECT_TABLE)
+        let grant = grant.filter(|grant| grant.is_grant && grant.objtype == ObjectType::OBJECT_SCHEMA);
+        // SAFETY: schemas are named by strings.
+        unsafe {
+            let names = items::<pg_sys::String>(grant.map_or(null_mut(), |grant| grant.objects));
+            names.map(|name| pg_sys::get_namespace_oid((*name).sval, true)).collect()
+        }
     }
 
-    /// Whether the command drops an object, a constraint or a column with CASCADE.
-    pub fn cascades(&self) -> bool {
+    /// Whether the command drops with CASCADE something that consists of the constraints and columns which `is_part`
+    /// accepts.
+    pub fn cascades(&self, is_part: impl Fn(&Name) -> bool) -> bool {
         if let Some(drop) = self.as_drop() {
             return drop.behavior == DropBehavior::DROP_CASCADE;
         }
         if let Some(drop) = self.node::<pg_sys::DropOwnedStmt>(NodeTag::T_DropOwnedStmt) {
             return drop.behavior == DropBehavior::DROP_CASCADE;
         }
-        self.subcommands(AlterTableType::AT_DropConstraint)
-            .chain(self.subcommands(AlterTableType::AT_DropColumn))
-            .any(|subcommand| subcommand.behavior == DropBehavior::DROP_CASCADE)
+        // The first subcommand to name a part drops it. If none does, only a CASCADE can have reached it.
+        let mut drops = self
+            .subcommands(AlterTableType::AT_DropConstraint)
+            .chain(self.subcommands(AlterTableType::AT_DropColumn));
+        // SAFETY: the name is a C string.
+        let first =
+            drops.find(|subcommand| unsafe { name_at(subcommand.name) }.is_some_and(|name| is_part(&name)));
+        first.is_none_or(|subcommand| subcommand.behavior == DropBehavior::DROP_CASCADE)
     }
 }

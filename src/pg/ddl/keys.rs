@@ -7,8 +7,16 @@ use pgrx::pg_sys::{self, AlterTableType, ConstrType, Node, NodeTag, Oid};
 
 use super::command::Command;
 use super::copy::index::add_key_column;
+use crate::pg::runtime::boundary::guard;
 use crate::pg::values::name::{Name, name_at};
 use crate::pg::values::nodes::{cast, items, list_of, range_var, relation_named, string};
+use crate::pg::values::walk::{self, Step};
+
+// pgrx has no bindings for these.
+unsafe extern "C-unwind" {
+    fn ConstraintNameExists(name: *const c_char, schema: Oid) -> bool;
+    fn FigureIndexColname(expression: *mut Node) -> *mut c_char;
+}
 
 /// A foreign key that a command is to make.
 pub struct Reference<'a> {
@@ -84,12 +92,12 @@ impl Command {
             if let Some(index) = self.node::<pg_sys::IndexStmt>(NodeTag::T_IndexStmt)
                 && index.unique
             {
-                let columns: Vec<_> = items::<pg_sys::IndexElem>(index.indexParams)
-                    .map(|element| name_at((*element).name).unwrap_or(Name::new("expr")))
-                    .collect();
+                let elements =
+                    items::<pg_sys::IndexElem>(index.indexParams).chain(items(index.indexIncludingParams));
+                let columns: Vec<_> = elements.map(|element| name_of_element(element)).collect();
                 if add_key_column(index, column) {
                     if index.idxname.is_null() {
-                        index.idxname = choose_index_name(table, &columns, c"idx", &freed_names);
+                        index.idxname = choose_index_name(table, &columns, c"idx", &freed_names, &[]);
                     }
                     if let Some(name) = name_at(index.idxname) {
                         widened.push(name);
@@ -113,7 +121,8 @@ impl Command {
                 }
 
                 if key.conname.is_null() {
-                    key.conname = choose_index_name(table, &columns, label, &freed_names);
+                    let named_for = [columns.clone(), names(key.including)].concat();
+                    key.conname = choose_index_name(table, &named_for, label, &freed_names, &widened);
                 }
                 if let Some(name) = name_at(key.conname) {
                     widened.push(name);
@@ -123,6 +132,42 @@ impl Command {
             }
         }
         widened
+    }
+
+    /// The columns that the key and the predicate of a CREATE UNIQUE INDEX name. `None` for any other command, and for one
+    /// that says CONCURRENTLY.
+    pub fn unique_index_columns(&self) -> Option<Vec<Name>> {
+        let index = self
+            .node::<pg_sys::IndexStmt>(NodeTag::T_IndexStmt)
+            .filter(|index| index.unique && !index.concurrent)?;
+        let mut columns = Vec::new();
+        // SAFETY: the key is a list of IndexElem, whose expressions are as raw as the predicate. The last field of a
+        // ColumnRef is a string or a star.
+        unsafe {
+            let mut trees = vec![index.whereClause];
+            for element in items::<pg_sys::IndexElem>(index.indexParams) {
+                columns.extend(name_at((*element).name));
+                trees.push((*element).expr);
+            }
+            walk::raw_expression(list_of(trees).cast(), |node| {
+                if let Some(reference) = cast::<pg_sys::ColumnRef>(node, NodeTag::T_ColumnRef)
+                    && let Some(name) = items(reference.fields)
+                        .last()
+                        .and_then(|field| cast::<pg_sys::String>(field, NodeTag::T_String))
+                {
+                    columns.extend(name_at(name.sval));
+                }
+                Step::Descend
+            });
+        }
+        Some(columns)
+    }
+
+    /// Has each DROP CONSTRAINT of the command say IF EXISTS.
+    pub fn drop_constraints_if_exist(&mut self) {
+        for drop in self.subcommands(AlterTableType::AT_DropConstraint) {
+            drop.missing_ok = true;
+        }
     }
 
     /// Has the command drop other constraints than those that it names. `instead` is given each name, and whether the
@@ -138,28 +183,54 @@ impl Command {
     }
 }
 
+/// What a column or an expression of an index adds to the index's name.
+///
+/// # Safety
+/// The element is one that the parser has made.
+unsafe fn name_of_element(element: *mut pg_sys::IndexElem) -> Name {
+    unsafe {
+        let figured = || name_at(guard(|| FigureIndexColname((*element).expr)));
+        name_at((*element).name).or_else(figured).unwrap_or(Name::new("expr"))
+    }
+}
+
 /// The name that the server would give an index on these columns. A name in `freed_names` counts as unused, since
-/// the same command drops the constraint that has it.
+/// the same command drops the constraint that has it. One in `chosen` counts as used.
 fn choose_index_name(
     table: Oid,
     columns: &[Name],
     label: &CStr,
     freed_names: &[Option<Name>],
+    chosen: &[Name],
 ) -> *mut c_char {
+    // A name that repeats is numbered.
+    let mut parts = Vec::<Name>::new();
+    for column in columns {
+        let numbered = (1..).map(|number| column.ending_in(&format!("{number}")));
+        parts.extend(std::iter::once(column.clone()).chain(numbered).find(|part| !parts.contains(part)));
+    }
     let column_part = if label == c"pkey" {
         null_mut()
     } else {
-        string(&columns.iter().map(Name::as_bytes).collect::<Vec<_>>().join(&b'_'))
+        string(&parts.iter().map(Name::as_bytes).collect::<Vec<_>>().join(&b'_'))
     };
-    // SAFETY: the name is chosen as in the server's ChooseIndexName.
+
+    // SAFETY: the name is chosen as in the server's ChooseRelationName.
     unsafe {
         let table_name = pg_sys::get_rel_name(table);
         let schema = pg_sys::get_rel_namespace(table);
-        let first_choice = pg_sys::makeObjectName(table_name, column_part, label.as_ptr());
-        if freed_names.contains(&name_at(first_choice)) {
-            return first_choice;
-        }
-        pg_sys::ChooseRelationName(table_name, column_part, label.as_ptr(), schema, true)
+        let is_free = |&name: &*mut c_char| {
+            let is_unused = pg_sys::get_relname_relid(name, schema) == Oid::INVALID
+                && !guard(|| ConstraintNameExists(name, schema));
+            (is_unused || freed_names.contains(&name_at(name)))
+                && !name_at(name).is_some_and(|name| chosen.contains(&name))
+        };
+        let numbers = std::iter::once(String::new()).chain((1..).map(|number: u32| number.to_string()));
+        let labels = numbers.map(|number| string(&[label.to_bytes(), number.as_bytes()].concat()));
+        labels
+            .map(|label| pg_sys::makeObjectName(table_name, column_part, label))
+            .find(is_free)
+            .expect("the numbers do not end")
     }
 }
 

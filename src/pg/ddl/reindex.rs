@@ -51,6 +51,7 @@ impl Reindex {
                 copy
             };
             let copies: Vec<_> = relations.iter().map(copy_for).collect();
+            let context = pg_sys::CurrentMemoryContext;
             for copy in copies {
                 // A command that commits pops the snapshot which it was given.
                 let needs_snapshot = !pg_sys::ActiveSnapshotSet();
@@ -58,6 +59,8 @@ impl Reindex {
                     pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
                 }
                 run(copy);
+                // A commit leaves a context current that the next commit would delete.
+                pg_sys::CurrentMemoryContext = context;
                 if needs_snapshot && pg_sys::ActiveSnapshotSet() {
                     pg_sys::PopActiveSnapshot();
                 }

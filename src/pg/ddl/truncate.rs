@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, DropBehavior, Oid};
 
-use crate::pg::values::nodes::{cast, items, range_var, relation_named};
+use crate::pg::values::nodes::{cast, client_command, items, range_var, relation_named};
 
 /// The parse tree of a TRUNCATE.
 pub struct Truncate {
@@ -18,11 +18,8 @@ impl Truncate {
 
     /// The client's own statement, if that is a TRUNCATE. It is running, and is only to be looked at.
     pub fn of_client() -> Option<Self> {
-        // SAFETY: the active portal has its list of plans until it has run.
-        unsafe {
-            let plan = items::<pg_sys::PlannedStmt>(pg_sys::ActivePortal.as_ref()?.stmts).next()?;
-            Some(Self { statement: cast((*plan).utilityStmt, pg_sys::NodeTag::T_TruncateStmt)? })
-        }
+        // SAFETY: the node is cast to the type that its tag names.
+        Some(Self { statement: unsafe { cast(client_command(), pg_sys::NodeTag::T_TruncateStmt) }? })
     }
 
     pub fn restarts_identity(&self) -> bool {

@@ -9,6 +9,7 @@
 
 pub mod execution;
 pub mod fork;
+pub mod insert;
 mod muted;
 pub mod remote;
 pub mod start;

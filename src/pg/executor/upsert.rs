@@ -61,6 +61,14 @@ pub struct Candidate {
     muted: Muted,
 }
 
+/// What has come of trying to lock the row that another conflicts with.
+pub enum Locking {
+    Locked,
+    /// The row was updated, deleted or moved during the wait.
+    Changed,
+    Absent,
+}
+
 /// A row that has been routed to a partition.
 struct Routed {
     partition: *mut ResultRelInfo,
@@ -179,12 +187,6 @@ impl Candidate {
         }
     }
 
-    /// The partition that the row is bound for.
-    pub fn partition(&self) -> Oid {
-        // SAFETY: the node is running, and has the partition open.
-        unsafe { (*(*self.route(self.row).partition).ri_RelationDesc).rd_id }
-    }
-
     /// Whether the row's partition has a row that it conflicts with.
     pub fn has_conflict(&mut self) -> bool {
         // SAFETY: this is the check that the server's ExecInsert makes. A foreign partition has no index to check.
@@ -215,22 +217,25 @@ impl Candidate {
         }
     }
 
-    /// Locks the row that this one conflicts with in its partition, so that it stays there. Returns false if there is
-    /// none.
-    pub fn lock_conflict(&mut self) -> bool {
-        // SAFETY: these are the calls that the server's ExecInsert and ExecOnConflictUpdate make, which take this lock
-        // or a stronger one.
+    /// Locks the row that this one conflicts with in its partition, so that it stays there.
+    pub fn lock_conflict(&mut self) -> Locking {
+        // SAFETY: these are the calls that the server's ExecInsert and ExecOnConflictUpdate make, which take this lock.
         let result = unsafe {
             let routed = self.route(self.row);
-            let table = (*routed.partition).ri_RelationDesc;
+            let partition = routed.partition;
+            let table = (*partition).ri_RelationDesc;
             if (*table).rd_tableam != pg_sys::GetHeapamTableAmRoutine() {
-                return true;
+                return Locking::Locked;
             }
-            let Some(conflicting) = self.find_conflict(routed) else { return false };
-            let mode = pg_sys::LockTupleMode::LockTupleNoKeyExclusive;
+            let Some(conflicting) = self.find_conflict(routed) else { return Locking::Absent };
+            let mode = server!(ExecUpdateLockMode(self.executor(), partition));
             lock_tuple(table, conflicting, (*self.executor()).es_output_cid, mode)
         };
-        !matches!(result, TM_Result::TM_Updated | TM_Result::TM_Deleted)
+        if matches!(result, TM_Result::TM_Updated | TM_Result::TM_Deleted) {
+            Locking::Changed
+        } else {
+            Locking::Locked
+        }
     }
 
     fn executor(&self) -> *mut pg_sys::EState {

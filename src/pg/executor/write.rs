@@ -6,7 +6,7 @@ use crate::pg::catalog::roles::Role;
 use crate::pg::planning::ctids::unchecked;
 use crate::pg::planning::permissions::RangeTable;
 use crate::pg::runtime::boundary::server;
-use crate::pg::values::nodes::{cast, items, relation_named};
+use crate::pg::values::nodes::{cast, client_command, items, relation_named};
 
 #[derive(Clone, Copy)]
 pub enum WriteEvent {
@@ -73,6 +73,12 @@ impl Write {
         let mut write = Self::default();
         write.add(table, pg_sys::ACL_INSERT as AclMode, Role::current());
         Some(write)
+    }
+
+    /// Whether the client's own statement is a COPY.
+    pub fn is_client_copying() -> bool {
+        // SAFETY: a command that is running is a node.
+        unsafe { pgrx::is_a(client_command(), NodeTag::T_CopyStmt) }
     }
 
     /// Adds a write to a table. For a partition, it adds one for each of these privileges that allows one.

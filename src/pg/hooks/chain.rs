@@ -40,6 +40,8 @@ pub struct Handlers {
     /// Sees a COPY FROM before it runs, and any other write before its executor ends. The latter serves even the
     /// statement that has loaded the library.
     pub written: fn(&Write),
+    /// Sees a COPY FROM once it has run.
+    pub copied: fn(&Write),
     /// Sees a TRUNCATE before it runs.
     pub truncate: fn(&mut Truncate),
     /// Sees a REINDEX before it runs, and may name the relations that are to be reindexed in its place.

@@ -195,8 +195,10 @@ pub fn process_utility(
         plan = unsafe { copied(plan) };
         let mut truncate = unsafe { Truncate::new((*plan).utilityStmt.cast()) };
         (chain().handlers.truncate)(&mut truncate);
-    } else if let Some(write) = unsafe { Write::of_copy((*plan).utilityStmt) } {
-        (chain().handlers.written)(&write);
+    }
+    let copy = unsafe { Write::of_copy((*plan).utilityStmt) };
+    if let Some(write) = &copy {
+        (chain().handlers.written)(write);
     }
 
     let next = chain().process_utility.unwrap_or(unsafe { unguarded!(standard_ProcessUtility) });
@@ -208,5 +210,8 @@ pub fn process_utility(
     match reindex.as_ref().and_then(chain().handlers.reindex) {
         Some(relations) => unsafe { Reindex::repeat(plan, &relations, run) },
         None => run(plan),
+    }
+    if let Some(write) = &copy {
+        (chain().handlers.copied)(write);
     }
 }

@@ -36,6 +36,12 @@ impl Lock {
         unsafe { pg_sys::ConditionalLockRelationOid(relation, self as i32) }
     }
 
+    /// Undoes one taking of the lock by the running statement.
+    pub fn give_back(self, relation: Oid) {
+        // SAFETY: releasing a lock that is not held only warns.
+        unsafe { pg_sys::UnlockRelationOid(relation, self as i32) }
+    }
+
     /// Locks a relation as [`Self::take`] does, with `patience` as the `lock_timeout`.
     pub fn take_within(self, relation: Oid, patience: Duration) {
         let milliseconds = patience.as_millis().max(1).to_string();

@@ -30,7 +30,7 @@ pub enum LockPurpose {
     Batch,
     /// The rows of a batch that crosses between servers.
     Transfer,
-    /// The partition that an upsert is about to insert a key into.
+    /// The bin that an upsert is about to insert a key into.
     UpsertInto,
     /// A key directory that a transaction has sent an upsert to.
     Upserting,
@@ -38,6 +38,8 @@ pub enum LockPurpose {
     Yielding,
     /// The making of sbp's triggers by anyone but sbp, as in a restore.
     Restore,
+    /// A key directory that a transaction has taken a key out of.
+    Removing,
 }
 
 /// The identity of a lock. The fields are the `objsubid`, `classid` and `objid` of `pg_locks`.

@@ -75,6 +75,17 @@ impl Field {
         }
     }
 
+    /// Does as [`Self::in_slot`] for a row that is yet to be inserted. It has a NULL of any type for a generated column.
+    ///
+    /// # Safety
+    /// The slot holds a row with a column for each of this field's table.
+    pub(in crate::pg) unsafe fn in_slot_of_plan(self, slot: *mut pg_sys::TupleTableSlot) -> Option<Owned> {
+        unsafe {
+            let has_type = pg_sys::SPI_gettypeid((*slot).tts_tupleDescriptor, self.number) == self.declared;
+            if has_type { self.in_slot(slot) } else { None }
+        }
+    }
+
     /// Copies this field's value out of a slot, unless it is NULL.
     ///
     /// # Safety

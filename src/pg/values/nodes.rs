@@ -100,3 +100,14 @@ pub(in crate::pg) fn string(bytes: &[u8]) -> *mut std::ffi::c_char {
     // SAFETY: the call copies a C string.
     unsafe { pg_sys::pstrdup(text.as_ptr()) }
 }
+
+/// The client's own statement that is running, if that is a utility command, and otherwise null.
+pub(in crate::pg) fn client_command() -> *mut Node {
+    // SAFETY: the active portal has its list of plans until it has run.
+    unsafe {
+        let plan = pg_sys::ActivePortal
+            .as_ref()
+            .and_then(|portal| items::<pg_sys::PlannedStmt>(portal.stmts).next());
+        plan.map_or(std::ptr::null_mut(), |plan| (*plan).utilityStmt)
+    }
+}

@@ -35,6 +35,17 @@ pub(in crate::pg) unsafe fn expression(root: *mut Node, visit: impl FnMut(*mut N
     walk(root, children, visit)
 }
 
+/// Visits the nodes of an expression that is parsed and not analyzed, as [`expression`] does.
+///
+/// # Safety
+/// `root` is such an expression, a list of such, or null.
+pub(in crate::pg) unsafe fn raw_expression(root: *mut Node, visit: impl FnMut(*mut Node) -> Step) -> bool {
+    let children = |node, pending| unsafe {
+        pg_sys::raw_expression_tree_walker(node, Some(callback(collect::<Node>)), pending);
+    };
+    walk(root, children, visit)
+}
+
 /// Visits the nodes of one query's own clauses and range table. A query within it is visited, but not entered.
 ///
 /// # Safety

@@ -33,6 +33,8 @@ pub struct Constraint {
     pub is_initially_deferred: bool,
     /// Whether the constraint is NO INHERIT.
     pub is_no_inherit: bool,
+    /// The numbers of the columns that the constraint reads.
+    pub columns: Vec<i64>,
     /// The table that a foreign key points at.
     pub references: Oid,
     pub referenced_columns: Vec<i64>,
@@ -51,6 +53,7 @@ impl Constraint {
             is_valid: entry.flag(c"convalidated"),
             is_initially_deferred: entry.flag(c"condeferred"),
             is_no_inherit: entry.flag(c"connoinherit"),
+            columns: entry.numbers(c"conkey"),
             references: entry.oid(c"confrelid"),
             referenced_columns: entry.numbers(c"confkey"),
             cascades_updates: entry.letter(c"confupdtype") == CASCADE,

@@ -10,7 +10,7 @@ use crate::pg::system::{self, Entry};
 use crate::pg::{Expression, Name, sql};
 
 /// The column number by which an expression refers to the whole row.
-const WHOLE_ROW: i64 = 0;
+pub const WHOLE_ROW: i64 = 0;
 
 /// An index, as `pg_index` has it.
 #[derive(Clone)]
@@ -133,7 +133,13 @@ impl Index {
     /// Frees the index's name for a replacement, by giving it an ending.
     pub fn give_up_name(&self, ending: &str) {
         let Table { oid, schema, name, .. } = &self.relation;
-        objects::rename_index(*oid, &free_name(*schema, name, ending));
+        // An index's constraint takes the same name, which no other constraint of the table may have.
+        let constraints = Table::get(self.table).constraints();
+        let endings =
+            std::iter::once(ending.to_owned()).chain((2..).map(|number| format!("{ending}_{number}")));
+        let mut names = endings.map(|ending| free_name(*schema, name, &ending));
+        let free = names.find(|name| constraints.iter().all(|constraint| constraint.name != *name));
+        objects::rename_index(*oid, &free.expect("the endings do not end"));
     }
 
     fn column_names(&self, numbers: impl Iterator<Item = i64>) -> Vec<Option<Name>> {

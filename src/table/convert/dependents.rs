@@ -53,6 +53,11 @@ pub fn obstacles(table: &Table) -> Vec<Failure> {
             None => report(object, "depends on it", create_again),
         }
     }
+    for object in needing(system::TYPE, pg::Identities::of(table.oid).row_type) {
+        if object.class == system::DEFAULT.class() && is_part_of(&object, &[table.oid]) {
+            report(object, "uses its row type", create_again);
+        }
+    }
     for rule in system::RULES.all(&[table.oid], |rule| Object::new(system::RULE, rule.oid(c"oid"))) {
         report(rule, "depends on it", create_again);
     }

@@ -7,6 +7,7 @@
 
 pub mod bin_column;
 pub mod dependents;
+pub mod foresight;
 pub mod forward;
 pub mod obstacles;
 pub mod publications;

@@ -2,16 +2,16 @@
 
 use pgrx::PgSqlErrorCode::{
     ERRCODE_DATATYPE_MISMATCH, ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, ERRCODE_FEATURE_NOT_SUPPORTED,
-    ERRCODE_WRONG_OBJECT_TYPE,
+    ERRCODE_TOO_MANY_COLUMNS, ERRCODE_WRONG_OBJECT_TYPE,
 };
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 use serde::Deserialize;
 
 use super::{dependents, publications};
 use crate::pg::{self, Failure, Name, sql, system};
 use crate::table::catalog::constraints::{CHECK, Constraint, FOREIGN_KEY, NOT_NULL};
 use crate::table::catalog::dependencies::MEMBER_OF_EXTENSION;
-use crate::table::catalog::indexes::Index;
+use crate::table::catalog::indexes::{Index, WHOLE_ROW};
 use crate::table::catalog::relation::{PLAIN_TABLE, Table, children, parent_of};
 use crate::table::keys::build::locates_rows;
 use crate::table::obstacles::of_citus;
@@ -94,12 +94,18 @@ fn of_indexes(table: &Table, bin: &Name, keys: Keys) -> Vec<Failure> {
         let what = format!("exclusion constraint {} would hold only within one bin", index.relation);
         problems.push(in_the_way(what, "Drop those constraints, or replace them with plain indexes."));
     }
-    for index in indexes.iter().filter(|index| index.is_unique) {
-        if !index.is_valid || index.reads_whole_row() {
-            let why = if index.is_valid { "reads the whole row" } else { "is invalid" };
-            let what = format!("unique index {} {why}", index.relation);
-            problems.push(in_the_way(what, "Drop it, or make it again."));
-        }
+    for index in &indexes {
+        let why = if index.reads_whole_row() {
+            "reads the whole row"
+        } else if index.is_unique && !index.is_valid {
+            "is invalid"
+        } else if index.is_unique && compares_otherwise(index, table, bin) {
+            "compares the bin column by another operator class than its own"
+        } else {
+            continue;
+        };
+        let kind = if index.is_unique { "unique index" } else { "index" };
+        problems.push(in_the_way(format!("{kind} {} {why}", index.relation), "Drop it, or make it again."));
     }
 
     let without_bin: Vec<_> = indexes.into_iter().filter(|index| index.is_unique_without(bin)).collect();
@@ -112,6 +118,15 @@ fn of_indexes(table: &Table, bin: &Name, keys: Keys) -> Vec<Failure> {
         Keys::PerBin => of_keys_per_bin(table, &without_bin),
     });
     problems
+}
+
+/// Whether an index has the bin column in its key, but not under the equality that the partitions will go by.
+fn compares_otherwise(index: &Index, table: &Table, bin: &Name) -> bool {
+    let Some(bin) = table.column(&bin.text) else { return false };
+    let mut columns = index.key.iter().zip(&index.classes);
+    columns.any(|(&number, class)| {
+        number == bin.number && class.operator_class != bin.of.default_operator_class()
+    })
 }
 
 /// What keeps a key directory from enforcing these unique indexes.
@@ -159,6 +174,10 @@ fn of_constraint(constraint: &Constraint) -> Option<Failure> {
         CHECK | NOT_NULL if constraint.is_no_inherit => {
             Some(unsupported(format!("constraint \"{name}\" is NO INHERIT"), hint))
         }
+        CHECK if constraint.columns.contains(&WHOLE_ROW) => Some(unsupported(
+            format!("constraint \"{name}\" reads the whole row"),
+            "Have it name the columns that it needs.",
+        )),
         FOREIGN_KEY if Table::find(constraint.references).is_some_and(|target| target.is_unlogged()) => {
             let what = format!(
                 "foreign key \"{name}\" points at an unlogged table, and a partitioned table is never unlogged"
@@ -181,7 +200,11 @@ fn of_triggers(table: &Table) -> Vec<Failure> {
 }
 
 fn of_bin_column(table: &Table, bin: &Name) -> Option<Failure> {
-    let column = table.column(&bin.text)?;
+    let Some(column) = table.column(&bin.text) else {
+        let is_full = table.width() >= i64::from(pg_sys::MaxHeapAttributeNumber);
+        let hint = "Copy its rows to a table with fewer columns. Those that were dropped count too.";
+        return is_full.then(|| problem(ERRCODE_TOO_MANY_COLUMNS, "it has no room for a bin column", hint));
+    };
     if column.holds_bins() {
         return None;
     }

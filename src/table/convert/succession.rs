@@ -144,7 +144,7 @@ pub fn copy_index_uses(original: &Index, table: &Table, index: &Table) {
 /// Gives the statistics objects that LIKE has made the names, schemas and owners of their originals.
 fn take_names_of_statistics(old: &Table, new: &Table, ending: &str) {
     for (original, copy) in Statistics::all_of(old).iter().zip(Statistics::all_of(new)) {
-        original.alter(sql!("RENAME TO {name}", name = original.name.ending_in(ending)));
+        original.give_up_name(ending);
         let copy = copy.moved_to(&original.schema);
         copy.alter(sql!("OWNER TO {owner}", owner = original.owner));
         copy.alter(sql!("RENAME TO {name}", name = original.name));

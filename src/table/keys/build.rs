@@ -110,6 +110,7 @@ pub fn extend(directory: &Directory, mut wanted: Vec<Wanted>) {
         if wanted.iter().any(Wanted::can_be_replica_identity) {
             store.alter(sql!("REPLICA IDENTITY DEFAULT"));
         }
+        triggers::give_present_names(table);
         // The table may have grants on the new columns.
         Access::of(table).give_to_state(&Table::get(store.oid));
     });

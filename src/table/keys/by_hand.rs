@@ -4,13 +4,29 @@
 //! does a restore of data alone, in either order. A test suite deletes from each table. None of that may make the
 //! directory untrue, so an entry is never changed or deleted, and one that is there already is not inserted again.
 
+use std::cell::RefCell;
+
+use foldhash::HashSet;
 use pgrx::pg_sys::Oid;
 
 use super::directory::Directory;
 use super::seal::{Seal, how_to_mend};
-use crate::pg::{Conflict, Failure, Field, Fields, Lock, Owned, RowWriter, Trigger, Version, settings};
+use crate::pg::{
+    Conflict, Failure, Field, Fields, Lock, Owned, RowWriter, Trigger, Version, Write, settings,
+};
 use crate::table::catalog::relation::Table;
 use crate::table::own_tables;
+
+thread_local! {
+    /// The directories that this session has given entries ahead of their rows.
+    static LOADED: RefCell<HashSet<Oid>> = RefCell::default();
+}
+
+/// Whether the running statement may reference an entry whose row has yet to be loaded. It may if this session has
+/// loaded entries, or if it is a COPY, which is how the other workers of a restore load a table.
+pub fn may_reference_ahead(store: Oid) -> bool {
+    LOADED.with_borrow(|loaded| loaded.contains(&store)) || Write::is_client_copying()
+}
 
 /// Does the work of the guard for a statement on the directory of a table.
 pub fn statement_starts(table: Oid, trigger: &Trigger) {
@@ -75,6 +91,7 @@ impl Load {
 }
 
 fn note_entry_without_row(table: Oid, store: Oid) {
+    LOADED.with_borrow_mut(|loaded| loaded.insert(store));
     Lock::ShareRowExclusive.take(store);
     if Seal::of(store) == Seal::Intact {
         Seal::Loaded.set(store);
@@ -84,6 +101,6 @@ fn note_entry_without_row(table: Oid, store: Oid) {
         ))
         .detail("It is being given entries ahead of their rows.")
         .hint(format!("Load the rows. {}", how_to_mend(table)))
-        .warning();
+        .notice();
     }
 }

@@ -5,11 +5,12 @@
 //! wins over whoever enters one of them after that.
 //!
 //! Other writers take no claim, and pay nothing for this unless another transaction has sent an upsert. Then each
-//! *yields*: it enters its key, waits for any claim on it, and checks the key again. The upsert enters its own key
-//! whether or not a writer that yields has it, and it is that writer who then waits and fails, as a second one should.
+//! *yields*: it promises to check its key again, enters it, waits for any claim on it, withdraws the promise, and checks.
+//! The upsert enters its own key, and passes over another's only if it finds the promise afterwards. So one of the two
+//! always checks with both entries in place, and as a rule it is the other writer who waits and fails.
 //!
-//! The exception is a writer in the upsert's own partition. PostgreSQL has the upsert wait for that one, and then take
-//! its row for the conflict. So such a writer waits for no claim, and its row may not move until the upsert is done.
+//! The exception is a writer in the upsert's own bin. PostgreSQL has the upsert wait for that one, and then take its
+//! row for the conflict. So such a writer wins in the upsert's place, and its row may not move until the upsert is done.
 
 use std::cell::RefCell;
 use std::time::Duration;
@@ -19,7 +20,7 @@ use pgrx::pg_sys::Oid;
 
 use super::directory::Directory;
 use crate::pg::{
-    Conflict, Ctid, Fields, HeldLock, InternalLock, LockPurpose, RowWriter, WritingCommand, poll,
+    Conflict, Ctid, Fields, HeldLock, Inserted, InternalLock, LockPurpose, RowWriter, WritingCommand, poll,
 };
 use crate::table::problems::problem;
 
@@ -53,9 +54,14 @@ impl HashedKey {
         InternalLock::new(LockPurpose::Upsert, self.index, self.hash)
     }
 
-    /// The lock with which the holder of the claim says that its row is bound for this partition.
-    fn claim_for(self, partition: Oid) -> InternalLock {
-        InternalLock::new(LockPurpose::UpsertInto, partition, self.hash ^ self.index.to_u32().reverse_bits())
+    /// The lock with which the holder of the claim says that its row is bound for this bin.
+    fn claim_for(self, bin: u32) -> InternalLock {
+        InternalLock::new(LockPurpose::UpsertInto, self.index, self.hash ^ scattered(bin))
+    }
+
+    /// The lock with which a transaction promises to check this key again.
+    fn promise_of(self, transaction: u32) -> InternalLock {
+        InternalLock::new(LockPurpose::Yielding, self.index, self.hash ^ scattered(transaction))
     }
 
     fn is_claimed_by_another(self) -> bool {
@@ -67,8 +73,14 @@ fn upserting(directory: &Directory) -> InternalLock {
     InternalLock::on(LockPurpose::Upserting, directory.store.oid)
 }
 
-fn yielding(directory: &Directory, transaction: u32) -> InternalLock {
-    InternalLock::new(LockPurpose::Yielding, directory.store.oid, transaction)
+/// Spreads a small number over all bits. No two numbers give the same result.
+fn scattered(number: u32) -> u32 {
+    number.wrapping_mul(0x9E37_79B1)
+}
+
+/// The bin of an entry, as a lock can name it.
+fn bin_of(directory: &Directory, entry: &Fields) -> u32 {
+    directory.bin_of(entry).unwrap_or_default() as u32
 }
 
 /// Has the other writers of a directory yield, until this transaction ends. An upsert calls this before any claim.
@@ -81,6 +93,21 @@ fn others_upsert(directory: &Directory) -> bool {
     upserting(directory).requests() > 0 && !upserting(directory).is_free()
 }
 
+fn removing(store: Oid) -> InternalLock {
+    InternalLock::on(LockPurpose::Removing, store)
+}
+
+/// Says, until this transaction ends, that it has taken a key out of a directory.
+pub fn announce_removal(directory: &Directory) {
+    removing(directory.store.oid).share_to_the_end();
+}
+
+/// Whether another transaction that is under way has taken a key out of a directory.
+#[inline]
+pub fn others_remove(store: Oid) -> bool {
+    removing(store).requests() > 0 && !removing(store).is_free()
+}
+
 /// The claims of an upsert on the keys of the row that is on its way in.
 #[derive(Default)]
 pub struct Claims {
@@ -88,14 +115,13 @@ pub struct Claims {
 }
 
 impl Claims {
-    /// Claims the keys of an entry whose row is bound for a partition, and has `find_conflict` look for them. If that
+    /// Claims the keys of an entry, and has `find_conflict` look for them. If that
     /// finds one, no claim is kept, so that none is held during a wait.
     pub fn take_or_find(
         &mut self,
         directory: &Directory,
         store: &mut RowWriter,
         entry: &Fields,
-        partition: Oid,
         find_conflict: impl Fn(&mut RowWriter) -> Option<Conflict>,
     ) -> Option<Conflict> {
         let keys = HashedKey::all_of(directory, store, entry);
@@ -118,7 +144,7 @@ impl Claims {
             return Some(conflict);
         }
 
-        self.locks.extend(keys.iter().map(|key| key.claim_for(partition).share()));
+        self.locks.extend(keys.iter().map(|key| key.claim_for(bin_of(directory, entry)).share()));
         CLAIMED.set(Some((directory.store.oid, entry.clone())));
         None
     }
@@ -138,10 +164,9 @@ impl Drop for Claims {
     }
 }
 
-/// The write of one entry, for a row in a partition.
+/// The write of one entry.
 pub struct EntryWrite<'a> {
     pub directory: &'a Directory,
-    pub partition: Oid,
     pub entry: &'a Fields,
     pub command: WritingCommand,
 }
@@ -152,32 +177,13 @@ impl EntryWrite<'_> {
         let is_this =
             |(store, entry): &mut (Oid, Fields)| *store == self.directory.store.oid && entry == self.entry;
         if CLAIMED.with_borrow_mut(|claimed| claimed.take_if(is_this)).is_some() {
-            self.insert_claimed(store);
-        } else {
-            self.yielding_to_upserts(store, |store| Some(store.insert(self.entry, self.command)));
+            return self.insert_as_winner(store);
         }
-    }
-
-    fn insert_claimed(&self, store: &mut RowWriter) {
-        let indexes: Vec<_> = self.directory.immediate_indexes().collect();
-        let inserted = store.insert_unchecked(self.entry, self.command, &indexes);
-        let is_no_obstacle = |conflict: &Conflict| match conflict {
-            Conflict::Pending(writer) => yielding(self.directory, writer.id()).requests() > 0,
-            Conflict::Row { ctid, .. } => *ctid == inserted.place,
-        };
-        let is_there_to_stay =
-            |conflict: &Conflict| matches!(conflict, Conflict::Row { ctid, .. } if *ctid != inserted.place);
-
-        for &index in &inserted.in_doubt {
-            let mut has_won = false;
-            poll(PATIENCE, || {
-                let conflicts = store.conflicts(index, self.entry);
-                has_won = conflicts.iter().all(is_no_obstacle);
-                has_won || conflicts.iter().any(is_there_to_stay)
-            });
-            if !has_won {
-                store.check_again(index, self.entry, inserted.place);
-            }
+        let keys = self.contended_keys(store);
+        if keys.iter().flatten().any(|&key| self.is_claimed_for_same_bin(key)) {
+            self.insert_as_winner(store);
+        } else {
+            self.yielding(store, keys, |store| Some(store.insert(self.entry, self.command)));
         }
     }
 
@@ -188,25 +194,66 @@ impl EntryWrite<'_> {
         store: &mut RowWriter,
         write: impl FnOnce(&mut RowWriter) -> Option<Ctid>,
     ) {
-        let promise_if_needed = || {
-            let promise = yielding(self.directory, self.command.transaction_id());
-            others_upsert(self.directory).then(|| promise.take_briefly())
-        };
-        let early_promise = promise_if_needed();
-        let place = write(store);
-        let Some(promise) = early_promise.or_else(promise_if_needed) else { return };
+        let keys = self.contended_keys(store);
+        self.yielding(store, keys, write);
+    }
 
-        if let Some(place) = place {
-            for key in HashedKey::all_of(self.directory, store, self.entry) {
-                let may_go_on =
-                    || !key.is_claimed_by_another() || key.claim_for(self.partition).requests() > 0;
-                if !poll(PATIENCE, may_go_on) {
-                    key.claim().share().release();
-                }
+    /// The entry's keys, if another transaction has sent an upsert.
+    #[inline]
+    fn contended_keys(&self, store: &mut RowWriter) -> Option<Vec<HashedKey>> {
+        others_upsert(self.directory).then(|| HashedKey::all_of(self.directory, store, self.entry))
+    }
+
+    fn is_claimed_for_same_bin(&self, key: HashedKey) -> bool {
+        key.claim_for(bin_of(self.directory, self.entry)).requests() > 0
+    }
+
+    fn insert_as_winner(&self, store: &mut RowWriter) {
+        let indexes: Vec<_> = self.directory.immediate_indexes().collect();
+        let Inserted { place, in_doubt } = store.insert_unchecked(self.entry, self.command, &indexes);
+        for index in in_doubt {
+            let key = HashedKey { index, hash: store.hash(index, self.entry).unwrap_or_default() };
+            let yields = |conflict: &Conflict| matches!(conflict, Conflict::Pending(writer) if key.promise_of(writer.id()).requests() > 0);
+            let mut has_won = false;
+            // A writer that is pending and has not promised is about to.
+            poll(PATIENCE, || {
+                let mut rivals = store.conflicts(index, self.entry);
+                rivals.retain(|conflict| !matches!(conflict, Conflict::Row { ctid, .. } if *ctid == place));
+                has_won = rivals.iter().all(yields);
+                has_won || rivals.iter().any(|conflict| matches!(conflict, Conflict::Row { .. }))
+            });
+            if !has_won {
+                store.check_again(index, self.entry, place);
+            }
+        }
+    }
+
+    /// `keys` are those that were contended before the write.
+    fn yielding(
+        &self,
+        store: &mut RowWriter,
+        keys: Option<Vec<HashedKey>>,
+        write: impl FnOnce(&mut RowWriter) -> Option<Ctid>,
+    ) {
+        let promise_all = |keys: Vec<HashedKey>| -> Vec<_> {
+            keys.into_iter().map(|key| (key, key.promise_of(self.command.transaction_id()).share())).collect()
+        };
+        let early_promises = keys.map(promise_all);
+        let place = write(store);
+        let Some(promises) = early_promises.or_else(|| self.contended_keys(store).map(promise_all)) else {
+            return;
+        };
+
+        for (key, promise) in promises {
+            let may_go_on = || !key.is_claimed_by_another() || self.is_claimed_for_same_bin(key);
+            if place.is_some() && !poll(PATIENCE, may_go_on) {
+                key.claim().share().release();
+            }
+            promise.release();
+            if let Some(place) = place {
                 store.check_again(key.index, self.entry, place);
             }
         }
-        promise.release();
     }
 
     /// Raises an error if an upsert may be counting on the row, which has just changed its bin, to be in the old one.

@@ -62,13 +62,7 @@ impl Directory {
         let columns = store.columns();
         let bin = table.list_key()?.name;
 
-        let mut unpaired = local_indexes(&table);
-        let mut keys = Vec::new();
-        for global in store.indexes().into_iter().filter(|index| index.is_unique && index.is_valid) {
-            let position = unpaired.iter().position(|local| local.is_wider(&global, &bin));
-            let local = position.map(|at| unpaired.remove(at));
-            keys.push(Key::new(&table, global, local));
-        }
+        let keys = Key::pair_all(&table, &store, &bin);
         Some(Self { seal: Seal::of(store.oid), table, store, columns, bin, keys })
     }
 
@@ -118,6 +112,11 @@ impl Directory {
         self.columns.iter().position(|column| column.name == self.bin)
     }
 
+    /// The bin of an entry, unless it is NULL.
+    pub fn bin_of(&self, entry: &Fields) -> Option<i64> {
+        Some(entry[self.bin_position()?].as_ref()?.value().word())
+    }
+
     pub fn column_list(&self) -> Sql {
         Sql::join(self.columns.iter().map(|column| &column.name), ", ")
     }
@@ -164,6 +163,31 @@ pub struct Key {
 }
 
 impl Key {
+    /// Pairs each global index with a local one of the same definition. Of several such, it takes the one that it was
+    /// named after, or else the oldest.
+    fn pair_all(table: &Table, store: &Table, bin: &Name) -> Vec<Self> {
+        let mut unpaired = local_indexes(table);
+        let mut take = |global: &Index, is_wanted: &dyn Fn(&Index) -> bool| {
+            let position =
+                unpaired.iter().position(|local| is_wanted(local) && local.is_wider(global, bin))?;
+            Some(unpaired.remove(position))
+        };
+        let globals: Vec<_> =
+            store.indexes().into_iter().filter(|index| index.is_unique && index.is_valid).collect();
+        let is_namesake = |global: &Index, local: &Index| {
+            global.relation.name.text.strip_prefix("_sbp_") == Some(&local.relation.name.text)
+        };
+        let by_name: Vec<_> =
+            globals.iter().map(|global| take(global, &|local| is_namesake(global, local))).collect();
+
+        let mut keys = Vec::new();
+        for (global, local) in globals.into_iter().zip(by_name) {
+            let local = local.or_else(|| take(&global, &|_| true));
+            keys.push(Self::new(table, global, local));
+        }
+        keys
+    }
+
     fn new(table: &Table, global: Index, local: Option<Index>) -> Self {
         let number_of = |name: Name| table.column(&name.text).map_or(0, |column| column.number);
         let columns = global.key_names().into_iter().map(|name| name.map(number_of)).collect();

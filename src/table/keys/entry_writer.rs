@@ -2,20 +2,17 @@
 
 use std::rc::Rc;
 
-use pgrx::pg_sys::Oid;
-
-use super::contention::EntryWrite;
+use super::contention::{self, EntryWrite};
 use super::directory::Directory;
 use super::rows::{RowKey, Sought};
 use super::seal::{Seal, how_to_mend, unsealed};
 use crate::pg::{Changed, Conflict, Failure, Fields, RowWriter, Visibility, WritingCommand};
 use crate::table::problems::not_ready;
 
-/// Writes the entries of the rows of one partition.
+/// Writes the entries of the rows that one command writes.
 pub struct EntryWriter<'a> {
     pub directory: &'a Rc<Directory>,
     pub store: &'a mut RowWriter,
-    pub partition: Oid,
     pub command: WritingCommand,
 }
 
@@ -38,11 +35,15 @@ impl<'a> EntryWriter<'a> {
         let command = self.command;
         let mut changed = Changed::Missing;
         match new {
-            None => changed = self.store.change(locator, old, None, command),
+            None => {
+                contention::announce_removal(self.directory);
+                changed = self.store.change(locator, old, None, command);
+            }
             Some(new) if self.directory.have_different_keys(old, new) => {
                 if !self.directory.seal.has_every_row() {
                     return self.give_duplicate_its_own_keys(old, new);
                 }
+                contention::announce_removal(self.directory);
                 self.write_of(new).yielding_to_upserts(self.store, |store| {
                     changed = store.change(locator, old, Some(new), command);
                     changed.indexed_at()
@@ -62,7 +63,7 @@ impl<'a> EntryWriter<'a> {
     where
         'a: 'b,
     {
-        EntryWrite { directory: self.directory, partition: self.partition, entry, command: self.command }
+        EntryWrite { directory: self.directory, entry, command: self.command }
     }
 
     /// Whether the entry of a new row was loaded ahead of it. It can be no other row's, since the partition's own
@@ -81,21 +82,17 @@ impl<'a> EntryWriter<'a> {
     }
 
     fn has_no_row(&self, entry: &Fields) -> bool {
-        let bin = self.directory.bin_position().and_then(|at| Some(entry[at].as_ref()?.value().word()));
+        let bin = self.directory.bin_of(entry);
         let key = RowKey::of(self.directory, entry);
         key.is_some_and(|key| matches!(key.row_in(bin, Visibility::Latest, |_| ()), Sought::Absent))
     }
 
-    /// Whether a row is one of those that a mend has left without an entry, because another row has one of its keys.
-    /// Changing or deleting such rows is the only way to a directory that can be sealed.
+    /// Whether a mend has left a row without an entry, because another row had one of its keys. Changing or deleting such
+    /// rows is the only way to a directory that can be sealed.
     fn is_duplicate(&mut self, row: &Fields) -> bool {
-        if self.directory.seal != Seal::Broken {
-            return false;
-        }
-        let conflicts: Vec<_> =
-            self.directory.indexes().filter_map(|index| self.store.conflict(index, row)).collect();
         let is_own = |conflict: &Conflict| matches!(conflict, Conflict::Row { fields, .. } if fields == row);
-        !conflicts.is_empty() && !conflicts.iter().any(is_own)
+        self.directory.seal == Seal::Broken
+            && !self.store.conflicts(self.directory.locator(), row).iter().any(is_own)
     }
 
     fn give_duplicate_its_own_keys(&mut self, old: &Fields, new: &Fields) {

@@ -17,11 +17,13 @@ pub fn follow_dropped_keys(command: &Command, directory: &Directory, drops: &[&D
     let store = &directory.store;
     let mut has_lost_key = false;
     for dropped in drops {
-        match **dropped {
+        match dropped {
             // An index that went with the inbox leaves the key to the other partitions.
-            Dropped::LocalIndex { indexed, global } if Table::find(indexed).is_some() => {
-                if let Some(index) = store.indexes().iter().find(|index| Some(index.relation.oid) == global) {
-                    store.drop_index(index, command.cascades());
+            Dropped::LocalIndex { name, indexed, global } if Table::find(*indexed).is_some() => {
+                if let Some(index) = store.indexes().iter().find(|index| Some(index.relation.oid) == *global)
+                {
+                    let columns = index.columns_read();
+                    store.drop_index(index, command.cascades(|part| part == name || columns.contains(part)));
                     has_lost_key = true;
                 }
             }

@@ -4,7 +4,7 @@
 
 use std::ffi::CStr;
 
-use pgrx::PgSqlErrorCode::{ERRCODE_INSUFFICIENT_PRIVILEGE, ERRCODE_UNIQUE_VIOLATION};
+use pgrx::PgSqlErrorCode::ERRCODE_UNIQUE_VIOLATION;
 use pgrx::pg_sys::Oid;
 
 use super::compare::{agrees_with_rows, has_right_columns, missing_entries};
@@ -12,10 +12,13 @@ use super::directory::{Directory, are_identical, unusable};
 use super::foreign::{Check, Referrer};
 use super::seal::{Seal, how_to_mend, unsealed};
 use super::{build, triggers};
-use crate::pg::{self, Failure, Fire, Lock, Row, Snapshot, WritingCommand, sql};
+use crate::packing::read::in_bins;
+use crate::pg::{self, Failure, Fire, Lock, On, Role, Row, Snapshot, WritingCommand, objects, sql, system};
+use crate::table::catalog::partitions::Partition;
 use crate::table::catalog::relation::Table;
 use crate::table::own_commands::as_own_command;
 use crate::table::ownership::run_as_owner;
+use crate::table::{marks, own_tables};
 
 /// The settings for a query whose reader writes, which it may not do beside parallel workers.
 const WITHOUT_WORKERS: &[(&CStr, &str)] = &[(c"max_parallel_workers_per_gather", "0")];
@@ -34,6 +37,7 @@ pub enum Mended {
 /// Makes a table's directory true whatever has happened to it, and seals it. It holds up the table's writers.
 pub fn mend(table: &Table) -> Mended {
     build::lock_out_writers(table);
+    mark_again(table);
     match Directory::locked(table.oid, Lock::AccessShare) {
         Some(directory) if has_right_columns(&directory) => {
             restore_triggers(table);
@@ -50,6 +54,23 @@ pub fn mend(table: &Table) -> Mended {
             Mended::Wholly
         }
         None => Mended::Needlessly,
+    }
+}
+
+/// Gives a directory its mark again, if it has lost that. The foreign keys still point at it.
+fn mark_again(table: &Table) {
+    if Directory::of(table.oid).is_some() {
+        return;
+    }
+    let dependents = system::DEPENDENTS.all(&[system::CLASS.class(), table.oid], |entry| {
+        Table::find(entry.oid(c"objid")).filter(|_| entry.oid(c"classid") == system::CLASS.class())
+    });
+    let is_store = |other: &Table| {
+        other.is_plain() && other.owner == table.owner && !own_tables::guards(other).is_empty()
+    };
+    if let Some(store) = dependents.into_iter().flatten().find(is_store) {
+        marks::mark_directory(&store, table);
+        Seal::Unchecked.set(store.oid);
     }
 }
 
@@ -95,8 +116,8 @@ pub fn end_gap(table: Oid) -> bool {
     match pg::attempt(|| as_own_command(|| run_as_owner(&directory.table, check))) {
         Ok(Mended::Needlessly | Mended::Wholly) => return true,
         Ok(Mended::ButForDuplicates(duplicates)) => duplicates.warning(),
-        // A restore grants the use of schemas and servers last, and that is the time to try again.
-        Err(cause) if cause.is(ERRCODE_INSUFFICIENT_PRIVILEGE) => {}
+        // A restore grants the use of schemas last, and that is the time to try again.
+        Err(_) if !directory.table.owner.may("USAGE", On::Schema(directory.table.schema)) => {}
         Err(cause) => {
             Seal::Broken.set(directory.store.oid);
             let message = format!("{} takes no new key until its key directory is checked", directory.table);
@@ -107,6 +128,25 @@ pub fn end_gap(table: Oid) -> bool {
         }
     }
     false
+}
+
+/// Seals a directory whose entries were loaded ahead of their rows, if all of those have come, and says whether it did.
+/// Only the owner's commands try, and only once no bin that has entries is still empty.
+pub fn end_load(table: Oid) -> bool {
+    let is_due = |directory: &Directory| {
+        directory.seal == Seal::Loaded && Role::current().inherits(directory.table.owner)
+    };
+    let Some(directory) = Directory::of(table).filter(|directory| is_due(directory)) else { return false };
+    let Directory { store, bin, .. } = &*directory;
+
+    let check = || {
+        let mut empty = directory.table.partitions();
+        empty.retain(|partition| partition.table.is_plain() && objects::pages(partition.table.oid) == 0);
+        let in_empty_bins = in_bins(bin, empty.iter().flat_map(Partition::bins).map(Some));
+        sql!("SELECT FROM {store} WHERE {in_empty_bins} LIMIT 1", store, in_empty_bins).run() == 0
+            && seal_if_true(table)
+    };
+    pg::attempt(|| run_as_owner(&directory.table, check)).unwrap_or(false)
 }
 
 /// Seals a table's directory if it agrees with the rows and its triggers are on, and says whether it is sealed. This

@@ -65,6 +65,21 @@ pub fn command_starts(command: &mut Command, altered: Option<&Table>) -> Option<
     Some(Altered::prepare(command, relation, Directory::of(table)?))
 }
 
+/// Takes the lock that a command will come to need on a table, if that is stronger than its own.
+///
+/// A key on a column that the directory lacks needs the directory to itself. To wait for that with a weaker lock on the
+/// table would deadlock with each transaction that has read a key and goes on to write.
+pub fn lock_for_new_key(command: &Command, table: Oid) {
+    let Some(directory) = Directory::of(table) else { return };
+    let is_in_directory = |name: &Name| directory.columns.iter().any(|column| column.name == *name);
+    if command
+        .unique_index_columns()
+        .is_some_and(|columns| !columns.contains(&directory.bin) && !columns.iter().all(is_in_directory))
+    {
+        Lock::AccessExclusive.take(table);
+    }
+}
+
 /// Has each directory follow what a user's command has done. `new_partitions` are those that it has made or attached.
 /// Returns the tables whose directories older snapshots must do without.
 #[must_use]
@@ -191,9 +206,10 @@ impl Altered {
 /// which takes them all. By then it has dropped the marks that say whose table this is.
 fn spare_inherited_keys(command: &mut Command) {
     let Some(partition) = command.altered_table() else { return };
-    let is_ours = |table| table_registry().followed.contains(&table) || touched::was_unmarked(table);
-    if !parent_of(partition).is_some_and(is_ours) {
-        return;
+    let is_ours = |table: &Oid| table_registry().followed.contains(table) || touched::was_unmarked(*table);
+    let Some(table) = parent_of(partition).filter(is_ours) else { return };
+    if !table_registry().followed.contains(&table) {
+        command.drop_constraints_if_exist();
     }
     command.drop_constraints(|name, if_exists| {
         let constraints = Table::find(partition)?.constraints();
@@ -214,7 +230,10 @@ fn redirect_references(command: &mut Command) {
         let is_to_global_key = if columns.is_empty() {
             directory.keys.iter().any(|key| key.global.is_primary && key.columns.len() == width)
         } else {
-            !columns.contains(&directory.bin)
+            let is_keyed = |name: &Name| {
+                *name != directory.bin && directory.columns.iter().any(|column| column.name == *name)
+            };
+            columns.iter().all(is_keyed)
         };
         if is_to_global_key {
             reference.point_at(directory.store.oid);

@@ -1,15 +1,15 @@
 //! Has a key directory follow the partitions that come and go with their rows.
 
-use pgrx::PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
+use pgrx::PgSqlErrorCode::{ERRCODE_FEATURE_NOT_SUPPORTED, ERRCODE_UNDEFINED_TABLE};
 use pgrx::pg_sys::Oid;
 
 use super::directory::{Directory, entries};
 use super::foreign::{Check, Referrer};
 use super::{mend, triggers, upkeep};
 use crate::packing::read::in_bins;
-use crate::pg::{Fire, Lock, PLAIN, Snapshot, Sql, objects, sql};
+use crate::pg::{self, Fire, Lock, PLAIN, Snapshot, Sql, objects, sql};
 use crate::table::catalog::partitions::Partition;
-use crate::table::catalog::relation::parent_of;
+use crate::table::catalog::relation::{Table, parent_of};
 use crate::table::problems::problem;
 
 /// Gives a partition that was created or attached its triggers, and its rows their entries.
@@ -34,17 +34,41 @@ pub fn follow_new(directory: &Directory, partition: &Partition) {
         is_in_partition = is_entry_of(partition, directory)
     );
     upkeep::name_keys();
-    store.owner.run_unforced(&[], || insert.under(Snapshot::Latest).firing(Fire::Always).run());
+    let run = || store.owner.run_unforced(&[], || insert.under(Snapshot::Latest).firing(Fire::Always).run());
+    if !partition.table.is_foreign() {
+        run();
+    } else if let Err(cause) = pg::attempt(run)
+        // A foreign table may be made ahead of its remote table.
+        && !cause.is(ERRCODE_UNDEFINED_TABLE)
+    {
+        cause.raise()
+    }
 }
 
 /// Deletes the entries of a partition of `parent` that was dropped, detached or truncated.
 pub fn follow_lost(directory: &Directory, parent: Oid, partition: &Partition) {
-    if parent == directory.table.oid {
+    // An entry has its bin, but not the partition of that bin's partition.
+    let is_whole_bin = parent == directory.table.oid;
+    let is_refilled = parent_of(partition.table.oid) == Some(parent) && has_pages(&partition.table);
+    if is_whole_bin && !is_refilled {
         forget(directory, Some(partition));
     } else {
-        // An entry has its bin, but not the partition of that bin's partition.
         mend::follow_rows(directory.table.oid);
     }
+}
+
+/// Deletes the entries of a table that was truncated.
+pub fn follow_truncated(directory: &Directory) {
+    if directory.table.descendants().iter().any(has_pages) {
+        mend::follow_rows(directory.table.oid);
+    } else {
+        forget(directory, None);
+    }
+}
+
+/// Whether a local partition may have rows. One that was just truncated does if another trigger has inserted some.
+fn has_pages(partition: &Table) -> bool {
+    partition.is_plain() && objects::pages(partition.oid) > 0
 }
 
 /// Deletes the entries of a partition as DETACH CONCURRENTLY starts. Its first commit takes the rows out of the table,
@@ -60,7 +84,7 @@ pub fn detach_concurrently(directory: &Directory, parent: Oid, partition: &Parti
 
 /// Deletes the entries of a partition that is empty or gone, or with `None`, all entries. No foreign key acts on
 /// that: it fails if a row references one of them.
-pub fn forget(directory: &Directory, partition: Option<&Partition>) {
+fn forget(directory: &Directory, partition: Option<&Partition>) {
     let store = &directory.store;
     let condition = match partition {
         Some(partition) => is_entry_of(partition, directory),

@@ -6,8 +6,10 @@
 
 use pgrx::pg_sys::{INTERNALOID, OIDOID, Oid, TIDOID};
 
+use super::by_hand;
 use super::directory::Directory;
 use super::rows::{RowKey, Sought};
+use super::seal::Seal;
 use crate::pg::objects::internal_function_taking;
 use crate::pg::planning::KeyShareScan;
 use crate::pg::{Call, Found, Visibility};
@@ -37,7 +39,7 @@ pub fn lock_row(call: &Call) -> bool {
     let Some(key) = RowKey::of(&directory, &entry) else { return true };
     let bin_position = directory.bin_position().unwrap_or_default();
 
-    let mut bin = entry[bin_position].as_ref().map(|bin| bin.value().word());
+    let mut bin = directory.bin_of(&entry);
     let mut visibility = Visibility::Caller;
     let mut last_tried = None;
     loop {
@@ -50,7 +52,12 @@ pub fn lock_row(call: &Call) -> bool {
         let read = |entry: &mut Found| (entry.ctid(), entry.word(fields[bin_position]));
         let Some((place, latest_bin)) = key.latest_entry(read) else { return true };
         if is_absent && last_tried == Some(place) {
-            return directory.seal.has_every_row();
+            return match directory.seal {
+                // A row that this very statement is moving is in no bin for a moment.
+                Seal::Intact => true,
+                Seal::Loaded => by_hand::may_reference_ahead(store),
+                Seal::Unchecked | Seal::Broken => false,
+            };
         }
         bin = latest_bin;
         visibility = Visibility::Latest;

@@ -58,16 +58,20 @@ impl<'a> RowKey<'a> {
         visibility: Visibility,
         visit: impl FnOnce(&mut Found) -> T,
     ) -> Sought<T> {
+        let has_table = Lock::RowShare.try_take(self.directory.table.oid);
         let Some(indexed) = self.locked_home(bin) else { return Sought::OutOfReach };
-        self.first_in(indexed, visibility, visit).map_or(Sought::Absent, Sought::Found)
+        let found = self.first_in(indexed, visibility, visit);
+        // Whoever has the table, or waits for it, will want the partition next.
+        if !has_table {
+            Lock::RowShare.give_back(indexed.table);
+            Lock::AccessShare.give_back(indexed.table);
+        }
+        found.map_or(Sought::Absent, Sought::Found)
     }
 
     /// The partition that takes a bin, with its index for this key.
     fn locked_home(&self, bin: Option<i64>) -> Option<Indexed> {
         let table = self.directory.table.oid;
-        if !Lock::RowShare.try_take(table) {
-            return None;
-        }
         loop {
             let generation = cache::generation();
             let partition = Homes::of(table)?.of_bin(bin)?;

@@ -11,9 +11,9 @@ use pgrx::pg_sys::Oid;
 
 use super::directory::Directory;
 use crate::pg::objects::is_internal_function;
-use crate::pg::{self, Failure, Lock, Object, Subtransaction, system};
+use crate::pg::{self, Failure, Lock, Name, Object, Subtransaction, system};
 use crate::table::catalog::partitions::Partition;
-use crate::table::catalog::relation::{PARTITIONED_INDEX, parent_of};
+use crate::table::catalog::relation::{PARTITIONED_INDEX, Table, parent_of};
 use crate::table::marks::FOLLOWED;
 use crate::table::own_commands::is_own_command;
 use crate::table::problems::problem;
@@ -28,7 +28,7 @@ pub struct Touch {
 pub enum Dropped {
     /// A unique index of `indexed` was dropped, which is the table or its inbox. If it was the local index of a key,
     /// this is the key's global one.
-    LocalIndex { indexed: Oid, global: Option<Oid> },
+    LocalIndex { name: Name, indexed: Oid, global: Option<Oid> },
     /// The global index of a key was dropped. This is its local one, unless each partition has its own.
     GlobalIndex { local: Option<Oid> },
     /// A partition of `parent` was dropped, which is the table or one of its partitions.
@@ -148,7 +148,7 @@ fn dropping_unique_index(index: Oid, indexed: Oid, is_concurrent: bool) {
             global = Directory::locked(table, Lock::AccessExclusive).as_deref().and_then(global_of);
         }
         if global.is_some() || indexed == table {
-            note_touch(table, Dropped::LocalIndex { indexed, global });
+            note_touch(table, Dropped::LocalIndex { name: Table::get(index).name, indexed, global });
         }
     }
 }

@@ -33,12 +33,28 @@ use crate::table::catalog::triggers::{FIRES_ALWAYS, TriggerEntry};
 use crate::table::own_tables::{self, GUARD};
 use crate::table::registry::table_registry;
 
-const UPDATE: &str = "RI_ConstraintTrigger_a_sbp_keys_update";
-const DELETE: &str = "RI_ConstraintTrigger_a_sbp_keys_delete";
 const TRUNCATE: &str = "!sbp_keys_truncate";
 
-/// The names that 0.2.0 gave two of the triggers, each with its present one.
-const RENAMED: [(&str, &str); 2] = [("!sbp_keys_update", UPDATE), ("!sbp_keys_delete", DELETE)];
+/// The names of the triggers for UPDATE and for DELETE.
+struct Names {
+    update: &'static str,
+    delete: &'static str,
+}
+
+const AMONG_FOREIGN_KEYS: Names = Names {
+    update: "RI_ConstraintTrigger_a_sbp_keys_update",
+    delete: "RI_ConstraintTrigger_a_sbp_keys_delete",
+};
+const FIRST: Names = Names { update: "!sbp_keys_update", delete: "!sbp_keys_delete" };
+
+impl Names {
+    /// The check of a deferrable primary key must be queued for the directory before it is for the partition, whose
+    /// trigger is named `PK_…`. Otherwise a duplicate would be reported under the partition's name for the key.
+    fn of(table: &Table) -> Self {
+        let is_deferred = table.indexes().iter().any(|index| index.is_primary && index.is_deferrable);
+        if is_deferred { FIRST } else { AMONG_FOREIGN_KEYS }
+    }
+}
 
 /// How many of the key triggers are for each row.
 const FOR_ROWS: usize = 3;
@@ -66,16 +82,29 @@ fn definitions(table: &Table) -> [Definition; FOR_ROWS + FOR_STATEMENTS] {
             rows
         ),
     };
+    let names = Names::of(table);
     [
         for_rows(
             "!sbp_keys_insert",
             sql!("INSERT"),
             sql!("NEW.tableoid"),
             sql!("NULL, NEW.ctid"),
-            sql!("NULL, NEW"),
+            sql!("NULL, NEW.*"),
         ),
-        for_rows(UPDATE, sql!("UPDATE"), sql!("OLD.tableoid"), sql!("OLD.ctid, NEW.ctid"), sql!("OLD, NEW")),
-        for_rows(DELETE, sql!("DELETE"), sql!("OLD.tableoid"), sql!("OLD.ctid, NULL"), sql!("OLD, NULL")),
+        for_rows(
+            names.update,
+            sql!("UPDATE"),
+            sql!("OLD.tableoid"),
+            sql!("OLD.ctid, NEW.ctid"),
+            sql!("OLD.*, NEW.*"),
+        ),
+        for_rows(
+            names.delete,
+            sql!("DELETE"),
+            sql!("OLD.tableoid"),
+            sql!("OLD.ctid, NULL"),
+            sql!("OLD.*, NULL"),
+        ),
         Definition {
             name: "!sbp_keys_inserts",
             clauses: sql!("BEFORE INSERT ON {table} WHEN (sbp_internal.watch_statement(true))", table),
@@ -145,15 +174,17 @@ pub fn install(table: &Table) {
         install_on_partition(&partition);
     }
     if let Some(store) = table_registry().directory_of(table.oid).and_then(Table::find) {
-        store.keep_on(&own_tables::guards(&store));
+        own_tables::guard_rows(&store);
     }
 }
 
-/// Renames the key triggers that still have the names of 0.2.0.
+/// Renames the triggers for UPDATE and DELETE, if they have the other [`Names`].
 pub fn give_present_names(table: &Table) {
-    for trigger in key_triggers(table) {
-        if let Some((_, name)) = RENAMED.iter().find(|(old, _)| trigger.name.text == *old) {
-            table.rename_trigger(&trigger, &Name::new(name));
+    let names = Names::of(table);
+    for trigger in key_triggers(table).iter().filter(|trigger| trigger.is_for_rows && !trigger.is_on_insert) {
+        let name = if trigger.is_on_update { names.update } else { names.delete };
+        if trigger.name.text != name {
+            table.rename_trigger(trigger, &Name::new(name));
         }
     }
 }

@@ -97,7 +97,7 @@ pub fn truncated(relation: Oid) -> Option<Oid> {
 
     if !is_widened {
         reach_referrers(&directory, command.as_ref());
-        partitions::forget(&directory, None);
+        run_as_owner(&directory.table, || partitions::follow_truncated(&directory));
     }
     if directory.seal != Seal::Intact {
         Seal::Unchecked.set(directory.store.oid);

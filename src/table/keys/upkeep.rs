@@ -152,12 +152,7 @@ impl Keeper {
             doubt(self.partition);
         }
 
-        let mut writer = EntryWriter {
-            directory: &self.directory,
-            store: &mut self.writer,
-            partition: self.partition,
-            command,
-        };
+        let mut writer = EntryWriter { directory: &self.directory, store: &mut self.writer, command };
         match (old, new) {
             (Some(old), _) if is_leaving => return self.note_leaver(old, command),
             (Some(old), new) if new.as_ref() != Some(&old) => writer.change(&old, new.as_ref()),
@@ -209,7 +204,7 @@ pub fn bury_lost_rows(partition: Oid, command: WritingCommand) {
         return;
     }
     let mut store = directory.writer();
-    let mut writer = EntryWriter { directory: &directory, store: &mut store, partition, command };
+    let mut writer = EntryWriter { directory: &directory, store: &mut store, command };
     for entry in &lost {
         writer.change(entry, None);
     }
@@ -227,7 +222,7 @@ pub fn rebin(table: Oid, source: &Table, condition: &Sql, bin: i32) {
 
     let command = WritingCommand::next();
     directory.writer().in_statement(|store| {
-        let mut writer = EntryWriter { directory: &directory, store, partition: source.oid, command };
+        let mut writer = EntryWriter { directory: &directory, store, command };
         for old in old_entries {
             let mut new = old.clone();
             new[bin_position] = Some(Owned::Word(bin.into()));

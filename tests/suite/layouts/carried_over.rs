@@ -117,7 +117,7 @@ fn statistics_and_the_estimates_that_rest_on_them() {
     let notices = [notices, site.notices(MAINTAIN)].concat().concat();
     assert!(notices.contains("old space in docs_inbox"), "{notices}");
     let objects = "SELECT pg_get_statisticsobjdef_columns(oid), stxstattarget, count(*) FROM pg_statistic_ext \
-        GROUP BY 1, 2";
+        WHERE stxname !~ '^_sbp' GROUP BY 1, 2";
     assert_eq!(site.text(objects), "city, zip|300|6");
     assert_eq!(
         site.text("SELECT stxrelid::regclass FROM pg_statistic_ext WHERE stxname = 'city_zip'"),

@@ -60,15 +60,23 @@ fn every_kind_of_write_is_routed() {
 }
 
 #[test]
-fn rows_that_slip_past_the_triggers_are_found_and_a_run_restores_routing() {
-    for write in [
+fn rows_that_slip_past_the_triggers_are_found_and_routing_is_restored() {
+    let ended_gaps = [
         "CREATE TABLE extra (body text, bin_id int NOT NULL, size int, cat int, id int NOT NULL);
          INSERT INTO extra VALUES ('', 9, 1, 20, 1); ALTER TABLE docs ATTACH PARTITION extra FOR VALUES IN (9)",
         "ALTER TABLE docs DETACH PARTITION docs_bin_4; INSERT INTO docs_bin_4 VALUES (1, 20, 1, '', 4);
          ALTER TABLE docs ATTACH PARTITION docs_bin_4 FOR VALUES IN (4)",
-        "ALTER TABLE docs DISABLE TRIGGER USER; INSERT INTO docs VALUES (1, 20, 1, '', 4)",
         "ALTER TABLE docs_bin_4 DISABLE TRIGGER USER; INSERT INTO docs VALUES (1, 20, 1, '', 4);
          ALTER TABLE docs_bin_4 ENABLE TRIGGER USER",
+    ];
+    for write in ended_gaps {
+        let site = Site::placed();
+        site.run(write);
+        assert_routed(&site);
+        assert_eq!(scanned(&site, 3), ["docs_bin_2", "docs_inbox"], "{write}");
+    }
+    for write in [
+        "ALTER TABLE docs DISABLE TRIGGER USER; INSERT INTO docs VALUES (1, 20, 1, '', 4)",
         "DROP TRIGGER sbp_route_insert ON docs; INSERT INTO docs VALUES (1, 20, 1, '', 4)",
         "ALTER TABLE docs ADD wide bigint; UPDATE docs SET wide = CASE id WHEN 5000 THEN 20 ELSE cat END;
          ALTER TABLE docs RENAME cat TO narrow; ALTER TABLE docs RENAME wide TO cat",

@@ -33,7 +33,8 @@ fn a_row_in_two_bins() {
     let db = placed(Fleet::shared());
     let insert = "INSERT INTO documents VALUES (4, 5, 1, 0, 2)";
     db.error(insert).violates("documents_pkey");
-    db.run(&format!("DELETE FROM _sbp_documents_keys WHERE id = 4; {insert}"));
+    db.session("postgres").tamper("_sbp_documents_keys", "DELETE FROM _sbp_documents_keys WHERE id = 4");
+    db.run(insert);
     assert!(
         db.rows("SELECT problem FROM sbp_check('docs') WHERE kind = 'data'").concat().contains("Repeated: 4")
     );

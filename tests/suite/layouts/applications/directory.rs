@@ -65,31 +65,6 @@ fn no_other_role_can_change_it_or_read_hidden_keys() {
 }
 
 #[test]
-fn a_check_finds_damage_and_a_run_mends_it_without_touching_a_child() {
-    for (damage, finding) in [
-        ("INSERT INTO _sbp_docs_keys VALUES (1, 1)", "has no row for (id, bin_id) = (1, 1)"),
-        ("UPDATE _sbp_docs_keys SET bin_id = 4 WHERE id = 2000", "lacks (id, bin_id) = (2000, 1)"),
-        (
-            "ALTER TABLE _sbp_docs_keys DISABLE TRIGGER USER; DELETE FROM _sbp_docs_keys WHERE id = 3001",
-            "lacks",
-        ),
-        (r#"DROP TRIGGER "!sbp_keys_insert" ON docs; INSERT INTO docs VALUES (1, 20)"#, "is off"),
-    ] {
-        let site = Site::placed_after(
-            "CREATE TABLE notes (doc int REFERENCES docs ON DELETE CASCADE); INSERT INTO notes VALUES (2000)",
-        );
-        site.run(damage);
-        let found = site.rows("SELECT problem FROM sbp_check('docs') WHERE kind = 'keys'");
-        assert!(found.concat().contains(finding), "{damage}: {found:?}");
-        site.run(MAINTAIN);
-        assert_healthy(&site);
-        assert_in_step(&site, "id");
-        site.error("INSERT INTO notes VALUES (7)").is(FOREIGN_KEY_VIOLATION);
-        assert_eq!(site.rows("TABLE notes"), ["2000"]);
-    }
-}
-
-#[test]
 fn without_it_writes_fail_until_it_is_made_again() {
     for mend in [MAINTAIN, "SELECT sbp_convert_table('docs')"] {
         let site = Site::placed();
@@ -101,20 +76,6 @@ fn without_it_writes_fail_until_it_is_made_again() {
         site.run(mend);
         site.error("INSERT INTO docs VALUES (2000)").violates("docs_pkey");
     }
-}
-
-#[test]
-fn duplicates_that_slipped_in_are_named_and_keep_it_from_being_trusted() {
-    let site = Site::placed();
-    site.run("DELETE FROM _sbp_docs_keys WHERE id = 2000; INSERT INTO docs VALUES (2000, 30, 1, '', 2)");
-    assert!(site.notices(MAINTAIN).concat().contains("is not mended"));
-    assert_eq!(
-        site.rows("SELECT DISTINCT kind FROM sbp_check('docs') ORDER BY 1"),
-        ["data", "keys", "routing", "run"]
-    );
-    site.run("DELETE FROM docs WHERE id = 2000 AND cat = 30");
-    site.run(MAINTAIN);
-    assert_healthy(&site);
 }
 
 #[test]

@@ -25,8 +25,8 @@ fn a_unique_key_can_be_added_renamed_and_dropped() {
         ),
         (
             "ALTER TABLE docs ADD code text; CREATE UNIQUE INDEX ON docs (lower(code))",
-            "docs_expr_idx",
-            "DROP INDEX docs_expr_idx",
+            "docs_lower_idx",
+            "DROP INDEX docs_lower_idx",
         ),
         (
             "ALTER TABLE docs ADD c text UNIQUE; ALTER TABLE docs RENAME c TO code; \

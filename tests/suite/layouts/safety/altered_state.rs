@@ -78,16 +78,20 @@ fn a_table_of_sbps_may_be_altered_in_any_way_during_or_before_any_statement() {
 
 #[test]
 fn a_column_or_an_index_that_a_function_changes_during_an_upsert_is_an_error() {
-    for change in [
-        "ALTER TABLE _sbp_docs_keys ALTER body TYPE int8 USING 2147483644",
-        "CREATE INDEX ON _sbp_docs_keys (bin_id)",
+    for (change, error) in [
+        (
+            "ALTER TABLE _sbp_docs_keys ALTER body TYPE int8 USING 2147483644",
+            OBJECT_NOT_IN_PREREQUISITE_STATE,
+        ),
+        ("ALTER TABLE _sbp_docs_keys DROP body, ADD body int8 DEFAULT 2147483644", OBJECT_IN_USE),
+        ("CREATE INDEX ON _sbp_docs_keys (bin_id)", OBJECT_IN_USE),
     ] {
         let site = Site::placed();
         site.run(&format!(
             "ALTER TABLE _sbp_docs_keys ADD body text;
              CREATE FUNCTION change() RETURNS int LANGUAGE plpgsql AS 'BEGIN {change}; RETURN 2000; END'"
         ));
-        site.error("INSERT INTO docs SELECT change() ON CONFLICT DO NOTHING").is(OBJECT_IN_USE);
+        site.error("INSERT INTO docs SELECT change() ON CONFLICT DO NOTHING").is(error);
     }
 }
 

@@ -107,7 +107,7 @@ fn no_call_of_sbp_runs_a_function_as_anyone_but_its_owner() {
             MAINTAIN,
             "SELECT sbp_bins_of('docs', 1), sbp_bin_for('docs', 2)",
             "TABLE sbp_layout_status; TABLE sbp_bin_status; TABLE sbp_run_history; SELECT sbp_check('docs')",
-            "ALTER TABLE _sbp_docs_keys DROP narrow",
+            "ALTER TABLE _sbp_docs_keys RENAME narrow TO other",
             "DROP TABLE _sbp_docs_runs",
             "SELECT sbp_convert_table('docs')",
             MAINTAIN,

@@ -129,3 +129,35 @@ fn a_plain_table_keeps_the_bins_that_a_run_gives_it_meanwhile() {
     repack_around(&cluster, &db, "docs", || db.run(MAINTAIN));
     assert_eq!(spread(&db), "1:30 2:30 3:30 4:30");
 }
+
+#[test]
+fn no_key_is_lost_when_the_whole_database_is_repacked_beside_a_writer() {
+    let Some((cluster, db)) = with_pg_repack() else { return };
+    db.run(&format!(
+        "ALTER TABLE docs ADD UNIQUE (body, id); CREATE TABLE notes (id serial PRIMARY KEY, doc int REFERENCES docs);
+         INSERT INTO notes (doc) VALUES (2000); SELECT sbp_convert_table('docs'); SELECT {}",
+        create("{}")
+    ));
+    db.run(MAINTAIN);
+    let file = "SELECT pg_relation_filenode('_sbp_docs_keys')";
+    let (old_file, is_done, writer) = (db.text(file), AtomicBool::new(false), db.session("postgres"));
+    let written = thread::scope(|scope| {
+        let is_done = &is_done;
+        let writer = scope.spawn(move || write(&writer, is_done));
+        let mut command = cluster.command("pg_repack");
+        let repack =
+            command.args(["--no-kill-backend", "--elevel=warning", "-d", db.name()]).output().unwrap();
+        is_done.store(true, Relaxed);
+        assert!(repack.status.success(), "{}", String::from_utf8_lossy(&repack.stderr));
+        writer.join().unwrap()
+    });
+
+    assert_ne!(db.text(file), old_file);
+    assert_in_step(&db, "id, body");
+    assert_eq!(db.rows("SELECT * FROM sbp_check('docs') WHERE kind IN ('keys', 'routing')"), [""; 0]);
+    assert!(!written.is_empty());
+    for (id, body) in written {
+        assert_eq!(db.int(&format!("SELECT body FROM docs WHERE id = {id}")), i64::from(body));
+        db.error(&format!("INSERT INTO docs (id, bin_id) VALUES ({id}, 1)")).violates("docs_pkey");
+    }
+}
