@@ -75,7 +75,7 @@ pub use runtime::{memory, settings, text, transaction};
 pub(crate) use sql::builder::sql;
 pub use sql::builder::{Fragment, Literal, Sql};
 pub use sql::parameter::Parameter;
-pub use storage::direct::changes::{Changed, Inserted};
+pub use storage::direct::changes::{Changed, Entered};
 pub use storage::direct::conflicts::Conflict;
 pub use storage::direct::row_writer::RowWriter;
 pub use storage::heap::{Ctid, writers_of};

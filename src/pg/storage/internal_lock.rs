@@ -131,6 +131,11 @@ impl InternalLock {
         self.acquire(SHARED, Wait::Block).expect("it has waited")
     }
 
+    /// Takes the shared lock if that needs no wait. The caller is to release it.
+    pub fn try_share(self) -> Option<HeldLock> {
+        self.acquire(SHARED, Wait::Skip)
+    }
+
     /// Waits for the shared lock, and keeps it until the transaction ends.
     pub fn share_to_the_end(self) {
         self.acquire(SHARED, Wait::Block);

@@ -60,6 +60,16 @@ pub fn locates_rows(index: &Index) -> bool {
     index.is_unique && index.predicate.is_none() && index.key.iter().all(is_required)
 }
 
+/// Whether no two rows can have the same entry. Without a primary key, those with nulls in all their keys may.
+pub fn tells_rows_apart(directory: &Directory) -> bool {
+    let is_required =
+        |name: &Name| directory.table.column(&name.text).is_some_and(|column| column.is_required);
+    directory.keys.iter().map(|key| &key.global).any(|index| {
+        index.predicate.is_none()
+            && index.key_names().iter().all(|name| name.as_ref().is_some_and(is_required))
+    })
+}
+
 /// Which of the keys that end in the bin a new directory is to have.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scope {
@@ -94,7 +104,7 @@ pub fn again(directory: &Directory) {
 /// refuse the null that a new column starts with.
 pub fn can_extend(directory: &Directory, wanted: &[Wanted]) -> bool {
     let missing = missing_columns(directory, wanted);
-    missing.is_empty() || (directory.find_locator().is_some() && !missing.iter().any(Attribute::is_domain))
+    missing.is_empty() || (tells_rows_apart(directory) && !missing.iter().any(Attribute::is_domain))
 }
 
 /// Adds keys to a directory that is true. Its entries and the foreign keys that point at it stay in place.

@@ -4,12 +4,14 @@
 //! row only when it is too late for that. So an upsert *claims* the keys of its row, looks for them in the directory, and
 //! wins over whoever enters one of them after that.
 //!
-//! Other writers take no claim, and pay nothing for this unless another transaction has sent an upsert. Then each
-//! *yields*: it promises to check its key again, enters it, waits for any claim on it, withdraws the promise, and checks.
-//! The upsert enters its own key, and passes over another's only if it finds the promise afterwards. So one of the two
-//! always checks with both entries in place, and as a rule it is the other writer who waits and fails.
+//! Other writers pay nothing for this unless another transaction has sent an upsert. Then each shares the claims on its
+//! keys while it enters them, so that it comes wholly before or after the upsert.
 //!
-//! The exception is a writer in the upsert's own bin. PostgreSQL has the upsert wait for that one, and then take its
+//! A writer may learn of the upsert only when its key is in. Then it *yields*: it promises to check the key again, waits
+//! for any claim on it, withdraws the promise, and checks. The upsert enters its own key, and passes over another's only
+//! if it finds the promise afterwards. So one of the two always checks with both entries in place.
+//!
+//! A writer in the upsert's own bin cannot wait for it. PostgreSQL has the upsert wait for that writer, and then take its
 //! row for the conflict. So such a writer wins in the upsert's place, and its row may not move until the upsert is done.
 
 use std::cell::RefCell;
@@ -20,7 +22,8 @@ use pgrx::pg_sys::Oid;
 
 use super::directory::Directory;
 use crate::pg::{
-    Conflict, Ctid, Fields, HeldLock, Inserted, InternalLock, LockPurpose, RowWriter, WritingCommand, poll,
+    Changed, Conflict, Ctid, Entered, Fields, HeldLock, InternalLock, LockPurpose, RowWriter, WritingCommand,
+    poll,
 };
 use crate::table::problems::problem;
 
@@ -108,6 +111,12 @@ pub fn others_remove(store: Oid) -> bool {
     removing(store).requests() > 0 && !removing(store).is_free()
 }
 
+fn release(locks: impl IntoIterator<Item = HeldLock>) {
+    for lock in locks {
+        lock.release();
+    }
+}
+
 /// The claims of an upsert on the keys of the row that is on its way in.
 #[derive(Default)]
 pub struct Claims {
@@ -151,9 +160,7 @@ impl Claims {
 
     pub fn release(&mut self) {
         CLAIMED.set(None);
-        while let Some(lock) = self.locks.pop() {
-            lock.release();
-        }
+        release(self.locks.drain(..).rev());
     }
 }
 
@@ -171,88 +178,136 @@ pub struct EntryWrite<'a> {
     pub command: WritingCommand,
 }
 
+/// How a writer stands to the upserts of its keys.
+enum Turn {
+    /// No upsert can claim them until these locks are released.
+    Clear(Vec<HeldLock>),
+    /// An upsert in the writer's bin has claimed one.
+    InUpsertsPlace,
+}
+
 impl EntryWrite<'_> {
     /// Inserts the entry.
     pub fn insert(&self, store: &mut RowWriter) {
         let is_this =
             |(store, entry): &mut (Oid, Fields)| *store == self.directory.store.oid && entry == self.entry;
-        if CLAIMED.with_borrow_mut(|claimed| claimed.take_if(is_this)).is_some() {
-            return self.insert_as_winner(store);
-        }
-        let keys = self.contended_keys(store);
-        if keys.iter().flatten().any(|&key| self.is_claimed_for_same_bin(key)) {
-            self.insert_as_winner(store);
-        } else {
-            self.yielding(store, keys, |store| Some(store.insert(self.entry, self.command)));
-        }
+        let insert = |store: &mut RowWriter, unchecked: &[Oid]| {
+            Changed::Indexed(store.insert_unchecked(self.entry, self.command, unchecked))
+        };
+        let _entered = match CLAIMED.with_borrow_mut(|claimed| claimed.take_if(is_this)) {
+            Some(_) => self.as_winner(store, insert),
+            None => self.beside_upserts(store, insert),
+        };
     }
 
-    /// Has `write` enter the entry's keys, and yields to any upsert that has claimed one. `write` returns the entry's
-    /// place, unless it has entered nothing.
-    pub fn yielding_to_upserts(
+    /// Puts the entry in the place of one that has other keys.
+    pub fn replace(&self, store: &mut RowWriter, old: &Fields) -> Changed {
+        self.beside_upserts(store, |store, unchecked| {
+            store.change_unchecked(self.directory.locator(), old, Some(self.entry), self.command, unchecked)
+        })
+    }
+
+    /// Has `write` enter the entry's keys. It is given the indexes that are not to check them.
+    fn beside_upserts(
         &self,
         store: &mut RowWriter,
-        write: impl FnOnce(&mut RowWriter) -> Option<Ctid>,
-    ) {
-        let keys = self.contended_keys(store);
-        self.yielding(store, keys, write);
+        write: impl FnOnce(&mut RowWriter, &[Oid]) -> Changed,
+    ) -> Changed {
+        if !others_upsert(self.directory) {
+            let changed = write(store, &[]);
+            if let Changed::Indexed(entered) = &changed
+                && others_upsert(self.directory)
+            {
+                self.yield_to_upserts(store, entered.place);
+            }
+            return changed;
+        }
+
+        match self.await_turn(store) {
+            Turn::InUpsertsPlace => self.as_winner(store, write),
+            Turn::Clear(shares) => {
+                let changed = write(store, &[]);
+                release(shares);
+                changed
+            }
+        }
     }
 
-    /// The entry's keys, if another transaction has sent an upsert.
-    #[inline]
-    fn contended_keys(&self, store: &mut RowWriter) -> Option<Vec<HashedKey>> {
-        others_upsert(self.directory).then(|| HashedKey::all_of(self.directory, store, self.entry))
-    }
-
-    fn is_claimed_for_same_bin(&self, key: HashedKey) -> bool {
-        key.claim_for(bin_of(self.directory, self.entry)).requests() > 0
-    }
-
-    fn insert_as_winner(&self, store: &mut RowWriter) {
-        let indexes: Vec<_> = self.directory.immediate_indexes().collect();
-        let Inserted { place, in_doubt } = store.insert_unchecked(self.entry, self.command, &indexes);
-        for index in in_doubt {
-            let key = HashedKey { index, hash: store.hash(index, self.entry).unwrap_or_default() };
-            let yields = |conflict: &Conflict| matches!(conflict, Conflict::Pending(writer) if key.promise_of(writer.id()).requests() > 0);
-            let mut has_won = false;
-            // A writer that is pending and has not promised is about to.
-            poll(PATIENCE, || {
-                let mut rivals = store.conflicts(index, self.entry);
-                rivals.retain(|conflict| !matches!(conflict, Conflict::Row { ctid, .. } if *ctid == place));
-                has_won = rivals.iter().all(yields);
-                has_won || rivals.iter().any(|conflict| matches!(conflict, Conflict::Row { .. }))
+    /// Waits for the upserts and the other writers of the entry's keys, and holds no claim while it waits for a writer.
+    fn await_turn(&self, store: &mut RowWriter) -> Turn {
+        let keys = HashedKey::all_of(self.directory, store, self.entry);
+        loop {
+            let mut shares = Vec::new();
+            for &key in &keys {
+                let Some(share) = self.share_claim(key) else {
+                    release(shares);
+                    return Turn::InUpsertsPlace;
+                };
+                shares.push(share);
+            }
+            let pending = keys.iter().find_map(|key| match store.conflict(key.index, self.entry) {
+                Some(Conflict::Pending(writer)) => Some(writer),
+                _ => None,
             });
-            if !has_won {
-                store.check_again(index, self.entry, place);
-            }
+            let Some(writer) = pending else { return Turn::Clear(shares) };
+            release(shares);
+            writer.wait_out();
         }
     }
 
-    /// `keys` are those that were contended before the write.
-    fn yielding(
+    /// Waits for a share in the claim on a key. `None` if an upsert in the entry's bin has the claim.
+    fn share_claim(&self, key: HashedKey) -> Option<HeldLock> {
+        let mut share = None;
+        let is_settled = poll(PATIENCE, || {
+            share = key.claim().try_share();
+            share.is_some() || key.claim_for(bin_of(self.directory, self.entry)).requests() > 0
+        });
+        if is_settled { share } else { Some(key.claim().share()) }
+    }
+
+    fn as_winner(
         &self,
         store: &mut RowWriter,
-        keys: Option<Vec<HashedKey>>,
-        write: impl FnOnce(&mut RowWriter) -> Option<Ctid>,
-    ) {
-        let promise_all = |keys: Vec<HashedKey>| -> Vec<_> {
-            keys.into_iter().map(|key| (key, key.promise_of(self.command.transaction_id()).share())).collect()
-        };
-        let early_promises = keys.map(promise_all);
-        let place = write(store);
-        let Some(promises) = early_promises.or_else(|| self.contended_keys(store).map(promise_all)) else {
-            return;
-        };
+        write: impl FnOnce(&mut RowWriter, &[Oid]) -> Changed,
+    ) -> Changed {
+        let indexes: Vec<_> = self.directory.immediate_indexes().collect();
+        let changed = write(store, &indexes);
+        if let Changed::Indexed(Entered { place, in_doubt }) = &changed {
+            for &index in in_doubt {
+                if !self.do_all_rivals_yield(store, index, *place) {
+                    store.check_again(index, self.entry, *place);
+                }
+            }
+        }
+        changed
+    }
 
-        for (key, promise) in promises {
-            let may_go_on = || !key.is_claimed_by_another() || self.is_claimed_for_same_bin(key);
-            if place.is_some() && !poll(PATIENCE, may_go_on) {
-                key.claim().share().release();
-            }
+    fn do_all_rivals_yield(&self, store: &mut RowWriter, index: Oid, place: Ctid) -> bool {
+        let key = HashedKey { index, hash: store.hash(index, self.entry).unwrap_or_default() };
+        let yields = |conflict: &Conflict| match conflict {
+            Conflict::Pending(writer) => key.promise_of(writer.id()).requests() > 0,
+            Conflict::Row { .. } => false,
+        };
+        let mut has_won = false;
+        // A writer that is pending and has not promised is about to.
+        poll(PATIENCE, || {
+            let mut rivals = store.conflicts(index, self.entry);
+            rivals.retain(|conflict| !matches!(conflict, Conflict::Row { ctid, .. } if *ctid == place));
+            has_won = rivals.iter().all(yields);
+            has_won || rivals.iter().any(|conflict| matches!(conflict, Conflict::Row { .. }))
+        });
+        has_won
+    }
+
+    /// Lets an upsert that has claimed one of the keys go first, although the entry is in at `place`.
+    fn yield_to_upserts(&self, store: &mut RowWriter, place: Ctid) {
+        let keys = HashedKey::all_of(self.directory, store, self.entry);
+        let transaction = self.command.transaction_id();
+        let promises: Vec<_> = keys.iter().map(|key| key.promise_of(transaction).share()).collect();
+        for (key, promise) in keys.into_iter().zip(promises) {
+            release(self.share_claim(key));
             promise.release();
-            if let Some(place) = place {
-                store.check_again(key.index, self.entry, place);
-            }
+            store.check_again(key.index, self.entry, place);
         }
     }
 

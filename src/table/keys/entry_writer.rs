@@ -6,7 +6,7 @@ use super::contention::{self, EntryWrite};
 use super::directory::Directory;
 use super::rows::{RowKey, Sought};
 use super::seal::{Seal, how_to_mend, unsealed};
-use crate::pg::{Changed, Conflict, Failure, Fields, RowWriter, Visibility, WritingCommand};
+use crate::pg::{Conflict, Failure, Fields, RowWriter, Visibility, WritingCommand};
 use crate::table::problems::not_ready;
 
 /// Writes the entries of the rows that one command writes.
@@ -33,28 +33,25 @@ impl<'a> EntryWriter<'a> {
     pub fn change(&mut self, old: &Fields, new: Option<&Fields>) {
         let locator = self.directory.locator();
         let command = self.command;
-        let mut changed = Changed::Missing;
-        match new {
+        let changed = match new {
             None => {
                 contention::announce_removal(self.directory);
-                changed = self.store.change(locator, old, None, command);
+                self.store.change(locator, old, None, command)
             }
             Some(new) if self.directory.have_different_keys(old, new) => {
                 if !self.directory.seal.has_every_row() {
                     return self.give_duplicate_its_own_keys(old, new);
                 }
                 contention::announce_removal(self.directory);
-                self.write_of(new).yielding_to_upserts(self.store, |store| {
-                    changed = store.change(locator, old, Some(new), command);
-                    changed.indexed_at()
-                });
+                self.write_of(new).replace(self.store, old)
             }
             Some(new) => {
-                changed = self.store.change(locator, old, Some(new), command);
+                let changed = self.store.change(locator, old, Some(new), command);
                 self.write_of(new).require_unclaimed(self.store);
+                changed
             }
-        }
-        if changed == Changed::Missing && !self.is_duplicate(old) {
+        };
+        if !changed.has_found_row() && !self.is_duplicate(old) {
             self.missing().raise()
         }
     }

@@ -200,14 +200,14 @@ fn bring_in_line(table: Oid, check: Check) -> Mended {
     Mended::Wholly
 }
 
+/// Deletes the entries that have no row, or all where one entry might stand for several rows.
 fn delete_stray_entries(directory: &Directory) {
     let Directory { table, store, columns, .. } = directory;
-    let delete = sql!(
-        "DELETE FROM {store} AS entry WHERE NOT EXISTS (SELECT FROM {table} AS leaf WHERE {is_its_row})",
-        store,
-        table,
-        is_its_row = are_identical(columns, table)
-    );
+    let only_strays = build::tells_rows_apart(directory).then(|| {
+        let is_its_row = are_identical(columns, table);
+        sql!("WHERE NOT EXISTS (SELECT FROM {table} AS leaf WHERE {is_its_row})", table, is_its_row)
+    });
+    let delete = sql!("DELETE FROM {store} AS entry {only_strays}", store, only_strays);
     delete.under(Snapshot::Latest).firing(Fire::Always).without_foreign_keys().run();
 }
 

@@ -88,7 +88,8 @@ pub fn truncated(relation: Oid) -> Option<Oid> {
         run_as_owner(&directory.table, || {
             partitions::follow_lost(&directory, parent_of(relation).unwrap_or(table), &partition);
         });
-        return None;
+        // A subscription truncates the partitions and the directory, and not the table.
+        return mend::end_gap(table).then_some(table);
     }
     // The triggers of the partitions fire too, and leave it to that of the table.
     if relation != table {

@@ -20,31 +20,38 @@ enum OnCommit {
     Goes,
 }
 
-/// A row that has been inserted.
-pub struct Inserted {
+/// A row that has been entered in the indexes.
+pub struct Entered {
     pub place: Ctid,
     /// The unchecked indexes in which another row may be in its way.
     pub in_doubt: Vec<Oid>,
 }
 
+impl Entered {
+    /// # Safety
+    /// The tuple is stored, and `recheck` is what entering it has returned.
+    unsafe fn new(tuple: pg_sys::HeapTuple, unchecked: &[Oid], recheck: *mut pg_sys::List) -> Self {
+        let is_in_doubt =
+            |&index: &Oid| !recheck.is_null() && unsafe { pg_sys::list_member_oid(recheck, index) };
+        let in_doubt = unchecked.iter().copied().filter(is_in_doubt).collect();
+        Self { place: Ctid::of(unsafe { (*tuple).t_self }), in_doubt }
+    }
+}
+
 /// What has become of a row that was to be changed.
-#[derive(Clone, Copy, PartialEq)]
 #[must_use]
 pub enum Changed {
     /// There was no such row.
     Missing,
     /// The row is deleted, or its new version needed no index entries.
     Done,
-    /// The row's new version is at this place, and was entered in the indexes.
-    Indexed(Ctid),
+    /// The row's new version was entered in the indexes.
+    Indexed(Entered),
 }
 
 impl Changed {
-    pub fn indexed_at(self) -> Option<Ctid> {
-        match self {
-            Self::Indexed(place) => Some(place),
-            Self::Missing | Self::Done => None,
-        }
+    pub fn has_found_row(&self) -> bool {
+        !matches!(self, Self::Missing)
     }
 }
 
@@ -56,17 +63,15 @@ impl RowWriter {
 
     /// Inserts a row without waiting or failing for what is in its way in the `unchecked` unique indexes. The caller
     /// must see to it that those stay unique.
-    pub fn insert_unchecked(&mut self, row: &Fields, command: WritingCommand, unchecked: &[Oid]) -> Inserted {
+    pub fn insert_unchecked(&mut self, row: &Fields, command: WritingCommand, unchecked: &[Oid]) -> Entered {
         // SAFETY: the steps are those of the server's ExecSimpleRelationInsert.
         self.with_open_table(|writer, table| unsafe {
             let tuple = writer.fire_before_triggers(Event::Insert, None, Some(row));
             server!(heap_insert(table, tuple, command.id, 0, null_mut()));
             let recheck = writer.insert_index_entries(tuple, Event::Insert, unchecked);
-            let is_in_doubt = |&index: &Oid| !recheck.is_null() && pg_sys::list_member_oid(recheck, index);
-            let in_doubt = unchecked.iter().copied().filter(is_in_doubt).collect();
-            let place = Ctid::of((*tuple).t_self);
+            let entered = Entered::new(tuple, unchecked, recheck);
             writer.queue_after_triggers(Event::Insert, null_mut(), recheck);
-            Inserted { place, in_doubt }
+            entered
         })
     }
 
@@ -108,6 +113,18 @@ impl RowWriter {
         new: Option<&Fields>,
         command: WritingCommand,
     ) -> Changed {
+        self.change_unchecked(index, old, new, command, &[])
+    }
+
+    /// Does as [`Self::change`], and treats the `unchecked` indexes as [`Self::insert_unchecked`] does.
+    pub fn change_unchecked(
+        &mut self,
+        index: Oid,
+        old: &Fields,
+        new: Option<&Fields>,
+        command: WritingCommand,
+        unchecked: &[Oid],
+    ) -> Changed {
         // SAFETY: the steps are those of the server's ExecSimpleRelationUpdate and ExecSimpleRelationDelete.
         self.with_open_table(|writer, table| unsafe {
             let is_old_row = |fields: Fields| fields == *old && !writer.is_found_written_since(command);
@@ -120,9 +137,12 @@ impl RowWriter {
             if let Some(new) = new {
                 let tuple = writer.fire_before_triggers(Event::Update, Some(old), Some(new));
                 update_tuple(table, place, tuple, command.id);
-                let changed =
-                    if is_hot(tuple) { Changed::Done } else { Changed::Indexed(Ctid::of((*tuple).t_self)) };
-                let recheck = writer.insert_index_entries(tuple, Event::Update, &[]);
+                let recheck = writer.insert_index_entries(tuple, Event::Update, unchecked);
+                let changed = if is_hot(tuple) {
+                    Changed::Done
+                } else {
+                    Changed::Indexed(Entered::new(tuple, unchecked, recheck))
+                };
                 writer.queue_after_triggers(Event::Update, place, recheck);
                 changed
             } else {

@@ -79,6 +79,20 @@ fn a_new_key_leaves_the_directory_and_its_foreign_keys_in_place() {
 }
 
 #[test]
+fn rows_whose_keys_are_all_null_keep_an_entry_each() {
+    let site = Site::placed_after("ALTER TABLE docs ADD slug text UNIQUE");
+    site.run("ALTER TABLE docs DROP CONSTRAINT docs_pkey CASCADE");
+    site.admin.tamper(
+        "_sbp_docs_keys",
+        "DELETE FROM _sbp_docs_keys WHERE ctid = (SELECT min(ctid) FROM _sbp_docs_keys)",
+    );
+    site.run("SELECT sbp_convert_table('docs')");
+    assert_in_step(&site, "slug");
+    site.run("ALTER TABLE docs ADD PRIMARY KEY (id)");
+    assert_in_step(&site, "id, slug");
+}
+
+#[test]
 fn a_key_that_is_added_with_only_is_a_whole_key() {
     for add in [
         "ALTER TABLE ONLY docs ADD CONSTRAINT one UNIQUE (slug)",

@@ -102,6 +102,13 @@ impl Twins {
         }
     }
 
+    /// What has been done, and the last that the server has said.
+    fn story(&self) -> String {
+        let log = Cluster::shared().log();
+        let lines: Vec<_> = log.lines().collect();
+        format!("{};\n{}", self.history.join(";\n"), lines[lines.len().saturating_sub(10)..].join("\n"))
+    }
+
     fn pick(&mut self, choices: &[&'static str]) -> &'static str {
         choices[self.rng.usize(..choices.len())]
     }
@@ -135,7 +142,7 @@ impl Twins {
     fn on_both(&mut self, statements: &str) -> String {
         let expected = outcome(&self.plain, statements);
         let found = self.on_layout(statements);
-        assert_eq!(found, expected, "{}", self.history.join(";\n"));
+        assert_eq!(found, expected, "{}", self.story());
         expected.err().unwrap_or("00000".into())
     }
 
@@ -152,7 +159,7 @@ impl Twins {
     #[track_caller]
     fn must_work_on_layout(&mut self, statements: &str) {
         let found = self.on_layout(statements);
-        assert!(found.is_ok(), "{found:?}: {}", self.history.join(";\n"));
+        assert!(found.is_ok(), "{found:?}: {}", self.story());
     }
 
     /// Writes while the triggers of one relation are off.
@@ -176,7 +183,7 @@ impl Twins {
             Ok(_) => {
                 self.must_work_on_layout("ALTER TABLE docs ATTACH PARTITION docs_bin_2 FOR VALUES IN (2)")
             }
-            Err(code) => assert_eq!(code, FOREIGN_KEY_VIOLATION, "{}", self.history.join(";\n")),
+            Err(code) => assert_eq!(code, FOREIGN_KEY_VIOLATION, "{}", self.story()),
         }
     }
 
@@ -249,7 +256,7 @@ impl Twins {
     #[track_caller]
     fn probe(&self, statements: &str) {
         let [expected, found] = [&self.plain, &self.layout].map(|db| outcome(db, statements));
-        assert_eq!(found, expected, "{};\n{statements}", self.history.join(";\n"));
+        assert_eq!(found, expected, "{statements} after {}", self.story());
     }
 
     /// Both tables have the same rows, and find the same by each key and by parent.
