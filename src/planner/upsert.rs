@@ -12,17 +12,14 @@ use pgrx::pg_sys::Oid;
 use crate::pg::planning::Query;
 use crate::pg::{Candidate, Conflict, Execution, Failure, Field, Fields, Lock, Locking, RowWriter, Upsert};
 use crate::table::keys::contention::{self, Claims};
-use crate::table::keys::{Directory, Key, Seal};
+use crate::table::keys::{Directory, Seal};
 
 /// Adds the bin column to each conflict target that names a key, so that it matches the key's local index.
 pub fn widen_targets(query: &mut Query) {
     for mut target in query.conflict_targets() {
         let Some(directory) = Directory::of(target.table) else { continue };
-        let numbers = target.columns();
-        let columns = directory.table.columns().into_iter().filter(|column| numbers.contains(&column.number));
-        let names: BTreeSet<_> = columns.map(|column| column.name).collect();
-        let is_named = |key: &Key| names == key.global.columns_keyed().into_iter().collect();
-        if directory.keys.iter().any(is_named)
+        let numbers: BTreeSet<_> = target.columns().into_iter().collect();
+        if directory.keys.iter().any(|key| key.made_from == numbers)
             && let Some(bin) = Field::find(target.table, &directory.bin)
         {
             target.add(bin);

@@ -4,6 +4,8 @@ use std::fs;
 
 use sbp_tests::{Cluster, Db};
 
+use crate::timing::median;
+
 const ROUNDS: usize = 3;
 
 /// Scripts for pgbench, of which each transaction runs one at random.
@@ -39,10 +41,5 @@ impl Load {
 /// Measures each in turn, several times, and gives the median of each.
 pub fn in_turn<T>(cases: &[T], mut measure: impl FnMut(&T) -> f64) -> Vec<f64> {
     let rounds: Vec<Vec<f64>> = (0..ROUNDS).map(|_| cases.iter().map(&mut measure).collect()).collect();
-    let median = |at: usize| {
-        let mut times: Vec<_> = rounds.iter().map(|round| round[at]).collect();
-        times.sort_by(f64::total_cmp);
-        times[ROUNDS / 2]
-    };
-    (0..cases.len()).map(median).collect()
+    (0..cases.len()).map(|at| median(rounds.iter().map(|round| round[at]).collect())).collect()
 }

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use sbp_tests::{Db, Fleet};
 
 use crate::table::Table;
-use crate::timing::timed;
+use crate::timing::{median, timed};
 
 const DOCUMENTS: i64 = 200_000;
 const SHARDS: usize = 4;
@@ -224,11 +224,6 @@ fn totals(db: &Db, category: i64) -> [String; 3] {
         ["hashed", "hashed_async"].map(|table| format!("{table} WHERE category_id IN ({nodes})"));
     [format!("sbp_subtree(NULL::documents, {category})"), hashed, at_once]
         .map(|from| format!("SELECT count(*), sum(size) FROM {from}"))
-}
-
-fn median(mut times: Vec<Duration>) -> Duration {
-    times.sort();
-    times[times.len() / 2]
 }
 
 fn milliseconds(time: Duration) -> String {

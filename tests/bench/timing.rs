@@ -20,6 +20,11 @@ pub fn timed<T>(work: impl FnOnce() -> T) -> (T, Seconds) {
     (result, Seconds(start.elapsed()))
 }
 
+pub fn median<T: PartialOrd>(mut values: Vec<T>) -> T {
+    values.sort_by(|one, other| one.partial_cmp(other).expect("a measurement is a number"));
+    values.swap_remove(values.len() / 2)
+}
+
 #[derive(Clone, Copy)]
 pub struct Cost {
     pub time: Seconds,

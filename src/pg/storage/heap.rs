@@ -15,8 +15,17 @@ use crate::pg::runtime::locks::Lock;
 /// # Safety
 /// The caller closes the table, or an abort does.
 pub(in crate::pg) unsafe fn open_heap(table: Oid, lock: Lock) -> Relation {
+    lock.take(table);
+    unsafe { open_locked_heap(table) }
+}
+
+/// Does as [`open_heap`], for a table that this transaction has locked.
+///
+/// # Safety
+/// The caller closes the table, or an abort does.
+pub(in crate::pg) unsafe fn open_locked_heap(table: Oid) -> Relation {
     unsafe {
-        let relation = server!(table_open(table, lock as i32));
+        let relation = server!(table_open(table, pg_sys::NoLock as i32));
         if (*relation).rd_tableam != pg_sys::GetHeapamTableAmRoutine() {
             let message = format!("{} is not a table with access method heap", relation_name(table));
             Failure::new(ERRCODE_WRONG_OBJECT_TYPE, message).raise()

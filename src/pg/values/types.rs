@@ -68,13 +68,13 @@ pub struct Type {
 impl Type {
     /// Looks up a type, or the base type of a domain. A collation of 0 stands for the default one.
     pub fn new(oid: Oid, collation: Oid) -> Self {
-        // SAFETY: this is a catalog lookup, which raises an error for an unknown type.
-        let oid = unsafe { pg_sys::getBaseType(oid) };
-        let mut len = 0;
-        let mut by_value = false;
-        // SAFETY: this is a catalog lookup.
-        unsafe { pg_sys::get_typlenbyval(oid, &mut len, &mut by_value) };
-
+        // These are asked for with each row, and need no lookup.
+        let (oid, len, by_value) = match oid {
+            pg_sys::INT4OID => (oid, 4, true),
+            pg_sys::INT8OID => (oid, 8, pg_sys::FLOAT8PASSBYVAL != 0),
+            pg_sys::TEXTOID => (oid, VARLENA, false),
+            _ => base_type(oid),
+        };
         let kind = match oid {
             pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Kind::Integer,
             pg_sys::NUMERICOID => Kind::Numeric,
@@ -198,20 +198,26 @@ impl Type {
         Some(Comparator { of: self, state: RefCell::new(state) })
     }
 
-    /// The type's own 64-bit hash, if it has one that a dump and restore cannot change.
-    pub fn hash(self, value: Value) -> Option<i64> {
+    /// The function of the type's own 64-bit hash, if it has one that a dump and restore cannot change.
+    fn hash_function(self) -> Option<Oid> {
         let entry = self.cache_entry(pg_sys::TYPECACHE_HASH_EXTENDED_PROC);
         // Enums hash by OID, and may be inside any type that is not a plain one.
         let is_plain = entry.typtype as u8 == pg_sys::TYPTYPE_BASE && entry.typelem == Oid::INVALID;
+        (is_plain && entry.hash_extended_proc != Oid::INVALID).then_some(entry.hash_extended_proc)
+    }
+
+    /// Whether [`Self::hash`] gives a number.
+    pub fn has_hash(self) -> bool {
+        self.hash_function().is_some()
+    }
+
+    /// The type's own 64-bit hash, if it has one that a dump and restore cannot change.
+    pub fn hash(self, value: Value) -> Option<i64> {
+        let function = self.hash_function()?;
         let mut buffer = Vec::new();
         let datum = self.datum(value, &mut buffer);
-        if !is_plain || entry.hash_extended_proc == Oid::INVALID {
-            return None;
-        }
         // SAFETY: the datum is of this type, and a hash function takes it and a seed.
-        let hash = unsafe {
-            pg_sys::OidFunctionCall2Coll(entry.hash_extended_proc, self.collation, datum, 0.into())
-        };
+        let hash = unsafe { pg_sys::OidFunctionCall2Coll(function, self.collation, datum, 0.into()) };
         Some(hash.value() as i64)
     }
 
@@ -316,6 +322,18 @@ impl Type {
             start.add(header).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
         }
         start.into()
+    }
+}
+
+/// The OID, `typlen` and `typbyval` of a type, or of the base type of a domain.
+fn base_type(declared: Oid) -> (Oid, i16, bool) {
+    let mut len = 0;
+    let mut by_value = false;
+    // SAFETY: these are catalog lookups, which raise an error for an unknown type.
+    unsafe {
+        let oid = pg_sys::getBaseType(declared);
+        pg_sys::get_typlenbyval(oid, &mut len, &mut by_value);
+        (oid, len, by_value)
     }
 }
 

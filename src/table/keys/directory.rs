@@ -11,6 +11,7 @@
 //! deferrable key has the key's name, for SET CONSTRAINTS, and the local one is made as `<key>_per_bin`. The global
 //! index also has the name once the table has shards, since its local indexes are then each partition's own.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
@@ -160,6 +161,8 @@ pub struct Key {
     pub local: Option<Index>,
     /// The numbers that the key's columns have in the converted table, with `None` for an expression.
     pub columns: Vec<Option<i64>>,
+    /// The numbers of all the columns that the key is made from, including those in its expressions.
+    pub made_from: BTreeSet<i64>,
 }
 
 impl Key {
@@ -191,7 +194,8 @@ impl Key {
     fn new(table: &Table, global: Index, local: Option<Index>) -> Self {
         let number_of = |name: Name| table.column(&name.text).map_or(0, |column| column.number);
         let columns = global.key_names().into_iter().map(|name| name.map(number_of)).collect();
-        Self { global, local, columns }
+        let made_from = global.columns_keyed().into_iter().map(number_of).collect();
+        Self { global, local, columns, made_from }
     }
 
     /// The name that the user gave the key.

@@ -1,6 +1,7 @@
 //! Moves, queries and writes on a layout, beside the same rows without sbp: `make bench-layout`.
 
 mod library;
+mod other_table;
 mod queries;
 mod scale;
 mod writes;
@@ -13,7 +14,7 @@ use std::time::{Duration, Instant};
 use sbp_tests::{Cluster, Db};
 
 use crate::table::Table;
-use crate::timing::{Seconds, timed};
+use crate::timing::{Seconds, median, timed};
 use library::Library;
 
 const DEFAULT_DOCUMENTS: i64 = 1_000_000;
@@ -164,7 +165,7 @@ fn idle_run(db: &Db) {
         GROUP BY 1) sums";
     let rounds: Vec<_> =
         (0..9).map(|_| [grouped, "CALL sbp_maintain('docs')"].map(|sql| timed(|| db.run(sql)).1)).collect();
-    let [scan, run] = [0, 1].map(|at| median(rounds.iter().map(|round| round[at])));
+    let [scan, run] = [0, 1].map(|at| median(rounds.iter().map(|round| round[at]).collect()));
     let table = Table::new("A run with nothing to do: seconds", &["grouped scan", "run", "ratio"]);
     table.row(&[&scan, &run, &format!("{:.2}", run.0.div_duration_f64(scan.0))]);
 }
@@ -190,10 +191,4 @@ fn maintain(db: &Db) -> BTreeMap<String, Seconds> {
     }
     run.join().expect("a run that succeeds");
     phases
-}
-
-fn median<T: Ord>(values: impl Iterator<Item = T>) -> T {
-    let mut values: Vec<T> = values.collect();
-    values.sort();
-    values.swap_remove(values.len() / 2)
 }

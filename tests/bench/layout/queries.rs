@@ -3,6 +3,7 @@
 use sbp_tests::{Cluster, Db};
 
 use super::library::Library;
+use super::other_table;
 use crate::pgbench::{Load, in_turn};
 use crate::table::Table;
 
@@ -157,18 +158,7 @@ pub fn run(cluster: &Cluster, library: &Library, bins: i64) {
         let [a, b, c] = tables.map(|table| buffers(db, &case.statements_on(table)));
         table.row(&[&case.name, &format!("{:.3}", times[0]), &layout, &hashed, &a, &b, &c]);
     }
-    let other =
-        Load::of(format!("\\set id random(1, {})\nSELECT * FROM plain WHERE id = :id", library.documents));
-    let pairs = ["-c session_preload_libraries=", ""].repeat(5);
-    let times = in_turn(&pairs, |options| other.time(cluster, db, options));
-    let [without, with] = [0, 1].map(|at| times.iter().skip(at).step_by(2).sum::<f64>() / 5.0);
-    table.row(&[
-        &"another table, sbp loaded",
-        &format!("{without:.3}"),
-        &format!("{:.2}", with / without),
-        &"-",
-        &"-",
-        &"-",
-        &"-",
-    ]);
+    let [without, ratio] = other_table::cost(library);
+    let [without, ratio] = [format!("{without:.3}"), format!("{ratio:.3}")];
+    table.row(&[&"another table, sbp loaded", &without, &ratio, &"-", &"-", &"-", &"-"]);
 }

@@ -142,7 +142,7 @@ impl RowWriter {
                     *(*relation).rd_indcollation.add(column),
                 );
                 let column_hash = match datum {
-                    Some(datum) if of.is_scalar() => of.hash(Owned::of_datum(of, datum).value()).unwrap_or(0),
+                    Some(datum) if of.has_hash() => of.hash(Owned::of_datum(of, datum).value()).unwrap_or(0),
                     _ => 0,
                 };
                 hash = hash.rotate_left(7) ^ column_hash;

@@ -8,7 +8,7 @@ use super::shape::Shape;
 use crate::pg::query::firing::{Fire, Firing, triggers_of};
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::locks::Lock;
-use crate::pg::storage::heap::open_heap;
+use crate::pg::storage::heap::{open_heap, open_locked_heap};
 use crate::pg::values::fields::{Field, Fields};
 use crate::pg::values::nodes::make;
 
@@ -115,10 +115,10 @@ impl RowWriter {
         // SAFETY: the locks have been held since `new`, so only this session can have altered the table.
         unsafe {
             let target = &mut *self.target;
-            target.ri_RelationDesc = open_heap(self.table, LOCK);
+            target.ri_RelationDesc = open_locked_heap(self.table);
             self.shape.require_same(target.ri_RelationDesc, &self.indexes);
             for (at, &index) in self.indexes.iter().enumerate() {
-                *target.ri_IndexRelationDescs.add(at) = server!(index_open(index, LOCK as i32));
+                *target.ri_IndexRelationDescs.add(at) = server!(index_open(index, pg_sys::NoLock as i32));
                 (**target.ri_IndexRelationInfo.add(at)).ii_AmCache = null_mut();
             }
 
@@ -140,7 +140,9 @@ impl RowWriter {
         unsafe {
             let target = &*self.target;
             for slot in [self.given_slot, self.found_slot, target.ri_TrigOldSlot] {
-                pg_sys::ExecClearTuple(slot);
+                if u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0 {
+                    pg_sys::ExecClearTuple(slot);
+                }
             }
             for at in 0..self.indexes.len() {
                 pg_sys::RelationClose(*target.ri_IndexRelationDescs.add(at));
@@ -190,12 +192,16 @@ impl RowWriter {
         let count = unsafe { (*descriptor).natts } as usize;
         let mut values = vec![Datum::null(); count];
         let mut nulls = vec![true; count];
-        let mut buffers = vec![Vec::new(); row.len()];
-        for ((column, field), buffer) in self.columns.iter().zip(row).zip(&mut buffers) {
-            if let Some(field) = field {
-                let at = column.number as usize - 1;
-                values[at] = column.of.datum(field.value(), buffer);
-                nulls[at] = false;
+        // The datums that are passed by reference point into these.
+        let mut buffers = Vec::new();
+        for (column, field) in self.columns.iter().zip(row) {
+            let Some(field) = field else { continue };
+            let at = column.number as usize - 1;
+            let mut buffer = Vec::new();
+            values[at] = column.of.datum(field.value(), &mut buffer);
+            nulls[at] = false;
+            if !column.of.is_word() {
+                buffers.push(buffer);
             }
         }
 
