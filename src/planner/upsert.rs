@@ -12,7 +12,7 @@ use pgrx::pg_sys::Oid;
 use crate::pg::planning::Query;
 use crate::pg::{Candidate, Conflict, Execution, Failure, Field, Fields, Lock, Locking, RowWriter, Upsert};
 use crate::table::keys::contention::{self, Claims};
-use crate::table::keys::{Directory, Seal};
+use crate::table::keys::{Directory, Key, Seal};
 
 /// Adds the bin column to each conflict target that names a key, so that it matches the key's local index.
 pub fn widen_targets(query: &mut Query) {
@@ -59,14 +59,12 @@ impl Arbiter {
     /// `None` if the table has no directory, or no key of it can decide a conflict of this upsert.
     fn new(upsert: &Upsert) -> Option<Self> {
         let directory = Directory::locked(upsert.table, Lock::RowExclusive)?;
-        let mut indexes = Vec::new();
-        for key in &directory.keys {
-            let is_named =
-                key.local.as_ref().is_some_and(|local| upsert.arbiters.contains(&local.relation.oid));
-            if !key.global.is_deferrable && (is_named || upsert.arbiters.is_empty()) {
-                indexes.push(key.global.relation.oid);
-            }
-        }
+        let is_arbiter = |key: &&Key| {
+            upsert.arbiters.is_empty() || upsert.arbiters.iter().any(|&index| key.has_local_index(index))
+        };
+        // PostgreSQL raises an error when it comes to a deferrable one.
+        let arbiters = directory.keys.iter().filter(is_arbiter).take_while(|key| !key.global.is_deferrable);
+        let indexes: Vec<_> = arbiters.map(|key| key.global.relation.oid).collect();
         if indexes.is_empty() {
             return None;
         }

@@ -311,7 +311,7 @@ impl EntryWrite<'_> {
         }
     }
 
-    /// Raises an error if an upsert may be counting on the row, which has just changed its bin, to be in the old one.
+    /// Raises an error if an upsert may be counting on the row, which is changing its bin, to be in the old one.
     pub fn require_unclaimed(&self, store: &mut RowWriter) {
         if !others_upsert(self.directory) {
             return;

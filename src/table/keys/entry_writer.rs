@@ -56,6 +56,11 @@ impl<'a> EntryWriter<'a> {
         }
     }
 
+    /// Checks a row that has left its partition, before it can come to wait for a writer in the next.
+    pub fn let_leave(&mut self, entry: &Fields) {
+        self.write_of(entry).require_unclaimed(self.store);
+    }
+
     fn write_of<'b>(&self, entry: &'b Fields) -> EntryWrite<'b>
     where
         'a: 'b,

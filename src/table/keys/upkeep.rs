@@ -154,7 +154,10 @@ impl Keeper {
 
         let mut writer = EntryWriter { directory: &self.directory, store: &mut self.writer, command };
         match (old, new) {
-            (Some(old), _) if is_leaving => return self.note_leaver(old, command),
+            (Some(old), _) if is_leaving => {
+                writer.let_leave(&old);
+                return self.note_leaver(old, command);
+            }
             (Some(old), new) if new.as_ref() != Some(&old) => writer.change(&old, new.as_ref()),
             (None, Some(new)) => writer.add(&new),
             _ => {}

@@ -123,10 +123,19 @@ impl Twins {
         format!("INSERT INTO docs (id, cat, a, b, c) VALUES ({id}, {cat}, {a}, '{initial}{b}', {c})")
     }
 
+    /// Then the outcome of an upsert depends on the order of their OIDs, which a restore changes.
+    fn has_two_keys_on_a(&self) -> bool {
+        let keys =
+            "SELECT count(*) FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0]
+                    WHERE indrelid = 'docs'::regclass AND attname = 'a'";
+        self.plain.int(keys) > 1
+    }
+
     fn write(&mut self) -> String {
         let [id, other] = [(); 2].map(|()| self.value());
         match self.rng.u8(..10) {
             0..3 => self.insert(),
+            4 if self.has_two_keys_on_a() => self.insert(),
             3 => format!("{} ON CONFLICT (id) DO UPDATE SET a = excluded.a RETURNING id", self.insert()),
             4 => format!("{} ON CONFLICT (a) DO NOTHING RETURNING id", self.insert()),
             5 | 6 => {

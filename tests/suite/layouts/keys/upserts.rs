@@ -140,6 +140,16 @@ fn checks_hold_for_the_row_that_an_upsert_updates() {
     }
 }
 
+#[test]
+fn a_deferrable_key_is_refused_as_an_arbiter_although_a_later_key_has_the_row() {
+    let site = Site::placed_after(
+        "ALTER TABLE docs ADD rank int UNIQUE DEFERRABLE; ALTER TABLE docs ADD UNIQUE (rank)",
+    );
+    site.run("UPDATE docs SET rank = 1 WHERE id = 2000");
+    site.error("INSERT INTO docs (id, rank) VALUES (1, 1) ON CONFLICT (rank) DO NOTHING")
+        .is(OBJECT_NOT_IN_PREREQUISITE_STATE);
+}
+
 /// Races for one slug after another, and counts the outcomes of each kind of statement.
 fn race(db: &Db, seed: u64, keys: u64, is_upserter: bool) -> BTreeMap<(&'static str, String), u64> {
     let mut rng = Rng::with_seed(seed);
