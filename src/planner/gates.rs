@@ -7,7 +7,6 @@
     reason = "a scan node is to replace this file"
 )]
 
-use std::cell::OnceCell;
 use std::rc::Rc;
 
 use foldhash::HashMap;
@@ -17,7 +16,7 @@ use super::notes;
 use super::setting::pruning_is_enabled;
 use crate::layout::lookups::CachedLayout;
 use crate::pg::planning::Probes;
-use crate::pg::{self, Execution, Fork, Prepared};
+use crate::pg::{self, Execution, Fork, Prepared, cache};
 
 /// The branches of a fork that one lookup chooses among.
 struct Gate {
@@ -28,8 +27,10 @@ struct Gate {
     /// Those that name each bin, and those of the default partition.
     of_bin: HashMap<Option<i32>, Vec<usize>>,
     of_others: Vec<usize>,
-    /// Whether lookups can be trusted is settled once for the statement's snapshot.
-    trusted: OnceCell<Option<Rc<CachedLayout>>>,
+    /// The layout, if its lookups can be trusted under the statement's snapshot.
+    trusted: Option<Rc<CachedLayout>>,
+    /// The generation of the caches in which that was settled. The layout may be dropped under a cursor.
+    settled_in: Option<u64>,
 }
 
 /// The planner takes it that each probe of a join reads every partition.
@@ -54,11 +55,11 @@ pub fn install(execution: &mut Execution) {
     }
     let is_narrowed = execution.notes().iter().any(notes::is_narrowed);
     for fork in execution.forks().into_iter().filter(|fork| fork.branches.len() > 2) {
-        let (gates, count) = (gates_of(&fork, &layouts, is_narrowed), fork.branches.len());
+        let (mut gates, count) = (gates_of(&fork, &layouts, is_narrowed), fork.branches.len());
         if !gates.is_empty() {
             fork.gate(move || {
                 let mut chosen = vec![true; count];
-                gates.iter().for_each(|gate| gate.choose(&mut chosen));
+                gates.iter_mut().for_each(|gate| gate.choose(&mut chosen));
                 chosen
             });
         }
@@ -78,9 +79,8 @@ fn gates_of(fork: &Fork, layouts: &[Rc<CachedLayout>], is_narrowed: bool) -> Vec
         // Then constants have done what they can.
         let is_pruned = is_narrowed || fork.branches.len() < cached.partitions.len();
         let conditions = branch.conditions(cached.layout.table.oid);
-        let usable = conditions
-            .iter()
-            .filter(|it| it.term.is_fixed_for_a_scan() && !(is_pruned && it.term.is_constant()));
+        let usable =
+            conditions.iter().filter(|it| fork.knows(it.term) && !(is_pruned && it.term.is_constant()));
         let Some(Choice { lookup, .. }) = Lookup::choose(cached, &Vec::from_iter(usable), None) else {
             continue;
         };
@@ -102,17 +102,18 @@ fn gates_of(fork: &Fork, layouts: &[Rc<CachedLayout>], is_narrowed: bool) -> Vec
 impl Gate {
     fn new(cached: Rc<CachedLayout>, lookup: Lookup, fork: &Fork) -> Self {
         let terms = lookup.arguments.iter().map(|it| fork.prepare(it.term)).collect();
-        let (branches, of_bin, of_others, trusted) = Default::default();
-        Self { cached, lookup, terms, branches, of_bin, of_others, trusted }
+        let (branches, of_bin, of_others) = Default::default();
+        Self { cached, lookup, terms, branches, of_bin, of_others, trusted: None, settled_in: None }
     }
 
-    fn choose(&self, chosen: &mut [bool]) {
+    fn choose(&mut self, chosen: &mut [bool]) {
         let layout = &self.cached.layout;
         let is_the_same = |now: &Rc<CachedLayout>| now.layout.parent.number == layout.parent.number;
-        let Some(cached) = self.trusted.get_or_init(|| trusted_layout(layout.table.oid).filter(is_the_same))
-        else {
-            return;
-        };
+        if self.settled_in != Some(cache::generation()) {
+            self.trusted = trusted_layout(layout.table.oid).filter(is_the_same);
+            self.settled_in = Some(cache::generation());
+        }
+        let Some(cached) = &self.trusted else { return };
         let mut terms = self.terms.iter();
         let values = self.lookup.values(|it| Some(terms.next()?.values(it.is_list)));
         let Some(routes) = values.and_then(|values| self.lookup.routes(cached, &values)) else { return };

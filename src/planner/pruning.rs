@@ -53,6 +53,10 @@ fn may_prune(scan: &Scan, cached: &CachedLayout, choice: &Choice) -> bool {
     if !cached.has_shards && scan.is_of_cursor() {
         return false;
     }
+    // PostgreSQL removes an Append that has one partition left, and then forgets to run those again.
+    if scan.is_beside_repeated_subqueries() {
+        return false;
+    }
     // The plan must not tell of rows that the caller may not see.
     scan.may_reveal(&choice.conditions)
 }

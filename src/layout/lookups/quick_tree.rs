@@ -47,20 +47,20 @@ impl QuickTree {
     /// Adds to some nodes all that are under them. It probes an index until reading the table is quicker.
     pub fn descend(&self, nodes: &mut NodeQueue) {
         let most_probes = PROBES_A_PAGE * pg::objects::pages(self.table);
-        if let Some(index) = self.by_parent {
-            self.descend_by_index(index, most_probes, nodes);
+        let indexed = self.by_parent.map(|index| Indexed { table: self.table, index });
+        if let Some(indexed) = indexed.filter(|indexed| indexed.serves_this_transaction()) {
+            self.descend_by_index(indexed, most_probes, nodes);
         }
         if nodes.has_pending() {
             self.descend_by_scan(nodes);
         }
     }
 
-    fn descend_by_index(&self, index: Oid, most_probes: usize, nodes: &mut NodeQueue) {
+    fn descend_by_index(&self, indexed: Indexed, most_probes: usize, nodes: &mut NodeQueue) {
         let key_type = match self.id.of.kind {
             Kind::Integer => SearchType::exactly(pg_sys::INT8OID),
             _ => SearchType { given: self.id.of, taken_as: Oid::INVALID },
         };
-        let indexed = Indexed { table: self.table, index };
         indexed.search(Visibility::Caller, &[key_type], Comparison::Equal, |finder| {
             while nodes.all.len() <= most_probes
                 && let Some(node) = nodes.next_pending()

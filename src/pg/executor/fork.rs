@@ -16,6 +16,7 @@ use crate::pg::planning::term::{Term, Values};
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::memory;
 use crate::pg::values::nodes::{cast, evaluate, items};
+use crate::pg::values::walk::{self, Step};
 
 pub struct Fork {
     node: *mut PlanState,
@@ -122,6 +123,24 @@ impl Branch {
 }
 
 impl Fork {
+    /// Whether a term has its value before any branch has started. That of a subquery within a branch is stale until then.
+    pub fn knows(&self, term: Term) -> bool {
+        let mut is_known = true;
+        // SAFETY: a term is an expression, and the plan outlives `self`.
+        unsafe {
+            let own = (*(*self.node).plan).allParam;
+            walk::expression(term.node, |node| {
+                if let Some(parameter) = cast::<pg_sys::Param>(node, NodeTag::T_Param)
+                    && parameter.paramkind == pg_sys::ParamKind::PARAM_EXEC
+                {
+                    is_known &= pg_sys::bms_is_member(parameter.paramid, own);
+                }
+                Step::Descend
+            });
+        }
+        is_known && term.is_fixed_for_a_scan()
+    }
+
     /// For a term that [is fixed for a scan](Term::is_fixed_for_a_scan).
     pub fn prepare(&self, term: Term) -> Prepared {
         // SAFETY: it reads no tuple, and both live as long as the executor.

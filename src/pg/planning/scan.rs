@@ -136,6 +136,12 @@ impl Scan {
         }
     }
 
+    /// Whether the scan is in a subquery that has subqueries of its own, which may have to run again for each outer row.
+    pub fn is_beside_repeated_subqueries(&self) -> bool {
+        // SAFETY: the planner's state outlives `self`, and is only read.
+        unsafe { !(*self.root).parent_root.is_null() && !(*self.root).init_plans.is_null() }
+    }
+
     /// Whether the caller could learn by queries where the rows that meet these conditions are. A plan that is pruned
     /// tells that, to EXPLAIN and to `pg_locks`, and `debug_print_plan` shows it before any privilege is checked.
     pub fn may_reveal(&self, conditions: &[&Condition]) -> bool {

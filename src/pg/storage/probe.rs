@@ -100,6 +100,21 @@ fn with_table<T>(table: Oid, visibility: Visibility, work: impl FnOnce(Found, pg
 }
 
 impl Indexed {
+    /// Whether the index has every row that this transaction may see. A new one has only the latest version of each.
+    pub fn serves_this_transaction(self) -> bool {
+        // SAFETY: the test is that of the server's get_relation_info, on an open index.
+        unsafe {
+            let index = server!(index_open(self.index, Lock::AccessShare as i32));
+            let made_by = (*(*(*index).rd_indextuple).t_data).t_choice.t_heap.t_xmin;
+            let is_frozen = pg_sys::HeapTupleHeaderFrozen((*(*index).rd_indextuple).t_data);
+            let serves = !(*(*index).rd_index).indcheckxmin
+                || is_frozen
+                || pg_sys::TransactionIdPrecedes(made_by, pg_sys::TransactionXmin);
+            pg_sys::index_close(index, Lock::AccessShare as i32);
+            serves
+        }
+    }
+
     /// Opens the index for `work` to look values up in. `types` has an element for each leading column.
     pub fn search<T>(
         self,

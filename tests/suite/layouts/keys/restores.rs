@@ -168,7 +168,8 @@ fn a_restore_of_data_alone_is_sealed_by_its_last_copy() {
 #[test]
 fn a_restore_over_the_table_and_a_parallel_one_of_two_owners_work() {
     let site = Site::placed_after(NOTES);
-    site.admin.run("CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (id int PRIMARY KEY); SELECT sbp_convert_table('a'), sbp_convert_table('b')");
+    site.admin.run("CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (id int PRIMARY KEY)");
+    site.admin.run("SELECT sbp_convert_table('a'), sbp_convert_table('b')");
     let copy = copy_of(&site.admin, &[], &["-j", "4"]);
     copy.run("INSERT INTO a VALUES (1); INSERT INTO b VALUES (1)");
     pipe(Cluster::shared(), &site.admin, &[], &copy, &["--clean", "-1"]);

@@ -138,3 +138,29 @@ fn other_extensions_see_each_statement_whichever_is_loaded_first() {
         );
     }
 }
+
+#[test]
+fn a_subquery_beside_a_key_is_run_again_for_each_outer_row() {
+    let site = Site::preloaded();
+    site.run("CREATE TABLE plain AS TABLE docs");
+    let arm = |id| format!("SELECT id FROM TABLE WHERE id = {id} AND cat = (SELECT c.id) AND size < c.id");
+    for subquery in [
+        format!("SELECT sum(id) FROM ({}) arms", [2000, 3000, 4000].map(arm).join(" UNION ALL ")),
+        "WITH found AS MATERIALIZED (SELECT FROM TABLE WHERE id = 3000 AND cat = (SELECT k.id FROM cats k WHERE k.id = c.id))
+         SELECT count(*) FROM found"
+            .into(),
+    ] {
+        let [plain, layout] = ["plain", "docs"]
+            .map(|table| site.rows(&format!("SELECT id, ({}) FROM cats c ORDER BY 1", subquery.replace("TABLE", table))));
+        assert_eq!(layout, plain);
+    }
+}
+
+#[test]
+fn a_cursor_goes_on_when_its_layout_is_dropped() {
+    let site = Site::preloaded();
+    site.run("BEGIN; DECLARE counts CURSOR FOR SELECT n, (SELECT count(*) FROM docs WHERE cat = n) FROM generate_series(20, 22) n");
+    assert_eq!(site.rows("FETCH counts"), ["20|10"]);
+    site.run("SELECT sbp_drop_layout('docs')");
+    assert_eq!(site.rows("FETCH counts"), ["21|10"]);
+}

@@ -80,3 +80,14 @@ fn a_lookup_with_constant_arguments_is_evaluated_once() {
     );
     assert!(db.int("SELECT max(calls) FROM pg_stat_xact_user_functions") <= 2);
 }
+
+#[test]
+fn an_index_that_is_newer_than_the_snapshot_is_not_probed() {
+    let site = Site::preloaded();
+    let count = "SELECT count(*) FROM sbp_subtree(NULL::docs, 2)";
+    let report = site.fresh();
+    report.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
+    site.run("UPDATE cats SET parent_id = 2 WHERE id = 3");
+    site.run("CREATE INDEX ON cats (parent_id)");
+    assert_eq!([report.int(count), site.int(count)], [30, 60]);
+}
