@@ -4,7 +4,7 @@
 //! its key again in that partition, each would wait for the other.
 
 use crate::pg::{Conflict, Execution, Lock};
-use crate::table::keys::{Directory, Key, contention};
+use crate::table::keys::{Directory, Key, contention, triggers};
 use crate::table::registry::table_registry;
 
 pub fn wait_for_removals(execution: &mut Execution) {
@@ -28,6 +28,10 @@ pub fn wait_for_removals(execution: &mut Execution) {
         }
         for &index in &indexes {
             while let Some(Conflict::Pending(writer)) = store.conflict(index, &entry) {
+                // The row may never get this key.
+                if triggers::may_change_new_rows(&directory.table) {
+                    return;
+                }
                 writer.wait_out();
             }
         }

@@ -105,10 +105,8 @@ impl Indexed {
         // SAFETY: the test is that of the server's get_relation_info, on an open index.
         unsafe {
             let index = server!(index_open(self.index, Lock::AccessShare as i32));
-            let made_by = (*(*(*index).rd_indextuple).t_data).t_choice.t_heap.t_xmin;
-            let is_frozen = pg_sys::HeapTupleHeaderFrozen((*(*index).rd_indextuple).t_data);
+            let made_by = pg_sys::htup::HeapTupleHeaderGetXmin((*(*index).rd_indextuple).t_data);
             let serves = !(*(*index).rd_index).indcheckxmin
-                || is_frozen
                 || pg_sys::TransactionIdPrecedes(made_by, pg_sys::TransactionXmin);
             pg_sys::index_close(index, Lock::AccessShare as i32);
             serves

@@ -198,25 +198,26 @@ impl Type {
         Some(Comparator { of: self, state: RefCell::new(state) })
     }
 
-    /// The function of the type's own 64-bit hash, if it has one that a dump and restore cannot change.
-    fn hash_function(self) -> Option<Oid> {
+    /// The type's own 64-bit hash, if it has one that a dump and restore cannot change.
+    pub fn hash(self, value: Value) -> Option<i64> {
         let entry = self.cache_entry(pg_sys::TYPECACHE_HASH_EXTENDED_PROC);
         // Enums hash by OID, and may be inside any type that is not a plain one.
         let is_plain = entry.typtype as u8 == pg_sys::TYPTYPE_BASE && entry.typelem == Oid::INVALID;
-        (is_plain && entry.hash_extended_proc != Oid::INVALID).then_some(entry.hash_extended_proc)
-    }
-
-    /// Whether [`Self::hash`] gives a number.
-    pub fn has_hash(self) -> bool {
-        self.hash_function().is_some()
-    }
-
-    /// The type's own 64-bit hash, if it has one that a dump and restore cannot change.
-    pub fn hash(self, value: Value) -> Option<i64> {
-        let function = self.hash_function()?;
         let mut buffer = Vec::new();
         let datum = self.datum(value, &mut buffer);
-        // SAFETY: the datum is of this type, and a hash function takes it and a seed.
+        // SAFETY: the datum is of this type.
+        if is_plain { unsafe { self.hash_in_this_database(datum) } } else { None }
+    }
+
+    /// The type's own 64-bit hash, if it has one.
+    ///
+    /// # Safety
+    /// The datum is of this type, and is not NULL.
+    pub(in crate::pg) unsafe fn hash_in_this_database(self, datum: Datum) -> Option<i64> {
+        let function = self.cache_entry(pg_sys::TYPECACHE_HASH_EXTENDED_PROC).hash_extended_proc;
+        if function == Oid::INVALID {
+            return None;
+        }
         let hash = unsafe { pg_sys::OidFunctionCall2Coll(function, self.collation, datum, 0.into()) };
         Some(hash.value() as i64)
     }

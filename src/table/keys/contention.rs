@@ -15,6 +15,7 @@
 //! row for the conflict. So such a writer wins in the upsert's place, and its row may not move until the upsert is done.
 
 use std::cell::RefCell;
+use std::rc::Rc;
 use std::time::Duration;
 
 use pgrx::PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE;
@@ -33,8 +34,15 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const PATIENCE_OF_MOVE: Duration = Duration::from_millis(100);
 
 thread_local! {
-    /// The store and the entry whose keys this session has claimed, and has found to be free.
-    static CLAIMED: RefCell<Option<(Oid, Fields)>> = const { RefCell::new(None) };
+    static CLAIMED: RefCell<Option<Claimed>> = const { RefCell::new(None) };
+}
+
+/// The entry whose keys this session has claimed, and has found to be free.
+struct Claimed {
+    store: Oid,
+    entry: Fields,
+    /// The locks of the [`Claims`], which are not needed once the entry is in.
+    locks: Rc<RefCell<Vec<HeldLock>>>,
 }
 
 /// One key of one entry.
@@ -111,8 +119,9 @@ pub fn others_remove(store: Oid) -> bool {
     removing(store).requests() > 0 && !removing(store).is_free()
 }
 
-fn release(locks: impl IntoIterator<Item = HeldLock>) {
-    for lock in locks {
+/// Releases locks, the latest first.
+fn release(locks: Vec<HeldLock>) {
+    for lock in locks.into_iter().rev() {
         lock.release();
     }
 }
@@ -120,7 +129,7 @@ fn release(locks: impl IntoIterator<Item = HeldLock>) {
 /// The claims of an upsert on the keys of the row that is on its way in.
 #[derive(Default)]
 pub struct Claims {
-    locks: Vec<HeldLock>,
+    locks: Rc<RefCell<Vec<HeldLock>>>,
 }
 
 impl Claims {
@@ -146,21 +155,26 @@ impl Claims {
                     None => key.claim().take_briefly(),
                 },
             };
-            self.locks.push(lock);
+            self.locks.borrow_mut().push(lock);
         }
         if let Some(conflict) = find_conflict(store) {
             self.release();
             return Some(conflict);
         }
 
-        self.locks.extend(keys.iter().map(|key| key.claim_for(bin_of(directory, entry)).share()));
-        CLAIMED.set(Some((directory.store.oid, entry.clone())));
+        let for_bin = keys.iter().map(|key| key.claim_for(bin_of(directory, entry)).share());
+        self.locks.borrow_mut().extend(for_bin);
+        CLAIMED.set(Some(Claimed {
+            store: directory.store.oid,
+            entry: entry.clone(),
+            locks: self.locks.clone(),
+        }));
         None
     }
 
     pub fn release(&mut self) {
         CLAIMED.set(None);
-        release(self.locks.drain(..).rev());
+        release(self.locks.take());
     }
 }
 
@@ -190,14 +204,16 @@ impl EntryWrite<'_> {
     /// Inserts the entry.
     pub fn insert(&self, store: &mut RowWriter) {
         let is_this =
-            |(store, entry): &mut (Oid, Fields)| *store == self.directory.store.oid && entry == self.entry;
+            |claimed: &mut Claimed| claimed.store == self.directory.store.oid && claimed.entry == *self.entry;
         let insert = |store: &mut RowWriter, unchecked: &[Oid]| {
             Changed::Indexed(store.insert_unchecked(self.entry, self.command, unchecked))
         };
-        let _entered = match CLAIMED.with_borrow_mut(|claimed| claimed.take_if(is_this)) {
-            Some(_) => self.as_winner(store, insert),
-            None => self.beside_upserts(store, insert),
-        };
+        if let Some(claimed) = CLAIMED.with_borrow_mut(|claimed| claimed.take_if(is_this)) {
+            self.as_winner(store, insert);
+            release(claimed.locks.take());
+        } else {
+            self.beside_upserts(store, insert);
+        }
     }
 
     /// Puts the entry in the place of one that has other keys.
@@ -305,7 +321,9 @@ impl EntryWrite<'_> {
         let transaction = self.command.transaction_id();
         let promises: Vec<_> = keys.iter().map(|key| key.promise_of(transaction).share()).collect();
         for (key, promise) in keys.into_iter().zip(promises) {
-            release(self.share_claim(key));
+            if let Some(share) = self.share_claim(key) {
+                share.release();
+            }
             promise.release();
             store.check_again(key.index, self.entry, place);
         }

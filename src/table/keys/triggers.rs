@@ -45,14 +45,14 @@ const AMONG_FOREIGN_KEYS: Names = Names {
     update: "RI_ConstraintTrigger_a_sbp_keys_update",
     delete: "RI_ConstraintTrigger_a_sbp_keys_delete",
 };
-const FIRST: Names = Names { update: "!sbp_keys_update", delete: "!sbp_keys_delete" };
+const UPDATE_FIRST: Names = Names { update: "!sbp_keys_update", ..AMONG_FOREIGN_KEYS };
 
 impl Names {
     /// The check of a deferrable primary key must be queued for the directory before it is for the partition, whose
     /// trigger is named `PK_…`. Otherwise a duplicate would be reported under the partition's name for the key.
     fn of(table: &Table) -> Self {
         let is_deferred = table.indexes().iter().any(|index| index.is_primary && index.is_deferrable);
-        if is_deferred { FIRST } else { AMONG_FOREIGN_KEYS }
+        if is_deferred { UPDATE_FIRST } else { AMONG_FOREIGN_KEYS }
     }
 }
 
@@ -125,6 +125,14 @@ pub fn key_triggers(table: &Table) -> Vec<TriggerEntry> {
 /// Whether a table has any key trigger, whether or not it still has its directory.
 pub fn exist(table: &Table) -> bool {
     !key_triggers(table).is_empty()
+}
+
+/// Whether a partition of a table has a BEFORE INSERT row trigger that is not sbp's.
+pub fn may_change_new_rows(table: &Table) -> bool {
+    table.descendants().iter().flat_map(Table::triggers).any(|trigger| {
+        let is_sbps = trigger.has_reserved_name() && pg::objects::is_internal_function(trigger.function);
+        trigger.is_for_rows && trigger.is_on_insert && trigger.is_before && !is_sbps
+    })
 }
 
 /// Whether the key triggers see every write, and the directory's guard sees every other change to it.

@@ -15,8 +15,7 @@ use super::{leavers, triggers};
 use crate::pg::cache::{self, Cache};
 use crate::pg::violation::{self, Violated};
 use crate::pg::{
-    Call, Field, Fields, Lock, Owned, Row, RowWriter, Snapshot, Sql, WritingCommand, Written, objects, sql,
-    system,
+    Call, Field, Fields, Lock, Owned, Row, RowWriter, Snapshot, Sql, WritingCommand, Written, sql, system,
 };
 use crate::table::catalog::partitions::is_being_detached;
 use crate::table::catalog::relation::{Table, parent_of};
@@ -116,7 +115,13 @@ impl Keeper {
 
     fn new(partition: Oid, is_delete: bool) -> Option<Self> {
         let table = Membership::of(partition)?.table;
-        let Some(directory) = Directory::locked(table, Lock::RowExclusive) else {
+        let directory = Directory::locked(table, Lock::RowExclusive);
+        if !directory.as_ref().is_some_and(|directory| directory.seal.has_every_row())
+            && has_no_keys_yet(partition)
+        {
+            return None;
+        }
+        let Some(directory) = directory else {
             // Without a directory there is no entry to delete, and deleting duplicates is the way to a new one.
             return if is_delete { None } else { unusable(table).raise() };
         };
@@ -180,7 +185,7 @@ impl Keeper {
         let table = &self.directory.table;
         if leavers::is_inserter(command)
             && arrived.is_some_and(|arrived| self.directory.have_different_keys(left, arrived))
-            && table.descendants().iter().any(may_discard_rows)
+            && triggers::may_change_new_rows(table)
         {
             let message = format!("cannot tell a row that moves in {table} from one that is new");
             let hint =
@@ -190,12 +195,13 @@ impl Keeper {
     }
 }
 
-/// Whether a partition has a BEFORE INSERT row trigger that is not sbp's.
-fn may_discard_rows(partition: &Table) -> bool {
-    partition.triggers().iter().any(|trigger| {
-        let is_sbps = trigger.has_reserved_name() && objects::is_internal_function(trigger.function);
-        trigger.is_for_rows && trigger.is_on_insert && trigger.is_before && !is_sbps
-    })
+/// Whether a partition has neither an index nor a key trigger of its own. A parallel restore may fill one after its table
+/// has got its triggers. The directory is then checked when the partition gets its last.
+fn has_no_keys_yet(partition: Oid) -> bool {
+    let partition = Table::get(partition);
+    partition.is_plain()
+        && partition.indexes().is_empty()
+        && triggers::key_triggers(&partition).iter().all(|trigger| trigger.is_for_rows)
 }
 
 /// When a statement ends, deletes the entries of the rows that it took from their partitions and put in no other.

@@ -39,7 +39,6 @@ impl Entered {
 }
 
 /// What has become of a row that was to be changed.
-#[must_use]
 pub enum Changed {
     /// There was no such row.
     Missing,

@@ -8,7 +8,7 @@ use super::row_writer::{OpenIndex, RowWriter};
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::transaction;
 use crate::pg::storage::heap::{Ctid, ctid_in, is_visible};
-use crate::pg::values::fields::{Fields, Owned};
+use crate::pg::values::fields::Fields;
 use crate::pg::values::types::Type;
 
 /// What a unique index has in the way of a row.
@@ -137,14 +137,13 @@ impl RowWriter {
 
             let mut hash: i64 = 0;
             for (column, datum) in key.into_iter().enumerate() {
-                let of = Type::new(
-                    *(*relation).rd_opcintype.add(column),
-                    *(*relation).rd_indcollation.add(column),
-                );
-                let column_hash = match datum {
-                    Some(datum) if of.has_hash() => of.hash(Owned::of_datum(of, datum).value()).unwrap_or(0),
-                    _ => 0,
-                };
+                let mut of = *(*relation).rd_opcintype.add(column);
+                // A class for any enum, array or range leaves the type to the index.
+                if pg_sys::get_typtype(of) as u8 == pg_sys::TYPTYPE_PSEUDO {
+                    of = pg_sys::SPI_gettypeid((*relation).rd_att, column as i32 + 1);
+                }
+                let of = Type::new(of, *(*relation).rd_indcollation.add(column));
+                let column_hash = datum.and_then(|datum| of.hash_in_this_database(datum)).unwrap_or(0);
                 hash = hash.rotate_left(7) ^ column_hash;
             }
             Some(hash as u32)

@@ -175,3 +175,27 @@ fn a_restore_over_the_table_and_a_parallel_one_of_two_owners_work() {
     pipe(Cluster::shared(), &site.admin, &[], &copy, &["--clean", "-1"]);
     assert_sealed(&copy);
 }
+
+/// A parallel restore waits for a partition's rows only with what is the partition's own.
+#[test]
+fn a_partition_may_be_filled_after_its_table_has_its_triggers() {
+    let (cluster, site) = (Cluster::shared(), Site::placed_after(NOTES));
+    let [dump, list] = ["dump", "list"].map(|ending| format!("{}.{ending}", site.name()));
+    cluster.check(cluster.command("pg_dump").args(["-Fc", "-f", &dump, site.name()]));
+    let contents = cluster.check(cluster.command("pg_restore").args(["-l", &dump]));
+    let items: Vec<_> = contents.lines().collect();
+    let data = items.iter().position(|item| item.contains("TABLE DATA public docs_bin_4")).unwrap();
+    let (late, others): (Vec<&str>, Vec<&str>) =
+        items[data + 1..].iter().partition(|item| item.contains("docs_bin_4"));
+
+    let first_trigger = others.iter().position(|item| item.contains(" TRIGGER ")).unwrap();
+    for moment in (first_trigger..=others.len()).rev().step_by(6) {
+        let order = [&items[..data], &others[..moment], &[items[data]], &others[moment..], &late].concat();
+        std::fs::write(cluster.host().join(&list), order.join("\n")).unwrap();
+        let copy = cluster.bare_database("");
+        cluster.check(cluster.command("pg_restore").args(["-e", "-L", &list, "-d", copy.name(), &dump]));
+        assert_in_step(&copy, "id, slug");
+        assert_sealed(&copy);
+        assert_routed(&copy);
+    }
+}

@@ -150,6 +150,42 @@ fn a_deferrable_key_is_refused_as_an_arbiter_although_a_later_key_has_the_row() 
         .is(OBJECT_NOT_IN_PREREQUISITE_STATE);
 }
 
+#[test]
+fn an_upsert_holds_up_no_other_key_whatever_the_type() {
+    for (of, [one, other]) in
+        [("mood", ["sad", "glad"]), ("int[]", ["{1}", "{2}"]), ("int4range", ["[1,2)", "[2,3)"])]
+    {
+        let site = Site::placed_after(&format!(
+            "CREATE TYPE mood AS ENUM ('sad', 'glad'); ALTER TABLE docs ADD tag {of} UNIQUE; {GATE}; CREATE INDEX ON docs (public.gate(size))"
+        ));
+        site.admin.preload();
+        site.run("SELECT pg_advisory_lock(1); SET lock_timeout = '5s'");
+        let db = site.fresh();
+        let upsert = thread::spawn(move || {
+            db.run(&format!(
+                "INSERT INTO docs (id, size, tag) VALUES (1, 99, '{one}') ON CONFLICT (tag) DO NOTHING"
+            ))
+        });
+        site.admin.await_waiters(1);
+        site.run(&format!("INSERT INTO docs (id, tag, bin_id) VALUES (2, '{other}', 2)"));
+        site.run("SELECT pg_advisory_unlock(1)");
+        upsert.join().unwrap();
+        assert_eq!(site.int("SELECT count(tag) FROM docs"), 2);
+    }
+}
+
+#[test]
+fn an_insert_does_not_wait_for_a_key_that_its_trigger_replaces() {
+    let site = Site::placed_after(&format!(
+        "{NOTES}; CREATE FUNCTION number() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.slug := NEW.slug || NEW.id; RETURN NEW; END';
+         CREATE TRIGGER number BEFORE INSERT ON docs FOR EACH ROW EXECUTE FUNCTION number()"
+    ));
+    site.admin.preload();
+    site.run("BEGIN; DELETE FROM docs WHERE slug = 's3000'");
+    let insert = "SET lock_timeout = '5s'; INSERT INTO docs (id, slug) VALUES (1, 's3000') RETURNING slug";
+    assert_eq!(site.fresh().rows(insert), ["s30001"]);
+}
+
 /// Races for one slug after another, and counts the outcomes of each kind of statement.
 fn race(db: &Db, seed: u64, keys: u64, is_upserter: bool) -> BTreeMap<(&'static str, String), u64> {
     let mut rng = Rng::with_seed(seed);
