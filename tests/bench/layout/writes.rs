@@ -71,4 +71,20 @@ pub fn run(cluster: &Cluster, library: &Library) {
             }),
         );
     }
+    report("insert of a child", child_inserts(cluster, library));
+}
+
+/// The times of an insert that references a row. Its foreign key would slow the other writes, so this comes last.
+fn child_inserts(cluster: &Cluster, library: &Library) -> Vec<f64> {
+    let db = &library.db;
+    let tables = ["plain", "documents"];
+    for table in tables {
+        db.run(&format!("CREATE TABLE comments_on_{table} (document_id bigint REFERENCES {table})"));
+        db.run(&format!("INSERT INTO {table} TABLE arrivals"));
+    }
+    let (first, last) = (library.documents + 1, db.int("SELECT max(id) FROM arrivals"));
+    in_turn(&tables, |table| {
+        Load::of(format!("\\set id random({first}, {last})\nINSERT INTO comments_on_{table} VALUES (:id)"))
+            .time(cluster, db, "")
+    })
 }
