@@ -94,7 +94,7 @@ fn bin_of(directory: &Directory, entry: &Fields) -> u32 {
     directory.bin_of(entry).unwrap_or_default() as u32
 }
 
-/// Has the other writers of a directory yield, until this transaction ends. An upsert calls this before any claim.
+/// Has the other writers of a directory take turns with upserts, until this transaction ends. An upsert calls this before any claim.
 pub fn announce_upsert(directory: &Directory) {
     upserting(directory).share_to_the_end();
 }
