@@ -72,4 +72,10 @@ impl Command {
         // SAFETY: a table is named by a RangeVar, and a policy by a C string.
         unsafe { Some(Created { table: relation_named(create.table)?, name: name_at(create.policy_name)? }) }
     }
+
+    /// Whether the command drops or renames anything.
+    pub fn takes_name_away(&self) -> bool {
+        self.node::<pg_sys::DropStmt>(NodeTag::T_DropStmt).is_some()
+            || self.node::<pg_sys::RenameStmt>(NodeTag::T_RenameStmt).is_some()
+    }
 }

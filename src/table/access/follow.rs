@@ -58,7 +58,9 @@ pub fn command_ends(command: &Command, watched: &[Watched], read_companions: imp
     }
     // A table may have been converted while the command waited for it.
     for table in reached_by(command, &read_companions()) {
-        if watched.iter().all(|known| known.table != table.oid) {
+        // A parallel restore may have marked it meanwhile, too. That brings copies ahead of their policies.
+        let has_copies_ahead = || !command.takes_name_away() && policies::has_copy_without_policy(&table);
+        if watched.iter().all(|known| known.table != table.oid) && !has_copies_ahead() {
             passing::bring_up_to_date(&table, &state_of(table.oid, &read_companions()));
         }
     }

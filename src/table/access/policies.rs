@@ -172,6 +172,14 @@ pub fn are_copied(policies: &[Policy], partition: &Table) -> bool {
     stale.is_empty() && missing.is_empty()
 }
 
+/// Whether a partition has the copy of a policy that its table lacks.
+pub fn has_copy_without_policy(table: &Table) -> bool {
+    let names: Vec<_> = Policy::all_of(table).iter().map(Policy::name_of_copy).collect();
+    let mut on_partitions =
+        table.partitions().into_iter().flat_map(|partition| Policy::all_of(&partition.table));
+    on_partitions.any(|copy| copy.name.text.ends_with(ENDING_OF_COPY) && !names.contains(&copy.name))
+}
+
 /// Gives a partition copies of these policies, in place of any other copies.
 pub fn copy_all(policies: &[Policy], partition: &Table) {
     for copy in differences(policies, partition).stale {
