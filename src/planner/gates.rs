@@ -59,7 +59,9 @@ pub fn install(execution: &mut Execution) {
         if !gates.is_empty() {
             fork.gate(move || {
                 let mut chosen = vec![true; count];
-                gates.iter_mut().for_each(|gate| gate.choose(&mut chosen));
+                for gate in &mut gates {
+                    gate.choose(&mut chosen);
+                }
                 chosen
             });
         }
@@ -79,8 +81,9 @@ fn gates_of(fork: &Fork, layouts: &[Rc<CachedLayout>], is_narrowed: bool) -> Vec
         // Then constants have done what they can.
         let is_pruned = is_narrowed || fork.branches.len() < cached.partitions.len();
         let conditions = branch.conditions(cached.layout.table.oid);
-        let usable =
-            conditions.iter().filter(|it| fork.knows(it.term) && !(is_pruned && it.term.is_constant()));
+        let usable = conditions
+            .iter()
+            .filter(|condition| fork.knows(condition.term) && !(is_pruned && condition.term.is_constant()));
         let Some(Choice { lookup, .. }) = Lookup::choose(cached, &Vec::from_iter(usable), None) else {
             continue;
         };

@@ -156,7 +156,8 @@ fn an_upsert_holds_up_no_other_key_whatever_the_type() {
         [("mood", ["sad", "glad"]), ("int[]", ["{1}", "{2}"]), ("int4range", ["[1,2)", "[2,3)"])]
     {
         let site = Site::placed_after(&format!(
-            "CREATE TYPE mood AS ENUM ('sad', 'glad'); ALTER TABLE docs ADD tag {of} UNIQUE; {GATE}; CREATE INDEX ON docs (public.gate(size))"
+            "CREATE TYPE mood AS ENUM ('sad', 'glad'); ALTER TABLE docs ADD tag {of} UNIQUE;
+             {GATE}; CREATE INDEX ON docs (public.gate(size))"
         ));
         site.admin.preload();
         site.run("SELECT pg_advisory_lock(1); SET lock_timeout = '5s'");
