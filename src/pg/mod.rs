@@ -55,6 +55,7 @@ pub use ddl::truncate::Truncate;
 pub use ddl::{copy, edit, foreign_key, successor};
 pub use executor::execution::Execution;
 pub use executor::fork::{Fork, Prepared};
+pub use executor::insert::Insert;
 pub use executor::remote::PlannedTable;
 pub use executor::start::ExecutorStart;
 pub use executor::upsert::{Candidate, Locking, Upsert};

@@ -3,12 +3,17 @@
 //! By the time that the directory hears of a row, the row's partition has its keys. If the other transaction then inserted
 //! its key again in that partition, each would wait for the other.
 
-use crate::pg::{Conflict, Execution, Lock};
+use crate::pg::{Conflict, Execution, Insert, Lock};
 use crate::table::keys::{Directory, Key, contention, triggers};
 use crate::table::registry::table_registry;
 
 pub fn wait_for_removals(execution: &mut Execution) {
-    let Some(insert) = execution.insert() else { return };
+    for insert in execution.inserts() {
+        wait_before_each_row(insert);
+    }
+}
+
+fn wait_before_each_row(insert: Insert) {
     if !table_registry().directory_of(insert.table).is_some_and(contention::others_remove) {
         return;
     }

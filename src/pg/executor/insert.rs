@@ -1,12 +1,12 @@
 //! Shows each row of a plain `INSERT` into a partitioned table before anything is done with it.
 
-use pgrx::pg_sys::{self, ModifyTableState, NodeTag, Oid};
+use pgrx::pg_sys::{self, ModifyTableState, NodeTag, Oid, PlanState};
 
 use super::execution::Execution;
 use super::wrapper::wrap;
 use crate::pg::runtime::memory;
 use crate::pg::values::fields::{Field, Fields};
-use crate::pg::values::nodes::cast;
+use crate::pg::values::nodes::{cast, items};
 
 /// An `INSERT` without `ON CONFLICT` into a partitioned table, whose executor has started.
 pub struct Insert {
@@ -15,21 +15,30 @@ pub struct Insert {
 }
 
 impl Execution {
-    /// The statement itself, if it is such an `INSERT`.
-    pub fn insert(&mut self) -> Option<Insert> {
-        // SAFETY: the executor has started. The node and its plan are cast to the types that its tag names.
+    /// The statement itself if it is such an `INSERT`, and those in its WITH clause.
+    pub fn inserts(&mut self) -> Vec<Insert> {
+        // SAFETY: the executor has started, and lists the nodes that write for a WITH clause.
         unsafe {
-            let node = cast::<ModifyTableState>((*self.query).planstate.cast(), NodeTag::T_ModifyTableState)?;
-            let plan = &*node.ps.plan.cast::<pg_sys::ModifyTable>();
-            let is_wanted = plan.operation == pg_sys::CmdType::CMD_INSERT
-                && plan.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_NONE
-                && !node.mt_partition_tuple_routing.is_null();
-            is_wanted.then(|| Insert { table: (*(*node.rootResultRelInfo).ri_RelationDesc).rd_id, node })
+            let in_with = items::<PlanState>((*(*self.query).estate).es_auxmodifytables);
+            in_with.chain([(*self.query).planstate]).filter_map(|node| Insert::of(node)).collect()
         }
     }
 }
 
 impl Insert {
+    /// # Safety
+    /// The node has been started.
+    unsafe fn of(node: *mut PlanState) -> Option<Self> {
+        unsafe {
+            let node = cast::<ModifyTableState>(node.cast(), NodeTag::T_ModifyTableState)?;
+            let plan = &*node.ps.plan.cast::<pg_sys::ModifyTable>();
+            let is_wanted = plan.operation == pg_sys::CmdType::CMD_INSERT
+                && plan.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_NONE
+                && !node.mt_partition_tuple_routing.is_null();
+            is_wanted.then(|| Self { table: (*(*node.rootResultRelInfo).ri_RelationDesc).rd_id, node })
+        }
+    }
+
     /// Runs `work` in the memory context of the statement.
     pub fn lasting<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the executor has started.

@@ -83,6 +83,25 @@ impl IndexScan {
         }
     }
 
+    /// Goes through a scan that has no keys, and says whether a visible row has an entry of this many bytes.
+    pub fn finds_entry_of(&mut self, bytes: usize) -> bool {
+        // SAFETY: the scan is under way, and a B-tree gives each entry that it is asked for.
+        unsafe {
+            (*self.scan).xs_want_itup = true;
+            self.rescan([]);
+            while !server!(index_getnext_tid(self.scan, pg_sys::ScanDirection::ForwardScanDirection))
+                .is_null()
+            {
+                pgrx::check_for_interrupts!();
+                let size = usize::from((*(*self.scan).xs_itup).t_info) & pg_sys::INDEX_SIZE_MASK as usize;
+                if size == bytes && server!(index_fetch_heap(self.scan, self.slot)) {
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
     pub fn end(self) {
         // SAFETY: the caller of `begin` promised that the relations and the slot last until the scan ends.
         unsafe { pg_sys::index_endscan(self.scan) }

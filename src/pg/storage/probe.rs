@@ -13,6 +13,9 @@ use crate::pg::runtime::transaction;
 use crate::pg::values::fields::{Field, Owned, altered_in_use};
 use crate::pg::values::types::{Type, Value};
 
+/// The server's `BTMaxItemSize`: a third of what a page has beside its header and trailer, less room for a `ctid`.
+const LONGEST_ENTRY: usize = (pg_sys::BLCKSZ as usize - 56) / 3 / 8 * 8 - 8;
+
 /// Which rows a probe sees.
 #[derive(Clone, Copy)]
 pub enum Visibility {
@@ -111,6 +114,21 @@ impl Indexed {
             pg_sys::index_close(index, Lock::AccessShare as i32);
             serves
         }
+    }
+
+    /// Whether a row that the caller sees has an entry as long as a B-tree allows, which no column could be added to.
+    pub fn has_longest_entry(self) -> bool {
+        // SAFETY: the index is open until the scan has ended.
+        with_table(self.table, Visibility::Caller, |found, snapshot| unsafe {
+            let index = server!(index_open(self.index, Lock::AccessShare as i32));
+            let no_keys = std::iter::empty();
+            let mut scan =
+                IndexScan::begin(found.table, index, snapshot, found.slot, no_keys, Comparison::Equal);
+            let has_one = scan.finds_entry_of(LONGEST_ENTRY);
+            scan.end();
+            pg_sys::index_close(index, Lock::AccessShare as i32);
+            has_one
+        })
     }
 
     /// Opens the index for `work` to look values up in. `types` has an element for each leading column.

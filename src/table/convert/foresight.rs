@@ -1,10 +1,12 @@
 //! What a conversion would fail on by itself, midway and with the server's own error. `sbp_check_table` foresees it.
 
-use pgrx::PgSqlErrorCode::{ERRCODE_CHECK_VIOLATION, ERRCODE_INSUFFICIENT_PRIVILEGE};
+use pgrx::PgSqlErrorCode::{
+    ERRCODE_CHECK_VIOLATION, ERRCODE_INSUFFICIENT_PRIVILEGE, ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+};
 use pgrx::pg_sys::Oid;
 
 use crate::pg::objects::schema_name;
-use crate::pg::{self, Failure, Name, Object, On, PLAIN, sql, system};
+use crate::pg::{self, Failure, Indexed, Kind, Name, Object, On, PLAIN, sql, system};
 use crate::table::catalog::constraints::{CHECK, FOREIGN_KEY};
 use crate::table::catalog::partitions::INBOX;
 use crate::table::catalog::relation::Table;
@@ -14,6 +16,7 @@ pub fn failures(table: &Table, bin: &Name) -> Vec<Failure> {
     let mut failures = rights_that_owner_lacks(table);
     if failures.is_empty() {
         failures.extend(of_null_bins(table, bin));
+        failures.extend(of_long_keys(table, bin));
     }
     failures
 }
@@ -97,4 +100,22 @@ fn of_null_bins(table: &Table, bin: &Name) -> Option<Failure> {
         message,
         format!("Set them to {INBOX} first, or pass another name as bin_col."),
     ))
+}
+
+/// Each key gets the bin as one more column, for which a value of some 2,700 bytes leaves no room.
+fn of_long_keys(table: &Table, bin: &Name) -> Vec<Failure> {
+    let mut failures = Vec::new();
+    for key in table.indexes().into_iter().filter(|index| index.is_valid && index.is_unique_without(bin)) {
+        let index = &key.relation;
+        let may_be_long =
+            index.columns().iter().any(|column| !column.of.is_word() && column.of.kind != Kind::Uuid);
+        if may_be_long && (Indexed { table: table.oid, index: index.oid }).has_longest_entry() {
+            failures.push(problem(
+                ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+                format!("a row's value in key {index} may be too long for the bin to be added to it"),
+                "Shorten the longest values, or make the key one on their hash.",
+            ));
+        }
+    }
+    failures
 }

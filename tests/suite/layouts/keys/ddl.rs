@@ -214,6 +214,11 @@ fn triggers_fire_before_and_after_a_cascade_by_their_names() {
     let expected = Db::with(&setup).rows(writes);
     assert_eq!(expected[..3], ["1|Archive|1", "2|RI_A|1", "3|audit|0"]);
     assert_eq!(Db::with(&format!("{setup} SELECT sbp_convert_table('docs')")).rows(writes), expected);
+
+    let deferrable = "ALTER TABLE docs ADD n serial, DROP CONSTRAINT docs_pkey CASCADE, ADD UNIQUE (id), ADD PRIMARY KEY (n) DEFERRABLE;
+                      ALTER TABLE comments ADD FOREIGN KEY (doc) REFERENCES docs (id) ON DELETE CASCADE";
+    let db = Db::with(&format!("{setup} {deferrable}; SELECT sbp_convert_table('docs')"));
+    assert_eq!(db.rows("DELETE FROM docs WHERE id = 2000; TABLE seen ORDER BY n"), expected[..3]);
 }
 
 #[test]

@@ -107,11 +107,27 @@ fn a_run_alone_fails_no_serializable_transaction() {
 fn a_key_can_be_deleted_and_inserted_again_while_another_insert_waits_for_it() {
     for site in plain_and_placed() {
         site.admin.preload();
-        site.run("BEGIN; DELETE FROM docs WHERE id = 4000");
-        let other = start_waiting(&site, "INSERT INTO docs (id) VALUES (4000)");
-        site.run("INSERT INTO docs (id) VALUES (4000); COMMIT");
-        assert_eq!(other.join().unwrap(), Err(UNIQUE_VIOLATION.into()));
+        for insert in [
+            "INSERT INTO docs (id) VALUES (4000)",
+            "WITH new AS (INSERT INTO docs (id) VALUES (4000) RETURNING id) TABLE new",
+        ] {
+            site.run("BEGIN; DELETE FROM docs WHERE id = 4000");
+            let other = start_waiting(&site, insert);
+            site.run("INSERT INTO docs (id) VALUES (4000); COMMIT");
+            assert_eq!(other.join().unwrap(), Err(UNIQUE_VIOLATION.into()));
+        }
     }
+}
+
+#[test]
+fn a_command_that_waits_through_a_restore_keeps_the_copies_that_came_ahead_of_their_policy() {
+    let site = Site::with(TABLES);
+    site.admin.preload();
+    site.run("BEGIN; LOCK docs");
+    let command = start_waiting(&site, "ALTER TABLE docs ENABLE ROW LEVEL SECURITY");
+    site.run(r#"SELECT sbp_convert_table('docs'); CREATE POLICY "few (as parent)" ON docs_inbox USING (size > 1); COMMIT"#);
+    assert_eq!(command.join().unwrap(), Ok(vec![]));
+    assert_eq!(site.rows("SELECT tablename, policyname FROM pg_policies"), ["docs_inbox|few (as parent)"]);
 }
 
 #[test]

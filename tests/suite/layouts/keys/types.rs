@@ -69,7 +69,15 @@ fn a_check_names_an_obstacle_just_when_the_conversion_fails() {
             if returns == "int" { "int" } else { "" }
         )
     };
+    let long_key = |bytes: usize| {
+        format!(
+            "ALTER TABLE t ADD UNIQUE (b);
+             UPDATE t SET b = (SELECT left(string_agg(md5(n::text), ''), {bytes}) FROM generate_series(1, 99) n)"
+        )
+    };
     for (change, fails) in [
+        (&*long_key(2692), true),
+        (&*long_key(2684), false),
         (&*widest_key, true),
         (&most_columns, true),
         ("ALTER TABLE t ADD new int UNIQUE, ADD old int", false),
