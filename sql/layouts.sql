@@ -103,7 +103,7 @@ COMMENT ON VIEW sbp_run_history IS 'the last 100 runs of each of the caller''s l
 
 CREATE OR REPLACE FUNCTION sbp_internal.key_hash(key anyelement) RETURNS bigint
 LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'sbp_key_hash';
-COMMENT ON FUNCTION sbp_internal.key_hash IS 'the number that routes know a node by; equal keys share it, and it survives a dump';
+COMMENT ON FUNCTION sbp_internal.key_hash IS 'the number that routes know a node by; equal keys share it';
 
 CREATE OR REPLACE FUNCTION sbp_internal.mark() RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_mark';

@@ -6,5 +6,5 @@ pgrx::pg_module_magic!(name, version);
 
 pg::on_load!(|| {
     planner::define_setting();
-    pg::start(&planner::HANDLERS);
+    pg::start(&planner::HANDLERS, &planner::GUIDE);
 });

@@ -50,6 +50,8 @@ pub struct Settings {
     allow_triggers: Flag,
     /// Whether whole bins are moved until the tablespaces and servers carry like loads.
     balance: Flag,
+    /// The indexes that the key directory is to have too.
+    global_indexes: Vec<Scalar>,
 }
 
 impl Default for Settings {
@@ -63,6 +65,7 @@ impl Default for Settings {
             lock_timeout: Interval { length: Duration::from_millis(500) },
             allow_triggers: Flag { is_on: false },
             balance: Flag { is_on: false },
+            global_indexes: Vec::new(),
         }
     }
 }
@@ -77,6 +80,7 @@ const SETTINGS: &[(&str, &str)] = &[
     ("lock_timeout", "an interval from 1ms to 1d such as 2s"),
     ("allow_triggers", "true or false"),
     ("balance", "true or false"),
+    ("global_indexes", "an array of names"),
 ];
 
 impl Settings {
@@ -107,6 +111,10 @@ impl Settings {
 
     pub fn tablespaces(&self) -> Vec<Name> {
         self.tablespaces.iter().map(Scalar::to_name).collect()
+    }
+
+    pub fn global_indexes(&self) -> Vec<Name> {
+        self.global_indexes.iter().map(Scalar::to_name).collect()
     }
 
     pub fn servers(&self) -> Vec<Name> {

@@ -2,7 +2,7 @@
 
 use serde_json::Value as Json;
 
-use super::validation;
+use super::{convert, validation};
 use crate::layout::{Record, open};
 use crate::packing::resolve::Given;
 use crate::shards;
@@ -21,12 +21,16 @@ pub fn alter_layout(name: Option<&str>, capacity: Option<String>, algo: Option<S
     if let Some(algo) = algo {
         definition.algo = algo;
     }
+    let names_indexes = options.get("global_indexes").is_some();
     definition.merge(options);
     validation::resolve(definition, table.oid, tree.oid);
 
     let old_key = before.definition.key_column();
     if old_key != definition.key_column() && old_key.is_some_and(|key| table.column(key).is_some()) {
         shards::refuse_unfinished(&before, "name another key");
+    }
+    if names_indexes {
+        convert::set_global_indexes(&table, &definition.settings().global_indexes());
     }
     record.save();
     validation::check_and_prepare(&record);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::loading;
+use super::{loading, pruning};
 use crate::layout::moves::duplicate;
 use crate::layout::{Layout, Record, partitions};
 use crate::packing::phrases::{self, NAMED};
@@ -47,6 +47,10 @@ fn check_contents(layout: &Layout) -> Vec<Finding> {
     let outcome = pg::attempt(|| {
         check_tablespaces(layout, &mut findings);
         check_routes(layout, &mut findings);
+        findings.extend(Finding::each("pruning", pruning::problem(layout)));
+        for remark in pruning::remarks(layout) {
+            remark.notice();
+        }
         findings.extend(Finding::each("keys", compare::problems(&layout.table)));
         pg::with_settings(&[(c"client_min_messages", "warning")], || {
             check_plan(layout, &mut findings);
@@ -75,8 +79,8 @@ fn check_tablespaces(layout: &Layout, findings: &mut Vec<Finding>) {
 
 fn check_routes(layout: &Layout, findings: &mut Vec<Finding>) {
     if layout.table.is_partitioned() && !layout.routes_hold() {
-        findings
-            .push(Finding::new("routing", not_ready("routing is off, so lookups read every bin", RUN_HINT)));
+        let problem = not_ready("routing is off, so lookups read every bin", RUN_HINT);
+        findings.push(Finding::new("routing", problem.detail(pruning::why_routing_is_off(layout))));
         return;
     }
     let Some(routes) = layout.routes() else { return };

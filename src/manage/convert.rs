@@ -13,24 +13,32 @@ use crate::table::convert::forward::replace;
 use crate::table::convert::obstacles::{self, Keys, is_converted};
 use crate::table::convert::succession::{Maker, as_owner};
 use crate::table::convert::{dependents, publications};
-use crate::table::keys::{Directory, build, triggers};
+use crate::table::keys::{Directory, build, global_indexes, triggers};
 use crate::table::{Table, access, ownership, problem, refuse};
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Options {
     keys: Keys,
+    global_indexes: Option<Vec<String>>,
 }
 
 /// Replaces a table by one that is partitioned by bin. One that is converted already gets its key directory
 /// made or mended.
 pub fn convert_table(table: Option<Oid>, bin_col: Option<&str>, options: Given) {
-    let Options { keys } = options.read(&[("keys", "\"global\" or \"per_bin\"")]);
+    let known = [("keys", "\"global\" or \"per_bin\""), ("global_indexes", "an array of names")];
+    let Options { keys, global_indexes } = options.read(&known);
+    let global = global_indexes.map(|names| Vec::from_iter(names.iter().map(|name| Name::new(name))));
     let old = ownership::own_table(table, Lock::AccessShare);
     let bin = bin_column_name(bin_col);
     let subject = format!("cannot convert table {old}");
     if keys == Keys::Global && is_converted(&old) {
-        provide_directory(&ownership::own_table(table, Lock::ShareRowExclusive), &subject);
+        let lock = if global.is_some() { Lock::AccessExclusive } else { Lock::ShareRowExclusive };
+        let table = ownership::own_table(table, lock);
+        provide_directory(&table, &subject);
+        if let Some(names) = global {
+            set_global_indexes(&table, &names);
+        }
         return;
     }
     refuse(&subject, obstacles::of_kind(&old).as_slice());
@@ -41,13 +49,15 @@ pub fn convert_table(table: Option<Oid>, bin_col: Option<&str>, options: Given) 
     refuse(&subject, obstacles::of_kind(&old).as_slice());
     let record = Record::on_table(old.oid).map(|record| record.locked_for_change());
     refuse(&subject, &obstacles::find(&old, &bin, keys));
+    let global = global.unwrap_or_default();
+    global_indexes::named(&old, &global);
 
     let obstacles_to_layouts = advice::obstacles_to_layouts(&old, &bin);
     let advice_for_subscribers = publications::advice(&old, &bin);
     let takeover = advice::takeover_warning(&old, &bin);
 
     let maker = Maker::of(&old);
-    let new = as_owner(&old, || replace(&old, &bin, keys, maker));
+    let new = as_owner(&old, || replace(&old, &bin, keys, &global, maker));
     if let Some(record) = record {
         validation::check_and_prepare(&record.reread());
     }
@@ -63,6 +73,13 @@ pub fn convert_table(table: Option<Oid>, bin_col: Option<&str>, options: Given) 
         advice.warning();
     }
     advice::announce_conversion(&new, &bin);
+}
+
+/// Has a converted table's directory keep copies of just the indexes with these names.
+pub fn set_global_indexes(table: &Table, names: &[Name]) {
+    if as_owner(table, || global_indexes::set(table, names)) {
+        routing::directory_has_changed(table.oid);
+    }
 }
 
 /// The argument `bin_col`, cut to the length of an identifier.

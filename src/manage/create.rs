@@ -4,7 +4,7 @@ use pgrx::PgSqlErrorCode::ERRCODE_DUPLICATE_OBJECT;
 use pgrx::pg_sys::Oid;
 use serde_json::Map;
 
-use super::validation;
+use super::{convert, validation};
 use crate::layout::{Definition, Record, open};
 use crate::packing::resolve::Arguments;
 use crate::pg::{Failure, InternalLock, Lock, LockPurpose, Name, settings};
@@ -34,6 +34,9 @@ pub fn create_layout(name: &str, arguments: Arguments) {
     problems.extend(obstacles::of_citus(&table));
     refuse(&format!("layout \"{name}\" cannot run"), &problems);
 
+    if definition.options.contains_key("global_indexes") {
+        convert::set_global_indexes(&table, &definition.settings().global_indexes());
+    }
     let layout = validation::check_and_prepare(&Record::create(&definition, &table, Some(&tree)));
     advise_on_index(&table, &layout.id.name);
 }

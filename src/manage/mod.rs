@@ -20,6 +20,7 @@ pub mod convert;
 pub mod create;
 mod loading;
 pub mod preview;
+mod pruning;
 pub mod remove;
 pub mod revert;
 pub mod set_bin;

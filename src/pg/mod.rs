@@ -14,10 +14,12 @@
 //! | [`calls`] | calls of functions, triggers and procedures |
 //! | [`planning`] | the application's statements while they are planned |
 //! | [`executor`] | the same statements while they run |
+//! | [`bins`] | the scan node for a converted table |
 //!
 //! Start at [`runtime::boundary`] for how errors cross between C and Rust, and at [`hooks`] for where the server
 //! hands a statement over. The rest of the extension uses the names that are re-exported here.
 
+pub mod bins;
 mod catalog;
 mod ddl;
 mod executor;
@@ -43,7 +45,7 @@ pub use catalog::expression::{Expression, Target};
 pub use catalog::node_text::Identities;
 pub use catalog::objects::Object;
 pub use catalog::relation::{Column, column_origin, list_key, relation_entry, relation_name};
-pub use catalog::roles::{On, Role, row_security_on, sees_all_of};
+pub use catalog::roles::{On, Role, row_security_on};
 pub use catalog::tripwire::{PLAIN, with_borrowed_rights};
 pub use catalog::{cache, grants, objects, system};
 pub use ddl::columns::NewColumn;
@@ -54,7 +56,6 @@ pub use ddl::triggers::Created;
 pub use ddl::truncate::Truncate;
 pub use ddl::{copy, edit, foreign_key, successor};
 pub use executor::execution::Execution;
-pub use executor::fork::{Fork, Prepared};
 pub use executor::insert::Insert;
 pub use executor::remote::PlannedTable;
 pub use executor::start::ExecutorStart;
@@ -91,7 +92,7 @@ pub use values::name::Name;
 pub use values::types::{Comparator, Kind, Type, Value};
 
 /// Sets the library up in this process, and installs its hooks.
-pub fn start(handlers: &'static hooks::Handlers) {
+pub fn start(handlers: &'static hooks::Handlers, guide: &'static bins::Guide) {
     // With RUST_BACKTRACE set, pgrx would add a backtrace to the server's own errors.
     let on_panic = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -107,5 +108,6 @@ pub fn start(handlers: &'static hooks::Handlers) {
 
     memory::define_setting();
     cache::watch_relations();
+    bins::install(guide);
     hooks::install(handlers);
 }

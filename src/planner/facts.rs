@@ -7,9 +7,10 @@ use std::collections::BTreeSet;
 use pgrx::pg_sys::Oid;
 
 use super::lookup::{Lookup, trusted_layout};
+use super::shapes;
 use crate::layout::lookups::CachedLayout;
 use crate::layout::state::routes::Route;
-use crate::pg::planning::Term;
+use crate::pg::planning::{self, Term};
 use crate::pg::{self, ExecutorStart, Role};
 
 pub enum Fact {
@@ -23,6 +24,10 @@ pub enum Fact {
     /// The rows of a lookup by key are to be changed or locked. This assumes nothing and so always holds: it tells
     /// [`writers`](super::writers) which keys to claim.
     Writes { table: Oid, lookup: Lookup },
+    /// Rows are to be changed or locked by keys that are known only as the plan runs. This always holds too.
+    WritesAny { table: Oid },
+    /// The cursor of this name reads these partitions of a table, and no other.
+    UnderCursor { table: Oid, name: Term, partitions: Vec<Oid> },
 }
 
 /// What must be the same for a query on a table to be rewritten as it was.
@@ -54,15 +59,24 @@ impl Fact {
             },
             Self::Equals { call, value } => start.evaluated(*call) == *value,
             Self::Reads { table, reader } => Reader::current(*table) == *reader,
-            Self::Writes { .. } => true,
+            Self::Writes { .. } | Self::WritesAny { .. } => true,
+            Self::UnderCursor { table, name, partitions } => {
+                partitions_under(start.evaluated(*name), *table) == *partitions
+            }
         }
     }
+}
+
+/// The partitions of a table that the cursor of this constant name reads.
+pub fn partitions_under(cursor: Term, table: Oid) -> Vec<Oid> {
+    let tables = planning::tables_under(cursor);
+    shapes::of(table).members.iter().map(|member| member.oid).filter(|oid| tables.contains(oid)).collect()
 }
 
 /// Repeats a lookup by constants under the calling statement's snapshot.
 fn current_routes(table: Oid, lookup: &Lookup) -> Option<BTreeSet<Route>> {
     let cached = trusted_layout(table)?;
-    lookup.routes(&cached, &lookup.constants()?)
+    lookup.by.routes(&cached, &lookup.constants()?)
 }
 
 fn bins_of(routes: &BTreeSet<Route>) -> BTreeSet<Option<i32>> {

@@ -11,7 +11,7 @@ use crate::layout::state::routes::{IN_DOUBT, Route};
 use crate::pg::planning::{Condition, Scan, Term, Values};
 use crate::pg::{Kind, Visibility, transaction};
 use crate::table::keys::Key;
-use crate::table::{INBOX, key_hash};
+use crate::table::{INBOX, stored_hashes};
 
 /// With more combinations of values than this, looking up each is not worth it.
 const MOST_KEYS: usize = 20_000;
@@ -90,34 +90,48 @@ impl Lookup {
         matches!(self.by, By::Key { .. })
     }
 
-    /// The values of each argument. `None` if `evaluate` fails for one, or if they make too many keys.
+    /// The values of each argument. `None` if `evaluate` fails for one.
     pub fn values(&self, mut evaluate: impl FnMut(&Argument) -> Option<Values>) -> Option<Vec<ColumnValues>> {
-        let mut all = Vec::new();
-        let mut combinations = 1usize;
-        for argument in &self.arguments {
-            let values = evaluate(argument)?;
-            combinations = combinations.saturating_mul(values.all.len());
-            all.push(ColumnValues { values, taken_as: argument.taken_as });
-        }
-        if self.is_by_key() && combinations > MOST_KEYS { None } else { Some(all) }
+        let values_of =
+            |argument| Some(ColumnValues { values: evaluate(argument)?, taken_as: argument.taken_as });
+        self.arguments.iter().map(values_of).collect()
     }
 
     /// The [values](Self::values) of the arguments, if all are constants.
     pub fn constants(&self) -> Option<Vec<ColumnValues>> {
         self.values(|argument| argument.term.constant(argument.is_list))
     }
+}
+
+impl By {
+    /// The global index, or 0 for the parent. A plan keeps it so.
+    pub fn as_oid(self) -> Oid {
+        match self {
+            Self::Key { index } => index,
+            Self::Parent => Oid::INVALID,
+        }
+    }
+
+    pub fn of_oid(index: Oid) -> Self {
+        if index == Oid::INVALID { Self::Parent } else { Self::Key { index } }
+    }
 
     /// Where the rows with these values can be, if that can be told. A route from node 0 stands for any node.
-    pub fn routes(&self, cached: &CachedLayout, values: &[ColumnValues]) -> Option<BTreeSet<Route>> {
-        match self.by {
-            By::Key { index } => routes_of_keys(cached, index, values),
-            By::Parent => routes_of_parents(cached, &values[0].values),
+    pub fn routes(self, cached: &CachedLayout, values: &[ColumnValues]) -> Option<BTreeSet<Route>> {
+        match self {
+            Self::Key { index } => routes_of_keys(cached, index, values),
+            Self::Parent => routes_of_parents(cached, &values[0].values),
         }
     }
 }
 
+/// Whether these values make too many keys to look each up.
+pub fn are_too_many(values: &[ColumnValues]) -> bool {
+    values.iter().map(ColumnValues::count).fold(1, usize::saturating_mul) > MOST_KEYS
+}
+
 fn routes_of_keys(cached: &CachedLayout, index: Oid, values: &[ColumnValues]) -> Option<BTreeSet<Route>> {
-    if !cached.has_key(index) {
+    if !cached.has_key(index) || are_too_many(values) {
         return None;
     }
     let entries = cached.entries(index, values, Visibility::Caller);
@@ -139,7 +153,7 @@ fn routes_of_parents(cached: &CachedLayout, parents: &Values) -> Option<BTreeSet
     if transaction::is_serializable() {
         return None;
     }
-    let nodes = parents.all.iter().map(|parent| key_hash(cached.layout.parent.of, parent.value()));
+    let nodes = parents.all.iter().flat_map(|parent| stored_hashes(cached.layout.parent.of, parent.value()));
     let routes = cached.routes_from(nodes.collect());
     Some(routes.into_iter().chain([from_any_node(Some(INBOX))]).collect())
 }
@@ -180,6 +194,17 @@ fn conditions_on_key<'a>(
         return None;
     }
     Some(equalities)
+}
+
+/// Whether a condition is an equality on the column that a key of the directory starts with.
+pub fn is_on_key(cached: &CachedLayout, condition: &Condition) -> bool {
+    let mut keys = cached.directory.iter().flat_map(|directory| &directory.keys);
+    keys.any(|key| {
+        let class = key.global.classes[0];
+        condition.column.is_some()
+            && key.columns[0] == condition.column
+            && condition.is_equality(class.operator_class, class.collation)
+    })
 }
 
 /// Whether a condition is an equality on the parent column that the routes can answer. They know a node by a hash,

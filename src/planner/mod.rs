@@ -5,9 +5,9 @@
 //!
 //! Reading fewer bins:
 //!
+//! - [`guide`] answers the [scan node](crate::pg::bins), which serves most reads. [`shapes`] describes a table to it.
 //! - [`lookup`] picks the conditions of a scan that tell the bins of its rows, and finds those bins.
-//! - [`pruning`] uses a lookup by constants while a scan is planned.
-//! - [`gates`] uses a lookup by each value of a join or a parameter, as the plan runs.
+//! - [`pruning`] uses a lookup by constants while any other scan is planned, such as that of an UPDATE.
 //! - [`subtree`] puts a query in the place of `sbp_subtree`, and constants in the place of other calls.
 //! - [`facts`] lists what a plan may assume. [`notes`] keeps that in the plan, and checks it at each start.
 //! - [`setting`] has `sbp.enable_pruning`.
@@ -16,6 +16,7 @@
 //!
 //! - [`shards`] hides the copies of rows that are crossing between servers, and has shards do what they can.
 //! - [`ctids`] has a `ctid` reach no row in another bin.
+//! - [`cursors`] has `WHERE CURRENT OF` work on a cursor that reads only some partitions.
 //! - [`writers`] and [`upsert`] have writes find a row that is in another bin, or on its way there.
 //! - [`inserts`] has an INSERT wait for a key at the moment at which it would on a plain table.
 //!
@@ -26,10 +27,10 @@
 //! 1. Have [`Condition`](crate::pg::planning::Condition) read it from the query. It knows only comparisons by an
 //!    operator.
 //! 2. Add a variant to [`lookup::By`]. Choose it in [`Lookup::choose`](lookup::Lookup::choose), and find its bins in
-//!    [`Lookup::routes`](lookup::Lookup::routes). Every row that the condition admits must be in those bins: rows
-//!    with a null parent, for one, have no route.
-//! 3. Give the variant a number of its own in [`notes`]. Both [`pruning`] and [`gates`] then use it, and cached plans
-//!    are checked.
+//!    [`By::routes`](lookup::By::routes). Every row that the condition admits must be in those bins: rows with a null
+//!    parent, for one, have no route.
+//! 3. Give the variant a number of its own in [`By::as_oid`](lookup::By::as_oid). The scan node, the gates and
+//!    [`pruning`] then use it, and cached plans are checked.
 //! 4. Add it to "What is pruned" in docs/queries.md.
 //!
 //! If the query must be rewritten instead, add a file like [`subtree`], and call it from [`rewrite`]. Whatever
@@ -37,22 +38,24 @@
 //! outlives its snapshot.
 
 mod ctids;
+mod cursors;
 mod facts;
-mod gates;
+mod guide;
 mod inserts;
 mod lookup;
 mod notes;
 mod pruning;
 mod setting;
+mod shapes;
 mod shards;
 mod subtree;
 mod upsert;
 mod writers;
 
+pub use guide::GUIDE;
 pub use setting::define_setting;
 pub use subtree::fold_call;
 
-use crate::layout::lookups::CachedLayout;
 use crate::layout::{guards, record, routing};
 use crate::pg::hooks::Handlers;
 use crate::pg::planning::Query;
@@ -65,7 +68,6 @@ pub static HANDLERS: Handlers = Handlers {
     prepare,
     rewrite,
     scan: pruning::prune,
-    probes: gates::price,
     is_remote: shards::is_remote,
     partition: shards::hide_copies,
     key_share: references::lock_rows_too,
@@ -79,14 +81,14 @@ pub static HANDLERS: Handlers = Handlers {
     dropping: touched::dropping,
 };
 
-/// Makes the changes that a query needs to be right on a converted table, and says whether it may read a
-/// layout's table. Only then is it rewritten and pruned.
+/// Makes the changes that a query needs to be right on a converted table, and says whether it may read
+/// one. Only then is it rewritten and pruned.
 fn prepare(query: &mut Query) -> bool {
     upsert::widen_targets(query);
     ctids::pair_or_refuse(query);
     !query.is_own
         && transaction::has_snapshot()
-        && query.may_read(|table| CachedLayout::of(table).is_some(), record::exist)
+        && query.may_read(shapes::is_converted, || record::exist() || table_registry().has_directories())
 }
 
 /// Makes the changes that let a query read less, before it is planned.
@@ -109,7 +111,6 @@ fn execute(execution: &mut Execution) {
     shards::check_snapshots(execution);
     upsert::intercept(execution);
     inserts::wait_for_removals(execution);
-    gates::install(execution);
 }
 
 /// Checks a write, even one that was planned before the library was loaded.

@@ -12,8 +12,10 @@
 //! | `Equals` | nothing | the call and its value |
 //! | `Reads` | the table, the role, the state of row security, the parent column | none |
 //! | `Writes` | a lookup | the lookup's |
+//! | `WritesAny` | the table | none |
+//! | `UnderCursor` | the table, then each partition | the cursor's name |
 //!
-//! A lookup is its table, then the global index of its key or [`BY_PARENT`], then two numbers for each argument:
+//! A lookup is its table, then the global index of its key or 0 for the parent, then two numbers for each argument:
 //! whether it is a list, and the type that the operator takes it as. Each argument also has one term.
 //!
 //! A flag is 0 or 1, and a bin is as [`Route::stored_bin`] gives it.
@@ -27,9 +29,6 @@ use crate::layout::state::routes::Route;
 use crate::pg::planning::{Note, Term};
 use crate::pg::{ExecutorStart, Role, transaction};
 
-/// Stands in the place of a global index, for a lookup by parent.
-const BY_PARENT: Oid = Oid::INVALID;
-
 /// Which fact a note has. It can be told without decoding the rest.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
@@ -38,6 +37,8 @@ enum Kind {
     Equals = 2,
     Reads = 3,
     Writes = 4,
+    WritesAny = 5,
+    UnderCursor = 6,
 }
 
 impl Kind {
@@ -48,6 +49,8 @@ impl Kind {
             Fact::Equals { .. } => Self::Equals,
             Fact::Reads { .. } => Self::Reads,
             Fact::Writes { .. } => Self::Writes,
+            Fact::WritesAny { .. } => Self::WritesAny,
+            Fact::UnderCursor { .. } => Self::UnderCursor,
         }
     }
 
@@ -58,6 +61,8 @@ impl Kind {
             2 => Self::Equals,
             3 => Self::Reads,
             4 => Self::Writes,
+            5 => Self::WritesAny,
+            6 => Self::UnderCursor,
             _ => unreachable!("a note is of a known kind"),
         }
     }
@@ -84,19 +89,10 @@ pub fn all_hold(start: &ExecutorStart, notes: &[Note]) -> bool {
     })
 }
 
-/// The table and the lookup of a note that has a [`Fact::Writes`].
-pub fn as_write(note: &Note) -> Option<(Oid, Lookup)> {
-    let mut note = Decoder::new(note);
-    if note.kind != Kind::Writes {
-        return None;
-    }
-    let table = note.oid();
-    Some((table, note.lookup()))
-}
-
-/// Whether a note has a [`Fact::InBins`] about a scan that is narrowed.
-pub fn is_narrowed(note: &Note) -> bool {
-    Decoder::new(note).kind == Kind::InBinsNarrowed
+/// The fact of a note, if it says what a statement writes.
+pub fn as_write(note: &Note) -> Option<Fact> {
+    let note = Decoder::new(note);
+    matches!(note.kind, Kind::Writes | Kind::WritesAny).then(|| note.fact())
 }
 
 /// Numbers that are equal for two moments at which every lookup gives the same. `None` if that cannot be told.
@@ -125,16 +121,17 @@ fn encode(fact: &Fact, snapshot_key: &[i64]) -> Note {
             note.numbers.extend([number_of(*table), number_of(role), row_security.into(), parent_column]);
         }
         Fact::Writes { table, lookup } => encode_lookup(&mut note, *table, lookup),
+        Fact::WritesAny { table } => note.numbers.push(number_of(*table)),
+        Fact::UnderCursor { table, name, partitions } => {
+            note.numbers.extend([table].into_iter().chain(partitions).copied().map(number_of));
+            note.terms.push(*name);
+        }
     }
     note
 }
 
 fn encode_lookup(note: &mut Note, table: Oid, lookup: &Lookup) {
-    let index = match lookup.by {
-        By::Key { index } => index,
-        By::Parent => BY_PARENT,
-    };
-    note.numbers.extend([number_of(table), number_of(index)]);
+    note.numbers.extend([number_of(table), number_of(lookup.by.as_oid())]);
     for argument in &lookup.arguments {
         note.numbers.extend([argument.is_list.into(), number_of(argument.taken_as)]);
         note.terms.push(argument.term);
@@ -173,13 +170,18 @@ impl<'a> Decoder<'a> {
             Kind::Equals => Fact::Equals { call: self.terms[0], value: self.terms[1] },
             Kind::Reads => Fact::Reads { table: self.oid(), reader: self.reader() },
             Kind::Writes => Fact::Writes { table: self.oid(), lookup: self.lookup() },
+            Kind::WritesAny => Fact::WritesAny { table: self.oid() },
+            Kind::UnderCursor => Fact::UnderCursor {
+                table: self.oid(),
+                name: self.terms[0],
+                partitions: self.body.iter().map(|&number| Oid::from(number as u32)).collect(),
+            },
         }
     }
 
     /// Reads what follows the table of a lookup.
     fn lookup(&mut self) -> Lookup {
-        let index = self.oid();
-        let by = if index == BY_PARENT { By::Parent } else { By::Key { index } };
+        let by = By::of_oid(self.oid());
         let mut arguments = Vec::with_capacity(self.terms.len());
         for &term in self.terms {
             arguments.push(Argument { term, is_list: self.flag(), taken_as: self.oid() });

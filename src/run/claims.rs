@@ -40,7 +40,7 @@ pub fn claim(layout: &Layout, entries: &[Entry]) -> Vec<HeldLock> {
     let keys: Option<Vec<_>> = entries.iter().map(|entry| Some(entry.id.as_ref()?.value())).collect();
     watch::wait_for_turn(layout, keys.iter().flatten().copied());
     let Some(keys) = keys.filter(|keys| keys.len() <= MAX_CLAIMS) else {
-        return vec![batch_lock(layout, ANY_BATCH).share()];
+        return vec![claim_all(layout)];
     };
 
     let claims = keys.iter().map(|&key| key_lock(layout, key).share()).collect();
@@ -48,6 +48,11 @@ pub fn claim(layout: &Layout, entries: &[Entry]) -> Vec<HeldLock> {
         wait_for_batch_with_rows(layout, entries, keys);
     }
     claims
+}
+
+/// Claims every row for a writer: it waits for any batch, and holds up the next until the lock is released.
+pub fn claim_all(layout: &Layout) -> HeldLock {
+    batch_lock(layout, ANY_BATCH).share()
 }
 
 /// Waits for the batch that is under way, if it has locked a local row with one of these keys.

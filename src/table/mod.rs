@@ -40,5 +40,5 @@ pub use catalog::indexes::Index;
 pub use catalog::partitions::{INBOX, Partition, Remote};
 pub use catalog::relation::{Table, children, parent_of, printed};
 pub use catalog::triggers::TriggerEntry;
-pub use key_hash::{key_hash, name_hash};
+pub use key_hash::{key_hash, name_hash, stored_hashes};
 pub use problems::{listed, not_ready, problem, refuse};

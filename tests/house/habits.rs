@@ -10,9 +10,6 @@ use crate::source::{self, SourceFile};
 const MOST_NUMBERED_FIELDS: usize = 24;
 const LONGEST_FILE: usize = 400;
 
-/// The files that patch Append nodes, which are held to no habit.
-const EXEMPT: [&str; 2] = ["/gates.rs", "/fork.rs"];
-
 #[derive(Default)]
 struct Findings {
     path: String,
@@ -86,8 +83,7 @@ impl Visit<'_> for Findings {
 }
 
 fn files() -> Vec<SourceFile> {
-    let all = source::extension().into_iter().chain(source::core());
-    all.filter(|file| !EXEMPT.iter().any(|name| file.path.ends_with(name))).collect()
+    source::extension().into_iter().chain(source::core()).collect()
 }
 
 #[track_caller]

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use pgrx::pg_sys::Oid;
 
-use super::restores;
+use super::{new_indexes, restores};
 use crate::layout::record::{companions, registry};
 use crate::layout::routing::{self, gaps};
 use crate::layout::{Part, Record};
@@ -88,7 +88,11 @@ pub fn command_ends(Event { id, tag, command, .. }: Event) {
         if let Some(switch) = &started.switch {
             switch.ends();
         }
+        let has_directory = started.keys.is_some();
         follow_keys_and_partitions(&command, started.keys);
+        if let Some(table) = command.altered_table().filter(|_| has_directory).and_then(Table::find) {
+            new_indexes::follow(&command, &table);
+        }
         distrust_rewritten_routes(&command);
         for relation in made_triggers_on.into_iter().chain(started.switch.map(|switch| switch.relation)) {
             end_gaps(relation);
@@ -135,6 +139,7 @@ fn lock_altered_table(command: &Command) -> Option<Table> {
             return None;
         }
         migrations::lock_for_new_key(command, table.oid);
+        new_indexes::lock(command, table.oid);
         command.lock(table.oid);
         // The name may have come to stand for another table during the wait.
         if command.altered_table() == Some(table.oid) {

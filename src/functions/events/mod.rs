@@ -4,6 +4,7 @@
 //! sbp's own triggers, as those of a dump do.
 
 mod commands;
+mod new_indexes;
 mod restores;
 
 pub use commands::{command_ends, command_starts};

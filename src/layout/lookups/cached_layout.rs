@@ -1,11 +1,13 @@
 //! What a lookup needs to know of a layout, kept by each session, and the probes that it makes.
 
+use std::cell::OnceCell;
 use std::ops::ControlFlow::Continue;
 use std::rc::Rc;
 
 use foldhash::HashMap;
 use pgrx::pg_sys::Oid;
 
+use super::path_tree::PathTree;
 use super::quick_tree::QuickTree;
 use crate::layout::opened::Layout;
 use crate::layout::record::Record;
@@ -34,6 +36,7 @@ pub struct CachedLayout {
     routes: Option<RouteIndex>,
     pub(super) bins: Option<BinIndex>,
     pub(super) quick_tree: Option<QuickTree>,
+    path_tree: OnceCell<Option<PathTree>>,
 }
 
 /// The values to look for in one column of an index.
@@ -130,8 +133,14 @@ impl CachedLayout {
             entry_fields,
             routes: if sees_every_write { RouteIndex::of(&layout) } else { None },
             quick_tree: QuickTree::of(&layout),
+            path_tree: OnceCell::new(),
             layout,
         }
+    }
+
+    /// The tree, if it is one of paths. It is read only when a lookup needs it, since that can fail.
+    pub fn path_tree(&self) -> Option<&PathTree> {
+        self.path_tree.get_or_init(|| PathTree::of(&self.layout)).as_ref()
     }
 
     /// Whether the tree is a table without policies, whose rows depend on nothing but the snapshot.
@@ -144,6 +153,11 @@ impl CachedLayout {
     pub fn weight(&self) -> f64 {
         let each = if self.has_shards { SHARD_START_WEIGHT } else { 1.0 };
         self.partitions.len() as f64 * each
+    }
+
+    /// The table of the routes, unless they are not to be used.
+    pub fn table_of_routes(&self) -> Option<Oid> {
+        self.routes.map(RouteIndex::table)
     }
 
     /// The routes from these nodes. The layout must be [trusted](Self::trusted).

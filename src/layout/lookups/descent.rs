@@ -1,59 +1,49 @@
 //! Walks a layout's tree as the calling statement sees it, with the caller's privileges and row security.
 
 use pgrx::pg_sys;
-use sbp_core::RowId;
-use sbp_core::interrupt::{Polled, filled};
 
+use super::cached_layout::CachedLayout;
+use super::path_tree::PathTree;
 use super::quick_tree::{NodeQueue, QuickTree};
 use crate::layout::opened::Layout;
-use crate::layout::request::request;
-use crate::packing::read::{self, Keys, NodeKeys};
-use crate::pg::{self, Kind, On, Owned, Role, Row, Sql, Type, Value, sql};
+use crate::pg::{self, Kind, On, Owned, Parameter, Role, Row, Sql, Type, Value, sql};
 use crate::table::Attribute;
 use crate::table::ownership::with_temporary_last;
 
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Node {
-    /// The node's key, or `None` for a prefix of paths that no row has.
+    /// The node's key, or `None` for a path that no single row has.
     pub key: Option<Owned>,
-    /// The node's position in a tree of paths. In any other tree it has none.
-    pub row: RowId,
+    /// In a tree of paths, the path that the node was reached by from below.
+    path: Option<Vec<u8>>,
+}
+
+/// A row of a tree of paths, at or under some path.
+struct PathRow {
+    key: Owned,
+    is_at_top: bool,
+}
+
+/// Where a node is in a tree of paths.
+struct Position {
+    path: Vec<u8>,
+    /// Whether the node is a row with that path. Rows that share one lie under a node that stands for it.
+    is_row: bool,
 }
 
 /// A layout's tree, for one lookup.
 pub struct Tree<'a> {
+    cached: &'a CachedLayout,
     layout: &'a Layout,
     /// The tree as a plain table, if it is one and the caller may read it.
     quick: Option<&'a QuickTree>,
-    paths: Option<PathTree>,
-}
-
-/// A tree of paths, which is read whole.
-struct PathTree {
-    /// The keys of the nodes that are rows. The prefixes that no row has come after those.
-    nodes: NodeKeys,
-    /// The parent of each node.
-    parents: Vec<RowId>,
-}
-
-impl PathTree {
-    fn key_of(&self, row: usize) -> Option<Owned> {
-        let keys = &self.nodes.keys;
-        (row < keys.len()).then(|| keys.get(row).into())
-    }
 }
 
 impl<'a> Tree<'a> {
     /// Readies a layout's tree for a lookup. The caller has locked it.
-    pub fn new(layout: &'a Layout, quick: Option<&'a QuickTree>) -> Self {
-        let quick = quick.filter(|_| caller_may_read_tree(layout));
-        let mut tree = Self { layout, quick, paths: None };
-        if layout.node_parent.is_none() {
-            let options = layout.definition.packing_options();
-            let request = request(&layout.definition, layout.table.oid, layout.tree.oid, options);
-            let (nodes, parents) = tree.as_reader(|| read::nodes(request.tree));
-            tree.paths = Some(PathTree { nodes, parents });
-        }
-        tree
+    pub fn new(cached: &'a CachedLayout) -> Self {
+        let layout = &cached.layout;
+        Self { cached, layout, quick: cached.quick_tree.as_ref().filter(|_| caller_may_read_tree(layout)) }
     }
 
     /// Runs `work` as the role that is to read the tree.
@@ -94,24 +84,16 @@ impl<'a> Tree<'a> {
             let read_as = if key_type.kind == Kind::Integer { Type::of(pg_sys::INT8OID) } else { key_type };
             read_as.read(&given.print(value), |cast| key = Some(cast.into()));
         }
-
-        let mut row = RowId::NONE;
-        if let (Some(paths), Some(key)) = (&self.paths, &key) {
-            let mut keys = Keys::new(key_type);
-            keys.push(key.value());
-            row = paths.nodes.find_all(&keys).pop().unwrap_or(RowId::NONE);
-        }
-        Node { key, row }
+        Node { key, path: None }
     }
 
     pub fn parent(&self, node: &Node) -> Option<Node> {
-        if let Some(paths) = &self.paths {
-            let row = *paths.parents.get(node.row.index())?;
-            return row.is_some().then(|| Node { key: paths.key_of(row.index()), row });
+        if let Some(paths) = self.cached.path_tree() {
+            return self.parent_by_path(paths, node);
         }
         let is_node = self.layout.node_id.is_any(node.key.iter().map(Owned::value));
         let key = self.select(self.layout.node_parent.as_ref()?, is_node).pop()?;
-        Some(Node { key: Some(key), row: RowId::NONE })
+        Some(Node { key: Some(key), path: None })
     }
 
     /// The keys of a node and of all the nodes under it. `directly_under` gives a condition on the leaf table.
@@ -124,8 +106,8 @@ impl<'a> Tree<'a> {
 
         if let Some(quick) = self.quick {
             quick.descend(&mut nodes);
-        } else if let Some(paths) = &self.paths {
-            for key in rows_under(top.row, &paths.parents).map_while(|row| paths.key_of(row)) {
+        } else if let Some(paths) = self.cached.path_tree() {
+            for key in self.keys_under(paths, top) {
                 nodes.add(key);
             }
         } else if let Some(parent) = &layout.node_parent {
@@ -143,6 +125,98 @@ impl<'a> Tree<'a> {
             }
         }
         nodes.into_nodes()
+    }
+
+    fn parent_by_path(&self, paths: &PathTree, node: &Node) -> Option<Node> {
+        let keys_at = |path: &[u8]| {
+            let rows = self.rows_from(paths, path).into_iter().filter(|row| row.is_at_top);
+            Vec::from_iter(rows.map(|row| row.key))
+        };
+        let Position { path, is_row } = self.position(paths, node)?;
+        if is_row && keys_at(&path).len() > 1 {
+            return Some(Node { key: None, path: Some(path) });
+        }
+        let path = paths.above(&path)?;
+        let mut keys = keys_at(&path);
+        // The empty path is a node only if a row has it.
+        if path.is_empty() && keys.is_empty() {
+            return None;
+        }
+        Some(Node { key: keys.pop().filter(|_| keys.is_empty()), path: Some(path) })
+    }
+
+    /// The keys of the rows that are at or under a node of a tree of paths.
+    fn keys_under(&self, paths: &PathTree, top: &Node) -> Vec<Owned> {
+        let Some(Position { path, is_row }) = self.position(paths, top) else { return Vec::new() };
+        let rows = self.rows_from(paths, &path);
+        let at_top = rows.iter().filter(|row| row.is_at_top).count();
+        let is_node = at_top > 0 || paths.above(&path).is_some();
+        if !is_node || (is_row && at_top > 1) {
+            return Vec::new();
+        }
+        rows.into_iter().map(|row| row.key).collect()
+    }
+
+    /// `None` if the node is no row, and cannot be a path either.
+    fn position(&self, paths: &PathTree, node: &Node) -> Option<Position> {
+        if let Some(path) = &node.path {
+            return Some(Position { path: path.clone(), is_row: node.key.is_some() });
+        }
+        let key = node.key.as_ref()?;
+        let Layout { tree, node_id, .. } = self.layout;
+        let path_in = |rows: Sql| {
+            let query = sql!("SELECT {path} FROM {rows}", path = paths.column.sql(), rows);
+            let mut path = None;
+            self.as_reader(|| {
+                pg::scan(&query, &[Type::of(pg_sys::TEXTOID)], |row: &mut Row| {
+                    path = row.get(0).map(|path| path.bytes().to_vec());
+                });
+            });
+            path
+        };
+        if let Some(path) =
+            path_in(sql!("{tree} WHERE {is_node}", tree, is_node = node_id.is_any([key.value()].into_iter())))
+        {
+            return Some(Position { path, is_row: true });
+        }
+        // A key that no row has may be a prefix, or another spelling of a row's path.
+        let given = Parameter::new(node_id.of, Some(key.value()));
+        let as_row = paths
+            .is_keyed_by_path
+            .then(|| sql!("(SELECT {given}) wanted ({name})", given, name = node_id.name))?;
+        Some(Position { path: path_in(as_row)?, is_row: false })
+    }
+
+    /// The rows at and under a path. Without an index that serves, it reads them all.
+    fn rows_from(&self, paths: &PathTree, top: &[u8]) -> Vec<PathRow> {
+        let Layout { tree, node_id, .. } = self.layout;
+        let mut rows = Vec::new();
+        let mut consider = |key: Owned, path: &[u8]| {
+            rows.extend(paths.depth_under(top, path).map(|depth| PathRow { key, is_at_top: depth == 0 }));
+        };
+        let may_probe = || {
+            caller_may_read_tree(self.layout)
+                && Role::current().may("SELECT", On::Column(tree.oid, paths.column.column.number))
+        };
+        match paths.index.as_ref().filter(|index| may_probe() && index.indexed.serves_this_transaction()) {
+            Some(index) => paths.probe(index, top, consider),
+            None => self.as_reader(|| {
+                let query = sql!(
+                    "SELECT {id}, {path} FROM {tree}",
+                    id = node_id.name,
+                    path = paths.column.sql(),
+                    tree
+                );
+                pg::scan(&query, &[node_id.of, Type::of(pg_sys::TEXTOID)], |row: &mut Row| {
+                    if let Some(key) = row.get(0).map(Owned::from)
+                        && let Some(path) = row.get(1)
+                    {
+                        consider(key, path.bytes());
+                    }
+                });
+            }),
+        }
+        rows
     }
 
     /// The values, other than NULL, of one column in the tree's rows that meet a condition.
@@ -172,32 +246,4 @@ fn caller_may_read_tree(layout: &Layout) -> bool {
     caller.may("USAGE", On::Schema(layout.tree.schema))
         && layout.node_parent.as_ref().is_none_or(may_select)
         && may_select(&layout.node_id)
-}
-
-/// The rows that are strictly under `top`, in ascending order.
-fn rows_under(top: RowId, parents: &[RowId]) -> impl Iterator<Item = usize> {
-    let parent_of = |&row: &usize| parents[row].is_some().then(|| parents[row].index());
-    let ancestry = |row: usize| std::iter::successors(Some(row), parent_of);
-
-    // For each row, whether it is `top` or under it, once that is known.
-    let mut is_under = filled(None, parents.len());
-    if let Some(top) = is_under.get_mut(top.index()) {
-        *top = Some(true);
-    }
-    for row in (0..parents.len()).polled() {
-        // Climb to the first row that has an answer, and give that answer to the rows on the way.
-        let mut steps = 0;
-        let mut answer = false;
-        for ancestor in ancestry(row) {
-            if let Some(known) = is_under[ancestor] {
-                answer = known;
-                break;
-            }
-            steps += 1;
-        }
-        for ancestor in ancestry(row).take(steps) {
-            is_under[ancestor] = Some(answer);
-        }
-    }
-    (0..parents.len()).filter(move |&row| is_under[row] == Some(true) && row != top.index())
 }

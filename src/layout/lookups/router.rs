@@ -15,7 +15,7 @@ use crate::layout::record::{Part, Record, registry};
 use crate::layout::state::bins::Bins;
 use crate::pg::{self, Kind, Lock, On, Owned, ResultSet, Role, Snapshot, Sql, Type, sql};
 use crate::table::catalog::relation::{MATERIALIZED_VIEW, PLAIN_TABLE};
-use crate::table::{INBOX, key_hash, listed, problem};
+use crate::table::{INBOX, listed, problem, stored_hashes};
 
 /// The argument of a lookup that names a node.
 pub struct Given {
@@ -41,7 +41,7 @@ pub fn bin_for(name: Option<&str>, node: &Given) -> i32 {
         let mut next = Some(router.node(node));
         let mut seen = HashSet::default();
         while let Some(node) = next {
-            let is_in_cycle = !seen.insert((node.row, node.key.clone()));
+            let is_in_cycle = !seen.insert(node.clone());
             if is_in_cycle {
                 break;
             }
@@ -168,7 +168,7 @@ impl Router<'_> {
         work(&Router {
             cached,
             layout: &cached.layout,
-            tree: Tree::new(&cached.layout, cached.quick_tree.as_ref()),
+            tree: Tree::new(cached),
             is_routed: trusted.is_some(),
         })
     }
@@ -187,7 +187,7 @@ impl Router<'_> {
         if !self.is_routed {
             return None;
         }
-        let hashes = nodes.iter().map(|key| key_hash(self.layout.parent.of, key.value())).collect();
+        let hashes = nodes.iter().flat_map(|key| stored_hashes(self.layout.parent.of, key.value())).collect();
         let routes = self.cached.routes_from(hashes);
         Some(routes.iter().map(|route| route.bin).chain([Some(INBOX)]).collect())
     }

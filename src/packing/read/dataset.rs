@@ -9,7 +9,7 @@ use super::row_keys::{NodeKeys, RowKeys};
 use super::table::Table;
 use super::weights::Weights;
 use super::{costs, errors};
-use crate::packing::resolve::{Orphans, Request, Source};
+use crate::packing::resolve::Request;
 use crate::pg::Phase;
 use crate::pg::memory::Advice;
 
@@ -117,13 +117,6 @@ impl Dataset {
     pub fn stored_bin(&self, row: RowId) -> Option<i32> {
         self.bins[row]
     }
-}
-
-/// Reads the nodes of a tree's table, and the parent of each. Orphans are roots.
-pub fn nodes(source: Source) -> (NodeKeys, Vec<RowId>) {
-    let source = Source { cost: None, ..source };
-    let Table { keys, links, .. } = Table::read(&source);
-    links.into_nodes(keys, &source, Orphans::Root)
 }
 
 /// Joins the parents of two tables, which both point into the tree's, and renumbers them for rows that are

@@ -19,9 +19,10 @@ pub mod sums;
 mod table;
 mod weights;
 
-pub use dataset::{Dataset, Rule, nodes};
+pub use dataset::{Dataset, Rule};
 pub use keys::{Keys, SortedKeys};
 pub use numbered::Numbered;
-pub use row_keys::{NodeKeys, TypedKey};
+pub use paths::divide;
+pub use row_keys::TypedKey;
 pub use rules::{isolated_rows, rule_row, rules};
 pub use select::{in_bins, weight_of};

@@ -28,12 +28,12 @@ impl PathColumn {
     /// Finds the column that the option `path_col` names, and checks its type.
     pub fn new(table: &Relation, name: &str, options: &Options) -> Self {
         let column = table.require(name, "option path_col").clone();
-        if !column.of.is_string() && !is_ltree(&column) {
+        if !column.of.is_string() && !column.of.is_ltree() {
             let hint = "Set option path_col to a text or ltree column, in a view if need be.";
             wrong_type(table, &column, "cannot hold paths", hint)
         }
 
-        let usual = if is_ltree(&column) { "." } else { "/" };
+        let usual = if column.of.is_ltree() { "." } else { "/" };
         let separator = options.separator.as_ref().map_or(usual, |separator| &separator.text);
         let division = match options.path_step {
             Some(step) => Division::Step(step.number as usize),
@@ -53,14 +53,10 @@ impl PathColumn {
     }
 }
 
-fn is_ltree(column: &Column) -> bool {
-    column.of.bare_name() == "ltree"
-}
-
 /// The column of a table that seems to hold paths: the first `ltree`, or else the text column with the
 /// shortest name that contains "path".
 pub fn likely_column(table: &Relation) -> Option<&Column> {
-    if let Some(ltree) = table.columns.iter().find(|column| is_ltree(column)) {
+    if let Some(ltree) = table.columns.iter().find(|column| column.of.is_ltree()) {
         return Some(ltree);
     }
     let may_be_path = |column: &&Column| column.of.is_string() && lower_name(column).contains("path");
@@ -70,7 +66,7 @@ pub fn likely_column(table: &Relation) -> Option<&Column> {
 /// The `path_step` for a column of paths, if its table seems to be django-treebeard's.
 pub fn likely_step(table: &Relation, path: &Column) -> Option<u32> {
     let has_column = |name| table.columns.iter().any(|column| lower_name(column) == name);
-    let is_treebeard = has_column("depth") && has_column("numchild") && !is_ltree(path);
+    let is_treebeard = has_column("depth") && has_column("numchild") && !path.of.is_ltree();
     is_treebeard.then_some(TREEBEARD_STEP)
 }
 

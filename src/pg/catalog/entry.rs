@@ -93,9 +93,9 @@ impl Entry {
         self.optional_name(column).expect("this name is never null")
     }
 
-    /// Reads a `bytea` or a `pg_node_tree`, unless it is NULL.
+    /// Reads a `bytea`, a `text` or a `pg_node_tree`, unless it is NULL.
     pub(in crate::pg) fn bytes(&self, column: &CStr) -> Option<Vec<u8>> {
-        self.datum(column, &[pg_sys::BYTEAOID, pg_sys::PG_NODE_TREEOID]).map(payload)
+        self.datum(column, &[pg_sys::BYTEAOID, pg_sys::TEXTOID, pg_sys::PG_NODE_TREEOID]).map(payload)
     }
 
     /// The arguments of a trigger, from its row in `pg_trigger`.

@@ -272,3 +272,30 @@ pub fn has_statistics(schema: &Name, name: &Name) -> bool {
         pg_sys::SearchSysCacheExists(cache, string(&name.bytes).into(), schema.into(), no_key, no_key)
     }
 }
+
+/// Whether a collation puts strings in the order of their bytes.
+fn sorts_by_bytes(collation: Oid) -> bool {
+    let does = |entry: &system::Entry, provider: &CStr, locale: &CStr| match entry.letter(provider) {
+        b'b' => true,
+        b'c' => entry.bytes(locale).is_some_and(|locale| matches!(&locale[..], b"C" | b"POSIX")),
+        _ => false,
+    };
+    let found = if collation == pg_sys::DEFAULT_COLLATION_OID {
+        // SAFETY: only a variable of this process is read.
+        system::DATABASE
+            .one(unsafe { pg_sys::MyDatabaseId }, |entry| does(entry, c"datlocprovider", c"datcollate"))
+    } else {
+        system::COLLATION.one(collation, |entry| does(entry, c"collprovider", c"collcollate"))
+    };
+    found == Some(true)
+}
+
+/// Whether a B-tree class puts text in the order of its bytes, under this collation.
+pub fn sorts_text_by_bytes(class: Oid, collation: Oid) -> bool {
+    // SAFETY: this is a catalog lookup.
+    match unsafe { pg_sys::get_opclass_family(class) } {
+        pg_sys::TEXT_PATTERN_BTREE_FAM_OID => true,
+        pg_sys::TEXT_BTREE_FAM_OID => sorts_by_bytes(collation),
+        _ => false,
+    }
+}

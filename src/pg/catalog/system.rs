@@ -30,8 +30,10 @@ const fn catalog(relation: u32, index: u32, keys: &'static [&'static CStr]) -> C
 pub const ATTRIBUTES: Catalog = catalog(1249, 2659, &[c"attrelid"]);
 pub const CHILDREN: Catalog = catalog(2611, 2187, &[c"inhparent"]);
 pub const CLASS: Catalog = catalog(1259, 2662, &[c"oid"]);
+pub const COLLATION: Catalog = catalog(3456, 3085, &[c"oid"]);
 pub const CONSTRAINT: Catalog = catalog(2606, 2667, &[c"oid"]);
 pub const CONSTRAINTS: Catalog = catalog(2606, 2665, &[c"conrelid"]);
+pub const DATABASE: Catalog = catalog(1262, 2672, &[c"oid"]);
 pub const DEFAULT: Catalog = catalog(2604, 2657, &[c"oid"]);
 pub const DEPENDENCIES: Catalog = catalog(2608, 2673, &[c"classid", c"objid"]);
 pub const DEPENDENTS: Catalog = catalog(2608, 2674, &[c"refclassid", c"refobjid"]);

@@ -163,6 +163,12 @@ impl Command {
         Some(columns)
     }
 
+    /// The name that a CREATE INDEX gives its index, if it gives one.
+    pub fn index_name(&self) -> Option<Name> {
+        // SAFETY: the name is a C string, or null.
+        unsafe { name_at(self.node::<pg_sys::IndexStmt>(NodeTag::T_IndexStmt)?.idxname) }
+    }
+
     /// Has each DROP CONSTRAINT of the command say IF EXISTS.
     pub fn drop_constraints_if_exist(&mut self) {
         for drop in self.subcommands(AlterTableType::AT_DropConstraint) {

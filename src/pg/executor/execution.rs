@@ -4,10 +4,10 @@ use std::cell::RefCell;
 
 use foldhash::HashSet;
 use pgrx::PgMemoryContexts;
-use pgrx::pg_sys::{self, Oid, PlanState, QueryDesc, RangeTblEntry};
+use pgrx::pg_sys::{self, PlanState, QueryDesc, RangeTblEntry};
 
 use super::start::ExecutorStart;
-use crate::pg::planning::notes::{self, Note};
+use crate::pg::planning::notes;
 use crate::pg::storage::internal_lock::HeldLock;
 use crate::pg::values::nodes::items;
 use crate::pg::values::walk::{self, Step};
@@ -15,15 +15,13 @@ use crate::pg::values::walk::{self, Step};
 /// A statement whose executor has started and has not run.
 pub struct Execution {
     pub(in crate::pg) query: *mut QueryDesc,
-    /// Whether sbp itself has sent the statement.
-    pub is_own: bool,
 }
 
 impl Execution {
     /// # Safety
     /// The statement's executor has not run. Until it has started, only the plan is looked at.
-    pub(in crate::pg) unsafe fn new(query: *mut QueryDesc, is_own: bool) -> Self {
-        Self { query, is_own }
+    pub(in crate::pg) unsafe fn new(query: *mut QueryDesc) -> Self {
+        Self { query }
     }
 
     /// The entries of the plan's range table.
@@ -57,13 +55,6 @@ impl Execution {
         })
     }
 
-    pub fn partitioned_tables(&self) -> impl Iterator<Item = Oid> {
-        self.entries()
-            .filter(|entry| entry.rtekind == pg_sys::RTEKind::RTE_RELATION)
-            .filter(|entry| entry.relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE)
-            .map(|entry| entry.relid)
-    }
-
     /// Whether the statement changes or locks any rows.
     #[inline]
     pub fn writes(&self) -> bool {
@@ -83,22 +74,10 @@ impl Execution {
         }
     }
 
-    /// Whether the work of each node is counted, as for EXPLAIN ANALYZE.
-    pub fn is_measured(&self) -> bool {
-        // SAFETY: the statement outlives `self`, and only a field of it is read.
-        unsafe { (*self.query).instrument_options != 0 }
-    }
-
     /// Whether this process is a parallel worker.
     pub fn is_in_worker(&self) -> bool {
         // SAFETY: only a variable of this process is read.
         unsafe { pg_sys::ParallelWorkerNumber >= 0 }
-    }
-
-    /// The facts that the plan rests on.
-    pub fn notes(&self) -> Vec<Note> {
-        // SAFETY: the plan outlives `self`.
-        unsafe { Note::all_in((*self.query).plannedstmt) }
     }
 }
 

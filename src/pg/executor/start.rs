@@ -2,8 +2,9 @@
 
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, PlannedStmt, QueryDesc};
+use pgrx::pg_sys::{self, QueryDesc};
 
+use crate::pg::planning::expiry;
 use crate::pg::planning::notes::{Note, StoredNotes};
 use crate::pg::planning::term::Term;
 use crate::pg::runtime::boundary::server;
@@ -94,21 +95,11 @@ impl ExecutorStart {
 
         // SAFETY: the stored query has the same result as before, and its relations are locked.
         unsafe {
-            if is_cached(query.plannedstmt) {
-                pg_sys::ResetPlanCache();
-            }
+            expiry::expire(&*query.plannedstmt);
             self.new_plan_context = memory::new_context(pg_sys::GetMemoryChunkContext(self.query.cast()));
             query.plannedstmt = memory::within(self.new_plan_context, || {
                 server!(pg_plan_query(copied(stored.query), query.sourceText, options, query.params))
             });
         }
     }
-}
-
-/// Whether the plan cache has saved a plan for later statements.
-///
-/// # Safety
-/// The plan was allocated in a memory context.
-unsafe fn is_cached(plan: *mut PlannedStmt) -> bool {
-    unsafe { (*pg_sys::GetMemoryChunkContext(plan.cast())).parent == pg_sys::CacheMemoryContext }
 }

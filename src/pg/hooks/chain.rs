@@ -12,21 +12,18 @@ use crate::pg::executor::start::ExecutorStart;
 use crate::pg::executor::write::Write;
 use crate::pg::planning::filter::PartitionScan;
 use crate::pg::planning::key_share::KeyShareScan;
-use crate::pg::planning::probes::Probes;
 use crate::pg::planning::query::Query;
 use crate::pg::planning::scan::Scan;
 
 /// What the extension does to a statement, in the order in which the statement meets it.
 pub struct Handlers {
-    /// Sees a query before it is planned, and says whether the plan is to take notes. If not, `rewrite`, `scan`,
-    /// `probes` and `is_remote` are not called.
+    /// Sees a query before it is planned, and says whether the plan is to take notes. If not, `rewrite`, `scan`
+    /// and `is_remote` are not called, and the scan node is not used.
     pub prepare: fn(&mut Query) -> bool,
     /// Changes a query, once a copy has been kept for planning it again.
     pub rewrite: fn(&mut Query),
-    /// Sees the scan of a partitioned table before the planner opens its partitions.
+    /// Sees the scan of a partitioned table before the planner opens its partitions, unless the scan node serves it.
     pub scan: fn(&mut Scan),
-    /// Sees each parameterized path over the partitions of a table.
-    pub probes: fn(&mut Probes),
     /// Says whether a table is a bin on a shard.
     pub is_remote: fn(Oid) -> bool,
     /// Sees the scan of each partition in any plan, even one that was begun before the library was loaded.
@@ -58,6 +55,7 @@ pub(super) struct Chain {
     pub handlers: &'static Handlers,
     pub planner: pg_sys::planner_hook_type,
     pub get_relation_info: pg_sys::get_relation_info_hook_type,
+    pub get_relation_stats: pg_sys::get_relation_stats_hook_type,
     pub set_rel_pathlist: pg_sys::set_rel_pathlist_hook_type,
     pub executor_start: pg_sys::ExecutorStart_hook_type,
     pub executor_end: pg_sys::ExecutorEnd_hook_type,

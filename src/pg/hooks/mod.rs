@@ -25,6 +25,10 @@ pub(in crate::pg) fn install(handlers: &'static Handlers) {
                 &raw mut pg_sys::get_relation_info_hook,
                 Some(hook(ways::get_relation_info, steps::get_relation_info)),
             ),
+            get_relation_stats: replace(
+                &raw mut pg_sys::get_relation_stats_hook,
+                Some(hook(ways::get_relation_stats, steps::get_relation_stats)),
+            ),
             set_rel_pathlist: replace(
                 &raw mut pg_sys::set_rel_pathlist_hook,
                 Some(hook(ways::set_rel_pathlist, steps::set_rel_pathlist)),

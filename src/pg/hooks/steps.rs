@@ -5,6 +5,8 @@ use std::ffi::{c_char, c_int, c_void};
 use pgrx::pg_sys::{self, NodeTag, Oid, ParamListInfo, PlannedStmt, PlannerInfo, QueryDesc, RelOptInfo};
 
 use super::chain::chain;
+use crate::pg::bins;
+use crate::pg::bins::planner::{attempts, disguise, gates, statistics};
 use crate::pg::catalog::objects::Object;
 use crate::pg::catalog::tripwire;
 use crate::pg::ddl::reindex::Reindex;
@@ -16,7 +18,7 @@ use crate::pg::planning::ctids::unchecked;
 use crate::pg::planning::filter::PartitionScan;
 use crate::pg::planning::key_share::KeyShareScan;
 use crate::pg::planning::query::Query;
-use crate::pg::planning::{limits, notes, probes, scan, state};
+use crate::pg::planning::{limits, notes, paths, scan, state};
 use crate::pg::query::own;
 use crate::pg::runtime::boundary::{guard, unguarded};
 use crate::pg::runtime::variable::Variable;
@@ -56,10 +58,12 @@ pub fn planner(
             plan
         })
     };
-    let plan = make_plan_with_notes(query);
+    let mut unused = Some(query);
+    let mut attempt = || make_plan_with_notes(unused.take().unwrap_or_else(|| unsafe { copied(original) }));
+    let plan = unsafe { attempts::plan(&mut attempt) };
     if unsafe { unchecked::has_unchecked(plan) } {
         // The query of a function that is called, and not inlined, comes through this hook by itself.
-        return without_inlining(|| make_plan_with_notes(unsafe { copied(original) }));
+        return without_inlining(|| unsafe { attempts::plan(&mut attempt) });
     }
     plan
 }
@@ -115,6 +119,9 @@ pub fn get_relation_info(root: *mut PlannerInfo, table: Oid, has_children: bool,
     if let Some(next) = chain().get_relation_info {
         unsafe { guard(|| next(root, table, has_children, relation)) };
     }
+    if state::takes_notes() && unsafe { disguise::put_on(root, relation) } {
+        return;
+    }
     if state::is_under_way() {
         unsafe { scan::on_relation(root, table, relation, chain().handlers.scan) };
     }
@@ -128,14 +135,31 @@ pub fn get_relation_info(root: *mut PlannerInfo, table: Oid, has_children: bool,
     }
 }
 
+pub fn get_relation_stats(
+    root: *mut PlannerInfo,
+    entry: *mut pg_sys::RangeTblEntry,
+    column: i16,
+    data: *mut pg_sys::VariableStatData,
+) -> bool {
+    let next = chain().get_relation_stats;
+    unsafe {
+        next.is_some_and(|next| guard(|| next(root, entry, column, data)))
+            || statistics::supply(root, entry, column, data)
+    }
+}
+
 pub fn set_rel_pathlist(
     root: *mut PlannerInfo,
     relation: *mut RelOptInfo,
     number: pg_sys::Index,
     entry: *mut pg_sys::RangeTblEntry,
 ) {
-    if state::is_under_way() {
-        unsafe { probes::on_paths(relation, (*entry).relid, chain().handlers.probes) };
+    if state::is_under_way() && state::takes_notes() {
+        unsafe {
+            paths::on_paths(relation);
+            bins::planner::paths::replace(root, relation);
+            gates::add(root, relation);
+        }
     }
     if let Some(mut scan) = unsafe { KeyShareScan::of(root, relation, entry) } {
         (chain().handlers.key_share)(&mut scan);
@@ -147,11 +171,10 @@ pub fn set_rel_pathlist(
 
 pub fn executor_start(query: *mut QueryDesc, flags: c_int) {
     let handlers = chain().handlers;
-    let is_own = own::take_mark();
     tripwire::before_statement();
 
     let next = chain().executor_start.unwrap_or(unsafe { unguarded!(standard_ExecutorStart) });
-    let mut execution = unsafe { Execution::new(query, is_own) };
+    let mut execution = unsafe { Execution::new(query) };
     if !execution.is_of_interest() {
         return unsafe { guard(|| next(query, flags)) };
     }

@@ -5,6 +5,7 @@ use std::ffi::{c_char, c_int, c_void};
 
 use pgrx::pg_sys::{
     self, Oid, ParamListInfo, PlannedStmt, PlannerInfo, QueryDesc, RangeTblEntry, RelOptInfo,
+    VariableStatData,
 };
 
 use super::chain::chain;
@@ -55,6 +56,17 @@ pub fn get_relation_info(
 }
 
 #[inline]
+pub fn get_relation_stats(
+    _root: *mut PlannerInfo,
+    _entry: *mut RangeTblEntry,
+    _column: i16,
+    _data: *mut VariableStatData,
+) -> Way<unsafe extern "C-unwind" fn(*mut PlannerInfo, *mut RangeTblEntry, i16, *mut VariableStatData) -> bool>
+{
+    way(state::is_under_way(), chain().get_relation_stats)
+}
+
+#[inline]
 pub fn set_rel_pathlist(
     root: *mut PlannerInfo,
     _relation: *mut RelOptInfo,
@@ -69,14 +81,14 @@ pub fn executor_start(
     query: *mut QueryDesc,
     _flags: c_int,
 ) -> Way<unsafe extern "C-unwind" fn(*mut QueryDesc, c_int)> {
-    let is_of_interest = unsafe { Execution::new(query, false) }.is_of_interest();
+    let is_of_interest = unsafe { Execution::new(query) }.is_of_interest();
     let next = chain().executor_start.unwrap_or(unsafe { unguarded!(standard_ExecutorStart) });
     way(is_of_interest || sees_every_statement(), Some(next))
 }
 
 #[inline]
 pub fn executor_end(query: *mut QueryDesc) -> Way<unsafe extern "C-unwind" fn(*mut QueryDesc)> {
-    let execution = unsafe { Execution::new(query, false) };
+    let execution = unsafe { Execution::new(query) };
     let next = chain().executor_end.unwrap_or(unsafe { unguarded!(standard_ExecutorEnd) });
     way(execution.writes() && (execution.is_of_interest() || execution.writes_to_partition()), Some(next))
 }

@@ -1,4 +1,4 @@
-//! Conditions of the forms `subject = term` and `subject = ANY (term)`, with any operator.
+//! Conditions of the forms `subject = term` and `subject = ANY (term)`, with any operator. An OR of the first is the second.
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, RelOptInfo};
 
@@ -77,6 +77,41 @@ impl Condition {
         clause: *mut Node,
         column_of: &impl Fn(&pg_sys::Var) -> Option<i64>,
     ) -> Vec<Self> {
+        match unsafe { cast::<pg_sys::BoolExpr>(clause, NodeTag::T_BoolExpr) } {
+            Some(any) if any.boolop == pg_sys::BoolExprType::OR_EXPR => {
+                let arms =
+                    Vec::from_iter(unsafe { items(any.args).map(|arm| Self::all_in_call(arm, column_of)) });
+                arms[0].iter().filter_map(|first| first.in_each_of(&arms, clause)).collect()
+            }
+            _ => unsafe { Self::all_in_call(clause, column_of) },
+        }
+    }
+
+    /// The list of the terms that the arms of an OR compare this condition's subject with, if they all do so alike.
+    fn in_each_of(&self, arms: &[Vec<Self>], clause: *mut Node) -> Option<Self> {
+        let element = self.term.value_type();
+        let is_alike = |other: &&Self| {
+            !other.is_list
+                && (other.operator, other.collation, other.subject_type)
+                    == (self.operator, self.collation, self.subject_type)
+                && other.term.value_type() == element
+                && Term::new(other.subject) == Term::new(self.subject)
+        };
+        let terms: Option<Vec<_>> = arms.iter().map(|arm| Some(arm.iter().find(is_alike)?.term)).collect();
+        Some(Self { term: Term::of_terms(&terms?)?, is_list: true, clause, ..*self })
+    }
+
+    /// Whether the term is the array of an `ANY` that the query itself has.
+    pub fn can_be_narrowed(&self) -> bool {
+        // SAFETY: the clause is a node.
+        unsafe { pgrx::is_a(self.clause, NodeTag::T_ScalarArrayOpExpr) }
+    }
+
+    /// Does as [`Self::all_in`], for a clause that is one call of an operator.
+    ///
+    /// # Safety
+    /// The clause is an expression.
+    unsafe fn all_in_call(clause: *mut Node, column_of: &impl Fn(&pg_sys::Var) -> Option<i64>) -> Vec<Self> {
         let Some(OperatorCall { operator, collation, arguments, is_list }) =
             (unsafe { OperatorCall::of(clause) })
         else {

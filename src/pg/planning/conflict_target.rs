@@ -36,7 +36,7 @@ impl ConflictTarget<'_> {
 
     /// Adds a column of the table to the list.
     pub fn add(&mut self, column: Field) {
-        let variable = column_variable(self.table, self.query.resultRelation, column);
+        let variable = column_variable(self.table, self.query.resultRelation, column.number as i16);
         // SAFETY: the query has an ON CONFLICT clause, and the column is of its table.
         unsafe {
             let element = make::<pg_sys::InferenceElem>(NodeTag::T_InferenceElem);

@@ -39,7 +39,7 @@ impl PartitionScan {
 
     /// Has the scan give only the rows for which `function(NULL::internal, partition, column, is_written)` is true.
     pub fn require(&mut self, function: Oid, column: Field) {
-        let variable = column_variable(self.partition, self.number as i32, column);
+        let variable = column_variable(self.partition, self.number as i32, column.number as i16);
         let partition = Term::of_value(Type::of(pg_sys::OIDOID), Value::Word(self.partition.to_u32().into()));
         // SAFETY: the nodes are new, and are made in the planner's context.
         let call = unsafe {

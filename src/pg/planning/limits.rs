@@ -6,6 +6,9 @@ use pgrx::pg_sys::{self, ForeignScan, Node, NodeTag, Oid, Plan, PlannedStmt, Ran
 
 use crate::pg::values::nodes::{cast, items};
 
+/// The name of the node that gives the rows of one partition, or none.
+pub(in crate::pg) const GATE: &CStr = c"Bin Gate";
+
 /// A node of a plan that is still to be visited.
 struct Pending {
     /// Null where the parent has no such child.
@@ -58,6 +61,14 @@ unsafe fn push_children(plan: *mut Plan, limit: Option<i64>, pending: &mut Vec<P
             NodeTag::T_MergeAppend => {
                 for child in items((*plan.cast::<pg_sys::MergeAppend>()).mergeplans) {
                     push(child, limit);
+                }
+            }
+            // Other extensions' nodes may read any number of rows.
+            NodeTag::T_CustomScan => {
+                let custom = &*plan.cast::<pg_sys::CustomScan>();
+                let is_gate = CStr::from_ptr((*custom.methods).CustomName) == GATE;
+                for child in items(custom.custom_plans) {
+                    push(child, limit.filter(|_| is_gate));
                 }
             }
             _ => {

@@ -8,16 +8,18 @@
 //! | File | When |
 //! |---|---|
 //! | [`query`], [`ctids`] | before it is planned |
-//! | [`scan`] | as the planner opens a partitioned table |
+//! | [`scan`], [`cursors`] | as the planner opens a partitioned table |
 //! | [`pruned`], [`filter`] | as the planner opens each partition |
-//! | [`probes`], [`key_share`] | once a relation has its paths |
-//! | [`limits`] | once the plan is made |
+//! | [`paths`], [`key_share`] | once a relation has its paths |
+//! | [`limits`], [`expiry`] | once the plan is made |
 
 mod aggregates;
 pub(in crate::pg) mod conditions;
 mod conflict_target;
 pub mod ctids;
+mod cursors;
 mod estimates;
+pub(in crate::pg) mod expiry;
 pub(in crate::pg) mod filter;
 mod folding;
 mod function_scan;
@@ -25,23 +27,24 @@ mod join_tree;
 pub(in crate::pg) mod key_share;
 pub(in crate::pg) mod limits;
 pub(in crate::pg) mod notes;
+pub(in crate::pg) mod paths;
 pub(in crate::pg) mod permissions;
-pub(in crate::pg) mod probes;
 mod pruned;
 pub(in crate::pg) mod query;
 pub(in crate::pg) mod scan;
 pub(in crate::pg) mod state;
 pub(in crate::pg) mod term;
-mod trees;
+pub(in crate::pg) mod trees;
 
 pub use conditions::Condition;
+pub use cursors::{CursorName, tables_under};
 pub use estimates::{expected_rows, support_rows};
+pub use expiry::define_switch;
 pub use filter::PartitionScan;
 pub use folding::support_folding;
 pub use function_scan::FunctionScan;
 pub use key_share::KeyShareScan;
 pub use notes::Note;
-pub use probes::Probes;
 pub use query::{Query, TableTotals};
 pub use scan::Scan;
 pub use state::surcharge;

@@ -18,6 +18,7 @@ use std::ptr::{from_mut, null_mut};
 
 use pgrx::pg_sys::{self, List, NodeTag, PlannedStmt, RTEKind, RangeTblEntry};
 
+use super::expiry;
 use super::state::{Frame, Planning, with_current};
 use super::term::Term;
 use crate::pg::runtime::memory;
@@ -49,6 +50,7 @@ pub(in crate::pg) unsafe fn taking_notes(
     let _frame = Frame::push(Some(Planning::new(cursor_options)));
     let plan = unsafe { &mut *make_plan() };
 
+    unsafe { expiry::label(plan) };
     if let Some(surcharge) = with_current(|planning| planning.surcharge) {
         unsafe { (*plan.planTree).total_cost += surcharge };
     }

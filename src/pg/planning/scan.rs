@@ -6,6 +6,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Node, Oid, PlannerInfo, RangeTblEntry, RelOptInfo};
 
 use super::conditions::Condition;
+use super::cursors::CursorName;
 use super::join_tree;
 use super::permissions::RangeTable;
 use super::pruned::{Narrowing, Pruned};
@@ -15,12 +16,15 @@ use crate::pg::catalog::expression::{Expression, Target};
 use crate::pg::catalog::roles::{On, Role, sees_all_of};
 use crate::pg::values::nodes::{items, list_of};
 use crate::pg::values::types::{Type, Value};
+use crate::pg::values::walk::{self, Step};
 
 /// The scan of a partitioned table, in a plan that takes notes.
 pub struct Scan {
     pub table: Oid,
-    /// Whether the scan's rows are to be changed or locked, after a wait if need be.
+    /// Whether the scan's rows are to be changed or locked.
     pub is_written: bool,
+    /// Whether a row that another has locked is passed over or refused, as for SKIP LOCKED and NOWAIT.
+    pub is_impatient: bool,
     root: *mut PlannerInfo,
     relation: *mut RelOptInfo,
     /// The clauses that each row of the scan must meet, those of the table's policies too.
@@ -80,14 +84,28 @@ impl Scan {
                 clauses.extend(items::<Node>(policy));
             }
 
-            let waits_for_lock = |mark: *mut pg_sys::PlanRowMark| {
-                (*mark).rti == number
-                    && (*mark).markType < pg_sys::RowMarkType::ROW_MARK_REFERENCE
-                    && (*mark).waitPolicy == pg_sys::LockWaitPolicy::LockWaitBlock
-            };
-            let is_written =
-                query.resultRelation == number as i32 || items((*root).rowMarks).any(waits_for_lock);
-            Self { table, is_written, root, relation, clauses }
+            let mut marks = items::<pg_sys::PlanRowMark>((*root).rowMarks).map(|mark| &*mark);
+            let locking = marks
+                .find(|mark| mark.rti == number && mark.markType < pg_sys::RowMarkType::ROW_MARK_REFERENCE);
+            let is_written = query.resultRelation == number as i32 || locking.is_some();
+            let is_impatient =
+                locking.is_some_and(|mark| mark.waitPolicy != pg_sys::LockWaitPolicy::LockWaitBlock);
+            Self { table, is_written, is_impatient, root, relation, clauses }
+        }
+    }
+
+    /// The comparisons at any depth of the scan's clauses, as in an arm of an OR or the test of a subquery.
+    pub fn comparisons(&self) -> Vec<Condition> {
+        let mut nodes = Vec::new();
+        // SAFETY: the clauses are expressions, and so are their parts.
+        unsafe {
+            for &clause in &self.clauses {
+                walk::expression(clause, |node| {
+                    nodes.push(node);
+                    Step::Descend
+                });
+            }
+            Condition::all_on(self.relation, nodes.into_iter())
         }
     }
 
@@ -173,9 +191,10 @@ impl Scan {
         }
     }
 
-    /// Whether `WHERE CURRENT OF` may refer to the scan, which needs every partition to be in the plan.
-    pub fn is_of_cursor(&self) -> bool {
-        with_current(|planning| planning.is_for_cursor) == Some(true)
+    /// The name of the cursor, if the scan is for `WHERE CURRENT OF`. It is a constant if the planner knows its value.
+    pub fn cursor(&self) -> Option<CursorName> {
+        // SAFETY: the clauses are expressions of the query that is being planned.
+        self.clauses.iter().find_map(|&clause| unsafe { CursorName::in_clause(self.root, clause) })
     }
 
     /// Has the planner open only the partitions of these values of an integer key.
@@ -184,12 +203,15 @@ impl Scan {
         let array = Term::of_list(Type::of(pg_sys::INT4OID), values).expect("integers have arrays");
         // SAFETY: the added clause compares the partition key, and is taken out again before anything evaluates it.
         let pruned = unsafe { Pruned::new(self.root, self.relation, array) };
-        with_current(|planning| planning.pruned.push(pruned));
+        with_current(|planning| {
+            planning.pruned.push(pruned);
+            planning.ever_pruned.push(self.relation);
+        });
     }
 
     /// After [`Self::keep_only`], gives each partition a shorter list in one condition, where `for_partition` has one.
     pub fn narrow(&mut self, condition: &Condition, for_partition: impl Fn(Oid) -> Option<Term> + 'static) {
-        assert!(condition.is_list);
+        assert!(condition.can_be_narrowed());
         let narrowing = Narrowing {
             clause: condition.clause.cast(),
             whole_array: condition.term.node,

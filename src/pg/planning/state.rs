@@ -21,6 +21,8 @@ pub(super) struct Planning {
     pub aggregates_remotely: bool,
     /// The scans whose partitions are being opened, and whose conditions are changed until then.
     pub pruned: Vec<Pruned>,
+    /// Every table that has been pruned.
+    pub ever_pruned: Vec<*mut pg_sys::RelOptInfo>,
 }
 
 impl Planning {
@@ -34,6 +36,7 @@ impl Planning {
             is_for_cursor: cursor_options & pg_sys::CURSOR_OPT_FAST_PLAN as i32 != 0,
             aggregates_remotely: false,
             pruned: Vec::new(),
+            ever_pruned: Vec::new(),
         }
     }
 }
@@ -86,8 +89,18 @@ pub(super) fn with_current<T>(work: impl FnOnce(&mut Planning) -> T) -> Option<T
 }
 
 /// Whether the plan that is being made takes notes.
-pub(super) fn takes_notes() -> bool {
+pub(in crate::pg) fn takes_notes() -> bool {
     STACK.with_borrow(|stack| matches!(stack.last(), Some(Some(_))))
+}
+
+/// Whether the plan that is being made is for a cursor, whose current row `WHERE CURRENT OF` may ask for.
+pub(in crate::pg) fn is_for_cursor() -> bool {
+    with_current(|planning| planning.is_for_cursor) == Some(true)
+}
+
+/// Whether a lookup has left partitions out of a table that is being planned, or has found that it needs them all.
+pub(in crate::pg) fn is_pruned(table: *mut pg_sys::RelOptInfo) -> bool {
+    with_current(|planning| planning.ever_pruned.contains(&table)) == Some(true)
 }
 
 /// Whether a plan that takes notes is being made, at this level or an outer one.

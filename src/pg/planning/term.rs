@@ -9,7 +9,7 @@ use crate::pg::runtime::memory;
 use crate::pg::sql::parameter::Parameter;
 use crate::pg::values::datum;
 use crate::pg::values::fields::Owned;
-use crate::pg::values::nodes::{cast, evaluate};
+use crate::pg::values::nodes::{cast, copied, evaluate, list_of, make};
 use crate::pg::values::types::{Type, Value};
 use crate::pg::values::walk::{self, Step};
 
@@ -32,8 +32,7 @@ enum Needs {
     Nothing,
     /// The statement's parameters.
     Parameters,
-    /// Values that other nodes of the plan pass down.
-    Plan,
+    /// Rows, or values that other nodes of the plan pass down.
     Rows,
 }
 
@@ -47,7 +46,7 @@ impl Needs {
         match unsafe { (*node).type_ } {
             T_Param => match unsafe { (*node.cast::<pg_sys::Param>()).paramkind } {
                 pg_sys::ParamKind::PARAM_EXTERN => Self::Parameters,
-                _ => Self::Plan,
+                _ => Self::Rows,
             },
             T_Var | T_PlaceHolderVar | T_SubLink | T_SubPlan | T_AlternativeSubPlan | T_Aggref
             | T_GroupingFunc => Self::Rows,
@@ -81,6 +80,24 @@ impl Term {
         Some(Self::of_value(array_type, array.value()))
     }
 
+    /// An array of terms that have one type, which is a constant if they all are. `None` if the type has no array type.
+    pub(in crate::pg) fn of_terms(terms: &[Self]) -> Option<Self> {
+        let element = terms.first()?.value_type();
+        // SAFETY: each term is an expression whose values are those of the element type.
+        unsafe {
+            let array = make::<pg_sys::ArrayExpr>(NodeTag::T_ArrayExpr);
+            array.element_typeid = element.oid;
+            array.array_typeid = pg_sys::get_array_type(element.oid);
+            array.array_collid = pg_sys::exprCollation(terms[0].node);
+            array.elements = list_of(terms.iter().map(|term| copied(term.node)));
+            if array.array_typeid == Oid::INVALID {
+                return None;
+            }
+            let array = Self::new(std::ptr::from_mut(array).cast());
+            Some(if terms.iter().all(Self::is_constant) { array.evaluated_now() } else { array })
+        }
+    }
+
     pub fn is_constant(&self) -> bool {
         // SAFETY: a term is a node.
         unsafe { pgrx::is_a(self.node, NodeTag::T_Const) }
@@ -111,11 +128,6 @@ impl Term {
     /// Whether the term [is fixed](Self::is_fixed), and depends on the statement's parameters.
     pub fn has_parameters(&self) -> bool {
         self.needs() == Needs::Parameters
-    }
-
-    /// Whether the term has one value for each scan.
-    pub fn is_fixed_for_a_scan(&self) -> bool {
-        self.needs() <= Needs::Plan
     }
 
     fn needs(&self) -> Needs {

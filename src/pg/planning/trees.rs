@@ -6,11 +6,9 @@ use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::runtime::boundary::server;
 use crate::pg::sql::builder::Sql;
-use crate::pg::values::fields::Field;
 
 /// A variable for a column of a table, which has the number `entry` in its query's range table.
-pub(super) fn column_variable(table: Oid, entry: i32, column: Field) -> *mut pg_sys::Var {
-    let number = column.number as i16;
+pub(in crate::pg) fn column_variable(table: Oid, entry: i32, number: i16) -> *mut pg_sys::Var {
     let mut of = Oid::INVALID;
     let mut modifier = 0;
     let mut collation = Oid::INVALID;

@@ -4,7 +4,7 @@ use crate::pg::runtime::variable::Variable;
 
 static IS_OWN: Variable<bool> = Variable::new(false);
 
-/// Says that the next statement to be planned or started is one of sbp's.
+/// Says that the next statement to be planned is one of sbp's.
 pub(in crate::pg) fn next_is_own() {
     IS_OWN.set(true);
 }

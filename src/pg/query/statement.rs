@@ -177,7 +177,6 @@ impl<'a> Statement<'a> {
     /// # Safety
     /// The query has not been started, and is not used again.
     unsafe fn run_executor(&self, query: *mut pg_sys::QueryDesc) -> u64 {
-        own::next_is_own();
         unsafe {
             server!(ExecutorStart(query, 0));
             for table in items::<pg_sys::ResultRelInfo>((*(*query).estate).es_opened_result_relations) {

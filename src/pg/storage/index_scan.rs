@@ -47,10 +47,7 @@ impl IndexScan {
                 initialize_key(key, index, column, value_type, comparison);
             }
 
-            #[cfg(not(feature = "pg18"))]
-            let scan = pg_sys::index_beginscan(table, index, snapshot, keys.len() as i32, 0);
-            #[cfg(feature = "pg18")]
-            let scan = pg_sys::index_beginscan(table, index, snapshot, null_mut(), keys.len() as i32, 0);
+            let scan = begin(table, index, snapshot, keys.len() as i32);
             Self { scan, keys, slot }
         }
     }
@@ -108,11 +105,27 @@ impl IndexScan {
     }
 }
 
+/// Begins the server's scan of an index, for so many keys.
+///
+/// # Safety
+/// The index is one of the table, and both stay open until the scan has ended.
+pub(in crate::pg) unsafe fn begin(
+    table: Relation,
+    index: Relation,
+    snapshot: pg_sys::Snapshot,
+    keys: i32,
+) -> pg_sys::IndexScanDesc {
+    #[cfg(not(feature = "pg18"))]
+    return unsafe { server!(index_beginscan(table, index, snapshot, keys, 0)) };
+    #[cfg(feature = "pg18")]
+    return unsafe { server!(index_beginscan(table, index, snapshot, null_mut(), keys, 0)) };
+}
+
 /// Sets up the scan key for one column of an index, but for its value. Columns are counted from 0.
 ///
 /// # Safety
 /// The index is an open B-tree that has this key column.
-unsafe fn initialize_key(
+pub(in crate::pg) unsafe fn initialize_key(
     key: &mut ScanKeyData,
     index: Relation,
     column: usize,

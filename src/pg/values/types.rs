@@ -114,6 +114,10 @@ impl Type {
         self.name().rsplit('.').next().unwrap_or_default().to_owned()
     }
 
+    pub fn is_ltree(self) -> bool {
+        self.kind == Kind::Other && self.bare_name() == "ltree"
+    }
+
     /// Whether the type is `text` or one of its kin, such as `citext`.
     pub fn is_string(self) -> bool {
         let mut category = 0;
@@ -198,22 +202,35 @@ impl Type {
         Some(Comparator { of: self, state: RefCell::new(state) })
     }
 
-    /// The type's own 64-bit hash, if it has one that a dump and restore cannot change.
+    /// The type's own 64-bit hash, if it has one.
     pub fn hash(self, value: Value) -> Option<i64> {
-        let entry = self.cache_entry(pg_sys::TYPECACHE_HASH_EXTENDED_PROC);
-        // Enums hash by OID, and may be inside any type that is not a plain one.
-        let is_plain = entry.typtype as u8 == pg_sys::TYPTYPE_BASE && entry.typelem == Oid::INVALID;
-        let mut buffer = Vec::new();
-        let datum = self.datum(value, &mut buffer);
         // SAFETY: the datum is of this type.
-        if is_plain { unsafe { self.hash_in_this_database(datum) } } else { None }
+        unsafe { self.hash_of_datum(self.datum(value, &mut Vec::new())) }
     }
 
-    /// The type's own 64-bit hash, if it has one.
+    pub fn has_hash(self) -> bool {
+        self.cache_entry(pg_sys::TYPECACHE_HASH_EXTENDED_PROC).hash_extended_proc != Oid::INVALID
+    }
+
+    /// Whether the type's default B-tree class says that equal values have the same bytes.
+    pub fn is_equal_by_bytes(self) -> bool {
+        /// The number of the function that says so.
+        const EQUAL_IMAGE: i16 = 4;
+        let entry = self.cache_entry(pg_sys::TYPECACHE_BTREE_OPFAMILY);
+        let class_type = entry.btree_opintype;
+        // SAFETY: such a function takes the OID of its class's type.
+        unsafe {
+            let function = pg_sys::get_opfamily_proc(entry.btree_opf, class_type, class_type, EQUAL_IMAGE);
+            function != Oid::INVALID
+                && pg_sys::OidFunctionCall1Coll(function, self.collation, class_type.into()).value() != 0
+        }
+    }
+
+    /// Does as [`Self::hash`], for a datum.
     ///
     /// # Safety
     /// The datum is of this type, and is not NULL.
-    pub(in crate::pg) unsafe fn hash_in_this_database(self, datum: Datum) -> Option<i64> {
+    pub(in crate::pg) unsafe fn hash_of_datum(self, datum: Datum) -> Option<i64> {
         let function = self.cache_entry(pg_sys::TYPECACHE_HASH_EXTENDED_PROC).hash_extended_proc;
         if function == Oid::INVALID {
             return None;

@@ -22,6 +22,8 @@ pub struct Index {
     pub key: Vec<i64>,
     /// The operator class and the collation of each column of the key.
     pub classes: Vec<KeyClass>,
+    /// Whether each column of the key descends, and has its nulls first, as `indoption` has it.
+    pub orders: Vec<i64>,
     pub expressions: Option<Expression>,
     pub predicate: Option<Expression>,
     pub is_valid: bool,
@@ -53,6 +55,7 @@ impl Index {
             classes: classes
                 .map(|(operator_class, collation)| KeyClass { operator_class, collation })
                 .collect(),
+            orders: entry.numbers(c"indoption"),
             expressions: entry.expression(c"indexprs", c"indrelid"),
             predicate: entry.expression(c"indpred", c"indrelid"),
             is_valid: entry.flag(c"indisvalid"),
@@ -65,6 +68,10 @@ impl Index {
             is_replica_identity: entry.flag(c"indisreplident"),
             parent: parent_of(entry.oid(c"indexrelid")),
         })
+    }
+
+    pub fn is_b_tree(&self) -> bool {
+        system::CLASS.one(self.relation.oid, |entry| entry.oid(c"relam")) == Some(pg_sys::BTREE_AM_OID)
     }
 
     pub fn is_initially_deferred(&self) -> bool {
@@ -126,6 +133,16 @@ impl Index {
             && self.classes[..width] == other.classes
             && self.key_names() == [other.key_names(), vec![Some(column.clone())]].concat()
             && other.columns_read().iter().all(is_present)
+            && is_copied(other.expressions.as_ref(), self.expressions.as_ref())
+            && is_copied(other.predicate.as_ref(), self.predicate.as_ref())
+    }
+
+    /// Whether this index has the key and the predicate of `other`, which is another table's.
+    pub fn is_like(&self, other: &Self) -> bool {
+        self.classes == other.classes
+            && self.orders == other.orders
+            && self.key_names() == other.key_names()
+            && self.columns_read() == other.columns_read()
             && is_copied(other.expressions.as_ref(), self.expressions.as_ref())
             && is_copied(other.predicate.as_ref(), self.predicate.as_ref())
     }

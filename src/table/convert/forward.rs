@@ -11,7 +11,7 @@ use crate::table::catalog::partitions::INBOX;
 use crate::table::catalog::relation::Table;
 use crate::table::copying::copy_index;
 use crate::table::keys::build::{self, Wanted};
-use crate::table::keys::{OwnKey, Referrer};
+use crate::table::keys::{OwnKey, Referrer, global_indexes};
 
 /// An index of the old table, and the one that takes its place on the new table.
 struct TakenIndex {
@@ -21,8 +21,9 @@ struct TakenIndex {
     is_widened: bool,
 }
 
-/// Replaces a plain table by one that is partitioned by list on `bin`, and returns the new table.
-pub fn replace(old: &Table, bin: &Name, keys: Keys, maker: Maker) -> Table {
+/// Replaces a plain table by one that is partitioned by list on `bin`, and returns the new table. `global` has the names
+/// of the indexes that its directory is to have beside the keys.
+pub fn replace(old: &Table, bin: &Name, keys: Keys, global: &[Name], maker: Maker) -> Table {
     let has_placed_rows = bin_column::prepare(old, bin);
     let indexes: Vec<_> = old.indexes().into_iter().filter(|index| index.is_valid).collect();
     let key_had_bin = indexes.iter().any(|index| index.is_primary && !index.is_unique_without(bin));
@@ -48,9 +49,12 @@ pub fn replace(old: &Table, bin: &Name, keys: Keys, maker: Maker) -> Table {
     }
     attach_inbox(&succession, &indexes, inbox_bound(has_placed_rows));
     let directory = match keys {
-        Keys::Global => create_directory(new, &indexes),
+        Keys::Global => create_directory(new, &indexes, global),
         Keys::PerBin => None,
     };
+    if directory.is_none() && !global.is_empty() {
+        global_indexes::refuse_without_directory(new)
+    }
     let target_without_bin = directory.as_ref().unwrap_or(new);
     for referrer in referrers.iter().filter(|referrer| !includes_bin(referrer)) {
         referrer.point_at(target_without_bin);
@@ -108,12 +112,13 @@ fn attach_inbox(succession: &Succession, indexes: &[TakenIndex], bound: Sql) {
 }
 
 /// Makes a key directory for the keys that were widened, if there are any. Returns its table.
-fn create_directory(table: &Table, indexes: &[TakenIndex]) -> Option<Table> {
+fn create_directory(table: &Table, indexes: &[TakenIndex], global: &[Name]) -> Option<Table> {
     let is_widened =
         |local: &Index| indexes.iter().any(|taken| taken.is_widened && taken.copy.oid == local.relation.oid);
-    let wanted: Vec<_> = table.indexes().into_iter().filter(is_widened).map(Wanted::of).collect();
+    let mut wanted: Vec<_> = table.indexes().into_iter().filter(is_widened).map(Wanted::of).collect();
     if wanted.is_empty() {
         return None;
     }
+    wanted.extend(global_indexes::named(table, global).into_iter().map(Wanted::copy_of));
     Some(build::create(table, wanted))
 }

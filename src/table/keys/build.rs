@@ -19,7 +19,7 @@ use crate::table::{loader, marks, own_tables};
 /// The ending of the name of a local index whose global index has the key's name.
 const PER_BIN: &str = "_per_bin";
 
-/// A key that a directory is to have.
+/// A key or another index that a directory is to have.
 pub struct Wanted {
     /// The index that the global index is to be a copy of.
     like: Index,
@@ -34,6 +34,11 @@ impl Wanted {
     /// A new key, from a local index that has the key's name.
     pub fn of(like: Index) -> Self {
         Self { is_initially_deferred: like.is_initially_deferred(), like, is_local: true, name: None }
+    }
+
+    /// An index of the table that is not unique.
+    pub fn copy_of(like: Index) -> Self {
+        Self { like, is_local: false, name: None, is_initially_deferred: false }
     }
 
     /// A key that the directory has already, whose local index may have been made again.
@@ -88,16 +93,18 @@ pub fn add(table: &Table, scope: Scope) -> Option<Table> {
     Some(create(table, wanted))
 }
 
-/// Makes a directory again, with the keys whose columns the table still has.
-pub fn again(directory: &Directory) {
+/// The keys of a directory whose columns the table still has, and its copies of other indexes.
+pub fn all_of(directory: &Directory) -> Vec<Wanted> {
     let has_columns =
         |index: &Index| index.columns_read().iter().all(|name| directory.table.column(&name.text).is_some());
     let keys = directory.keys.iter().filter(|key| has_columns(&key.global));
-    replace(
-        directory,
-        keys.map(|key| Wanted::again(&key.global, key.local.clone())).collect(),
-        Check::Wanted,
-    );
+    let copies = directory.copies.iter().filter_map(|copy| copy.local.clone()).map(Wanted::copy_of);
+    keys.map(|key| Wanted::again(&key.global, key.local.clone())).chain(copies).collect()
+}
+
+/// Makes a directory again, with [all that it has](all_of).
+pub fn again(directory: &Directory) {
+    replace(directory, all_of(directory), Check::Wanted);
 }
 
 /// Whether [`extend`] can add these keys to a directory. It needs a key to find each row's entry by, and a domain may

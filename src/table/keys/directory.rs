@@ -1,7 +1,7 @@
 //! A key directory, as the catalogs have it.
 //!
 //! The directory is a state table, `_sbp_<table>_keys`, which the mark `keys_of` ties to the converted table. It has
-//! an *entry* for each row: the columns that the unique keys read, under the same names and types, and the bin.
+//! an *entry* for each row: the columns that its indexes read, under the same names and types, and the bin.
 //!
 //! Each key is there twice: as a *global* index of the directory, which foreign keys point at, and as a *local* one
 //! of the table, which ends in the bin and serves queries and `ON CONFLICT`. They are paired by their definitions, so
@@ -33,9 +33,20 @@ pub struct Directory {
     pub store: Table,
     /// The columns of the store, which are named as those of the converted table.
     pub columns: Vec<Attribute>,
+    /// For each of those, whether a key reads it.
+    are_keyed: Vec<bool>,
     pub bin: Name,
     pub keys: Vec<Key>,
+    /// The store's other indexes.
+    pub copies: Vec<IndexCopy>,
     pub seal: Seal,
+}
+
+/// An index of the store that is not unique.
+pub struct IndexCopy {
+    pub global: Index,
+    /// The index of the converted table that has the same definition.
+    pub local: Option<Index>,
 }
 
 impl Directory {
@@ -64,7 +75,17 @@ impl Directory {
         let bin = table.list_key()?.name;
 
         let keys = Key::pair_all(&table, &store, &bin);
-        Some(Self { seal: Seal::of(store.oid), table, store, columns, bin, keys })
+        let copies = IndexCopy::pair_all(&table, &store);
+        let read_by_keys: Vec<_> = keys.iter().flat_map(|key| key.global.columns_read()).collect();
+        let are_keyed =
+            columns.iter().map(|column| column.name != bin && read_by_keys.contains(&column.name)).collect();
+        Some(Self { seal: Seal::of(store.oid), table, store, columns, are_keyed, bin, keys, copies })
+    }
+
+    /// The store's copy of an index of the converted table that is not unique.
+    pub fn copy_of(&self, local: Oid) -> Option<&Index> {
+        let is_its = |copy: &&IndexCopy| copy.local.as_ref().is_some_and(|index| index.relation.oid == local);
+        self.copies.iter().find(is_its).map(|copy| &copy.global)
     }
 
     /// Opens the store, to write entries.
@@ -146,10 +167,25 @@ impl Directory {
         self.keys.iter().filter(|key| !key.global.is_deferrable).map(|key| key.global.relation.oid)
     }
 
-    /// Whether two entries differ in more than their bins.
+    /// Whether two entries differ in a column that a key reads.
     pub fn have_different_keys(&self, one: &Fields, other: &Fields) -> bool {
-        let bin = self.bin_position();
-        one.iter().zip(other).enumerate().any(|(at, (one, other))| Some(at) != bin && one != other)
+        one.iter().zip(other).zip(&self.are_keyed).any(|((one, other), &is_keyed)| is_keyed && one != other)
+    }
+}
+
+impl IndexCopy {
+    fn pair_all(table: &Table, store: &Table) -> Vec<Self> {
+        let ordinary =
+            |table: &Table| table.indexes().into_iter().filter(|index| !index.is_unique && index.is_valid);
+        let with_local = |global: Index| {
+            let is_namesake = |local: &Index| {
+                global.relation.name.text.strip_prefix("_sbp_") == Some(&local.relation.name.text)
+            };
+            let local =
+                ordinary(table).filter(|local| global.is_like(local)).min_by_key(|local| !is_namesake(local));
+            Self { global, local }
+        };
+        ordinary(store).map(with_local).collect()
     }
 }
 

@@ -12,7 +12,7 @@ use crate::pg::{Command, Name, sql};
 use crate::table::catalog::indexes::Index;
 use crate::table::catalog::relation::Table;
 
-/// Drops the global index of each key whose local one the command has dropped, and the columns that no key reads then.
+/// Drops each global index whose local one the command has dropped, and the columns that none reads then.
 pub fn follow_dropped_keys(command: &Command, directory: &Directory, drops: &[&Dropped]) {
     let store = &directory.store;
     let mut has_lost_key = false;
@@ -40,15 +40,22 @@ pub fn follow_dropped_keys(command: &Command, directory: &Directory, drops: &[&D
         return;
     }
 
-    let indexes = store.indexes();
-    let read: Vec<_> = indexes.iter().filter(|index| index.is_unique).flat_map(Index::columns_read).collect();
-    for column in store.columns() {
-        if column.name != directory.bin && !read.contains(&column.name) {
-            store.alter(sql!("DROP {name}", name = column.name));
-        }
-    }
-    if !indexes.iter().any(|index| index.is_primary) {
+    drop_unread_columns(directory.table.oid);
+    if !store.indexes().iter().any(|index| index.is_primary) {
         store.alter(sql!("REPLICA IDENTITY FULL"));
+    }
+}
+
+/// Drops the columns of a table's directory that no key reads, and no copy of another index.
+pub fn drop_unread_columns(table: Oid) {
+    let Some(directory) = Directory::of(table) else { return };
+    let keys = directory.store.indexes().into_iter().filter(|index| index.is_unique);
+    let copied = directory.copies.iter().filter_map(|copy| copy.local.clone());
+    let read: Vec<_> = keys.chain(copied).flat_map(|index| index.columns_read()).collect();
+    for column in &directory.columns {
+        if column.name != directory.bin && !read.contains(&column.name) {
+            directory.store.alter(sql!("DROP {name}", name = column.name));
+        }
     }
 }
 
@@ -84,7 +91,19 @@ pub fn follow_new_keys(command: &Command, before: &Directory, now: &Directory, n
         Wanted::again(&key.global, local.cloned())
     };
     let check = if is_retyped || now.seal != Seal::Intact { Check::Required } else { Check::Needless };
-    build::replace(now, now.keys.iter().map(again).chain(added).collect(), check);
+    // A change of type makes an index again under its name.
+    let copied =
+        Vec::from_iter(before.copies.iter().filter_map(|copy| Some(&copy.local.as_ref()?.relation.name)));
+    let copies = now
+        .table
+        .indexes()
+        .into_iter()
+        .filter(|index| !index.is_unique && copied.contains(&&index.relation.name));
+    build::replace(
+        now,
+        now.keys.iter().map(again).chain(added).chain(copies.map(Wanted::copy_of)).collect(),
+        check,
+    );
     true
 }
 

@@ -79,3 +79,10 @@ pub fn note_inserter() {
 pub fn is_inserter(command: WritingCommand) -> bool {
     INSERTER.get() == Some(command)
 }
+
+/// Whether a statement that is under way has taken a row from a partition of a table, and has put it in no other.
+pub fn any_from(table: Oid) -> bool {
+    LEAVERS.with_borrow(|leavers| {
+        leavers.iter().any(|leaver| leaver.table == table && leaver.command.is_current())
+    })
+}

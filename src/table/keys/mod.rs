@@ -15,6 +15,7 @@
 //! | [`truncate`], [`reindex`] | TRUNCATE and REINDEX |
 //! | [`migrations`], [`touched`] | `ALTER TABLE` and other DDL, and what the server says that they have done |
 //! | [`key_changes`], [`partitions`] | keys and partitions that come and go |
+//! | [`global_indexes`] | other indexes that the directory has too |
 //! | [`switches`] | triggers that are turned on and off |
 //! | [`foreign`] | foreign keys, as a table or its directory is replaced |
 //! | [`compare`], [`mend`] | checking a directory against the rows, and sealing it again |
@@ -26,6 +27,7 @@ pub mod contention;
 pub mod directory;
 mod entry_writer;
 pub mod foreign;
+pub mod global_indexes;
 mod key_changes;
 pub mod leavers;
 pub mod mend;

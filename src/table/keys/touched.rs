@@ -26,8 +26,8 @@ pub struct Touch {
 }
 
 pub enum Dropped {
-    /// A unique index of `indexed` was dropped, which is the table or its inbox. If it was the local index of a key,
-    /// this is the key's global one.
+    /// An index of `indexed` was dropped, which is the table or its inbox. It was unique, or had a copy in the directory.
+    /// This is the global index that went with it, if any did.
     LocalIndex { name: Name, indexed: Oid, global: Option<Oid> },
     /// The global index of a key was dropped. This is its local one, unless each partition has its own.
     GlobalIndex { local: Option<Oid> },
@@ -103,7 +103,7 @@ pub fn dropping(object: Object, is_concurrent: bool) {
     } else if object.class == system::CLASS.class() && table_registry().has_directories() {
         match system::INDEX.one(object.id, |entry| (entry.oid(c"indrelid"), entry.flag(c"indisunique"))) {
             Some((indexed, true)) => dropping_unique_index(object.id, indexed, is_concurrent),
-            Some((_, false)) => {}
+            Some((indexed, false)) => dropping_other_index(object.id, indexed),
             None => dropping_table(object.id),
         }
     }
@@ -150,6 +150,14 @@ fn dropping_unique_index(index: Oid, indexed: Oid, is_concurrent: bool) {
         if global.is_some() || indexed == table {
             note_touch(table, Dropped::LocalIndex { name: Table::get(index).name, indexed, global });
         }
+    }
+}
+
+fn dropping_other_index(index: Oid, indexed: Oid) {
+    let copy_in = |directory: &Directory| directory.copy_of(index).map(|copy| copy.relation.oid);
+    if Directory::of(indexed).as_deref().and_then(copy_in).is_some() {
+        let global = Directory::locked(indexed, Lock::AccessExclusive).as_deref().and_then(copy_in);
+        note_touch(indexed, Dropped::LocalIndex { name: Table::get(index).name, indexed, global });
     }
 }
 

@@ -143,7 +143,7 @@ impl RowWriter {
                     of = pg_sys::SPI_gettypeid((*relation).rd_att, column as i32 + 1);
                 }
                 let of = Type::new(of, *(*relation).rd_indcollation.add(column));
-                let column_hash = datum.and_then(|datum| of.hash_in_this_database(datum)).unwrap_or(0);
+                let column_hash = datum.and_then(|datum| of.hash_of_datum(datum)).unwrap_or(0);
                 hash = hash.rotate_left(7) ^ column_hash;
             }
             Some(hash as u32)
