@@ -27,6 +27,8 @@ pub struct Shape {
     listing: HashMap<Option<i64>, usize>,
     default: Option<usize>,
     pub(super) size: Size,
+    /// The indexes that have a part which older snapshots may not use, each with the transaction that made the part.
+    recent: Vec<(Oid, TransactionId)>,
 }
 
 /// A partition.
@@ -67,8 +69,6 @@ pub(super) struct Size {
     pub rows_in_inbox: f64,
     /// The member that has the most rows.
     pub largest: Oid,
-    /// The transactions that made those parts of indexes which older snapshots may not use.
-    pub indexed_by: Vec<TransactionId>,
 }
 
 impl Shape {
@@ -78,6 +78,9 @@ impl Shape {
         for (position, member) in members.iter().enumerate() {
             listing.extend(member.bound.values.iter().map(|&bin| (bin, position)));
         }
+        let makers_of = |index: &SharedIndex| {
+            Vec::from_iter(index.parts.iter().filter_map(|&part| Some((index.oid, usable_after(part)?))))
+        };
         Self {
             table,
             bin_column,
@@ -88,7 +91,8 @@ impl Shape {
             generation: cache::generation(),
             listing,
             default: members.iter().position(|member| member.bound.is_default),
-            size: Size::of(&members, &indexes),
+            size: Size::of(&members),
+            recent: indexes.iter().flat_map(makers_of).collect(),
             members,
             indexes,
         }
@@ -99,13 +103,21 @@ impl Shape {
         self.listing.get(&bin).copied().or(self.default)
     }
 
+    /// Whether each part of an index has every row that the active snapshot sees.
+    pub(super) fn may_use(&self, index: Oid) -> bool {
+        // SAFETY: a statement that may read the table is planned under a snapshot.
+        self.recent.iter().all(|&(recent, made_by)| {
+            recent != index || unsafe { is_seen(made_by, pg_sys::GetActiveSnapshot()) }
+        })
+    }
+
     pub(super) fn index(&self, oid: Oid) -> Option<&SharedIndex> {
         self.indexes.iter().find(|index| index.oid == oid)
     }
 }
 
 impl Size {
-    fn of(members: &[Member], indexes: &[SharedIndex]) -> Self {
+    fn of(members: &[Member]) -> Self {
         let mut size = Self::default();
         let mut most_rows = -1.0;
         for member in members {
@@ -126,9 +138,6 @@ impl Size {
                 size.largest = member.oid;
             }
         }
-        for &part in indexes.iter().flat_map(|index| &index.parts) {
-            size.indexed_by.extend(usable_after(part));
-        }
         size
     }
 }
@@ -139,6 +148,15 @@ pub(super) fn usable_after(index: Oid) -> Option<TransactionId> {
     let (entry, made_by) =
         unsafe { cached::<pg_sys::FormData_pg_index>(pg_sys::SysCacheIdentifier::INDEXRELID, index) }?;
     entry.indcheckxmin.then_some(made_by)
+}
+
+/// Whether a transaction had ended when a snapshot was taken.
+///
+/// # Safety
+/// The snapshot is one of a statement.
+pub(super) unsafe fn is_seen(transaction: TransactionId, snapshot: pg_sys::Snapshot) -> bool {
+    !pg_sys::TransactionIdIsNormal(transaction)
+        || !unsafe { pg_sys::XidInMVCCSnapshot(transaction, snapshot) }
 }
 
 /// The fixed part of a row of a system cache, and the transaction that wrote it.

@@ -16,7 +16,7 @@ struct Restrictions {
 ///
 /// # Safety
 /// The planner has made each condition of the query's join tree a list of clauses.
-pub(super) unsafe fn clauses_for(query: &pg_sys::Query, number: i32) -> Vec<*mut Node> {
+pub(in crate::pg) unsafe fn clauses_for(query: &pg_sys::Query, number: i32) -> Vec<*mut Node> {
     match unsafe { Restrictions::within(query.jointree.cast(), number) } {
         Some(restrictions) => restrictions.clauses,
         None => Vec::new(),

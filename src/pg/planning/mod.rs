@@ -23,7 +23,7 @@ pub(in crate::pg) mod expiry;
 pub(in crate::pg) mod filter;
 mod folding;
 mod function_scan;
-mod join_tree;
+pub(in crate::pg) mod join_tree;
 pub(in crate::pg) mod key_share;
 pub(in crate::pg) mod limits;
 pub(in crate::pg) mod notes;

@@ -58,6 +58,19 @@ impl Library {
         self.db.int("SELECT pg_total_relation_size('_sbp_documents_keys')")
     }
 
+    /// Runs `work` while the directory has the index on `created` too.
+    pub fn with_global_index(&self, work: impl FnOnce()) {
+        let set = |names: &str| {
+            self.db.run(&format!(
+                r#"SELECT sbp_alter_layout('docs', options => '{{"global_indexes": [{names}]}}')"#
+            ));
+            self.db.run("VACUUM FULL ANALYZE _sbp_documents_keys");
+        };
+        set(r#""documents_created_idx""#);
+        work();
+        set("");
+    }
+
     /// A query for new documents, whose categories are in no order.
     pub fn generated(&self, from: i64, count: i64) -> String {
         format!(

@@ -19,17 +19,32 @@ pub fn run(cluster: &Cluster, library: &Library) {
         &per_row(library.directory_bytes()),
     ]);
 
-    let table = Table::new("Writes: microseconds a row", &["write", "plain", "layout", "ratio"]);
-    let report = |name: &str, times: Vec<f64>| {
-        let [plain, layout] = [0, 1].map(|at| format!("{:.1}", times[at] * 1e3));
-        table.row(&[&name, &plain, &layout, &format!("{:.2}", times[1] / times[0])]);
-    };
     let count = rows / 10;
     db.run(&format!(
         "CREATE TABLE arrivals AS {}; CREATE SEQUENCE ids START {}",
         library.generated(rows + 1, count),
         2 * rows
     ));
+    let header = ["write", "plain", "layout", "ratio"];
+    library.with_global_index(|| {
+        let bytes = per_row(library.directory_bytes());
+        let title =
+            format!("Writes with a global index, and a directory of {bytes} bytes a row: microseconds a row");
+        measure_writes(cluster, library, &Table::new(&title, &header));
+    });
+    let table = Table::new("Writes: microseconds a row", &header);
+    measure_writes(cluster, library, &table);
+    report(&table, "insert of a child", child_inserts(cluster, library));
+}
+
+fn report(table: &Table, name: &str, times: Vec<f64>) {
+    let [plain, layout] = [0, 1].map(|at| format!("{:.1}", times[at] * 1e3));
+    table.row(&[&name, &plain, &layout, &format!("{:.2}", times[1] / times[0])]);
+}
+
+fn measure_writes(cluster: &Cluster, library: &Library, table: &Table) {
+    let (db, rows) = (&library.db, library.documents);
+    let count = db.int("SELECT count(*) FROM arrivals");
     let bin = ", sbp_bin_for('docs', category_id)";
     for (name, bin, ending) in [
         ("bulk insert", "", ""),
@@ -45,7 +60,7 @@ pub fn run(cluster: &Cluster, library: &Library) {
             }
             time.0.as_secs_f64() * 1e3 / count as f64
         };
-        report(name, in_turn(&[("plain", ""), ("documents", bin)], measure));
+        report(table, name, in_turn(&[("plain", ""), ("documents", bin)], measure));
     }
     let row = "VALUES (nextval('ids'), :category, now(), 1, repeat('x', 96))";
     for (name, statement) in [
@@ -58,6 +73,7 @@ pub fn run(cluster: &Cluster, library: &Library) {
             ),
         ),
         ("update by key", "UPDATE TABLE SET size = size + 1 WHERE id = :id".into()),
+        ("update of created", "UPDATE TABLE SET created = now() WHERE id = :id".into()),
         ("delete by key", "DELETE FROM TABLE WHERE id = :id".into()),
     ] {
         let script = format!(
@@ -65,13 +81,13 @@ pub fn run(cluster: &Cluster, library: &Library) {
             library.categories
         );
         report(
+            table,
             name,
             in_turn(&["plain", "documents"], |table| {
                 Load::of(script.replace("TABLE", table)).time(cluster, db, "")
             }),
         );
     }
-    report("insert of a child", child_inserts(cluster, library));
 }
 
 /// The times of an insert that references a row. Its foreign key would slow the other writes, so this comes last.

@@ -7,9 +7,11 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, PlannerInfo, RangeTblEntry, RelOptInfo};
 
+use super::nodes::ColumnsRead;
 use super::{attempts, indexes};
 use crate::pg::bins::guide::guide;
 use crate::pg::bins::shape::Shape;
+use crate::pg::planning::join_tree;
 use crate::pg::runtime::boundary::server;
 use crate::pg::values::nodes::{items, list_of};
 
@@ -37,7 +39,9 @@ pub(in crate::pg) unsafe fn put_on(root: *mut PlannerInfo, relation: *mut RelOpt
             return false;
         }
         let shape = (guide().shape)((*entry).relid);
-        if !shape.is_readable || has_too_new_index(root, &shape) || !attempts::admit(relation, entry, &shape)
+        if !shape.is_readable
+            || is_asked_by_bin(root, relation, &shape)
+            || !attempts::admit(relation, entry, &shape)
         {
             return false;
         }
@@ -50,8 +54,11 @@ pub(in crate::pg) unsafe fn put_on(root: *mut PlannerInfo, relation: *mut RelOpt
         relation.nparts = 0;
         relation.rel_parallel_workers = 0;
         estimate_size(relation, &shape);
+        let usable = Vec::from_iter(shape.indexes.iter().filter(|index| shape.may_use(index.oid)));
+        // A plan that does without an index lasts only until the index can be used.
+        (*(*root).glob).transientPlan |= usable.len() < shape.indexes.len();
         relation.indexlist =
-            list_of(shape.indexes.iter().map(|index| indexes::describe(index, &shape, relation)));
+            list_of(usable.into_iter().map(|index| indexes::describe(index, &shape, relation)));
         true
     }
 }
@@ -62,18 +69,14 @@ pub(super) fn take_off(entry: &mut RangeTblEntry) {
     entry.relkind = pg_sys::RELKIND_PARTITIONED_TABLE as _;
 }
 
-/// Whether a partition has an index that this transaction may not use. The plan then lasts only until it may.
+/// Whether the query has a condition on the bin, by which PostgreSQL itself prunes.
 ///
 /// # Safety
-/// The root is planning a query.
-unsafe fn has_too_new_index(root: *mut PlannerInfo, shape: &Shape) -> bool {
+/// The root is opening the relation.
+unsafe fn is_asked_by_bin(root: *mut PlannerInfo, relation: *mut RelOptInfo, shape: &Shape) -> bool {
     unsafe {
-        let is_old = |&made_by: &pg_sys::TransactionId| {
-            pg_sys::TransactionIdPrecedes(made_by, pg_sys::TransactionXmin)
-        };
-        let has_one = !shape.size.indexed_by.iter().all(is_old);
-        (*(*root).glob).transientPlan |= has_one;
-        has_one
+        let clauses = list_of(join_tree::clauses_for(&*(*root).parse, (*relation).relid as i32));
+        ColumnsRead::by([clauses], relation).columns.contains(&shape.bin_column)
     }
 }
 

@@ -30,13 +30,11 @@ pub(in crate::pg) unsafe fn replace(root: *mut PlannerInfo, relation: *mut RelOp
 
         let conditions =
             list_of(items::<RestrictInfo>((*relation).baserestrictinfo).map(|clause| (*clause).clause));
-        let tested = ColumnsRead::by([conditions], relation);
         let read = ColumnsRead::by([conditions, (*(*relation).reltarget).exprs], relation);
         let plain_paths = Vec::from_iter(items::<Path>((*relation).pathlist));
-        // PostgreSQL itself prunes by the bin, fetches by ctid, and has the other system columns.
-        let is_served = !tested.columns.contains(&shape.bin_column)
-            && !read.has_other_system_columns
-            && plain_paths.iter().all(|&path| searches_of(path).is_some());
+        // PostgreSQL itself fetches by ctid, and has the other system columns.
+        let is_served =
+            !read.has_other_system_columns && plain_paths.iter().all(|&path| searches_of(path).is_some());
         if !is_served {
             attempts::with_scan(is_this, |scan| scan.is_given_up = true);
             return;
@@ -125,7 +123,11 @@ impl Table {
 
     unsafe fn through_directory(&self, search: *mut Path) -> Option<Offer> {
         let path = unsafe { cast::<IndexPath>(search.cast(), NodeTag::T_IndexPath) }?;
-        let store = self.shape.store.as_ref()?;
+        let store = self
+            .shape
+            .store
+            .as_ref()
+            .filter(|store| self.shape.may_use(self.shape.indexes[store.locator].oid))?;
         self.shape.index(unsafe { (*path.indexinfo).indexoid })?.global?;
         let has_all = !self.read.has_ctid
             && !self.read.has_whole_row

@@ -45,11 +45,11 @@ struct Locator {
 // SAFETY, for the methods below: what is opened stays open until `close` or an abort, and the shape has the positions
 // of the store's columns, whose types are those of the table's.
 impl Entries {
-    /// Opens the directory's copy of a partitioned index, if there is one that this transaction may use.
+    /// Opens the directory's copy of a partitioned index, if there is one that the snapshot may use.
     pub fn open(whole: Oid, rows: &Rows) -> Option<Self> {
         let shape = &rows.shape;
         let store = shape.store.as_ref()?;
-        let index = unsafe { open_index(shape.index(whole)?.global?) }?;
+        let index = unsafe { open_index(shape.index(whole)?.global?, rows.snapshot) }?;
 
         let positions = rows.columns.iter().map(|&column| position_in(store, column));
         let source = match positions.collect() {

@@ -85,6 +85,7 @@ impl Rows {
     /// The part of a partitioned index that a member has.
     pub fn index_of(&mut self, member: usize, whole: Oid) -> Relation {
         let shape = self.shape.clone();
+        let snapshot = self.snapshot;
         let partition = self.partition(member);
         if let Some(&(_, part)) = partition.indexes.iter().find(|(opened, _)| *opened == whole) {
             return part;
@@ -95,7 +96,7 @@ impl Rows {
             Some(SharedIndex { parts, .. }) => parts[member],
             None => unsafe { guard(|| index_get_partition(partition.table, whole)) },
         };
-        let Some(index) = (unsafe { open_index(part) }) else {
+        let Some(index) = (unsafe { open_index(part, snapshot) }) else {
             changed_meanwhile(shape.members[member].oid).raise()
         };
         partition.indexes.push((whole, index));
@@ -221,7 +222,7 @@ unsafe fn is_rewritten_since(table: Relation, snapshot: Snapshot) -> bool {
         else {
             return true;
         };
-        if !pg_sys::TransactionIdIsNormal(changed_by) || !pg_sys::XidInMVCCSnapshot(changed_by, snapshot) {
+        if shape::is_seen(changed_by, snapshot) {
             return false;
         }
         pg_sys::PushActiveSnapshot(snapshot);
@@ -239,19 +240,17 @@ unsafe fn is_rewritten_since(table: Relation, snapshot: Snapshot) -> bool {
     }
 }
 
-/// Locks and opens an index, if it has every row that this transaction may see.
+/// Locks and opens an index, if it has every row that a snapshot sees.
 ///
 /// # Safety
 /// The caller closes the index, or an abort does.
-pub(super) unsafe fn open_index(index: Oid) -> Option<Relation> {
+pub(super) unsafe fn open_index(index: Oid, snapshot: Snapshot) -> Option<Relation> {
     unsafe {
         server!(LockRelationOid(index, Lock::AccessShare as i32));
         let relation = pg_sys::RelationIdGetRelation(index);
         let entry = &*relation.as_ref()?.rd_index;
-        let is_too_new = || {
-            shape::usable_after(index)
-                .is_some_and(|made_by| !pg_sys::TransactionIdPrecedes(made_by, pg_sys::TransactionXmin))
-        };
+        let is_too_new =
+            || shape::usable_after(index).is_some_and(|made_by| !shape::is_seen(made_by, snapshot));
         if !entry.indisvalid || (entry.indcheckxmin && is_too_new()) {
             pg_sys::RelationClose(relation);
             return None;

@@ -3,7 +3,7 @@
 mod ddl;
 mod generated;
 mod locking;
-mod restores;
+pub mod restores;
 mod seal;
 mod types;
 mod upserts;

@@ -30,7 +30,7 @@ fn it_is_made_again_for_every_kind_of_statement() {
         ] {
             assert_eq!(site.int(statement), bin, "{statement}");
         }
-        assert_eq!(bins_in(&site, "EXECUTE one"), if bin < 0 { "inbox".into() } else { bin.to_string() });
+        assert_eq!(bins_in(&site, "EXECUTE locked"), if bin < 0 { "inbox".into() } else { bin.to_string() });
     }
     other.run("UPDATE cats SET parent_id = 2 WHERE id = 30");
     assert_eq!(site.rows("EXECUTE under"), [""; 0]);
@@ -100,6 +100,26 @@ fn cursors_and_guarded_conditions_work_as_on_a_plain_table() {
          SELECT FROM unnest('{a,2001}'::text[]) s
          WHERE EXISTS (SELECT FROM docs WHERE s ~ '^[0-9]+$' AND id = s::int OFFSET 0)",
     );
-    let joined = "(ANALYZE) SELECT FROM docs d JOIN docs e USING (cat) WHERE d.cat = 30";
+    let joined = "SELECT FROM docs d JOIN docs e USING (cat) WHERE d.cat = 30";
     assert_eq!(bins_in(&db, joined), bins_in(&db, "SELECT FROM docs WHERE cat = 30"));
+}
+
+#[test]
+fn a_stale_plan_takes_no_other_with_it() {
+    let site = Site::preloaded();
+    site.run(
+        "CREATE FUNCTION planned() RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$BEGIN RAISE NOTICE 'planned'; RETURN 1; END$$;
+         CREATE FUNCTION look() RETURNS trigger LANGUAGE plpgsql AS
+             'BEGIN PERFORM FROM docs WHERE id = NEW.id; PERFORM FROM docs WHERE id = NEW.id FOR UPDATE; RETURN NULL; END';
+         CREATE TRIGGER look AFTER INSERT ON docs FOR EACH ROW EXECUTE FUNCTION look();
+         PREPARE unrelated AS SELECT FROM cats WHERE id = planned();
+         PREPARE changed AS UPDATE docs SET size = planned() WHERE id = 3000",
+    );
+    let both = "EXECUTE unrelated; EXECUTE changed";
+    assert_eq!(site.notices(both).len(), 2);
+    site.run("INSERT INTO docs VALUES (1, 20, 1, '', sbp_bin_for('docs', 20))");
+    assert_eq!(site.notices(both).len(), 0);
+
+    site.run("UPDATE docs SET bin_id = 4 WHERE id = 3000; EXECUTE changed; EXECUTE changed");
+    assert_eq!(site.notices(both).len(), 0);
 }

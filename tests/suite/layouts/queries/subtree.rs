@@ -7,16 +7,16 @@ use super::*;
 #[test]
 fn conditions_order_limit_and_columns_reach_the_partitions() {
     let site = Site::preloaded();
-    site.run("SET enable_seqscan = off; SET enable_sort = off");
-    let query = "SELECT id FROM sbp_subtree(NULL::docs, 3) WHERE id > 3100 ORDER BY id DESC LIMIT 2";
-    assert_eq!(
-        (site.rows(query), bins_in(&site, query)),
-        (vec!["3209".into(), "3208".into()], "2 inbox".into())
-    );
+    let query = "SELECT cat FROM sbp_subtree(NULL::docs, 3) WHERE id + 0 > 3100 ORDER BY cat DESC LIMIT 2";
+    site.run("SET enable_sort = off");
+    assert_eq!((site.rows(query), bins_in(&site, query)), (vec!["32".into(); 2], "2 inbox".into()));
     let plan = site.rows(&format!("EXPLAIN (VERBOSE) {query}")).concat();
-    assert!(plan.contains("Merge Append") && plan.contains("id > 3100") && !plan.contains("body"), "{plan}");
+    assert!(
+        plan.contains("docs_cat_idx (backward)") && plan.contains("> 3100") && !plan.contains("body"),
+        "{plan}"
+    );
     site.run(
-        "RESET ALL; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET \
+        "RESET ALL; SET cpu_tuple_cost = 100; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET \
         min_parallel_table_scan_size = 0",
     );
     let total = "SELECT sum(size) FROM sbp_subtree(NULL::docs, 1)";

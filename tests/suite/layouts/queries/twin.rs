@@ -11,11 +11,15 @@ use sbp_tests::Cluster;
 use super::*;
 
 const QUERIES: usize = 250;
+/// Each leaves no two rows tied.
+const ORDERS: [&str; 6] =
+    ["id", "id DESC", "size DESC, id", "size, id DESC", "slug DESC, id", "cat, day, id"];
 const SCHEMA: &str = r#"
     CREATE TABLE cats (id text PRIMARY KEY, parent_id text REFERENCES cats, n int);
     INSERT INTO cats SELECT 'c' || n, 'c' || nullif((n + 1) / 3, 0), n FROM generate_series(1, 40) n;
-    CREATE TABLE docs (id int8 PRIMARY KEY, cat varchar(9) REFERENCES cats, size int, slug text COLLATE "C"
+    CREATE TABLE docs (gone int, id int8 PRIMARY KEY, cat varchar(9) REFERENCES cats, size int, slug text COLLATE "C"
     UNIQUE, day date UNIQUE);
+    ALTER TABLE docs DROP gone; CREATE INDEX by_size ON docs (size DESC, id); CREATE INDEX ON docs (cat, day);
     CREATE INDEX ON docs (cat); CREATE INDEX ON cats (parent_id);
     INSERT INTO docs SELECT n, 'c' || nullif(n % 41, 0), n % 7, 's' || nullif(n, n / 9 * 9), date '2020-01-01'
     + n FROM generate_series(1, 400) n;
@@ -26,12 +30,12 @@ const SCHEMA: &str = r#"
     AND cat = ANY ('{c5,c6,c7,c20,c30}'));
     GRANT SELECT ON cats, docs, plain TO PUBLIC; SELECT sbp_convert_table('docs');
     SELECT sbp_create_layout('docs', 'cats', NULL, 70, leaf_table => 'docs',
-    options => '{"batch_size": 10, "lock_timeout": "20ms"}');
+    options => '{"batch_size": 10, "lock_timeout": "20ms", "global_indexes": ["by_size"]}');
     ANALYZE"#;
 
 fn condition(rng: &mut Rng, has_blind: bool) -> String {
     let ([a, b, c], [x, y]) = ([(); 3].map(|()| rng.i32(0..44)), [(); 2].map(|()| rng.i32(1..460)));
-    match rng.u8(..16) {
+    match rng.u8(..23) {
         0 => format!("d.id = {x}"),
         1 => format!("d.id IN ({x}::int2, {y}::int2, NULL)"),
         2 => format!("d.id = {x}.0"),
@@ -47,6 +51,13 @@ fn condition(rng: &mut Rng, has_blind: bool) -> String {
         12 => format!("d.day = timestamp '2020-01-01' + interval '{x} days'"),
         13 => format!("(d.cat = 'c{a}' OR d.cat IS NULL)"),
         14 => format!("d.cat IN (SELECT id FROM cats WHERE n BETWEEN {a} AND {a} + 3)"),
+        15 => format!("d.id BETWEEN {x} AND {x} + {a}"),
+        16 => format!("(d.id = {x} OR d.id = $1)"),
+        17 => format!("(d.id = {x} OR d.slug = 's{y}' OR d.cat = 'c{a}')"),
+        18 => format!("(d.size, d.id) > ({}, {x})", a % 7),
+        19 => "d.slug IS NULL".into(),
+        20 => format!("d.size = {} AND d.id < $1", a % 7),
+        21 => format!("d.id = (SELECT max(n) + {a} FROM cats)"),
         _ => "d.cat = ANY ('{c2,c5,c8,c11,c14,c17,c20,c23,c26,c29,c32,c35}')".into(),
     }
 }
@@ -58,7 +69,8 @@ fn queries(rng: &mut Rng, has_blind: bool) -> [String; 2] {
         "WITH RECURSIVE under (id) AS (SELECT 'c{node}' UNION SELECT c.id FROM cats c \
          JOIN under ON parent_id = under.id) TABLE under"
     );
-    let query = match rng.u8(..12) {
+    let order = ORDERS[rng.usize(..ORDERS.len())];
+    let query = match rng.u8(..19) {
         0..3 => format!("SELECT {row} FROM @ d WHERE {on}"),
         3 => format!("SELECT {row} FROM @ d WHERE {on} ORDER BY id DESC LIMIT 5"),
         4 => format!("SELECT c.n, {row} FROM cats c LEFT JOIN @ d ON d.size = c.n AND {on}"),
@@ -71,6 +83,18 @@ fn queries(rng: &mut Rng, has_blind: bool) -> [String; 2] {
         8 => format!("SELECT e.id, {row} FROM @ d JOIN @ e ON e.id = d.id + d.size WHERE {on}"),
         9 => format!("SELECT {row} FROM @ d WHERE cat IN ({under})"),
         10 => format!("SELECT min(id), count(*) FROM @ d WHERE {on} GROUP BY size"),
+        11..14 => format!(
+            "SELECT row_number() OVER (), * FROM (SELECT {row} FROM @ d WHERE {on} ORDER BY {order} LIMIT 9) page"
+        ),
+        14 => format!("SELECT min(id), max(id), max(slug), min(size) FROM @ d WHERE {on}"),
+        15 => format!(
+            "SELECT n, d.* FROM cats c LEFT JOIN LATERAL \
+             (SELECT {row} FROM @ d WHERE d.cat = c.id OR d.id = c.n ORDER BY {order} LIMIT 2) d ON true"
+        ),
+        16 => format!(
+            "SELECT n, d.id FROM cats c LEFT JOIN @ d ON d.id = c.n * {node} LEFT JOIN @ e ON e.id = c.n"
+        ),
+        17 => format!("SELECT n, (SELECT count(*) FROM @ d WHERE d.id > c.n * 11 AND {on}) FROM cats c"),
         _ => {
             return [
                 format!("SELECT {row} FROM sbp_subtree(NULL::docs, 'c{node}') d"),
@@ -95,10 +119,12 @@ fn compare(db: &Db, seed: u64, levels: &[&str], has_blind: bool) -> i64 {
             (["auto", "force_generic_plan", "force_custom_plan"][rng.usize(..3)], rng.u8(..8) > 0);
         db.run(&format!(
             "BEGIN ISOLATION LEVEL {}; SET LOCAL plan_cache_mode = {mode}; SET LOCAL sbp.enable_pruning = {pruning};
-             SET LOCAL enable_hashjoin = {}; SET LOCAL enable_mergejoin = off; PREPARE q{number} (int, text) AS \
+             SET LOCAL enable_hashjoin = {}; SET LOCAL enable_mergejoin = {}; SET LOCAL random_page_cost = {}; PREPARE q{number} (int, text) AS \
              {query}",
             levels[rng.usize(..levels.len())],
-            rng.bool()
+            rng.bool(),
+            rng.bool(),
+            ["0.01", "4"][rng.usize(..2)]
         ));
         let (id, cat) = (rng.i32(1..460), rng.i32(1..41));
         let cursor = format!(
@@ -117,8 +143,27 @@ fn compare(db: &Db, seed: u64, levels: &[&str], has_blind: bool) -> i64 {
                 .unwrap();
         }
         db.run("COMMIT");
+        scroll(db, &mut rng);
     }
     rows
+}
+
+/// Moves a cursor on each table to and fro, under one snapshot.
+fn scroll(db: &Db, rng: &mut Rng) {
+    let on = condition(rng, false).replace("$1", "77").replace("$2", "'c5'");
+    let query =
+        format!("SELECT id, cat, size FROM @ d WHERE {on} ORDER BY {}", ORDERS[rng.usize(..ORDERS.len())]);
+    db.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SET LOCAL random_page_cost = 0.01");
+    for table in ["docs", "plain"] {
+        db.run(&format!("DECLARE on_{table} SCROLL CURSOR FOR {}", query.replace('@', table)));
+    }
+    for _ in 0..6 {
+        let ways = ["3", "PRIOR", "BACKWARD 2", "LAST", "FIRST", "ALL", "RELATIVE 0", "ABSOLUTE 4"];
+        let way = ways[rng.usize(..ways.len())];
+        let [ours, twin] = ["docs", "plain"].map(|table| db.rows(&format!("FETCH {way} on_{table}")));
+        assert_eq!(ours, twin, "{way} of {query}");
+    }
+    db.run("COMMIT");
 }
 
 fn write(db: &Db, rng: &mut Rng) {
@@ -192,4 +237,7 @@ fn they_agree_on_the_primary_on_a_standby_under_policies_and_without_the_library
         }
     });
     assert!(db.int("SELECT sum(rows_moved) FROM sbp_run_history") > 400);
+    let numbers = "SELECT count(DISTINCT attnum) FROM pg_attribute JOIN pg_partition_tree('docs') ON attrelid = relid WHERE attname = 'cat'";
+    assert_eq!(db.int(numbers), 2);
+    assert!(plan_of(&db.session(&guest), "SELECT * FROM docs WHERE id = 5").contains("Custom Scan (Bins)"));
 }

@@ -22,6 +22,14 @@ fn it_waits_for_the_move_and_then_succeeds() {
         ),
         ("INSERT INTO docs VALUES (3000) ON CONFLICT (id) DO UPDATE SET size = 11 RETURNING bin_id", 1),
         (&many, 30),
+        ("UPDATE docs SET size = n FROM (VALUES (3000, 1), (7, 2)) v (key, n) WHERE id = key RETURNING 1", 1),
+        ("UPDATE docs SET size = 11 WHERE id = 3000 OR id = 4000 RETURNING 1", 2),
+        ("UPDATE docs SET size = 11 WHERE id = 3000 OR id IN (4000, 5000) RETURNING 1", 3),
+        ("UPDATE docs SET size = 11 WHERE id = (SELECT 3000) RETURNING 1", 1),
+        ("DELETE FROM docs WHERE id IN (SELECT 100 * id FROM cats WHERE parent_id = 3) RETURNING 1", 3),
+        ("MERGE INTO docs USING generate_series(3000, 3001) n ON id = n WHEN MATCHED THEN DELETE", 0),
+        ("SELECT FROM docs WHERE id = 3000 FOR UPDATE NOWAIT", 1),
+        ("SELECT FROM docs WHERE id = 3000 FOR UPDATE SKIP LOCKED", 1),
     ] {
         let site = Site::planned(r#"{"allow_triggers": true, "lock_timeout": "60s"}"#);
         site.admin.preload();
