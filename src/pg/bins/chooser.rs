@@ -35,6 +35,26 @@ impl Trust {
         self.holds
     }
 
+    /// Whether the directory may be searched. That takes no lookup once it is known of an older snapshot, since whatever
+    /// breaks the seal or changes the directory's columns is a change to the catalogs.
+    pub fn holds_for_directory(&mut self, shape: &Shape) -> bool {
+        // SAFETY: the snapshot is registered, and the calls read only this backend's own state.
+        unsafe {
+            let has_written = pg_sys::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId;
+            if has_written || !shape.is_current() {
+                return self.holds();
+            }
+            let pg_sys::SnapshotData { xmin, xmax, .. } = *self.snapshot;
+            if shape.served_before.get().is_some_and(|served| !pg_sys::TransactionIdPrecedes(xmin, served)) {
+                return true;
+            }
+            if self.holds() && shape.served_before.get().is_none() {
+                shape.served_before.set(Some(xmax));
+            }
+        }
+        self.holds
+    }
+
     fn under_snapshot<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the snapshot is registered. After an error the abort pops it.
         unsafe {

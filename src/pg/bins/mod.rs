@@ -12,6 +12,7 @@
 //!
 //! A plan of either kind assumes nothing about where rows are, so it can be cached.
 
+mod catalogs;
 mod chooser;
 mod gate;
 pub mod guide;
@@ -20,6 +21,7 @@ mod plan;
 pub(in crate::pg) mod planner;
 mod scan;
 pub mod shape;
+mod size;
 
 pub use guide::{Bins, Guide, Hint};
 pub use shape::{Member, Shape, SharedIndex, Store};

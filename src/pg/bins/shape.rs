@@ -1,11 +1,14 @@
 //! What the scan node knows of a partitioned table without opening a partition.
 
+use std::cell::{Cell, OnceCell};
+
 use foldhash::HashMap;
 use pgrx::pg_sys::{self, Oid, TransactionId};
 
+use super::catalogs::{class_of, is_seen, usable_after};
+use super::size::Size;
 use crate::pg::catalog::cache;
 use crate::pg::catalog::system::Bound;
-use crate::pg::values::fields::altered_in_use;
 
 /// A table that is partitioned by its bin, as the catalogs had it in one generation of the caches.
 pub struct Shape {
@@ -22,11 +25,17 @@ pub struct Shape {
     pub counted_in: Option<Oid>,
     /// The tables in which bins are looked up.
     pub companions: Vec<Oid>,
-    pub(super) generation: u64,
+    generation: u64,
     /// The position of the member that lists each bin.
     listing: HashMap<Option<i64>, usize>,
     default: Option<usize>,
     pub(super) size: Size,
+    /// The transaction that last changed each member's row in `pg_class`.
+    pub(super) changed_by: Vec<Option<TransactionId>>,
+    /// The directory has been found to serve a snapshot that is older than this transaction, and so serves all newer ones.
+    pub(super) served_before: Cell<Option<TransactionId>>,
+    /// How the columns of the store's locator are searched.
+    pub(super) locator_columns: OnceCell<Vec<LocatorColumn>>,
     /// The indexes that have a part which older snapshots may not use, each with the transaction that made the part.
     recent: Vec<(Oid, TransactionId)>,
 }
@@ -60,15 +69,13 @@ pub struct Store {
     pub locator: usize,
 }
 
-/// What VACUUM and ANALYZE last found in the members.
-#[derive(Default)]
-pub(super) struct Size {
-    pub pages: f64,
-    pub visible_pages: f64,
-    pub rows: f64,
-    pub rows_in_inbox: f64,
-    /// The member that has the most rows.
-    pub largest: Oid,
+/// A column of the index that finds the row of an entry.
+pub(super) struct LocatorColumn {
+    /// Where its value is in an entry, counted from 0.
+    pub position: usize,
+    /// The function of its equality.
+    pub function: Oid,
+    pub collation: Oid,
 }
 
 impl Shape {
@@ -81,6 +88,7 @@ impl Shape {
         let makers_of = |index: &SharedIndex| {
             Vec::from_iter(index.parts.iter().filter_map(|&part| Some((index.oid, usable_after(part)?))))
         };
+        let inbox = members.iter().find(|member| member.is_inbox).map(|member| member.oid);
         Self {
             table,
             bin_column,
@@ -91,7 +99,13 @@ impl Shape {
             generation: cache::generation(),
             listing,
             default: members.iter().position(|member| member.bound.is_default),
-            size: Size::of(&members),
+            size: Size::of(table, members.iter().map(|member| member.oid), inbox),
+            changed_by: members
+                .iter()
+                .map(|member| class_of(member.oid).map(|(_, changed_by)| changed_by))
+                .collect(),
+            served_before: Cell::new(None),
+            locator_columns: OnceCell::new(),
             recent: indexes.iter().flat_map(makers_of).collect(),
             members,
             indexes,
@@ -111,80 +125,12 @@ impl Shape {
         })
     }
 
+    /// Whether this session has heard of no change since the shape was read.
+    pub(super) fn is_current(&self) -> bool {
+        self.generation == cache::generation()
+    }
+
     pub(super) fn index(&self, oid: Oid) -> Option<&SharedIndex> {
         self.indexes.iter().find(|index| index.oid == oid)
     }
-}
-
-impl Size {
-    fn of(members: &[Member]) -> Self {
-        let mut size = Self::default();
-        let mut most_rows = -1.0;
-        for member in members {
-            // SAFETY: the cache holds rows of pg_class.
-            let class = unsafe {
-                cached::<pg_sys::FormData_pg_class>(pg_sys::SysCacheIdentifier::RELOID, member.oid)
-            };
-            let Some((class, _)) = class else { continue };
-            let rows = f64::from(class.reltuples).max(0.0);
-            size.pages += f64::from(class.relpages.max(0));
-            size.visible_pages += f64::from(class.relallvisible);
-            size.rows += rows;
-            if member.is_inbox {
-                size.rows_in_inbox = rows;
-            }
-            if rows > most_rows {
-                most_rows = rows;
-                size.largest = member.oid;
-            }
-        }
-        size
-    }
-}
-
-/// The transaction that a snapshot must be newer than to use an index, if there is one.
-pub(super) fn usable_after(index: Oid) -> Option<TransactionId> {
-    // SAFETY: the cache holds rows of pg_index.
-    let (entry, made_by) =
-        unsafe { cached::<pg_sys::FormData_pg_index>(pg_sys::SysCacheIdentifier::INDEXRELID, index) }?;
-    entry.indcheckxmin.then_some(made_by)
-}
-
-/// Whether a transaction had ended when a snapshot was taken.
-///
-/// # Safety
-/// The snapshot is one of a statement.
-pub(super) unsafe fn is_seen(transaction: TransactionId, snapshot: pg_sys::Snapshot) -> bool {
-    !pg_sys::TransactionIdIsNormal(transaction)
-        || !unsafe { pg_sys::XidInMVCCSnapshot(transaction, snapshot) }
-}
-
-/// The fixed part of a row of a system cache, and the transaction that wrote it.
-///
-/// # Safety
-/// The cache has one key, and `Form` is how its rows begin.
-pub(super) unsafe fn cached<Form>(
-    cache: pg_sys::SysCacheIdentifier::Type,
-    key: Oid,
-) -> Option<(Form, TransactionId)> {
-    unsafe {
-        let row = pg_sys::SearchSysCache1(cache as i32, key.into());
-        let header = row.as_ref()?.t_data;
-        let form = header.byte_add((*header).t_hoff.into()).cast::<Form>().read();
-        let written_by = pg_sys::htup::HeapTupleHeaderGetXmin(header);
-        pg_sys::ReleaseSysCache(row);
-        Some((form, written_by))
-    }
-}
-
-/// Opens a partitioned index, which has no pages and so needs no lock of its own.
-///
-/// # Safety
-/// The index's table is locked. The caller closes the index, or an abort does.
-pub(super) unsafe fn open_partitioned(index: Oid) -> pg_sys::Relation {
-    let relation = unsafe { pg_sys::RelationIdGetRelation(index) };
-    if relation.is_null() {
-        altered_in_use().raise()
-    }
-    relation
 }

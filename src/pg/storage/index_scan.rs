@@ -125,7 +125,7 @@ pub(in crate::pg) unsafe fn begin(
 ///
 /// # Safety
 /// The index is an open B-tree that has this key column.
-pub(in crate::pg) unsafe fn initialize_key(
+unsafe fn initialize_key(
     key: &mut ScanKeyData,
     index: Relation,
     column: usize,

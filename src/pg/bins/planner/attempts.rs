@@ -7,7 +7,8 @@ use std::cell::RefCell;
 use std::ptr::{from_mut, null_mut};
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, NodeTag, Oid, PlannedStmt, RangeTblEntry, RelOptInfo};
+use foldhash::HashMap;
+use pgrx::pg_sys::{self, NodeTag, PlannedStmt, RangeTblEntry, RelOptInfo};
 
 use super::costs;
 use crate::pg::bins::guide::Hint;
@@ -42,8 +43,8 @@ pub(super) struct Disguised {
     pub cost: f64,
     /// What each of the node's paths is to do. A path has its position here.
     pub designs: Vec<Rc<Design>>,
-    /// Where the statistics are of each column that has been asked for.
-    pub statistics: Vec<ColumnStatistics>,
+    /// For each column that has been estimated, whether functions that may leak values may be given its statistics.
+    pub may_show: HashMap<i16, bool>,
 }
 
 /// What a path of the node does beyond the planner's own paths under it, of which it has one for each search.
@@ -59,16 +60,6 @@ pub(super) enum Way {
     Global,
     Hinted(Hint),
     EveryBin,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct ColumnStatistics {
-    pub column: i16,
-    /// The table, or else its largest partition.
-    pub holder: Oid,
-    pub column_in_holder: i16,
-    /// Whether functions that may leak values may be given those of the statistics.
-    pub may_be_shown: bool,
 }
 
 thread_local! {
@@ -181,7 +172,7 @@ pub(super) fn admit(relation: *mut RelOptInfo, entry: *mut RangeTblEntry, shape:
             is_given_up: false,
             cost: 0.0,
             designs: Vec::new(),
-            statistics: Vec::new(),
+            may_show: HashMap::default(),
         });
         true
     })

@@ -169,12 +169,13 @@ impl Charge {
         charge
     }
 
-    /// For searching a global index. If the directory `has_all` that is needed, no partition is opened.
+    /// For searching a global index. If the directory `has_all` that is needed, no partition is opened. One row is
+    /// charged as on a plain table, so that a join by key is planned as it is there.
     ///
     /// # Safety
     /// The path is one of a table that is being planned.
     pub unsafe fn of_entries(path: &IndexPath, has_all: bool) -> Self {
-        let running = if has_all { 0.0 } else { (unsafe { entries(path) }) * DESCENT };
+        let running = if has_all { 0.0 } else { (unsafe { entries(path) } - 1.0) * DESCENT };
         Self { share: 1.0, ceiling: f64::INFINITY, opening: 0.0, running }
     }
 

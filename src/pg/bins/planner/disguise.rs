@@ -105,5 +105,12 @@ fn estimate_size(relation: &mut RelOptInfo, shape: &Shape) {
     let pages = (rows / density).max(FEWEST_PAGES);
     relation.pages = pages as u32;
     relation.tuples = if rows > 0.0 { rows } else { pages * density };
+    for (column, analyzed) in (1..=relation.max_attr).zip(&size.columns) {
+        // SAFETY: the array has an element for each column from `min_attr` to `max_attr`.
+        unsafe {
+            *relation.attr_widths.add((column - relation.min_attr) as usize) =
+                analyzed.map_or(0, |found| found.width);
+        };
+    }
     relation.allvisfrac = (size.visible_pages / pages).min(1.0);
 }

@@ -4,7 +4,8 @@ use std::ptr::from_mut;
 
 use pgrx::pg_sys::{self, IndexOptInfo, NodeTag, RelOptInfo};
 
-use crate::pg::bins::shape::{Shape, SharedIndex, open_partitioned};
+use crate::pg::bins::catalogs::open_partitioned;
+use crate::pg::bins::shape::{Shape, SharedIndex};
 use crate::pg::planning::trees::column_variable;
 use crate::pg::values::nodes::{items, list_of, make};
 

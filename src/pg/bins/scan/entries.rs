@@ -6,7 +6,8 @@ use pgrx::pg_sys::{self, Datum, IndexScanDesc, Oid, Relation, ScanDirection, Sca
 
 use super::keys::Keys;
 use super::rows::{Rows, open_index};
-use crate::pg::bins::shape::{Shape, Store, open_partitioned};
+use crate::pg::bins::catalogs::open_partitioned;
+use crate::pg::bins::shape::{LocatorColumn, Shape, SharedIndex, Store};
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::locks::Lock;
 use crate::pg::storage::heap::open_heap;
@@ -123,18 +124,55 @@ fn position_in(store: &Store, column: i16) -> Option<usize> {
 impl Locator {
     fn new(shape: &Shape, store: &Store) -> Self {
         let whole = &shape.indexes[store.locator];
-        let mut keys = vec![ScanKeyData::default(); whole.width];
-        let mut positions = Vec::with_capacity(whole.width);
+        let columns = shape.locator_columns.get_or_init(|| Self::columns_of(whole, store));
+        let key_for = |(number, column): (i16, &LocatorColumn)| {
+            let mut key = ScanKeyData::default();
+            let equal = Comparison::Equal as u16;
+            unsafe {
+                pg_sys::ScanKeyEntryInitialize(
+                    &mut key,
+                    0,
+                    number,
+                    equal,
+                    Oid::INVALID,
+                    column.collation,
+                    column.function,
+                    Datum::null(),
+                );
+            }
+            key
+        };
+        let keys = (1..).zip(columns).map(key_for).collect();
+        Self {
+            index: whole.oid,
+            keys,
+            positions: columns.iter().map(|column| column.position).collect(),
+            last: None,
+        }
+    }
+
+    fn columns_of(whole: &SharedIndex, store: &Store) -> Vec<LocatorColumn> {
         unsafe {
             let index = open_partitioned(whole.oid);
-            let columns = (*(*index).rd_index).indkey.values.as_slice(whole.width);
-            for (at, (key, &column)) in keys.iter_mut().zip(columns).enumerate() {
-                index_scan::initialize_key(key, index, at, Oid::INVALID, Comparison::Equal);
-                positions.push(position_in(store, column).expect("an entry has the columns of each key"));
-            }
+            let numbers = (*(*index).rd_index).indkey.values.as_slice(whole.width);
+            let column_at = |at: usize| {
+                let of = *(*index).rd_opcintype.add(at);
+                let equality = pg_sys::get_opfamily_member(
+                    *(*index).rd_opfamily.add(at),
+                    of,
+                    of,
+                    Comparison::Equal as i16,
+                );
+                LocatorColumn {
+                    position: position_in(store, numbers[at]).expect("an entry has the columns of each key"),
+                    function: pg_sys::get_opcode(equality),
+                    collation: *(*index).rd_indcollation.add(at),
+                }
+            };
+            let columns = (0..whole.width).map(column_at).collect();
             pg_sys::RelationClose(index);
+            columns
         }
-        Self { index: whole.oid, keys, positions, last: None }
     }
 
     /// Gives the executor the row of a member that has the key of an entry, if there is one.

@@ -8,7 +8,7 @@ use pgrx::pg_sys::{
     ScanKey, Snapshot,
 };
 
-use crate::pg::bins::shape::open_partitioned;
+use crate::pg::bins::catalogs::open_partitioned;
 use crate::pg::runtime::boundary::{guard, server};
 use crate::pg::storage::index_scan;
 

@@ -10,9 +10,10 @@ use pgrx::pg_sys::{
 };
 use pgrx::{PgTupleDesc, itemptr};
 
-use crate::pg::bins::shape::{self, Shape, SharedIndex};
+use crate::pg::bins::catalogs::{class_of, is_seen, usable_after};
+use crate::pg::bins::shape::{Shape, SharedIndex};
 use crate::pg::catalog::relation::relation_name;
-use crate::pg::catalog::{cache, system};
+use crate::pg::catalog::system;
 use crate::pg::runtime::boundary::{guard, server};
 use crate::pg::runtime::failure::Failure;
 use crate::pg::runtime::locks::Lock;
@@ -75,7 +76,7 @@ impl Rows {
 
     pub fn partition(&mut self, member: usize) -> &mut Partition {
         self.open.entry(member).or_insert_with(|| unsafe {
-            let table = open_partition(self.shape.members[member].oid, self.snapshot);
+            let table = open_partition(&self.shape, member, self.snapshot);
             let slot = pg_sys::table_slot_create(table, null_mut());
             let positions = positions_in((*table).rd_att, (*self.whole).rd_att, &self.columns);
             Partition { table, slot, positions, indexes: Vec::new() }
@@ -91,7 +92,7 @@ impl Rows {
             return part;
         }
         // Locking the partition may have brought word of a REINDEX CONCURRENTLY.
-        let known = shape.index(whole).filter(|_| shape.generation == cache::generation());
+        let known = shape.index(whole).filter(|_| shape.is_current());
         let part = match known {
             Some(SharedIndex { parts, .. }) => parts[member],
             None => unsafe { guard(|| index_get_partition(partition.table, whole)) },
@@ -195,13 +196,18 @@ impl Rows {
 ///
 /// # Safety
 /// The caller closes the table, or an abort does.
-unsafe fn open_partition(partition: Oid, snapshot: Snapshot) -> Relation {
+unsafe fn open_partition(shape: &Shape, member: usize, snapshot: Snapshot) -> Relation {
+    let partition = shape.members[member].oid;
     unsafe {
         server!(LockRelationOid(partition, Lock::AccessShare as i32));
         let table = pg_sys::RelationIdGetRelation(partition);
         let is_heap =
             table.as_ref().is_some_and(|table| table.rd_tableam == pg_sys::GetHeapamTableAmRoutine());
-        if !is_heap || (!transaction::keeps_its_snapshot() && is_rewritten_since(table, snapshot)) {
+        let is_as_it_was = shape.is_current()
+            && shape.changed_by[member].is_some_and(|changed_by| is_seen(changed_by, snapshot));
+        let is_rewritten =
+            || !is_as_it_was && !transaction::keeps_its_snapshot() && is_rewritten_since(table, snapshot);
+        if !is_heap || is_rewritten() {
             changed_meanwhile(partition).raise()
         }
         pg_sys::pgstat_init_relation(table);
@@ -217,12 +223,8 @@ unsafe fn open_partition(partition: Oid, snapshot: Snapshot) -> Relation {
 unsafe fn is_rewritten_since(table: Relation, snapshot: Snapshot) -> bool {
     unsafe {
         let oid = (*table).rd_id;
-        let Some((class, changed_by)) =
-            shape::cached::<pg_sys::FormData_pg_class>(pg_sys::SysCacheIdentifier::RELOID, oid)
-        else {
-            return true;
-        };
-        if shape::is_seen(changed_by, snapshot) {
+        let Some((class, changed_by)) = class_of(oid) else { return true };
+        if is_seen(changed_by, snapshot) {
             return false;
         }
         pg_sys::PushActiveSnapshot(snapshot);
@@ -249,8 +251,7 @@ pub(super) unsafe fn open_index(index: Oid, snapshot: Snapshot) -> Option<Relati
         server!(LockRelationOid(index, Lock::AccessShare as i32));
         let relation = pg_sys::RelationIdGetRelation(index);
         let entry = &*relation.as_ref()?.rd_index;
-        let is_too_new =
-            || shape::usable_after(index).is_some_and(|made_by| !shape::is_seen(made_by, snapshot));
+        let is_too_new = || usable_after(index).is_some_and(|made_by| !is_seen(made_by, snapshot));
         if !entry.indisvalid || (entry.indcheckxmin && is_too_new()) {
             pg_sys::RelationClose(relation);
             return None;

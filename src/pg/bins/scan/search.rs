@@ -95,7 +95,7 @@ impl Search {
     fn begin(&mut self, rows: &mut Rows, trust: &mut Trust) -> Progress {
         if let Some(keys) = &mut self.keys {
             keys.compute();
-            if self.is_global && trust.holds() {
+            if self.is_global && trust.holds_for_directory(&rows.shape) {
                 if self.entries.is_none() {
                     self.entries = Entries::open(keys.oid(), rows);
                 }
