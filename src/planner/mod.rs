@@ -31,7 +31,7 @@
 //!    parent, for one, have no route.
 //! 3. Give the variant a number of its own in [`By::as_oid`](lookup::By::as_oid). The scan node, the gates and
 //!    [`pruning`] then use it, and cached plans are checked.
-//! 4. Add it to "What is pruned" in docs/queries.md.
+//! 4. Add it to "The scan node" in docs/queries.md.
 //!
 //! If the query must be rewritten instead, add a file like [`subtree`], and call it from [`rewrite`]. Whatever
 //! the new plan assumes about the contents of tables must be noted as a [`Fact`](facts::Fact), because a plan
