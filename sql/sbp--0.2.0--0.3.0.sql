@@ -18,6 +18,8 @@ LANGUAGE c COST 100 AS 'MODULE_PATHNAME', 'sbp_lock_row';
 COMMENT ON FUNCTION sbp_internal.lock_row IS 'added to the scans of foreign keys by the planner: locks the row of an entry FOR KEY SHARE';
 GRANT EXECUTE ON FUNCTION sbp_internal.lock_row TO PUBLIC;
 
+COMMENT ON FUNCTION sbp_internal.key_hash IS 'the number that routes know a node by; equal keys share it';
+
 CREATE FUNCTION sbp_internal.update_derived_tables() RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_update_derived_tables';
 SELECT sbp_internal.update_derived_tables();

@@ -7,6 +7,8 @@ DROP EVENT TRIGGER sbp_access_after;
 \ir ../references.sql
 GRANT EXECUTE ON FUNCTION sbp_internal.lock_row TO PUBLIC;
 
+COMMENT ON FUNCTION sbp_internal.key_hash IS 'the number that routes know a node by; equal keys share it';
+
 CREATE FUNCTION sbp_internal.update_derived_tables() RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'sbp_update_derived_tables';
 SELECT sbp_internal.update_derived_tables();

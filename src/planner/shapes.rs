@@ -47,6 +47,11 @@ fn read(table: &Table) -> Shape {
         .into_iter()
         .chain(layout.as_ref().and_then(|layout| layout.table_of_routes()))
         .collect();
+    // The inbox is often empty and often rewritten, and a scan that locked it late could not tell that from a TRUNCATE.
+    let inbox = shape.members.iter().find(|member| member.is_inbox && shape.is_readable);
+    shape.companions.extend(inbox.map(|inbox| inbox.oid));
+    let index_count = |member: &Member| system::INDEXES.all(&[member.oid], |_| ()).len();
+    shape.has_other_indexes = shape.members.iter().any(|member| index_count(member) > shape.indexes.len());
     // Only a layout can tell which snapshots the directory serves.
     if let Some(directory) = sealed.filter(|_| layout.is_some()) {
         shape.store = store(directory, &indexes, &shape.indexes);

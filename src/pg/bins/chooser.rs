@@ -6,6 +6,7 @@ use super::guide::guide;
 use super::plan::PlannedHint;
 use super::shape::Shape;
 use crate::pg::catalog::cache;
+use crate::pg::catalog::roles::sees_all_of;
 use crate::pg::planning::term::{Term, Values};
 use crate::pg::runtime::boundary::server;
 use crate::pg::runtime::memory;
@@ -80,9 +81,20 @@ struct PreparedTerm {
 }
 
 impl Chooser {
+    /// `None` if the node must read every bin.
+    ///
     /// # Safety
     /// The hint is part of this node's plan, and the node is being started.
-    pub unsafe fn new(hint: PlannedHint, node: *mut PlanState) -> Self {
+    pub unsafe fn new(hint: PlannedHint, table: Oid, node: *mut PlanState) -> Option<Self> {
+        let executor = unsafe { &*(*node).state };
+        // A row that was changed meanwhile is checked again in its newest version, which the snapshot has no bin for.
+        let is_recheck = !executor.es_epq_active.is_null();
+        // EXPLAIN ANALYZE would show that a bin has a row which the caller may not see.
+        let would_reveal = executor.es_instrument != 0 && !sees_all_of(table);
+        if is_recheck || would_reveal {
+            return None;
+        }
+
         let prepare = |(term, is_list): (*mut pg_sys::Expr, bool)| PreparedTerm {
             term: Term::new(term.cast()),
             state: unsafe { server!(ExecInitExpr(term, node)) },
@@ -90,7 +102,7 @@ impl Chooser {
         };
         unsafe {
             let terms = items(hint.terms).zip(hint.are_lists).map(prepare).collect();
-            Self { lookup: hint.lookup, terms, context: (*node).ps_ExprContext }
+            Some(Self { lookup: hint.lookup, terms, context: (*node).ps_ExprContext })
         }
     }
 

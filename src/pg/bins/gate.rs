@@ -15,7 +15,6 @@ use super::guide::guide;
 use super::node;
 use super::plan::GatePlan;
 use super::shape::Shape;
-use crate::pg::catalog::roles::sees_all_of;
 use crate::pg::planning::limits::GATE;
 use crate::pg::planning::term::Values;
 use crate::pg::runtime::boundary::{callback, guard, server};
@@ -88,11 +87,7 @@ impl Keeper {
     /// The plan is that of the node, which is being started.
     unsafe fn new(plan: GatePlan, node: *mut PlanState) -> Option<Self> {
         let executor = unsafe { (*node).state };
-        // EXPLAIN ANALYZE would show which bin has a row that the caller may not see.
-        if unsafe { (*executor).es_instrument } != 0 && !sees_all_of(plan.table) {
-            return None;
-        }
-        let chooser = unsafe { Chooser::new(plan.hint?, node) };
+        let chooser = unsafe { Chooser::new(plan.hint?, plan.table, node) }?;
         let serves = |shared: &Rc<RefCell<Shared>>| {
             let Ok(shared) = shared.try_borrow() else { return false };
             shared.executor == executor && shared.shape.table == plan.table && shared.lookup == chooser.lookup

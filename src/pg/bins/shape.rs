@@ -23,7 +23,9 @@ pub struct Shape {
     pub store: Option<Store>,
     /// A table that has as many rows as this one, and is among its companions.
     pub counted_in: Option<Oid>,
-    /// The tables in which bins are looked up.
+    /// Whether a partition has an index that the node cannot use.
+    pub has_other_indexes: bool,
+    /// The tables that are locked with a plan: those in which bins are looked up, and the inbox.
     pub companions: Vec<Oid>,
     generation: u64,
     /// The position of the member that lists each bin.
@@ -95,6 +97,7 @@ impl Shape {
             is_readable: false,
             store: None,
             counted_in: None,
+            has_other_indexes: false,
             companions: Vec::new(),
             generation: cache::generation(),
             listing,

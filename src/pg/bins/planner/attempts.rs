@@ -15,7 +15,7 @@ use crate::pg::bins::guide::Hint;
 use crate::pg::bins::shape::Shape;
 use crate::pg::values::nodes::make;
 
-/// A second plan is taken unless it costs so many times as much as the first.
+/// The second plan for a large scan is taken unless it costs so many times as much as the first.
 const BENEFIT_OF_DOUBT: f64 = 2.0;
 
 /// One attempt at a plan.
@@ -37,9 +37,11 @@ pub(super) struct Disguised {
     pub relation: *mut RelOptInfo,
     pub entry: *mut RangeTblEntry,
     pub shape: Rc<Shape>,
-    /// Whether the node cannot serve the scan after all, so that this attempt's plan must not run.
+    /// Whether the node is not to serve the scan after all, so that this attempt's plan must not run.
     pub is_given_up: bool,
-    /// What the chosen path costs, or 0 if none was chosen.
+    /// Whether an index that the node cannot use might serve the scan better.
+    pub may_lack_index: bool,
+    /// What the chosen path costs each time that it runs, or 0 if none was chosen.
     pub cost: f64,
     /// What each of the node's paths is to do. A path has its position here.
     pub designs: Vec<Rc<Design>>,
@@ -84,14 +86,18 @@ pub(in crate::pg) unsafe fn plan(mut make_plan: impl FnMut() -> *mut PlannedStmt
     let (first_plan, first) = unsafe { Attempt::default().make(&mut make_plan) };
     let first_cost = unsafe { costs::of_plan(first_plan) };
     let is_large = |scan: &Disguised| costs::is_large(scan.cost.min(first_cost), &scan.shape);
-    let unserved = first.disguised.iter().filter(|scan| scan.is_given_up || is_large(scan));
+    // A small scan may be what makes a plan large, by running again and again.
+    let may_repeat = |scan: &Disguised| scan.may_lack_index && costs::is_large(first_cost, &scan.shape);
+    let unserved =
+        first.disguised.iter().filter(|scan| scan.is_given_up || is_large(scan) || may_repeat(scan));
     let expanded = Vec::from_iter(unserved.map(|scan| scan.number));
     if expanded.is_empty() {
         return first_plan;
     }
 
     let (second_plan, second) = unsafe { Attempt { expanded, ..Attempt::default() }.make(&mut make_plan) };
-    if !first.has_given_up() && unsafe { costs::of_plan(second_plan) } > first_cost * BENEFIT_OF_DOUBT {
+    let benefit = if first.disguised.iter().any(is_large) { BENEFIT_OF_DOUBT } else { 1.0 };
+    if !first.has_given_up() && unsafe { costs::of_plan(second_plan) } > first_cost * benefit {
         return first_plan;
     }
     if !second.has_given_up() {
@@ -170,6 +176,7 @@ pub(super) fn admit(relation: *mut RelOptInfo, entry: *mut RangeTblEntry, shape:
             entry,
             shape: shape.clone(),
             is_given_up: false,
+            may_lack_index: false,
             cost: 0.0,
             designs: Vec::new(),
             may_show: HashMap::default(),

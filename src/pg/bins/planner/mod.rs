@@ -8,13 +8,14 @@
 //! | [`disguise`], [`indexes`] | as the planner opens it |
 //! | [`statistics`] | as the planner estimates its rows |
 //! | [`paths`], [`hints`], [`costs`] | once it has its paths |
-//! | [`nodes`] | once a path is chosen |
+//! | [`nodes`], [`doubts`] | once a path is chosen |
 //!
 //! A table that is not disguised has its partitions planned, and [`gates`] sees each of those.
 
 pub mod attempts;
 mod costs;
 pub mod disguise;
+mod doubts;
 pub mod gates;
 mod hints;
 mod indexes;

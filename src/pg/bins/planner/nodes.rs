@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use pgrx::pg_sys::{self, CustomPath, CustomScan, List, NodeTag, Plan, PlannerInfo, RelOptInfo};
 
 use super::attempts::{self, Way};
-use super::costs;
+use super::{costs, doubts};
 use crate::pg::bins::node;
 use crate::pg::bins::plan::{PlannedHint, ScanPlan, SearchPlan};
 use crate::pg::bins::scan::methods;
@@ -67,7 +67,7 @@ impl ColumnsRead {
 }
 
 fn make_plan(
-    _root: *mut PlannerInfo,
+    root: *mut PlannerInfo,
     relation: *mut RelOptInfo,
     path: *mut CustomPath,
     outputs: *mut List,
@@ -86,6 +86,7 @@ fn make_plan(
         );
         let (shape, design) = found.expect("the table is disguised");
         attempts::note_use(&shape);
+        doubts::note(root, path.cast(), &shape);
 
         let plain_plans = Vec::from_iter(items(plain_plans).map(|plan| without_gating(plan)));
         let filter = if design.is_exact {

@@ -215,8 +215,9 @@ unsafe fn open_partition(shape: &Shape, member: usize, snapshot: Snapshot) -> Re
     }
 }
 
-/// Whether a table has got another file since a snapshot, with rows that the same transaction wrote. So it is after a
-/// TRUNCATE and a new load, or an ALTER TABLE that rewrites it. VACUUM FULL and CLUSTER keep the rows' own versions.
+/// Whether a table has got another file since a snapshot, which may lack rows that the snapshot sees. So it is after a
+/// TRUNCATE, or an ALTER TABLE that rewrites it. VACUUM FULL and CLUSTER keep the rows' own versions, and are known by
+/// a first row that is older than the snapshot.
 ///
 /// # Safety
 /// The table is an open heap.
@@ -238,7 +239,7 @@ unsafe fn is_rewritten_since(table: Relation, snapshot: Snapshot) -> bool {
         let first_row = server!(heap_getnext(scan, pg_sys::ScanDirection::ForwardScanDirection));
         let written_by = first_row.as_ref().map(|row| (*row.t_data).t_choice.t_heap.t_xmin);
         pg_sys::heap_endscan(scan);
-        written_by.is_some_and(|written_by| !pg_sys::TransactionIdPrecedes(written_by, changed_by))
+        written_by.is_none_or(|written_by| !is_seen(written_by, snapshot))
     }
 }
 

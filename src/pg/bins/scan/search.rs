@@ -46,7 +46,7 @@ impl Search {
             keys,
             is_ordered: plan.is_ordered,
             is_global: plan.is_global,
-            chooser: plan.hint.map(|hint| unsafe { Chooser::new(hint, node) }),
+            chooser: plan.hint.and_then(|hint| unsafe { Chooser::new(hint, rows.shape.table, node) }),
             entries: None,
             members: Vec::new(),
             progress: Progress::NotBegun,

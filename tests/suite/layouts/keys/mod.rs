@@ -22,7 +22,7 @@ fn assert_sealed(db: &Db) {
     assert_in_step(db, "id, slug");
     assert_healthy(db);
     db.run("SELECT sbp_internal.load()");
-    let by_key = "SELECT id FROM docs WHERE slug = 's3001'";
+    let by_key = "SELECT id FROM docs WHERE slug = 's3001' AND size IS DISTINCT FROM -1";
     assert_eq!(db.partitions_scanned("docs", by_key), ["docs_bin_2"]);
     assert_eq!(db.rows(by_key), ["3001"]);
     db.error("INSERT INTO docs (id) VALUES (3001)").violates("docs_pkey");

@@ -138,6 +138,7 @@ fn a_partition_that_is_rewritten_during_a_statement_gives_its_rows_or_an_error()
         ("CLUSTER docs_bin_2 USING docs_bin_2_pkey", Ok(vec!["30".to_owned()])),
         ("REINDEX TABLE docs_bin_2", Ok(vec!["30".to_owned()])),
         ("TRUNCATE docs_bin_2; INSERT INTO docs_bin_2 TABLE saved", Err(SERIALIZATION_FAILURE.to_owned())),
+        ("TRUNCATE docs_bin_2", Err(SERIALIZATION_FAILURE.to_owned())),
     ] {
         let reader = site.fresh();
         site.run(&format!("BEGIN; {rewrite}"));
@@ -186,4 +187,77 @@ fn write_skew_is_found_through_the_directory_alone() {
     other.run("INSERT INTO docs (id, bin_id) VALUES (6001, 2)");
     one.run("COMMIT");
     other.error("COMMIT").is(SERIALIZATION_FAILURE);
+}
+
+#[test]
+fn the_inbox_is_not_rewritten_under_a_cursor() {
+    let site = Site::preloaded();
+    let reader = site.fresh();
+    reader.run("BEGIN; DECLARE unread CURSOR FOR SELECT count(*) FROM docs WHERE size > 0");
+    site.run("SET lock_timeout = 50");
+    site.error("VACUUM FULL docs_inbox").is("55P03");
+}
+
+#[test]
+fn a_join_is_not_planned_by_old_statistics_of_the_whole_table() {
+    let site = library();
+    site.run(
+        "ALTER TABLE docs ADD state int DEFAULT 0, ADD other int; CREATE INDEX ON docs (state); ANALYZE docs",
+    );
+    site.run("UPDATE docs SET state = 1, other = id WHERE id % 2 = 0");
+    for partition in
+        site.rows("SELECT inhrelid::regclass FROM pg_inherits WHERE inhparent = 'docs'::regclass")
+    {
+        site.run(&format!("ANALYZE {partition}"));
+    }
+    let join =
+        "SELECT count(*) FROM docs a JOIN docs b ON a.other = b.other + 2 WHERE a.state = 1 AND b.state = 1";
+    let plan = plan_of(&site, join);
+    assert!(!plan.contains("Nested Loop"), "{plan}");
+    assert_eq!(site.int(join), 3999);
+
+    let by_key =
+        plan_of(&site, "SELECT cat FROM comments c JOIN docs d ON d.id = doc WHERE c.id = 8 AND state = 0");
+    assert!(by_key.contains(NODE), "{by_key}");
+}
+
+#[test]
+fn a_small_scan_that_repeats_gets_an_index_that_is_no_b_tree() {
+    let site = library();
+    site.run("UPDATE docs SET body = ''");
+    site.run("VACUUM FULL ANALYZE docs");
+    for query in [
+        "SELECT count(*) FROM comments c JOIN docs ON tags @> ARRAY[doc] WHERE c.id <= 500",
+        "SELECT sum((SELECT count(*) FROM docs WHERE tags @> ARRAY[doc])) FROM comments WHERE id <= 300",
+    ] {
+        let plan = plan_of(&site, query);
+        assert!(plan.contains("tags_idx"), "{plan}");
+        assert_eq!(site.rows(query), site.rows(&query.replace("docs", "plain")));
+    }
+}
+
+#[test]
+fn a_gate_passes_the_newest_version_of_a_row_that_is_checked_again() {
+    let site = library();
+    site.admin.preload();
+    for (change, locking) in [
+        (
+            "UPDATE docs SET id = 99999 WHERE id = 35; UPDATE comments SET doc = 99999 WHERE id = 5",
+            "SELECT d.id FROM comments c JOIN docs d ON d.id = doc WHERE c.id = 5 FOR UPDATE",
+        ),
+        (
+            "UPDATE docs SET id = 88888 WHERE id = 42; UPDATE comments SET doc = 88888 WHERE id = 6",
+            "SELECT c.doc FROM docs d JOIN comments c ON d.id = doc WHERE c.id = 6 FOR SHARE",
+        ),
+    ] {
+        let reader = site.fresh();
+        let plan = plan_of(&reader, locking);
+        assert!(plan.contains("Bin Gate"), "{plan}");
+        site.run(&format!("BEGIN; {change}"));
+        let read = thread::spawn(move || reader.rows(locking));
+        site.admin.await_waiters(1);
+        site.run("COMMIT");
+        assert_eq!(read.join().unwrap(), site.rows(locking));
+        assert_eq!(site.rows(locking).len(), 1);
+    }
 }

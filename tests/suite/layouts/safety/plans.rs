@@ -50,7 +50,7 @@ fn a_role_that_may_not_read_a_key_gets_no_plan_that_depends_on_it() {
             let printed = stranger.notices(&format!(
                 "DO $$BEGIN
                      SET LOCAL debug_print_plan = on; SET LOCAL client_min_messages = log;
-                     PERFORM FROM {relation} WHERE id = {key};
+                     PERFORM FROM {relation} WHERE id = {key} FOR UPDATE;
                  EXCEPTION WHEN insufficient_privilege THEN END$$"
             ));
             printed.concat().matches("{RANGETBLENTRY").count()
@@ -68,13 +68,13 @@ fn those_who_may_see_the_rows_still_read_only_their_bins() {
     let site = Site::with_twin();
     site.run("CREATE VIEW all_docs AS TABLE docs; CREATE POLICY even ON docs USING (id % 2 = 0)");
     for (grant, relation) in [("SELECT ON all_docs", "all_docs"), ("SELECT (id, size) ON docs", "docs")] {
-        let plan =
-            plan(&site.guest(&[grant]), "COSTS OFF", &format!("SELECT size FROM {relation} WHERE id"), 2000);
-        assert!(plan.contains("docs_bin_1") && !plan.contains("docs_bin_2"), "{plan}");
+        let reader = site.guest(&[grant]);
+        let query = format!("SELECT size FROM {relation} WHERE id = 2000");
+        assert_eq!(reader.partitions_scanned("docs", &query), ["docs_bin_1"]);
     }
     site.run("ALTER TABLE docs ENABLE ROW LEVEL SECURITY");
     let reader = site.guest(&["SELECT ON docs"]);
-    assert_eq!(reader.partitions_scanned("docs", "SELECT FROM docs WHERE id = 2000"), ["docs_bin_1"]);
+    assert_eq!(reader.partitions_scanned("docs", "SELECT size FROM docs WHERE id = 2000"), ["docs_bin_1"]);
 }
 
 #[test]
@@ -119,4 +119,18 @@ fn the_estimate_for_a_call_plans_no_view_that_the_caller_may_not_read() {
          CREATE VIEW hidden AS SELECT * FROM cats WHERE id > secret()"
     ));
     assert_eq!(site.guest(&[]).notices("EXPLAIN SELECT * FROM sbp_partition('hidden', NULL, 10)"), [""; 0]);
+}
+
+#[test]
+fn the_rows_that_a_filter_removed_do_not_tell_whether_a_category_has_hidden_ones() {
+    let site = Site::with_twin();
+    site.run("ALTER TABLE docs ENABLE ROW LEVEL SECURITY; CREATE POLICY none ON docs USING (size < 0)");
+    let reader = site.guest(&["SELECT ON docs"]);
+    reader.run("SET enable_indexscan = off; SET enable_bitmapscan = off");
+    let [hidden, missing] = [31, 77].map(|cat| {
+        let lines = reader.rows(&format!("EXPLAIN ANALYZE SELECT * FROM docs WHERE cat = {cat}"));
+        Vec::from_iter(lines.into_iter().filter(|line| line.contains("Rows Removed")))
+    });
+    assert!(!hidden.is_empty());
+    assert_eq!(hidden, missing);
 }
