@@ -40,7 +40,7 @@ pub(super) struct Partition {
     pub slot: *mut TupleTableSlot,
     /// Where each needed column is in its rows, counted from 0.
     positions: Vec<usize>,
-    /// Its parts of the partitioned indexes that have been used, each under the OID of the whole.
+    /// The parts of partitioned indexes that have been used, each under the OID of the whole.
     indexes: Vec<(Oid, Relation)>,
 }
 

@@ -222,16 +222,18 @@ fn a_join_is_not_planned_by_old_statistics_of_the_whole_table() {
 }
 
 #[test]
-fn a_small_scan_that_repeats_gets_an_index_that_is_no_b_tree() {
+fn a_small_scan_that_repeats_is_planned_with_indexes_of_every_kind() {
     let site = library();
     site.run("UPDATE docs SET body = ''");
     site.run("VACUUM FULL ANALYZE docs");
+    let unpruned = site.session(&site.role);
+    unpruned.run("SET sbp.enable_pruning = off");
     for query in [
         "SELECT count(*) FROM comments c JOIN docs ON tags @> ARRAY[doc] WHERE c.id <= 500",
         "SELECT sum((SELECT count(*) FROM docs WHERE tags @> ARRAY[doc])) FROM comments WHERE id <= 300",
     ] {
         let plan = plan_of(&site, query);
-        assert!(plan.contains("tags_idx"), "{plan}");
+        assert_eq!(plan, plan_of(&unpruned, query));
         assert_eq!(site.rows(query), site.rows(&query.replace("docs", "plain")));
     }
 }

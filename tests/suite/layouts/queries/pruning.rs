@@ -77,7 +77,7 @@ fn values_that_come_later_run_only_their_partitions() {
     for (statement, bins) in [
         ("EXECUTE by_id (3000)", "2"),
         ("EXECUTE newest (20)", "1"),
-        ("SELECT id FROM docs WHERE id = (SELECT doc FROM picks)", "4"),
+        ("SELECT size FROM docs WHERE id = (SELECT doc FROM picks)", "4"),
         ("SELECT * FROM picks JOIN docs ON id = doc", "4"),
         ("UPDATE docs SET size = 1 FROM picks WHERE id = doc", "4"),
         ("SELECT * FROM docs WHERE id = (SELECT doc FROM picks) FOR UPDATE", "4"),
