@@ -152,7 +152,9 @@ impl Table {
             if let Some(hint) = hints::find(self.root, self.relation, self.shape.table, &clauses) {
                 let hinted = Reach::of(&hint, &self.shape, self.root, (*self.relation).relid, &clauses);
                 let first = hint.conditions[0].clause;
-                if hinted.is_worthwhile(&self.shape) {
+                // The length of a list that comes later is only a guess.
+                let is_known = hint.conditions.iter().all(|condition| condition.term.is_constant());
+                if !is_known || hinted.is_worthwhile(&self.shape) {
                     is_on_index = on_index.iter().any(|&clause| (*clause).clause.cast::<Node>() == first);
                     reach = hinted;
                     way = Way::Hinted(hint);

@@ -84,6 +84,7 @@ fn values_that_come_later_run_only_their_partitions() {
         ("DELETE FROM docs WHERE cat = (SELECT doc / 100 FROM picks)", "4"),
         ("SELECT * FROM docs WHERE cat = current_setting('app.cat')::int", "3"),
         ("SELECT * FROM docs WHERE cat = ANY (ARRAY(SELECT id FROM cats WHERE parent_id = 2))", "1"),
+        ("SELECT * FROM docs WHERE cat = ANY ((SELECT '{30}'::int[])::int[])", "2"),
         ("SELECT * FROM (TABLE docs UNION ALL TABLE docs) twice WHERE cat = 30", "2"),
         (
             "WITH RECURSIVE under (id) AS (SELECT 3 UNION ALL SELECT c.id FROM cats c \
