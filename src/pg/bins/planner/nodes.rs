@@ -152,12 +152,10 @@ unsafe fn search_plan(plain: *mut Plan, way: &Way, is_ordered: bool) -> SearchPl
 }
 
 fn live_columns(table: pg_sys::Oid) -> Vec<i16> {
-    let number_if_live =
-        |column: &system::Entry| (!column.flag(c"attisdropped")).then(|| column.number(c"attnum") as i16);
-    system::ATTRIBUTES
-        .all(&[table], number_if_live)
-        .into_iter()
-        .flatten()
-        .filter(|&number| number > 0)
-        .collect()
+    let number_if_live = |column: &system::Entry| {
+        let number = column.number(c"attnum") as i16;
+        let is_live = number > 0 && !column.flag(c"attisdropped");
+        is_live.then_some(number)
+    };
+    system::ATTRIBUTES.all(&[table], number_if_live).into_iter().flatten().collect()
 }

@@ -144,7 +144,11 @@ fn next_along(trail: &mut Trail, forward: &mut Forward, is_forward: bool) -> boo
         return false;
     }
     let has_row = forward.advance();
-    trail.extend(has_row.then(|| forward.rows.place()));
+    if has_row {
+        trail.add(forward.rows.place());
+    } else {
+        trail.note_end();
+    }
     has_row
 }
 

@@ -50,12 +50,13 @@ impl Trail {
         }
     }
 
-    /// Adds a place where [`Self::retrace`] has come to the end, or notes that no more will follow.
-    pub fn extend(&mut self, place: Option<Place>) {
-        let Some(Place { member, block, item }) = place else {
-            self.is_whole = true;
-            return;
-        };
+    /// Notes that the scan has given its last row.
+    pub fn note_end(&mut self) {
+        self.is_whole = true;
+    }
+
+    /// Adds a place where [`Self::retrace`] has come to the end.
+    pub fn add(&mut self, Place { member, block, item }: Place) {
         let mut values: [Datum; WIDTH] = [member.into(), block.into(), item.into()];
         let mut are_null = [false; WIDTH];
         unsafe {

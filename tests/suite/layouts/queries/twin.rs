@@ -119,7 +119,8 @@ fn compare(db: &Db, seed: u64, levels: &[&str], has_blind: bool) -> i64 {
             (["auto", "force_generic_plan", "force_custom_plan"][rng.usize(..3)], rng.u8(..8) > 0);
         db.run(&format!(
             "BEGIN ISOLATION LEVEL {}; SET LOCAL plan_cache_mode = {mode}; SET LOCAL sbp.enable_pruning = {pruning};
-             SET LOCAL enable_hashjoin = {}; SET LOCAL enable_mergejoin = {}; SET LOCAL random_page_cost = {}; PREPARE q{number} (int, text) AS \
+             SET LOCAL enable_hashjoin = {}; SET LOCAL enable_mergejoin = {}; SET LOCAL random_page_cost = {}; \
+             PREPARE q{number} (int, text) AS \
              {query}",
             levels[rng.usize(..levels.len())],
             rng.bool(),
@@ -237,7 +238,8 @@ fn they_agree_on_the_primary_on_a_standby_under_policies_and_without_the_library
         }
     });
     assert!(db.int("SELECT sum(rows_moved) FROM sbp_run_history") > 400);
-    let numbers = "SELECT count(DISTINCT attnum) FROM pg_attribute JOIN pg_partition_tree('docs') ON attrelid = relid WHERE attname = 'cat'";
+    let numbers = "SELECT count(DISTINCT attnum) FROM pg_attribute JOIN pg_partition_tree('docs') ON attrelid = relid \
+                   WHERE attname = 'cat'";
     assert_eq!(db.int(numbers), 2);
     assert!(plan_of(&db.session(&guest), "SELECT * FROM docs WHERE id = 5").contains("Custom Scan (Bins)"));
 }
